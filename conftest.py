@@ -1,0 +1,27 @@
+"""Set-up shared by the tests and by the examples in docstrings."""
+
+import os
+
+# Before Braket is imported, so that it never looks for cloud credentials.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+os.environ.setdefault("AWS_DEFAULT_REGION", "us-east-1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pl_uhlmann as pu
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _usual_imports(doctest_namespace):
+    doctest_namespace.update(np=np, qml=qml, pu=pu)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20250903)

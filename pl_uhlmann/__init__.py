@@ -1,0 +1,78 @@
+"""The Uhlmann transformation, a trainable fidelity and their protocols, for PennyLane.
+
+The algorithms are those of Utsumi, Nakata, Wang and Takagi, "Quantum algorithms for Uhlmann
+transformation" (arXiv:2509.03619).
+"""
+
+from pl_uhlmann import math, plot, qsp
+from pl_uhlmann.access.channels import Channel, ChannelUses
+from pl_uhlmann.access.states import Copies, MixedCopies
+from pl_uhlmann.estimation.cost import Cost, estimate_cost, transform_cost
+from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed, promises
+from pl_uhlmann.estimation.kernel import fidelity_matrix
+from pl_uhlmann.estimation.plan import FidelityEstimate
+from pl_uhlmann.measurements import fidelity
+from pl_uhlmann.protocols.common import ProtocolResult
+from pl_uhlmann.protocols.decoder import UhlmannDecoder, transmit_entanglement
+from pl_uhlmann.protocols.encoders import random_unitary
+from pl_uhlmann.protocols.local import OptimalLocalOperation
+from pl_uhlmann.protocols.merging import StateMerging, merge_state
+from pl_uhlmann.protocols.petz import PetzRecovery
+from pl_uhlmann.protocols.purify import purify
+from pl_uhlmann.protocols.stinespring import StinespringInverse, StinespringIsometry
+from pl_uhlmann.protocols.tomography import TomographyResult, transform_by_tomography
+from pl_uhlmann.templates.amplification import AmplificationStep, SqrtAmplitudeEstimation
+from pl_uhlmann.templates.block_encoding import BlockEncOverlap, QSVTSign
+from pl_uhlmann.templates.exponentiation import DME, DMESUB
+from pl_uhlmann.templates.purification import (
+    BlockEncSqrtState,
+    CanonicalPurification,
+    VariantUhlmannMixedSample,
+    random_purification,
+)
+from pl_uhlmann.templates.uhlmann import UhlmannTransform
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DME",
+    "DMESUB",
+    "AmplificationStep",
+    "BlockEncOverlap",
+    "BlockEncSqrtState",
+    "CanonicalPurification",
+    "Channel",
+    "ChannelUses",
+    "Copies",
+    "Cost",
+    "FidelityEstimate",
+    "MixedCopies",
+    "OptimalLocalOperation",
+    "PetzRecovery",
+    "ProtocolResult",
+    "QSVTSign",
+    "SqrtAmplitudeEstimation",
+    "StateMerging",
+    "StinespringInverse",
+    "StinespringIsometry",
+    "TomographyResult",
+    "UhlmannDecoder",
+    "UhlmannTransform",
+    "VariantUhlmannMixedSample",
+    "estimate_cost",
+    "estimate_fidelity",
+    "fidelity",
+    "fidelity_matrix",
+    "is_maximally_mixed",
+    "math",
+    "merge_state",
+    "plot",
+    "promises",
+    "purify",
+    "qsp",
+    "random_purification",
+    "random_unitary",
+    "transform_by_tomography",
+    "transform_cost",
+    "transmit_entanglement",
+]

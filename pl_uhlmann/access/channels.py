@@ -1,0 +1,157 @@
+"""Channels as users give them, read into dilations."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pennylane as qml
+
+from pl_uhlmann._checks import COMPLEX_BYTES, qubits_of, require_memory, whole_number
+from pl_uhlmann.access.states import read_eigenvalue_min
+from pl_uhlmann.circuits.layers import bell_pairs
+from pl_uhlmann.circuits.matrices import Isometry
+from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
+from pl_uhlmann.circuits.routine import Block, Call, Routine, operations, without_gradient
+from pl_uhlmann.math.arrays import like
+from pl_uhlmann.math.channels import kraus_of_choi, read_kraus, stinespring
+from pl_uhlmann.math.reader import read_array, read_density
+
+
+class Channel:
+    """A quantum channel. Functions that take one also take whatever this constructor does.
+
+    Args:
+        channel: A list of Kraus matrices, whose input and output sizes may differ, a PennyLane
+            channel, or a noisy quantum function without arguments.
+        wires: For the last two, the wires of the input and output, in order. The default is the
+            wires that it touches, sorted if they are numbers.
+
+    Attributes:
+        input_qubits: The size of the input.
+        output_qubits: The size of the output, padded with zeros to whole qubits.
+
+    >>> channel = pu.Channel([[[1, 0, 0, 0], [0, 0, 1, 0]], [[0, 1, 0, 0], [0, 0, 0, 1]]])
+    >>> channel.input_qubits, channel.output_qubits
+    (2, 1)
+    """
+
+    def __init__(self, channel: Any, wires: Any = None) -> None:
+        if is_circuit(channel):
+            ops = listed("channel", channel)
+            labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
+            self._set(record("channel", ops, labels, noisy=True, fresh=False), len(labels))
+            return
+        if wires is not None:
+            raise ValueError("wires was given, but Kraus matrices have no wires. Leave it out.")
+        kraus = read_kraus("channel", channel)
+        outputs = (kraus.shape[1] - 1).bit_length()
+        isometry = stinespring(like(np.eye(2**outputs, kraus.shape[1]), kraus) @ kraus)
+        dilation = Isometry(isometry.shape[0].bit_length() - 1, (isometry,))
+        self._set(dilation, qubits_of("The input of channel", kraus.shape[2]), range(outputs))
+
+    def _set(self, dilation: Routine, inputs: int, outputs: Sequence[int] | None = None) -> None:
+        self._dilation = dilation
+        self._outputs = tuple(range(inputs) if outputs is None else outputs)
+        self.input_qubits, self.output_qubits = inputs, len(self._outputs)
+
+    @classmethod
+    def from_choi(cls, choi: Any, input_dim: int) -> Self:
+        """From Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with trace `input_dim` or 1."""
+        matrix, inputs = np.asarray(read_array("choi", choi)), whole_number("input_dim", input_dim)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) % inputs:
+            raise ValueError(
+                f"choi has shape {matrix.shape}, and must be square with a side that "
+                f"input_dim={inputs} divides."
+            )
+        weight = np.trace(matrix).real
+        scale = weight * (inputs if abs(weight - 1) < abs(weight - inputs) else 1)
+        return cls(kraus_of_choi(scale * read_density("choi", matrix / weight), inputs))
+
+    @classmethod
+    def from_stinespring(cls, circuit: Any, input_wires: Any, output_wires: Any) -> Self:
+        """From a unitary circuit whose other wires start in |0⟩ and end as the environment."""
+        inputs, outputs = (qml.wires.Wires(w).labels for w in (input_wires, output_wires))
+        ops = listed("circuit", circuit)
+        labels = list(dict.fromkeys([*inputs, *outputs, *touched_wires(ops)]))
+        channel = cls.__new__(cls)
+        dilation = record("circuit", ops, labels, fresh=False)
+        channel._set(dilation, len(inputs), [labels.index(wire) for wire in outputs])
+        return channel
+
+    @property
+    def environment_qubits(self) -> int:
+        """The size of the environment in the dilation that circuits use."""
+        return self._dilation.size - self.output_qubits
+
+    @cached_property
+    @qml.QueuingManager.stop_recording()
+    def kraus(self) -> np.ndarray:
+        """Kraus matrices, stacked along the first axis."""
+        size = self.input_qubits + self._dilation.size
+        require_memory(
+            3 * COMPLEX_BYTES * 2**size, "This channel's Kraus list", "Use fewer qubits."
+        )
+        reference = range(size - self.input_qubits, size)
+        inputs, call = self._placed(range(self.environment_qubits, reference[0]), range(size))
+        circuit = without_gradient(Block(size, (*bell_pairs(reference, inputs), call)))
+        tape = qml.tape.QuantumScript(operations(circuit, range(size), native=True), [qml.state()])
+        (state,) = qml.execute([tape], qml.device("default.qubit", wires=size), diff_method=None)
+        shape = (-1, 2**self.output_qubits, 2**self.input_qubits)
+        return np.sqrt(shape[2]) * state.reshape(shape)
+
+    def _placed(
+        self, output: Sequence[int], environment: Sequence[int]
+    ) -> tuple[tuple[int, ...], Call]:
+        """Where the input must be, and the call that leaves the results on these wires."""
+        others = iter(environment)
+        wires = [
+            output[self._outputs.index(k)] if k in self._outputs else next(others)
+            for k in range(self._dilation.size)
+        ]
+        return tuple(wires[: self.input_qubits]), self._dilation(wires)
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelUses:
+    """Marks a channel as a black box: it can be applied, but not dilated or inverted.
+
+    Args:
+        channel: A `Channel`, or anything that it takes.
+        eigenvalue_min: A promise on the least non-zero eigenvalue of the state that a protocol
+            makes by sending half of an entangled state through the channel.
+
+    >>> uses = pu.ChannelUses(qml.AmplitudeDamping(0.3, 0), eigenvalue_min=0.15)
+    >>> pu.StinespringIsometry(uses, [0, 1, 2]).copies > 10**12
+    True
+    """
+
+    channel: Any
+    eigenvalue_min: float | None = None
+
+    def __post_init__(self) -> None:
+        withdraw(self.channel)
+        read_eigenvalue_min(self.eigenvalue_min)
+
+
+def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
+    labels = tuple(dict.fromkeys(wire for op in ops for wire in op.wires))
+    return tuple(sorted(labels)) if all(isinstance(wire, int) for wire in labels) else labels
+
+
+def read_channel(channel: Any, wires: Sequence[Hashable] = ()) -> tuple[Channel, float | None]:
+    """The channel and, if it is a black box, the promise that came with it.
+
+    A circuit that stays within `wires` is taken to act on them all.
+    """
+    least = None
+    if isinstance(channel, ChannelUses):
+        channel, least = channel.channel, read_eigenvalue_min(channel.eigenvalue_min)
+    if isinstance(channel, Channel):
+        return channel, least
+    if not is_circuit(channel):
+        return Channel(channel), least
+    ops = listed("channel", channel)
+    inside = bool(wires) and set(touched_wires(ops)) <= set(wires)
+    return Channel(qml.tape.QuantumScript(ops), wires if inside else None), least

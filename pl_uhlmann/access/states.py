@@ -1,0 +1,166 @@
+"""States as users give them, read into access models."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pl_uhlmann._checks import fraction
+from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
+from pl_uhlmann.circuits.exponentiation import Copy, Density
+from pl_uhlmann.circuits.matrices import Amplitudes
+from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
+from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
+from pl_uhlmann.math.purifications import density_rank, purification_on
+from pl_uhlmann.math.reader import read_array, read_density, read_state
+
+Labels = Sequence[Hashable]
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """Marks a pure state as available only in copies: the paper's purified sample model.
+
+    Args:
+        state: Any state. It serves only to make copies, and is never inverted.
+
+    >>> bell, zero = pu.Copies([0.5**0.5, 0, 0, 0.5**0.5]), pu.Copies([1, 0, 0, 0])
+    >>> pu.UhlmannTransform(bell, zero, [0], [1], delta=0.1).copies > 10_000
+    True
+    """
+
+    state: Any
+
+    def __post_init__(self) -> None:
+        _refuse_nesting(self)
+        withdraw(self.state)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedCopies:
+    """Marks a mixed state as available only in copies: the paper's mixed sample model.
+
+    It stands for its canonical purification, which the circuit makes from the copies.
+
+    Args:
+        density_matrix: The state of the system, or a noisy quantum function that prepares it.
+            Any other wires that the function touches are discarded.
+        eigenvalue_min: A promise that no non-zero eigenvalue is smaller. It saves many copies.
+
+    >>> rho = pu.MixedCopies(np.diag([0.7, 0.3]), eigenvalue_min=0.3)
+    >>> pu.CanonicalPurification(rho, [0], [1], delta=0.01).error_bound <= 0.01
+    True
+    """
+
+    density_matrix: Any
+    eigenvalue_min: float | None = None
+
+    def __post_init__(self) -> None:
+        _refuse_nesting(self)
+        withdraw(self.density_matrix)
+        read_eigenvalue_min(self.eigenvalue_min)
+
+
+def _refuse_nesting(wrapper: Copies | MixedCopies) -> None:
+    if any(isinstance(value, (Copies, MixedCopies)) for value in vars(wrapper).values()):
+        raise ValueError(f"{type(wrapper).__name__} was given copies. Wrap the state only once.")
+
+
+def read_eigenvalue_min(value: float | None) -> float:
+    return 0.0 if value is None else fraction("eigenvalue_min", value, one=True)
+
+
+def read_preparation(name: str, state: Any, system: Labels, purifying: Labels) -> Routine:
+    """The unitary that prepares a circuit's state, a ket, or a density matrix's purification."""
+    wires = [*system, *purifying]
+    if is_circuit(state):
+        return record(name, listed(name, state), wires)
+    d_a, d_b = 2 ** len(system), 2 ** len(purifying)
+    array = read_array(name, state)
+    shape = tuple(array.shape)
+    if shape[-2:] == (d_a, d_a):
+        density = read_density(name, array)
+        rank = density_rank(density) if d_b < d_a else 0
+        if rank is None or rank > d_b:
+            needed = len(system) if rank is None else (rank - 1).bit_length()
+            raise ValueError(
+                f"{name} has rank {rank or 'unknown under jit'}, so it needs {needed} "
+                f"purifying_wires, and got {len(purifying)}. Add wires; idle ones will do."
+            )
+        ket = purification_on(density, d_b)
+    elif d_a * d_b in (shape[-1:] if shape[-1:] != (1,) else shape[-2:-1]):
+        if len(shape) == 2 and shape[0] == shape[1]:
+            raise ValueError(
+                f"{name} has shape {shape}, but a density matrix must be on the system alone, "
+                f"{d_a} × {d_a}. For a square batch of kets, add a last axis of length 1."
+            )
+        ket = read_state(name, array, kets=True).array
+    else:
+        raise ValueError(
+            f"{name} has shape {shape}. For {len(system)} system and {len(purifying)} purifying "
+            f"wires, give a state vector of length {d_a * d_b} or a {d_a} × {d_a} density matrix."
+        )
+    if ket.ndim > 2:
+        raise ValueError(f"{name} has shape {shape}, and a circuit broadcasts over one axis only.")
+    return Amplitudes(len(wires), (ket,))
+
+
+def read_copy(name: str, state: Any, wires: Labels) -> Copy:
+    """Copies of any state on `wires`, pure or mixed, wrapped or not."""
+    if isinstance(state, (Copies, MixedCopies)):
+        state = state.state if isinstance(state, Copies) else state.density_matrix
+    if is_circuit(state):
+        ops = listed(name, state)
+        discarded = dict.fromkeys(w for op in ops for w in op.wires if w not in wires)
+        return Copy(record(name, ops, [*wires, *discarded], noisy=True), len(wires))
+    array, is_ket = read_state(name, state)
+    if array.shape[-1] != 2 ** len(wires):
+        raise ValueError(
+            f"{name} has dimension {array.shape[-1]}, and must be a state of the {len(wires)} "
+            f"wires {list(wires)}, of dimension {2 ** len(wires)}."
+        )
+    return Copy((Amplitudes if is_ket else Density)(len(wires), (array,)), len(wires))
+
+
+def read_mixed(name: str, state: Any, wires: Labels) -> tuple[Copy, float]:
+    """`read_copy`, and the promise on the least eigenvalue."""
+    promised = state.eigenvalue_min if isinstance(state, MixedCopies) else None
+    return read_copy(name, state, wires), read_eigenvalue_min(promised)
+
+
+def read_access(
+    name: str, state: Any, system: Labels, purifying: Labels
+) -> Oracle | Sampler | Unpurified:
+    """A state in whichever access model it was given."""
+    width = len(system) + len(purifying)
+    if isinstance(state, (Oracle, Sampler, Unpurified)):
+        return state
+    if isinstance(state, Copies):
+        return Sampler(Copy(read_preparation(name, state.state, system, purifying), width))
+    if isinstance(state, MixedCopies):
+        if len(purifying) < len(system):
+            raise ValueError(
+                f"{name} is given as MixedCopies, whose canonical purification needs as many "
+                f"purifying_wires as system_wires: {len(system)}, not {len(purifying)}."
+            )
+        placement = tuple(range(2 * len(system)))
+        return Unpurified(*read_mixed(name, state, system), placement, Block(width))
+    return Oracle(read_preparation(name, state, system, purifying), width)
+
+
+def read_accesses(
+    rho: Any, sigma: Any, system: Labels, purifying: Labels
+) -> tuple[Oracle | Sampler | Unpurified, Oracle | Sampler | Unpurified]:
+    if {type(rho), type(sigma)} == {Copies, MixedCopies}:
+        raise ValueError(
+            "rho and sigma mix Copies with MixedCopies, which are different access models. Give "
+            "both as Copies or both as MixedCopies; a circuit goes with either."
+        )
+    return read_access("rho", rho, system, purifying), read_access(
+        "sigma", sigma, system, purifying
+    )
+
+
+def refuse_batches(name: str, node: Any) -> None:
+    ranks = zip(split_params(node)[0], param_ranks(node), strict=True)
+    if any(getattr(param, "ndim", 0) > rank for param, rank in ranks):
+        raise ValueError(f"{name} must be single states here, not batches. Pass them one by one.")

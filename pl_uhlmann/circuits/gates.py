@@ -1,0 +1,43 @@
+"""The gates that every circuit here is made of.
+
+Each has at most one parameter, and is inverted without an `Adjoint` wrapper. Wrappers and gates
+of several parameters give silently wrong adjoint gradients on Lightning and `default.qubit`.
+"""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+ROTATIONS = frozenset(
+    {qml.RX, qml.RY, qml.RZ, qml.PhaseShift, qml.GlobalPhase}
+    | {qml.CRX, qml.CRY, qml.CRZ, qml.ControlledPhaseShift}
+    | {qml.IsingXX, qml.IsingYY, qml.IsingZZ}
+)
+SELF_INVERSE = frozenset({qml.H, qml.X, qml.Y, qml.Z, qml.CNOT, qml.CY, qml.CZ, qml.SWAP})
+ELEMENTARY = ROTATIONS | SELF_INVERSE
+
+
+def is_two_qubit(kind: Any) -> bool:
+    return kind.num_wires == 2
+
+
+class Reset(qml.operation.Channel):
+    """Return a wire to |0⟩: a channel on mixed-state devices, and a measurement elsewhere."""
+
+    num_wires = 1
+    num_params = 0
+    grad_method = None
+
+    def __init__(self, wires: Any) -> None:
+        super().__init__(wires=wires)
+        # default.mixed admits channels by name, and then asks only for the Kraus matrices.
+        self.name = "ResetError"
+
+    @staticmethod
+    def compute_kraus_matrices() -> list[np.ndarray]:
+        return [np.array([[1.0, 0], [0, 0]]), np.array([[0, 1.0], [0, 0]])]
+
+    @staticmethod
+    def compute_decomposition(wires: Any) -> list[qml.operation.Operator]:
+        return qml.measure(wires, reset=True).measurements

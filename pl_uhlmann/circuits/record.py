@@ -1,0 +1,159 @@
+"""Reading a user's circuit into elementary gates."""
+
+import inspect
+import math
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
+
+import pennylane as qml
+
+from pl_uhlmann.circuits.control import controlled
+from pl_uhlmann.circuits.gates import ELEMENTARY
+from pl_uhlmann.circuits.layers import flips
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
+from pl_uhlmann.circuits.noise import dilation
+from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
+from pl_uhlmann.math.channels import read_unitary
+from pl_uhlmann.math.reader import read_array, read_state
+
+_IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
+_STATE_VECTORS = (qml.StatePrep, qml.MottonenStatePreparation)
+_FIXED_PHASES = {qml.S: math.pi / 2, qml.T: math.pi / 4}
+
+
+def is_circuit(value: Any) -> bool:
+    """Whether this is an operator, a list of them, a tape or a quantum function."""
+    if isinstance(value, (list, tuple)):
+        return bool(value) and all(isinstance(item, qml.operation.Operator) for item in value)
+    # The matrices of these two packages are callable too.
+    function = callable(value) and not type(value).__module__.startswith(("qutip", "qiskit"))
+    return function or isinstance(value, (qml.operation.Operator, qml.tape.QuantumScript))
+
+
+def withdraw(value: Any) -> None:
+    """Take operators out of the active queue: as arguments they are not to be applied."""
+    for item in value if isinstance(value, (list, tuple)) else [value]:
+        if isinstance(item, qml.operation.Operator):
+            qml.QueuingManager.remove(item)
+
+
+def listed(name: str, circuit: Any) -> list[Any]:
+    """The operators and measurements of anything that `is_circuit`."""
+    withdraw(circuit)
+    if isinstance(circuit, qml.operation.Operator):
+        return [circuit]
+    if isinstance(circuit, (list, tuple, qml.tape.QuantumScript)):
+        return list(circuit)
+    if isinstance(circuit, qml.QNode):
+        raise ValueError(f"{name} is a QNode. Pass the quantum function, with no measurement.")
+    try:
+        inspect.signature(circuit).bind()
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a quantum function without arguments. Bind them first, as in "
+            "lambda: ansatz(weights)."
+        ) from None
+    with qml.queuing.AnnotatedQueue() as queue:
+        returned = circuit()
+    if not queue.queue and hasattr(returned, "shape"):
+        raise ValueError(f"{name} returns an array and applies no gate. Pass the array itself.")
+    return queue.queue
+
+
+def record(
+    name: str,
+    ops: Iterable[Any],
+    wires: Sequence[Hashable],
+    *,
+    noisy: bool = False,
+    fresh: bool = True,
+) -> Block:
+    """The operators on wires 0, 1, 2, …, which start in |0…0⟩ if `fresh`.
+
+    With `noisy`, each channel adds wires at the end.
+    """
+    recorder = _Recorder(name, wires, noisy)
+    steps: list[Step] = []
+    with qml.QueuingManager.stop_recording():
+        for op in ops:
+            for step in recorder.lower(op, forwards=fresh):
+                recorder.touched.update(step.wires)
+                steps.append(step)
+    return Block(recorder.width, tuple(steps))
+
+
+class _Recorder:
+    def __init__(self, name: str, wires: Sequence[Hashable], noisy: bool) -> None:
+        self.name, self.noisy = name, noisy
+        self.index = {label: k for k, label in enumerate(wires)}
+        self.width = len(wires)
+        self.touched: set[int] = set()
+
+    def place(self, op: Any, wires: Iterable[Hashable]) -> tuple[int, ...]:
+        try:
+            return tuple(self.index[wire] for wire in wires)
+        except KeyError as missing:
+            raise ValueError(
+                f"{self.name} applies {op.name} to wire {missing}, which is not among its wires "
+                f"{list(self.index)}. Declare that wire, or move the gate."
+            ) from None
+
+    def lower(self, op: Any, forwards: bool) -> Iterator[Step]:
+        """`forwards` says that steps come out in the order in which they act on |0…0⟩."""
+        kind = type(op)
+        if kind in ELEMENTARY:
+            for angle in op.data:
+                read_array(f"The parameter of {op.name} in {self.name}", angle)
+            wires = () if kind is qml.GlobalPhase else self.place(op, op.wires)
+            yield Gate(kind, wires, op.data)
+            return
+        self.refuse_non_unitary(op)
+        wires = self.place(op, op.wires)
+        where = f"{op.name} in {self.name}"
+        if isinstance(op, _IDLE):
+            return
+        if kind in _FIXED_PHASES:
+            yield Gate(qml.PhaseShift, wires, (_FIXED_PHASES[kind],))
+        elif isinstance(routine := getattr(op, "routine", None), Routine):
+            yield routine(wires)
+        elif isinstance(op, qml.operation.Channel):
+            routine = dilation(self.name, op)
+            added = range(self.width, self.width + routine.size - len(wires))
+            self.width += len(added)
+            yield routine(wires, added)
+        elif isinstance(op, qml.ops.Adjoint):
+            yield from inverted(list(self.lower(op.base, False)))
+        elif isinstance(op, qml.ops.Controlled):
+            controls = self.place(op, op.control_wires)
+            zeros = flips([w for w, v in zip(controls, op.control_values, strict=True) if not v])
+            yield from [*zeros, *controlled(self.lower(op.base, False), controls), *zeros]
+        elif isinstance(op, _STATE_VECTORS) and forwards and self.touched.isdisjoint(wires):
+            yield Amplitudes(len(wires), (read_state(where, op.data[0], kets=True).array,))(wires)
+        elif isinstance(op, _STATE_VECTORS) and qml.math.requires_grad(op.data[0]):
+            raise ValueError(
+                f"The trainable {where} does not act on fresh wires, where its gradient can be "
+                "NaN. Apply it first, and not under adjoint or ctrl."
+            )
+        elif isinstance(op, qml.QubitUnitary) or not op.has_decomposition:
+            matrix = op.data[0] if isinstance(op, qml.QubitUnitary) else op.matrix()
+            yield Isometry(len(wires), (read_unitary(where, matrix),))(wires)
+        else:
+            for part in op.decomposition():
+                yield from self.lower(part, forwards)
+
+    def refuse_non_unitary(self, op: Any) -> None:
+        if not isinstance(op, qml.operation.Operator):
+            cause, remedy = "a measurement", "Remove it."
+        elif isinstance(op, (qml.ops.MidMeasure, qml.ops.PauliMeasure, qml.ops.Conditional)):
+            cause, remedy = "a mid-circuit measurement", "Use a controlled gate instead."
+        elif isinstance(op, qml.operation.Channel) and not self.noisy:
+            cause, remedy = f"the channel {op.name}", "Wrap the circuit in pu.purify."
+        elif isinstance(op, qml.operation.Channel):
+            return
+        elif isinstance(routine := getattr(op, "routine", None), Routine) and routine.takes_copies:
+            cause, remedy = f"{op.name}, which consumes copies", "Give its states as circuits."
+        elif not (op.has_decomposition or op.has_matrix) or isinstance(op, qml.Snapshot):
+            cause, remedy = f"{op.name}, which is not a gate", "Remove it."
+        else:
+            return
+        raise ValueError(f"{self.name} must be a unitary circuit, and contains {cause}. {remedy}")

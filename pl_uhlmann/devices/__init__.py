@@ -1,0 +1,1 @@
+"""The simulators `uhlmann.qubit` and `uhlmann.mixed`, which `qml.device` finds by name."""

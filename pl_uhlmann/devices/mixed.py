@@ -1,0 +1,118 @@
+"""The device `uhlmann.mixed`."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import DefaultMixed, ExecutionConfig, default_mixed, preprocess
+from pennylane.devices.modifiers import simulator_tracking, single_tape_support
+from pennylane.devices.qubit_mixed import measure_final_state, simulate
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann.access.models import Sampler
+from pl_uhlmann.circuits.exponentiation import repeats_at
+from pl_uhlmann.devices.channels import DensityRun, Sources
+from pl_uhlmann.devices.outcomes import measurements_on, read_out, readout_wires
+from pl_uhlmann.math.arrays import as_complex, namespace
+from pl_uhlmann.math.density import require_density
+from pl_uhlmann.math.sequences import sampled_phase_estimation_law
+from pl_uhlmann.templates.base import Template
+
+
+@simulator_tracking
+@single_tape_support
+class UhlmannMixed(DefaultMixed):
+    """`default.mixed`, with the templates that consume copies applied in closed form.
+
+    The results carry the true error of the finite number of copies, and take the same time
+    whatever that number. A wire is held only from its first use to its last, so work wires cost
+    nothing unless they are measured. It differentiates by backpropagation, and takes the
+    arguments of `default.mixed`.
+
+    >>> @qml.qnode(qml.device("uhlmann.mixed"))
+    ... def rotated():
+    ...     pu.DME([1, 1] / np.sqrt(2), np.pi, wires=[0], copies=10**30)
+    ...     return qml.probs(0)
+    >>> rotated().round(9)
+    array([0., 1.])
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._purified: dict[Any, np.ndarray] = {}
+
+    @property
+    def name(self) -> str:
+        return "uhlmann.mixed"
+
+    def preprocess(self, execution_config: ExecutionConfig | None = None) -> Any:
+        inherited, config = super().preprocess(execution_config)
+        pipeline = qml.CompilePipeline()
+        for step in inherited:
+            if step.tape_transform is preprocess.decompose.tape_transform:
+                pipeline.add_transform(_decompose_around_templates)
+            else:
+                pipeline.append(step)
+        pipeline.add_transform(_unbatch_templates)
+        return pipeline, config
+
+    def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
+        interface = (execution_config or ExecutionConfig()).interface
+        return tuple(self._run(tape, interface) for tape in circuits)
+
+    def _run(self, tape: QuantumScript, interface: Any) -> Any:
+        options = {"rng": self._rng, "prng_key": self._prng_key, "readout_errors": self.readout_err}
+        if not _has_templates(tape):
+            require_density(len(tape.wires))
+            return simulate(tape, debugger=self._debugger, interface=interface, **options)
+        if self._debugger is not None and self._debugger.active:
+            raise qml.exceptions.DeviceError(
+                "uhlmann.mixed takes no snapshots beside templates. End a circuit there instead."
+            )
+        tape = tape.map_to_standard_wires()
+        params = [p for op in tape.operations for p in op.data]
+        xp = namespace(*params)
+        sources = Sources(as_complex(xp.ones(1))[0], self._purified)
+        if (readout := readout_wires(tape)) and xp is np and self.readout_err is None:
+            step = tape[0].routine.step
+            if isinstance(step.source, Sampler) and isinstance(step.target, Sampler):
+                states = [sources.density(a.preparation) for a in (step.source, step.target)]
+                repeats = repeats_at(step.rate, np.pi)
+                law = sampled_phase_estimation_law(states[0], states[1], repeats, len(readout))
+                return read_out(tape, readout, law, self._rng)
+
+        measured = sorted({w for m in tape.measurements for w in m.wires or tape.wires})
+        require_density(len(measured))
+        run = DensityRun(sources)
+        later, plan = set(measured), []
+        for op in reversed(tape.operations):
+            plan.append((op, frozenset(later)))
+            later.update(op.wires)
+        for op, needed in reversed(plan):
+            if isinstance(op, Template):
+                run.call(op.routine, op.wires.labels, needed)
+            else:
+                run.operation(op)
+                run.state.discard(set(op.wires) - needed)
+        state = xp.reshape(run.state.matrix(measured), (2,) * 2 * len(measured))
+        return measure_final_state(measurements_on(tape, measured), state, False, **options)
+
+
+def _has_templates(tape: QuantumScript) -> bool:
+    return any(isinstance(op, Template) for op in tape.operations)
+
+
+def _supported(op: Any) -> bool:
+    return isinstance(op, Template) or default_mixed.stopping_condition(op)
+
+
+@qml.transform
+def _decompose_around_templates(tape: QuantumScript) -> Any:
+    return preprocess.decompose(tape, _supported, name="uhlmann.mixed")
+
+
+@qml.transform
+def _unbatch_templates(tape: QuantumScript) -> Any:
+    if _has_templates(tape):
+        return qml.transforms.broadcast_expand(tape)
+    return [tape], lambda results: results[0]

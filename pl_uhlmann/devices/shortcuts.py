@@ -1,0 +1,160 @@
+"""What `uhlmann.qubit` computes in place of the gates that it recognises."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.circuits.routine import Block, Inverse, operations, split_params
+from pl_uhlmann.devices.backend import Backend, require_vectors
+from pl_uhlmann.math.exchange import apply_exchange, exact_plane, overlap_cotangents, overlap_slopes
+from pl_uhlmann.math.factors import product_svd
+from pl_uhlmann.templates.amplification import TwoReflections
+from pl_uhlmann.templates.base import Template
+from pl_uhlmann.templates.overlap import Overlap
+from pl_uhlmann.templates.sequence import Exchange, Transform
+
+_GRADIENT_VECTORS = 12
+
+
+def _purifications(backend: Backend, exchange: Exchange) -> list[np.ndarray]:
+    require_vectors(exchange.width, 5)
+    accesses = exchange.rho, exchange.sigma
+    return [backend.prepared(a.preparation).reshape(-1, 2**exchange.purifying) for a in accesses]
+
+
+def overlap_amplitude(backend: Backend, overlap: Overlap) -> float:
+    """|Σ s P(s)|."""
+    exchange = overlap.transform.exchange
+    values = product_svd(*_purifications(backend, exchange)).values
+    return min(1.0, abs(values @ exchange.response(values)))
+
+
+def step_amplitude(backend: Backend, step: TwoReflections) -> float:
+    """|⟨target|source⟩|."""
+    source, target = step.source.preparation, step.target.preparation
+    if isinstance(source, Overlap) and step.targets_zero:
+        return overlap_amplitude(backend, source)
+    return min(1.0, abs(np.vdot(backend.prepared(target), backend.prepared(source))))
+
+
+def overlap_gradient(backend: Backend, overlap: Overlap, trainable: Sequence[int]) -> np.ndarray:
+    """The derivatives of |Σ s P(s)|², by one adjoint pass through each trainable state."""
+    exchange = overlap.transform.exchange
+    require_vectors(exchange.width, _GRADIENT_VECTORS)
+    states = _purifications(backend, exchange)
+    svd = product_svd(*states)
+    response = exchange.response(svd.values)
+    if overlap.envelope or exchange.polynomial is None:
+        weights = 2 * np.conj(svd.values @ response) * response
+    else:
+        weights = overlap_slopes(svd.values, response, exchange.phases.slope(svd.values))
+    cotangents = overlap_cotangents(states[0], states[1], svd, weights)
+    gradient: list[float] = []
+    start = 0
+    for access, state, cotangent in zip(
+        (exchange.rho, exchange.sigma), states, cotangents, strict=True
+    ):
+        end = start + len(split_params(access)[0])
+        block = access.preparation
+        if (own := [k - start for k in trainable if start <= k < end]) and isinstance(block, Block):
+            gradient.extend(backend.pull_back(block, own, state.ravel(), cotangent().ravel()))
+        start = end
+    return np.array(gradient)
+
+
+def transform_of(op: Any) -> tuple[Transform, bool] | None:
+    """The layout of a transformation under query access, and whether it is inverted."""
+    if not isinstance(op, Template):
+        return None
+    layout = op.hyperparameters["layout"]
+    inverse = isinstance(layout, Inverse)
+    layout = layout.forward if inverse else layout
+    return (layout, inverse) if isinstance(layout, Transform) and not layout.takes_copies else None
+
+
+class SplitRun:
+    """Runs a tape on the backend, stopping at each transformation to apply it in closed form."""
+
+    def __init__(self, backend: Backend, tape: QuantumScript) -> None:
+        self.backend, self.tape = backend, tape
+        # Lightning returns a state in the order of its own wires, whatever the measurement says.
+        whole = [m.wires for m in tape.measurements if type(m) is qml.measurements.StateMP]
+        self.order = qml.wires.Wires.all_wires([*whole, tape.wires])
+        self.state = np.ones(1, dtype=complex)
+        self.wires: list[Hashable] = []
+        self.pending: list[Any] = []
+
+    def result(self, **options: Any) -> Any:
+        ops, measurements = self.tape.operations, self.tape.measurements
+        require_vectors(len(self.tape.wires), 6)
+        measured = {wire for m in measurements for wire in m.wires}
+        for k, op in enumerate(ops):
+            if self._recognises(op):
+                later = measured.union(*(other.wires for other in ops[k + 1 :]))
+                self._transform(op, later)
+            else:
+                self._queue(op)
+        tape = self.tape.copy(operations=self._resumed(), trainable_params=[])
+        return self.backend.run(tape, self.order, interface=None, **options)
+
+    def _queue(self, op: Any) -> None:
+        if isinstance(op, Template) and not op.routine.takes_copies:
+            first = not self.wires and not self.pending
+            self.pending += operations(op.routine, op.wires, native=True, first=first)
+        else:
+            self.pending.append(op)
+
+    def _touched(self) -> set[Hashable]:
+        return set(self.wires).union(*(op.wires for op in self.pending))
+
+    def _recognises(self, op: Any) -> bool:
+        if (found := transform_of(op)) is None:
+            return False
+        exchange = found[0].exchange
+        # With a spare wire that is not clean, the gates do something else.
+        spare = op.wires[exchange.purifying + exchange.width :]
+        collapses = any(
+            isinstance(other, qml.ops.MidMeasure) or getattr(other, "copies", 0)
+            for other in self.pending
+        )
+        return self._touched().isdisjoint(spare) and not collapses
+
+    def _resumed(self) -> list[Any]:
+        return ([qml.StatePrep(self.state, self.wires)] if self.wires else []) + self.pending
+
+    def _flush(self, last: Sequence[Hashable]) -> None:
+        """Brings the state up to date, with these wires as its last."""
+        wires = [*(w for w in self.tape.wires if w in self._touched() - set(last)), *last]
+        if wires:
+            self.state = self.backend.state(self._resumed(), wires)
+        self.wires, self.pending = wires, []
+
+    def _transform(self, op: Any, later: set[Hashable]) -> None:
+        routine = op.routine
+        inverse = isinstance(routine, Inverse)
+        exchange = (routine.forward if inverse else routine).exchange
+        purifying = list(op.wires[: exchange.purifying])
+        work = list(op.wires[exchange.purifying : exchange.purifying + exchange.width])
+        rho, sigma = _purifications(self.backend, exchange)
+        start: Oracle = exchange.rho if inverse else exchange.sigma
+        end: Oracle = exchange.sigma if inverse else exchange.rho
+
+        if self._touched().isdisjoint(work):
+            self._flush(purifying)
+            self.state = np.kron(self.state, (rho if inverse else sigma).ravel())
+            self.wires += work
+        else:
+            self.pending += operations(start.preparation, work, native=True)
+            self._flush(purifying + work)
+        plane, phase = exact_plane, 0.0
+        if exchange.polynomial is not None:
+            plane, phase = exchange.phases.plane, exchange.phases.global_phase
+        state = self.state.reshape(-1, rho.shape[1], *rho.shape)
+        state = apply_exchange(state, rho, sigma, plane, inverse).ravel()
+        self.state = state * np.exp(-1j * phase if inverse else 1j * phase)
+        if not later.isdisjoint(work):
+            self.pending += operations(end.preparation.inverse, work, native=True)

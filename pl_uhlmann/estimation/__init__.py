@@ -1,0 +1,1 @@
+"""Estimators of the fidelity, kernel matrices, and what they cost."""

@@ -1,0 +1,262 @@
+"""What a transformation or an estimate costs, at any size and without building it."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pl_uhlmann._checks import TooLargeError, fraction, one_of, readable, whole_number
+from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
+from pl_uhlmann.access.states import read_eigenvalue_min
+from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time
+from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.purification import amplitude_promise, signal_repeats
+from pl_uhlmann.circuits.routine import COPIES, Block, Routine
+from pl_uhlmann.estimation.circuits import Trial
+from pl_uhlmann.estimation.literature import orders_of_growth, paper_constants
+from pl_uhlmann.estimation.plan import METHODS, plan_estimate, summary
+from pl_uhlmann.qsp import MAX_DEGREE, SignPolynomial
+from pl_uhlmann.qsp.certificate import Promise, read_promise
+from pl_uhlmann.qsp.root import predicted_root_degree
+from pl_uhlmann.qsp.sign import predicted_degree, sign_within
+from pl_uhlmann.templates.planning import (
+    ROUTES,
+    State,
+    allowed_impurity,
+    plan_transform,
+    polynomial_share,
+    root_angle,
+    root_weight,
+)
+from pl_uhlmann.templates.sequence import UPSILON_TIME, Exchange, Transform
+
+ACCESS = ("circuits", "copies", "mixed_copies")
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The price of a circuit or of an estimate. Printing it gives a comparison.
+
+    Attributes:
+        degree: The degree of the sign polynomial.
+        queries: The runs of either state's circuit or its inverse.
+        copies: The copies of either state.
+        qubits: All qubits, the system's included. A mixed copy counts as its own wires.
+        two_qubit_gates: Those of the deepest circuit, less any that make copies.
+        extrapolated: Whether a degree is past `qsp.MAX_DEGREE`, so that nothing can be built and
+            the figures are predictions.
+        paper: The degree, queries or copies that the paper's own constants give, where it has any.
+        orders: Other approaches' orders of growth, with every constant and logarithm set to 1.
+    """
+
+    degree: int
+    queries: int
+    copies: int
+    qubits: int
+    two_qubit_gates: int
+    extrapolated: bool = False
+    paper: dict[str, int] = field(default_factory=dict)
+    orders: dict[str, int] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        unit = "copies" if self.copies else "queries"
+        rows = {name: readable(getattr(self, name)) for name in ("degree", unit, "qubits")}
+        rows["two-qubit gates"] = readable(self.two_qubit_gates)
+        for name, count in self.paper.items():
+            rows[name] = f"{rows[name]:<12} the paper's constants: {readable(count)}"
+        text = summary("Cost" + " (extrapolated past the degree limit)" * self.extrapolated, rows)
+        orders = {name: readable(count) for name, count in self.orders.items()}
+        title = f"Orders of growth only, in {unit}: no constants, so not comparable with the above"
+        return f"{text}\n{summary(title, orders)}" if orders else text
+
+
+def _stand_in(access: str, system: int, purifying: int, least: float) -> State:
+    """A state with no gates of its own."""
+    width = system + purifying
+    if one_of("access", access, ACCESS) == "circuits":
+        return Oracle(Block(width), width)
+    if access == "copies":
+        return Sampler(Copy(Block(width), width))
+    if purifying < system:
+        raise ValueError('access="mixed_copies" needs purifying_qubits of at least system_qubits.')
+    return Unpurified(Copy(Block(system), system), least, tuple(range(2 * system)), Block(width))
+
+
+def _read_sizes(system_qubits: int, purifying_qubits: int) -> tuple[int, int]:
+    return whole_number("system_qubits", system_qubits), whole_number(
+        "purifying_qubits", purifying_qubits, 0
+    )
+
+
+def _any_sign(delta: float, promise: Promise) -> SignPolynomial:
+    """Past the limit, a polynomial that has a degree and cannot be evaluated."""
+    try:
+        return sign_within(delta, promise)
+    except TooLargeError:
+        return SignPolynomial(
+            max(MAX_DEGREE + 2, predicted_degree(delta, promise)), math.nan, delta
+        )
+
+
+def transform_cost(
+    system_qubits: int,
+    purifying_qubits: int,
+    *,
+    access: str = "circuits",
+    delta: float = 0.05,
+    rank: int | None = None,
+    s_min: float | None = None,
+    metric: str = "fidelity",
+    route: str = "reflections",
+    eigenvalue_min: float | None = None,
+    spare_wires: int = 0,
+    gates_per_query: int = 0,
+) -> Cost:
+    """The cost of `UhlmannTransform` for states of this size.
+
+    For a template that you hold, `qml.specs` and `qml.estimator.estimate` count its very gates.
+
+    Args:
+        system_qubits: The number of system wires.
+        purifying_qubits: The number of purifying wires.
+        access: "circuits", "copies" or "mixed_copies".
+        delta: As in `UhlmannTransform`.
+        rank: The same.
+        s_min: The same.
+        metric: The same.
+        route: The same.
+        eigenvalue_min: As in `MixedCopies`.
+        spare_wires: Work wires beyond those needed.
+        gates_per_query: The two-qubit gates of each state's circuit, none of them cancelling.
+
+    >>> print(pu.transform_cost(50, 50, rank=2, spare_wires=1))
+    Cost
+      degree           57           the paper's constants: 35,319
+      queries          114          the paper's constants: 70,638
+      qubits           201
+      two-qubit gates  33,034
+    Orders of growth only, in queries: no constants, so not comparable with the above
+      tomography   ...
+    """
+    system, purifying = _read_sizes(system_qubits, purifying_qubits)
+    delta, least = fraction("delta", delta), read_eigenvalue_min(eigenvalue_min)
+    promise = read_promise(rank, s_min, metric, most=2 ** min(system, purifying))
+    state = _stand_in(access, system, purifying, least)
+    if one_of("route", route, ROUTES) == "upsilon" and isinstance(state, Oracle):
+        raise ValueError('route="upsilon" needs copies. Set access="copies" or "mixed_copies".')
+    if isinstance(state, Oracle):
+        spare = min(spare_wanted(state.width), whole_number("spare_wires", spare_wires, 0))
+        polynomial = _any_sign(delta, promise)
+        routine = Transform(Exchange(state, state, purifying, polynomial, spare=spare), delta)
+        queries = 2 * polynomial.degree
+        gates = routine.two_qubit_gates + queries * whole_number(
+            "gates_per_query", gates_per_query, 0
+        )
+        beyond = polynomial.degree > MAX_DEGREE
+        cost = Cost(polynomial.degree, queries, 0, system + routine.size, gates, beyond)
+    else:
+        try:
+            routine = plan_transform((state, state), purifying, delta, promise, route=route)
+        except TooLargeError:
+            cost = _predicted_copies(state, purifying, delta, promise, route)
+        else:
+            degree = len(routine.exchange.phases.times) + 1
+            copies = routine.counts[COPIES]
+            cost = Cost(degree, 0, copies, system + routine.size, routine.two_qubit_gates)
+    return replace(
+        cost,
+        paper=paper_constants(access, delta, promise),
+        orders=orders_of_growth(access, 2**system, 2**purifying, delta, promise, least),
+    )
+
+
+def _predicted_copies(
+    state: Sampler | Unpurified, purifying: int, delta: float, promise: Promise, route: str
+) -> Cost:
+    """`plan_transform` with predicted degrees, and every reflection taken to last π."""
+    mixed, upsilon = isinstance(state, Unpurified), route == "upsilon"
+    angle = min(0.1, root_angle((state, state), delta, promise))
+    left = delta - root_weight(promise) * angle
+    promise = replace(promise, s_min=max(0.0, promise.s_min - angle), sine=upsilon)
+    part = polynomial_share(left, promise, mixed)
+    degree = predicted_degree(part, promise)
+    time = degree * (UPSILON_TIME if upsilon else math.pi)
+    steps = int(time * copies_per_time(time, (left - part) / (1 + mixed), not (mixed or upsilon)))
+    system = state.width - purifying
+    # A partial swap has 8 two-qubit gates a qubit, and Υ's controlled swap 7 a qubit.
+    gates = 8 * (state.width + purifying + 1) + 7 * state.width + 1 if upsilon else 8 * state.width
+    qubits = 2 * state.width + (3 + 2 * state.width if upsilon else 1 + state.width)
+    each = 1
+    if isinstance(state, Unpurified):
+        impurity = allowed_impurity(degree, left - part, route)
+        amplitude = amplitude_promise(0.78, angle / 2, state.dimension)
+        attempts = predicted_degree(max(2e-5, math.sqrt(impurity / 4)), amplitude)
+        inner = attempts * predicted_root_degree(angle / 2, state.dimension, state.eigenvalue_min)
+        each = inner * signal_repeats(inner, 0.75 * impurity)
+        gates += (1 + upsilon) * each * (8 * system + 9)
+        qubits += 4 + system
+    return Cost(degree, 0, (1 + upsilon) * steps * each, qubits, steps * gates, extrapolated=True)
+
+
+class _Rehearsal:
+    """Draws outcomes from their ideal law, and remembers the largest circuit."""
+
+    def __init__(self) -> None:
+        self.angle, self.rng = 0.0, np.random.default_rng(0)
+        self.deepest: tuple[int, Routine] = (-1, Block(0))
+
+    def hits(self, trial: Trial, rounds: int, shots: int) -> int:
+        self.deepest = max(self.deepest, (rounds, trial.routine), key=lambda item: item[0])
+        return int(self.rng.binomial(shots, math.sin((2 * rounds + 1) * self.angle) ** 2))
+
+    def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray:
+        self.deepest = bits, routine
+        return np.zeros(shots)
+
+
+def estimate_cost(
+    system_qubits: int,
+    purifying_qubits: int,
+    *,
+    delta: float,
+    confidence: float = 0.95,
+    method: str = "iterative",
+    access: str = "circuits",
+    rank: int | None = None,
+    s_min: float | None = None,
+    eigenvalue_min: float | None = None,
+) -> Cost:
+    """The cost of `estimate_fidelity`, with its arguments and those of `transform_cost`.
+
+    The iterative and collective methods adapt to their outcomes, so their figure is the greatest
+    of 16 rehearsals over the range of F, and a run may take somewhat more. The others' is exact.
+
+    >>> pu.estimate_cost(50, 50, delta=0.01, s_min=0.1).queries < 10**6
+    True
+    """
+    system, purifying = _read_sizes(system_qubits, purifying_qubits)
+    promise = read_promise(rank, s_min, "fidelity", most=2 ** min(system, purifying))
+    state = _stand_in(access, system, purifying, read_eigenvalue_min(eigenvalue_min))
+
+    def randomised(_: Any) -> Copy:
+        return Copy(Block(state.width + 1), state.width + 1)
+
+    plan = plan_estimate(
+        (state, state),
+        purifying,
+        fraction("delta", delta),
+        replace(promise, metric="root_fidelity"),
+        one_of("method", method, METHODS),
+        randomised=randomised,
+        sign=_any_sign,
+    )
+    rehearsal, runs = _Rehearsal(), []
+    for angle in np.linspace(0.05, 1.3, 16 if method in ("iterative", "collective") else 1):
+        rehearsal.angle = angle
+        runs.append(plan.run(rehearsal, fraction("confidence", confidence)))
+    worst, routine = max(runs, key=lambda run: run.queries + run.copies), rehearsal.deepest[1]
+    beyond = worst.degree > MAX_DEGREE
+    return Cost(
+        worst.degree, worst.queries, worst.copies, routine.size, routine.two_qubit_gates, beyond
+    )

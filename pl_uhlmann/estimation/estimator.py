@@ -1,0 +1,235 @@
+"""Estimating the fidelity of two states with real shots."""
+
+import copy
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from tqdm.auto import tqdm
+
+from pl_uhlmann._checks import fraction, one_of
+from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
+from pl_uhlmann.access.states import (
+    Copies,
+    MixedCopies,
+    read_access,
+    read_accesses,
+    refuse_batches,
+)
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.layers import bell_pairs
+from pl_uhlmann.circuits.routine import Block, Routine, split_wires, without_gradient
+from pl_uhlmann.devices.backend import require_vectors
+from pl_uhlmann.devices.channels import Sources
+from pl_uhlmann.estimation.circuits import Trial, random_phase_state
+from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate
+from pl_uhlmann.math import rank as exact_rank
+from pl_uhlmann.math import s_min as exact_s_min
+from pl_uhlmann.math.purifications import purification_on
+from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.templates.base import Subcircuit
+from pl_uhlmann.templates.overlap import all_zero
+from pl_uhlmann.templates.planning import State
+from pl_uhlmann.templates.registers import Labels, read_parties, read_work_wires
+
+
+def progress_bar(show: bool, description: str, **options: Any) -> tqdm:
+    """A bar that appears only if the work turns out to be long."""
+    return tqdm(desc=description, disable=not show, delay=2, leave=False, **options)
+
+
+def seeded_device(device: Any, seed: Any, rng: np.random.Generator) -> Any:
+    """The device to run on: made from a name, or the user's own with its shots under `seed`."""
+    if isinstance(device, str):
+        return qml.device(device, seed=rng)
+    if not hasattr(device, "execute"):
+        raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
+    if seed is None:
+        return device
+    if not isinstance(vars(device).get("_rng"), np.random.Generator):
+        warnings.warn(
+            f"seed does not reach the shots of {device.name}; seed it itself.", stacklevel=3
+        )
+        return device
+    # A shallow copy shares the tracker, and leaves the user's own generator where it was.
+    device = copy.copy(device)
+    device._rng = rng
+    if hasattr(device, "_statevector"):
+        device._statevector = None
+    return device
+
+
+@dataclass(frozen=True)
+class _DeviceRunner:
+    device: Any
+    state_wires: Labels
+    work_wires: Any
+    bar: tqdm
+
+    def _labels(self, count: int) -> Labels:
+        needed = count - len(self.state_wires)
+        work = self.work_wires
+        if work is None and self.device.wires is not None:
+            work = [wire for wire in self.device.wires if wire not in self.state_wires]
+            if len(work) < needed:
+                raise ValueError(
+                    f"device has {len(self.device.wires)} wires, and this method needs {count}. "
+                    "Give it more."
+                )
+        return self.state_wires + read_work_wires(work, needed, self.state_wires, last=True)
+
+    def _execute(self, routine: Routine, wires: Labels, measurement: Any, shots: int) -> Any:
+        tape = qml.tape.QuantumScript([Subcircuit(routine, wires)], [measurement], shots=shots)
+        (result,) = qml.execute([tape], self.device, diff_method=None)
+        self.bar.update()
+        return result
+
+    def hits(self, trial: Trial, rounds: int, shots: int) -> int:
+        wires = self._labels(trial.routine.size)
+        watched = [wires[k] for k in trial.watched]
+        observable = qml.Projector([1], watched) if trial.value else all_zero(watched)
+        return round(
+            shots * float(self._execute(trial.routine, wires, qml.expval(observable), shots))
+        )
+
+    def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray:
+        labels = self._labels(routine.size)
+        readout = labels[-bits:]
+        # Frequencies, because Braket returns no samples without an observable.
+        shares = self._execute(routine, readout + labels[:-bits], qml.probs(readout), shots)
+        return np.repeat(np.arange(2**bits), np.rint(shots * np.asarray(shares)).astype(int))
+
+
+def simulated_purification(state: State, purifying: int) -> np.ndarray:
+    """The state as a d_A × d_B matrix, read from a simulator."""
+    sources = Sources(np.ones(1), {})
+    if isinstance(state, Unpurified):
+        ket = purification_on(sources.density(state.copy), 2**purifying)
+    else:
+        ket = sources.ket(state.preparation)
+    return ket.reshape(-1, 2**purifying)
+
+
+def _read_states(rho: Any, sigma: Any, system: Labels, purifying: Labels) -> tuple[State, State]:
+    states = without_gradient(read_accesses(rho, sigma, system, purifying))
+    refuse_batches("rho and sigma", states)
+    return states
+
+
+def estimate_fidelity(
+    rho: Any,
+    sigma: Any,
+    system_wires: Any,
+    purifying_wires: Any,
+    *,
+    delta: float,
+    confidence: float = 0.95,
+    method: str = "iterative",
+    device: Any = None,
+    seed: Any = None,
+    rank: int | None = None,
+    s_min: float | None = None,
+    work_wires: Any = None,
+    progress: bool = True,
+) -> FidelityEstimate:
+    """Estimates the root fidelity √F to within `delta`, with the given confidence.
+
+    Args:
+        rho: A state, in any form that `UhlmannTransform` takes.
+        sigma: Another, in the same access model.
+        system_wires: The wires of the system.
+        purifying_wires: The wires of the purifying system.
+        delta: The error allowed in √F, not in F.
+        confidence: The least probability of meeting it.
+        method: "iterative" adds no qubit and takes the fewest queries or copies.
+            "phase_estimation" is the paper's. "sampling" has the shallowest circuits.
+            "collective" is the paper's method that acts on all copies at once; its random
+            purification is simulated by an equivalent draw, which reads the states.
+        device: A device or its name. The default is `uhlmann.qubit`, or `uhlmann.mixed` for copies.
+        seed: Makes the result reproducible on PennyLane's simulators and on ours.
+        rank: A promise on the rank of √σ √ρ.
+        s_min: A promise on its least non-zero singular value.
+        work_wires: Wires for everything else. None takes the device's others, or unused labels.
+        progress: Whether to show a progress bar on long runs.
+
+    >>> result = pu.estimate_fidelity(np.eye(2) / 2, [1, 0, 0, 0], [0], [1], delta=0.01, seed=1)
+    >>> result.interval[0] <= 0.5**0.5 <= result.interval[1]
+    True
+    """
+    system, purifying = read_parties(system_wires, purifying_wires)
+    delta, confidence = fraction("delta", delta), fraction("confidence", confidence)
+    promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), len(purifying)))
+    rng = np.random.default_rng(seed)
+
+    def randomised(state: State) -> Copy:
+        purification = simulated_purification(state, len(purifying))
+        return random_phase_state(purification, rng, mixed=isinstance(state, Unpurified))
+
+    with qml.QueuingManager.stop_recording(), progress_bar(progress, "circuits") as bar:
+        states = _read_states(rho, sigma, system, purifying)
+        plan = plan_estimate(
+            states,
+            len(purifying),
+            delta,
+            replace(promise, metric="root_fidelity"),
+            one_of("method", method, METHODS),
+            randomised=randomised,
+        )
+        if device is None:
+            device = "uhlmann.mixed" if plan.bias else "uhlmann.qubit"
+        runner = _DeviceRunner(
+            seeded_device(device, seed, rng), system + purifying, work_wires, bar
+        )
+        return plan.run(runner, confidence)
+
+
+def promises(rho: Any, sigma: Any, system_wires: Any, purifying_wires: Any) -> dict[str, Any]:
+    """The exact `rank` and `s_min` of two states, read from a simulator, to pass on with `**`.
+
+    No circuit could learn these so cheaply. They stop being true when the states change.
+
+    >>> pu.promises(np.eye(2) / 2, [1, 0, 0, 0], [0], [1])
+    {'rank': 1, 's_min': 0.7071...}
+    """
+    system, purifying = read_parties(system_wires, purifying_wires)
+    states = _read_states(rho, sigma, system, purifying)
+    require_vectors(len(system + purifying), 6)
+    kets = [simulated_purification(state, len(purifying)).ravel() for state in states]
+    rank, s_min = (f(*kets, system_dim=2 ** len(system)) for f in (exact_rank, exact_s_min))
+    # Rounding must not turn the promise into a false one.
+    return {"rank": max(1, int(rank)), "s_min": float(s_min) * (1 - 1e-9)}
+
+
+def is_maximally_mixed(
+    rho: Any, system_wires: Any, purifying_wires: Any, *, distance: float, **options: Any
+) -> bool:
+    """The mixedness test: tells I/d from any state at least `distance` from it in trace distance.
+
+    Between the two, either answer may come. `options` go to `estimate_fidelity`.
+
+    >>> [pu.is_maximally_mixed(np.diag([p, 1 - p]), [0], [1], distance=0.3, seed=1)
+    ...  for p in (0.5, 0.8)]
+    [True, False]
+    """
+    system, purifying = read_parties(system_wires, purifying_wires)
+    missing = max(0, len(system) - len(purifying))
+    wider = purifying + read_work_wires(None, missing, system + purifying, last=True)
+    width = len(system + wider)
+    state = read_access("rho", rho, system, wider if isinstance(rho, MixedCopies) else purifying)
+    uniform: Routine = Block(width, tuple(bell_pairs(*split_wires(len(system), len(system)))))
+    if isinstance(state, Oracle):
+        state = Oracle(Block(width, (state.preparation(),)), width)
+    elif isinstance(state, Sampler):
+        state = Sampler(Copy(Block(width, (state.preparation(),)), width, given=False))
+    sampled = isinstance(rho, (Copies, MixedCopies))
+    target = Sampler(Copy(uniform, width)) if sampled else Oracle(uniform, width)
+    # Far states have √F ≤ √(1 − distance²). The promise need hold only for I/d itself, because a
+    # false one can only lower the estimate.
+    gap = 1 - math.sqrt(1 - fraction("distance", distance, one=True) ** 2)
+    result = estimate_fidelity(
+        state, target, system, wider, delta=0.49 * gap, s_min=0.5 ** len(system), **options
+    )
+    return result.root_fidelity > 1 - gap / 2

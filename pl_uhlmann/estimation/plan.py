@@ -1,0 +1,183 @@
+"""One estimation from start to end, on any means of running its circuits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pl_uhlmann._checks import readable
+from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.routine import COPIES, Routine
+from pl_uhlmann.estimation import statistics
+from pl_uhlmann.estimation.circuits import (
+    Circuits,
+    CollectiveCircuits,
+    QueryCircuits,
+    SampleCircuits,
+    Trial,
+)
+from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.certificate import Promise
+from pl_uhlmann.qsp.sign import predicted_degree, sign_within
+from pl_uhlmann.templates.planning import Roots, State
+from pl_uhlmann.templates.sequence import Exchange
+
+METHODS = ("iterative", "phase_estimation", "sampling", "collective")
+
+
+def summary(title: str, rows: dict[str, str]) -> str:
+    """A result as a few aligned lines."""
+    width = max(map(len, rows))
+    return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in rows.items())])
+
+
+@dataclass(frozen=True)
+class FidelityEstimate:
+    """What `estimate_fidelity` found, and what it used.
+
+    Attributes:
+        root_fidelity: The estimate of √F. It is within `delta` of both ends of `interval`.
+        interval: Holds √F with the stated confidence, all biases of the circuit included.
+        confidence: That confidence.
+        method: The method used.
+        degree: The degree of the sign polynomial.
+        queries: The runs of either state's circuit or its inverse, over all shots.
+        copies: The copies of either state, over all shots.
+        shots: The shots, over all circuits.
+        max_depth: The most queries, or copies, in one shot.
+    """
+
+    root_fidelity: float
+    interval: tuple[float, float]
+    confidence: float
+    method: str
+    degree: int
+    queries: int
+    copies: int
+    shots: int
+    max_depth: int
+
+    @property
+    def fidelity(self) -> float:
+        """The estimate of F."""
+        return self.root_fidelity**2
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        used = "copies" if self.copies else "queries"
+        rows = {
+            "root fidelity": f"{self.root_fidelity:.4f}",
+            "interval": f"[{low:.4f}, {high:.4f}] at {100 * self.confidence:g}%",
+            "degree": readable(self.degree),
+            used: f"{readable(self.copies or self.queries)} in {readable(self.shots)} shots",
+            "greatest depth": f"{readable(self.max_depth)} {used}",
+        }
+        return summary(f"Fidelity estimate ({self.method})", rows)
+
+
+class Runner(Protocol):
+    def hits(self, trial: Trial, rounds: int, shots: int) -> int: ...
+
+    def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Plan:
+    """√F lies from `slack` below the circuits' amplitude to `slack` plus the polynomial's above."""
+
+    circuits: Circuits
+    polynomial: SignPolynomial
+    method: str
+    delta: float
+    slack: float = 0.0
+    bias: float = 0.0
+
+    def run(self, runner: Runner, confidence: float) -> FidelityEstimate:
+        used: list[tuple[int, int]] = []
+        trials: dict[int, Trial] = {}
+
+        def book(routine: Routine, overlaps: int, shots: int) -> None:
+            queries = overlaps * (2 * self.polynomial.degree + 2)
+            used.append((routine.counts[COPIES] if self.bias else queries, shots))
+
+        def hits(rounds: int, shots: int) -> int:
+            if rounds not in trials:
+                trials[rounds] = self.circuits.amplified(rounds)
+            book(trials[rounds].routine, 2 * rounds + 1, shots)
+            return runner.hits(trials[rounds], rounds, shots)
+
+        def readings(bits: int, shots: int) -> np.ndarray:
+            routine = self.circuits.phase_estimation(bits)
+            book(routine, 2 ** (bits + 1) - 1, shots)
+            return runner.readings(routine, bits, shots)
+
+        loss = self.polynomial.error_bound
+        aim = min(0.9, 2 * self.delta - loss - 2 * self.slack), 1 - confidence, self.bias
+        if self.method == "phase_estimation":
+            found = statistics.by_phase_estimation(readings, *aim)
+        elif self.method == "sampling":
+            found = statistics.by_sampling(hits, *aim)
+        else:
+            found = statistics.by_iteration(hits, *aim)
+        low, high = max(0.0, found.low - self.slack), min(1.0, found.high + loss + self.slack)
+        total = sum(depth * shots for depth, shots in used)
+        return FidelityEstimate(
+            root_fidelity=min(max(found.best, high - self.delta), low + self.delta),
+            interval=(low, high),
+            confidence=confidence,
+            method=self.method,
+            degree=self.polynomial.degree,
+            queries=0 if self.bias else total,
+            copies=total if self.bias else 0,
+            shots=sum(shots for _, shots in used),
+            max_depth=max(depth for depth, _ in used),
+        )
+
+
+def _polynomial_error(room: float, promise: Promise, method: str) -> float:
+    """The polynomial's part of an interval of width `room` that makes the whole cheapest."""
+    power = 2 if method == "sampling" else 1
+    parts = [share * room for share in ((0.08, 0.2) if promise.s_min else ()) + (1 / (1 + power),)]
+    return min(parts, key=lambda part: predicted_degree(part, promise) / (room - part) ** power)
+
+
+def plan_estimate(
+    states: tuple[State, State],
+    purifying: int,
+    delta: float,
+    promise: Promise,
+    method: str,
+    *,
+    spare: int = 0,
+    randomised: Callable[[State], Copy] | None = None,
+    sign: Callable[[float, Promise], SignPolynomial] = sign_within,
+) -> Plan:
+    """`randomised` gives the copies that the collective method makes of a state."""
+    rho, sigma = states
+    circuits = sum(isinstance(state, Oracle) for state in states)
+    if circuits == 1:
+        raise ValueError(
+            "rho and sigma mix a circuit with copies, and each estimator needs one access model. "
+            "Wrap both in pu.Copies, or neither."
+        )
+    if method == "collective" and circuits:
+        raise ValueError('method="collective" acts on copies. Wrap the states in pu.Copies.')
+    if isinstance(rho, Oracle) and isinstance(sigma, Oracle):
+        polynomial = sign(_polynomial_error(2 * delta, promise, method), promise)
+        exchange = Exchange(rho, sigma, purifying, polynomial, spare=spare)
+        return Plan(QueryCircuits(exchange), polynomial, method, delta)
+    if method == "collective" and randomised is not None:
+        polynomial = sign_within(_polynomial_error(2 * delta, promise, method), promise)
+        copies = randomised(rho), randomised(sigma)
+        together = CollectiveCircuits(copies, purifying, polynomial, bias=0.02)
+        return Plan(together, polynomial, method, delta, bias=together.bias)
+
+    roots, left = Roots.for_share(states, delta, promise)
+    promise = roots.weakened(promise)
+    polynomial = sign_within(_polynomial_error(2 * left, promise, method), promise)
+    # Near an amplitude of 0, sampling sees the square root of the bias.
+    bias = {"sampling": left**2 / 16, "phase_estimation": 0.1}.get(method, 0.02)
+    sampled = SampleCircuits(roots, purifying, polynomial, bias)
+    return Plan(sampled, polynomial, method, delta, delta - left, bias)

@@ -1,0 +1,105 @@
+"""From outcomes to a confidence interval for an amplitude. Nothing here knows of circuits.
+
+`bias` is how far the real circuit's probabilities may be from the ideal ones.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import bdtr, betaincinv, ndtri
+
+_QUADRANT = math.pi / 2
+_AIMED_SPREAD = 0.45  # radians: narrow enough, as a rule, to at least double the next depth
+
+
+class Amplitude(NamedTuple):
+    low: float
+    best: float
+    high: float
+
+
+def _clopper_pearson(hits: Any, shots: int, risk: float, bias: float) -> tuple[Any, Any]:
+    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), shots - hits + 1, risk / 2), 0)
+    high = np.where(
+        hits < shots, betaincinv(hits + 1, np.maximum(shots - hits, 1), 1 - risk / 2), 1
+    )
+    return np.maximum(low - bias, 0), np.minimum(high + bias, 1)
+
+
+@lru_cache(maxsize=64)
+def _enough_shots(width: float, risk: float, bias: float) -> int:
+    shots = math.ceil((ndtri(1 - risk / 2) / width) ** 2)
+    while True:
+        counts = np.round(np.concatenate([[0], np.geomspace(1, shots, 400)]))
+        low, high = np.sqrt(_clopper_pearson(counts, shots, risk, bias))
+        if (high - low).max() <= 0.999 * width:
+            return shots
+        shots = math.ceil(1.03 * shots)
+
+
+def by_sampling(
+    run: Callable[[int, int], int], width: float, risk: float, bias: float
+) -> Amplitude:
+    """One circuit, with enough shots that any count gives an interval of at most `width`."""
+    shots = _enough_shots(width, risk, bias)
+    hits = run(0, shots)
+    low, high = np.sqrt(_clopper_pearson(hits, shots, risk, bias))
+    return Amplitude(float(low), math.sqrt(hits / shots), float(high))
+
+
+def by_iteration(
+    run: Callable[[int, int], int], width: float, risk: float, bias: float
+) -> Amplitude:
+    """Iterative amplitude estimation, after Grinko, Gacon, Zoufal and Woerner.
+
+    `run(k, shots)` counts the hits after k amplification steps, whose probability is sin²(Kθ)
+    with K = 2k + 1. K at least doubles whenever it changes and stays below π/(2·width), so giving
+    depth K a share of the risk in proportion to K, halved at each further look, is a union bound.
+    """
+    low, high, best = 0.0, _QUADRANT, 0.0
+    factor, quadrant, hits, shots, share = 1, 0, 0, 0, 0.0
+    while math.sin(high) - math.sin(low) > width:
+        if deeper := _deeper(factor, low, high):
+            (factor, quadrant), hits, shots = deeper, 0, 0
+        share = share / 2 if shots else risk * factor * width / math.pi / 2
+        spread = max(_AIMED_SPREAD, 0.85 * factor * width / max(math.cos(low), 1e-9))
+        batch = max(4, shots // 2 or math.ceil((ndtri(1 - share / 2) / spread) ** 2))
+        hits, shots = hits + run(factor // 2, batch), shots + batch
+        ends = np.arcsin(np.sqrt([*_clopper_pearson(hits, shots, share, bias), hits / shots]))
+        ends = (quadrant + 1) * _QUADRANT - ends if quadrant % 2 else quadrant * _QUADRANT + ends
+        first, second, best = (ends / factor).tolist()
+        first, second = sorted((first, second))
+        # Intervals that do not meet mean that one has failed, which the risk already covers.
+        meet = first <= high and second >= low
+        low, high = (max(low, first), min(high, second)) if meet else (first, second)
+    return Amplitude(math.sin(low), math.sin(min(max(best, low), high)), math.sin(high))
+
+
+def _deeper(factor: int, low: float, high: float) -> tuple[int, int] | None:
+    """The largest odd K of at least twice `factor` that keeps K·[low, high] in one quadrant."""
+    most = int(_QUADRANT / (high - low))
+    for candidate in range(most - 1 + most % 2, 2 * factor, -2):
+        quadrant = int(candidate * low / _QUADRANT + 1e-12)
+        if candidate * high <= (quadrant + 1 + 1e-12) * _QUADRANT:
+            return candidate, quadrant
+    return None
+
+
+def estimation_bits(width: float) -> int:
+    return max(1, math.ceil(math.log2(2 * math.pi / width)))
+
+
+def by_phase_estimation(
+    run: Callable[[int, int], np.ndarray], width: float, risk: float, bias: float
+) -> Amplitude:
+    """The median of enough runs, each within one grid step with odds of 8/π² − bias."""
+    bits, shots = estimation_bits(width), 1
+    while bdtr(shots // 2, shots, 8 / math.pi**2 - bias) > risk:
+        shots += 2
+    step = math.pi / 2**bits
+    angle = float(np.median(np.arccos(np.abs(np.cos(step * run(bits, shots))))))
+    low, best, high = (math.cos(min(max(angle + k * step, 0), _QUADRANT)) for k in (1, 0, -1))
+    return Amplitude(low, best, high)

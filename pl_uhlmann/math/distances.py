@@ -1,0 +1,124 @@
+"""Fidelity, the Bures metrics, and the two numbers that users promise."""
+
+from typing import Any
+
+from pl_uhlmann._checks import fraction
+from pl_uhlmann.math.arrays import Array, constant, dagger, namespace, squared_modulus
+from pl_uhlmann.math.pairs import PurifiedPair, read_pair
+
+
+def root_fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+    """√F = ‖√ρ √σ‖₁. Arguments as for `fidelity`.
+
+    >>> print(f"{pu.math.root_fidelity([1, 0], [[0.5, 0.5], [0.5, 0.5]]):.4f}")
+    0.7071
+    """
+    return _root_fidelity(read_pair(rho, sigma, system_dim))
+
+
+def fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+    """The squared fidelity F = ‖√ρ √σ‖₁², always in [0, 1].
+
+    First and second derivatives are right in autograd, JAX and torch wherever the rank of ρσ
+    does not change, pure and degenerate states included. Higher derivatives are not supported.
+
+    Args:
+        rho: Density matrix or ket. Leading axes broadcast.
+        sigma: The same.
+        system_dim: If given, `rho` and `sigma` are purifications whose leading tensor factor has
+            this dimension, and F is that of their reduced states.
+
+    >>> bell = np.array([1, 0, 0, 1]) / np.sqrt(2)
+    >>> print(f"{pu.math.fidelity(bell, [1, 0, 0, 0], system_dim=2):.4f}")
+    0.5000
+    """
+    return pair_fidelity(read_pair(rho, sigma, system_dim))
+
+
+def pair_fidelity(pair: PurifiedPair) -> Array:
+    root = _root_fidelity(pair)
+    if not pair.traced:
+        return root**2
+    # Between orthogonal states √F has a kink, and F follows Tr ρσ.
+    product = pair.hilbert_schmidt()
+    return root**2 + (constant(root) == 0) * (product - constant(product))
+
+
+def _root_fidelity(pair: PurifiedPair) -> Array:
+    xp = namespace(pair.svd.values)
+    value = xp.clip(xp.sum(pair.svd.values, axis=-1), 0, 1)
+    return value + pair.root_fidelity_change() if pair.traced else value
+
+
+def bures_distance(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+    """√(2 − 2√F), accurate for nearly equal states too. Arguments as for `fidelity`.
+
+    >>> print(f"{pu.math.bures_distance([1, 0], [0, 1]):.4f}")
+    1.4142
+    """
+    pair = read_pair(rho, sigma, system_dim)
+    first, second = _equally_wide(*pair.factors)
+    xp = namespace(first)
+    # Subtracting aligned purifications keeps the digits that 1 − √F loses.
+    left, _, right = xp.linalg.svd(dagger(first) @ second)
+    squared = xp.sum(squared_modulus(first @ left - second @ dagger(right)), axis=(-2, -1))
+    if not pair.traced:
+        return xp.sqrt(squared)
+    apart = squared > 1e-28
+    moving = xp.where(apart, squared, 1.0) - 2 * pair.root_fidelity_change()
+    return namespace(moving).sqrt(moving) * apart
+
+
+def _equally_wide(*factors: Array) -> list[Array]:
+    """Factors of the same states with one width, no more than the system's dimension."""
+    xp = namespace(*factors)
+    thin = [dagger(xp.linalg.qr(dagger(f))[1]) if f.shape[-1] > f.shape[-2] else f for f in factors]
+    width = max(f.shape[-1] for f in thin)
+    return [xp.concatenate([f] + [0 * f[..., :1]] * (width - f.shape[-1]), axis=-1) for f in thin]
+
+
+def bures_angle(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+    """arccos √F, accurate for nearly equal states too. Arguments as for `fidelity`.
+
+    >>> print(f"{pu.math.bures_angle([1, 0], [[0.5, 0.5], [0.5, 0.5]]) / np.pi:.4f}")
+    0.2500
+    """
+    distance = bures_distance(rho, sigma, system_dim=system_dim)
+    return 2 * namespace(distance).arcsin(distance / 2)
+
+
+def rank(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+    """The rank of √σ √ρ, the least true `rank` promise. Arguments as for `fidelity`.
+
+    >>> print(pu.math.rank(np.eye(2) / 2, [1, 0]))
+    1
+    """
+    values = read_pair(rho, sigma, system_dim).svd.values
+    return namespace(values).sum(values > 0, axis=-1)
+
+
+def s_min(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+    """The least non-zero singular value of √σ √ρ, the greatest true `s_min` promise.
+
+    Orthogonal states have none, so every promise is true and this returns 1. The result is a
+    constant to autodiff. Arguments as for `fidelity`.
+
+    >>> print(f"{pu.math.s_min(np.eye(2) / 2, np.diag([0.98, 0.02])):.4f}")
+    0.1000
+    """
+    values = read_pair(rho, sigma, system_dim).svd.values
+    xp = namespace(values)
+    return xp.amin(xp.where(values > 0, xp.clip(values, 0, 1), 1.0), axis=-1)
+
+
+def s_min_bound(rho_min: float, sigma_min: float) -> float:
+    """A safe `s_min` from the least non-zero eigenvalues: √(rho_min · sigma_min).
+
+    It holds only if the support of one state contains the support of the other, as it does when
+    either has full rank.
+
+    >>> print(f"{pu.math.s_min_bound(0.5, 0.02):.4f}")
+    0.1000
+    """
+    product = fraction("rho_min", rho_min, one=True) * fraction("sigma_min", sigma_min, one=True)
+    return product**0.5

@@ -1,0 +1,74 @@
+"""The reflection sequence on state vectors, in closed form at any degree.
+
+Write E₁ for |σ⟩ on ÂB̂ beside any state of B, and E₂ for |ρ⟩ on ÂB beside any state of B̂. Then
+E₂†E₁ = M = Tr_A |σ⟩⟨ρ|, and the reflections turn one plane for each singular value of M.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.math.factors import Svd, unit_svd
+from pl_uhlmann.math.purifications import overlap_matrix
+
+Response: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+
+def exact_plane(values: np.ndarray) -> np.ndarray:
+    """`Phases.plane` for the sign function itself: e₁ goes to e₂, unless they are orthogonal."""
+    return np.where(values[:, None, None] > 0, np.diag([1.0, -1.0]), [[0, 1.0], [1.0, 0]])
+
+
+def apply_exchange(
+    state: np.ndarray, rho: np.ndarray, sigma: np.ndarray, plane: Response, inverse: bool
+) -> np.ndarray:
+    """J or its inverse on a state with the axes (other wires, B, Â, B̂)."""
+    left, values, right = unit_svd(overlap_matrix(rho, sigma))
+    # Just below 1 the plane keeps a second axis, whose rounding errors have no weight.
+    cosine = np.minimum(values, 1 - np.finfo(float).eps)
+    sine = np.sin(np.arccos(cosine))
+    turn = np.moveaxis(np.array([[cosine, sine], [sine, -cosine]]), -1, 0) @ plane(cosine)
+    if inverse:
+        state, turn = state.swapaxes(1, 3), dagger(turn)
+
+    first = np.tensordot(state, sigma.conj(), ((2, 3), (0, 1))) @ right.conj()
+    second = np.tensordot(state, rho.conj(), ((2, 1), (0, 1))) @ left.conj()
+    along = np.stack([first, (second - cosine * first) / sine])
+    change = np.einsum("kij,jsk->isk", turn - np.eye(2), along)
+    second = change[1] / sine
+    result = ((change[0] - cosine * second) @ right.T)[:, :, None, None] * sigma
+    result += (second @ left.T)[:, None, None, :] * rho.T[:, :, None]
+    result += state
+    return result if inverse else result.swapaxes(1, 3)
+
+
+def overlap_slopes(values: np.ndarray, response: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The derivative of |Σ s P(s)|² in each singular value, given P and P′ there."""
+    amplitude = np.sum(values * response, axis=-1, keepdims=True)
+    return 2 * (amplitude.conj() * (response + values * slope)).real
+
+
+def overlap_cotangents(
+    rho: np.ndarray, sigma: np.ndarray, svd: Svd, weights: np.ndarray
+) -> tuple[Callable[[], np.ndarray], Callable[[], np.ndarray]]:
+    """For each state, a maker of the λ with Re⟨λ|dψ⟩ = Re Σ conj(w_k) ⟨l_k| d(ρ†σ) |r_k⟩.
+
+    Weights that depend on the singular value alone make this independent of the basis chosen.
+    """
+    left, _, right = svd
+    return (
+        lambda: sigma @ (right * weights.conj()) @ dagger(left),
+        lambda: rho @ (left * weights) @ dagger(right),
+    )
+
+
+def phase_estimation_law(amplitude: float, bits: int) -> np.ndarray:
+    """The outcomes of phase estimation on two reflections whose states have this overlap."""
+    size = 2**bits
+    phase = np.arccos(min(1.0, amplitude)) / np.pi
+    offsets = np.arange(size) / size + np.array([[-phase], [phase]])
+    offsets -= np.round(offsets)
+    law = ((np.sinc(size * offsets) / np.sinc(offsets)) ** 2).sum(axis=0)
+    return law / law.sum()

@@ -1,0 +1,174 @@
+"""Two states as factors X and Y with ρ = X X† and σ = Y Y†, and the derivatives of √F.
+
+√F is the sum of the singular values of X† Y. The methods that end in `change` return a quantity
+that is zero in value and has the first and second derivatives of what it names; see `factors`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pl_uhlmann._checks import whole_number
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    constant,
+    dagger,
+    identity,
+    inverse_or_zero,
+    is_traced,
+    namespace,
+    squared_modulus,
+)
+from pl_uhlmann.math.factors import Svd, product_svd, root_factor
+from pl_uhlmann.math.reader import State, read_state
+
+
+@dataclass(frozen=True)
+class PurifiedPair:
+    """Two purifications, each as a d_A × d_B matrix."""
+
+    rho: Array
+    sigma: Array
+
+    @property
+    def traced(self) -> bool:
+        return is_traced(self.rho) or is_traced(self.sigma)
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array]:
+        return constant(self.rho), constant(self.sigma)
+
+    @cached_property
+    def svd(self) -> Svd:
+        return product_svd(*self.factors)
+
+    def hilbert_schmidt(self) -> Array:
+        """Tr ρσ."""
+        first, second = self.rho, self.sigma
+        if first.shape[-2] >= min(first.shape[-1], second.shape[-1]):
+            return _total(squared_modulus(dagger(first) @ second))
+        return _inner(first, second @ dagger(second) @ first)
+
+    def singular_value_change(self) -> Array:
+        """To first order only, and for sums in which equal values have equal weights."""
+        xp = namespace(self.rho, self.sigma)
+        products = xp.conj(self.rho @ self.svd.left) * (self.sigma @ self.svd.right)
+        return _change(xp.real(xp.sum(products, axis=-2)))
+
+    def root_fidelity_change(self) -> Array:
+        xp = namespace(self.rho, self.sigma)
+        left, values, right = self.svd
+        left, right = (side * (values > 0)[..., None, :] for side in (left, right))
+        forward = _change(dagger(self.rho) @ (self.sigma @ right))
+        backward = _change(dagger(self.sigma) @ (self.rho @ left))
+        inside = dagger(left) @ forward
+        outside = (
+            squared_modulus(forward - left @ inside),
+            squared_modulus(backward - right @ dagger(inside)),
+        )
+        inverse = inverse_or_zero(values)[..., None, :]
+        return (
+            _total(xp.real(inside * identity(inside)))
+            + _total(squared_modulus(inside - dagger(inside)) * _inverse_sums(values)) / 4
+            + sum(_total(part * inverse) for part in outside) / 2
+        )
+
+
+class DensityPair(PurifiedPair):
+    """Two density matrices. Either may gain rank to first order, as long as ρσ does not."""
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array]:
+        return root_factor(constant(self.rho)), root_factor(constant(self.sigma))
+
+    def hilbert_schmidt(self) -> Array:
+        return _inner(self.rho, self.sigma)
+
+    def root_fidelity_change(self) -> Array:
+        # Perturbation theory for the roots of the non-zero eigenvalues of ρσ.
+        (x, y), (left, values, right) = self.factors, self.svd
+        inverse = inverse_or_zero(values)[..., None, :]
+        scale = namespace(inverse).sqrt(inverse)
+        a, b = x @ left * scale, y @ right * scale
+        x_rest, y_rest = (
+            factor - (factor @ side * (inverse > 0)) @ dagger(side)
+            for factor, side in ((x, left), (y, right))
+        )
+        rho_b, sigma_a = _change(self.rho) @ b, _change(self.sigma) @ a
+        rho_in, sigma_in = dagger(b) @ rho_b, dagger(a) @ sigma_a
+        rho_out, sigma_out = rho_b - a @ rho_in, sigma_a - b @ sigma_in
+        row, column = values[..., None, :], values[..., :, None]
+        inside = rho_in * row + column * sigma_in
+        mirrored = column * rho_in + sigma_in * row
+        weights = _inverse_sums(values) * inverse * inverse_or_zero(column)
+        rho_rest, sigma_rest = dagger(y_rest) @ rho_b, dagger(x_rest) @ sigma_a
+        return (
+            (_inner(b, rho_b) + _inner(a, sigma_a)) / 2
+            + _inner(rho_b * inverse, sigma_a) / 2
+            - _inner(mirrored * weights, inside) / 4
+            + _inner(rho_out * inverse, sigma_out) / 2
+            + _total(squared_modulus(rho_rest) * inverse**2) / 2
+            + _total(squared_modulus(sigma_rest) * inverse**2) / 2
+        )
+
+
+def _change(array: Array) -> Array:
+    return array - constant(array)
+
+
+def _total(matrix: Array) -> Array:
+    return namespace(matrix).sum(matrix, axis=(-2, -1))
+
+
+def _inner(first: Array, second: Array) -> Array:
+    """Re Tr(first† second)."""
+    xp = namespace(first, second)
+    return _total(xp.real(xp.conj(first) * second))
+
+
+def _inverse_sums(values: Array) -> Array:
+    return inverse_or_zero(values[..., :, None] + values[..., None, :])
+
+
+def read_pair(rho: Any, sigma: Any, system_dim: int | None = None) -> PurifiedPair:
+    """Two states as users give them: with `system_dim`, two purifications."""
+    kets = system_dim is not None
+    states = read_state("rho", rho, kets=kets), read_state("sigma", sigma, kets=kets)
+    if system_dim is not None:
+        rows = whole_number("system_dim", system_dim)
+        matrices = [_fold(n, s, rows) for n, s in zip(("rho", "sigma"), states, strict=True)]
+    elif states[0].dimension != states[1].dimension:
+        raise ValueError(
+            f"rho has dimension {states[0].dimension} and sigma {states[1].dimension}. They must "
+            "be states of one system; for two purifications, give system_dim."
+        )
+    else:
+        matrices = [s.array[..., None] if s.is_ket else s.array for s in states]
+    batches = [tuple(matrix.shape[:-2]) for matrix in matrices]
+    try:
+        np.broadcast_shapes(*batches)
+    except ValueError:
+        raise ValueError(
+            f"rho and sigma have batch shapes {batches[0]} and {batches[1]}, which do not "
+            "broadcast. Add an axis to one of them to compare every pair."
+        ) from None
+    first, second = as_complex(*matrices)
+    if states[0].is_ket and states[1].is_ket:
+        return PurifiedPair(first, second)
+    return DensityPair(
+        first @ dagger(first) if states[0].is_ket else first,
+        second @ dagger(second) if states[1].is_ket else second,
+    )
+
+
+def _fold(name: str, state: State, rows: int) -> Array:
+    if state.dimension % rows:
+        raise ValueError(
+            f"{name} has length {state.dimension}, which system_dim={rows} does not divide. "
+            "system_dim is the dimension of the system, 2**qubits."
+        )
+    shape = (*state.array.shape[:-1], rows, state.dimension // rows)
+    return namespace(state.array).reshape(state.array, shape)

@@ -1,0 +1,103 @@
+"""Purifications, and the Uhlmann transformation between two of them as a matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from pl_uhlmann._checks import whole_number
+from pl_uhlmann.math.arrays import Array, concrete, dagger, like, namespace
+from pl_uhlmann.math.factors import (
+    eigen_factor,
+    matrix_root,
+    polar,
+    root_factor,
+    unitary_completion,
+)
+from pl_uhlmann.math.pairs import read_pair
+from pl_uhlmann.math.reader import read_density
+
+
+def canonical_purification(rho: Any) -> Array:
+    """The ket (√ρ ⊗ I) Σ|ii⟩, system first. Derivatives hold the rank fixed.
+
+    >>> pu.math.canonical_purification(np.diag([0.64, 0.36])).real.round(3) + 0
+    array([0.8, 0. , 0. , 0.6])
+    """
+    return _as_ket(matrix_root(read_density("rho", rho)))
+
+
+def minimal_purification(rho: Any, *, purifying_dim: int | None = None) -> Array:
+    """A purification whose purifying system has the dimension rank(ρ), system first.
+
+    Args:
+        rho: Density matrix. In a batch, the greatest rank counts.
+        purifying_dim: A dimension to use instead, at least the rank. `jax.jit` needs it.
+
+    >>> pu.math.minimal_purification(np.diag([0.5, 0.5, 0, 0])).shape
+    (8,)
+    """
+    density = read_density("rho", rho)
+    needed = density_rank(density)
+    if purifying_dim is None:
+        if needed is None:
+            raise ValueError("The rank of rho is unknown under jit. Give purifying_dim.")
+        purifying_dim = needed
+    width = whole_number("purifying_dim", purifying_dim, needed or 1)
+    return _as_ket(_resized(root_factor(density), width))
+
+
+def density_rank(density: Array) -> int | None:
+    """The greatest rank in a batch, or None where the values are unknown."""
+    values = concrete(density)
+    return None if values is None else int((eigen_factor(values)[1] > 0).sum(axis=-1).max())
+
+
+def purification_on(density: Array, width: int) -> Array:
+    """The canonical purification if a purifying dimension of `width` holds it, else a minimal."""
+    fits = width >= density.shape[-1]
+    return _as_ket(_resized(matrix_root(density) if fits else root_factor(density), width))
+
+
+def _resized(factor: Array, width: int) -> Array:
+    return factor @ like(np.eye(factor.shape[-1], width), factor)
+
+
+def _as_ket(factor: Array) -> Array:
+    return namespace(factor).reshape(factor, (*factor.shape[:-2], -1))
+
+
+def overlap_matrix(rho: Array, sigma: Array) -> Array:
+    """M = Tr_A |σ⟩⟨ρ|, from two purifications as d_A × d_B matrices."""
+    return namespace(rho, sigma).conj(dagger(sigma) @ rho)
+
+
+def uhlmann_isometry(rho: Any, sigma: Any, *, system_dim: int) -> Array:
+    """The partial isometry V = sgn(Tr_A |σ⟩⟨ρ|), for which ⟨σ|(I ⊗ V)|ρ⟩ = √F.
+
+    Args:
+        rho: Ket on system and purifying system. Leading axes broadcast.
+        sigma: The same. Its purifying system may differ in size.
+        system_dim: The dimension of the system, the leading tensor factor.
+
+    >>> pu.math.uhlmann_isometry([1, 0, 0, 0], [0, 1, 0, 0], system_dim=2).real + 0
+    array([[0., 0.],
+           [1., 0.]])
+    """
+    pair = read_pair(rho, sigma, whole_number("system_dim", system_dim))
+    return polar(overlap_matrix(pair.rho, pair.sigma))
+
+
+def uhlmann_unitary(rho: Any, sigma: Any, *, system_dim: int) -> Array:
+    """A unitary completion of `uhlmann_isometry`, with the same arguments.
+
+    >>> abs(pu.math.uhlmann_unitary([1, 0, 0, 0], [0, 1, 0, 0], system_dim=2)).round(3)
+    array([[0., 1.],
+           [1., 0.]])
+    """
+    isometry = uhlmann_isometry(rho, sigma, system_dim=system_dim)
+    if isometry.shape[-1] != isometry.shape[-2]:
+        raise ValueError(
+            f"rho and sigma have purifying dimensions {isometry.shape[-1]} and "
+            f"{isometry.shape[-2]}, and a unitary needs equal ones. Use uhlmann_isometry."
+        )
+    return unitary_completion(isometry)

@@ -1,0 +1,168 @@
+"""The one reader through which every state and matrix enters the library."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from autograd.builtins import SequenceBox
+
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    concrete,
+    dagger,
+    epsilon,
+    like,
+    namespace,
+    squared_modulus,
+    trace,
+)
+
+TYPED_DIGITS = 1e-3
+"""Errors up to this size are taken for digits lost in typing, and mended with a warning."""
+
+
+class State(NamedTuple):
+    """Complex kets along the last axis, or density matrices along the last two."""
+
+    array: Array
+    is_ket: bool
+
+    @property
+    def dimension(self) -> int:
+        return self.array.shape[-1]
+
+
+def read_array(name: str, value: Any) -> Array:
+    """Finite numbers from lists, arrays, tensors, sparse matrices, QuTiP or Qiskit objects."""
+    array = _unwrap(name, value)
+    values = concrete(array)
+    if values is not None and not np.isfinite(values).all():
+        raise ValueError(f"{name} contains NaN or infinity. Check how it was computed.")
+    return array
+
+
+def _unwrap(name: str, value: Any) -> Array:
+    packages = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if "qutip" in packages:
+        return (value.dag() if value.isbra else value).full()
+    if "qiskit" in packages:
+        if type(value).__name__ not in ("Statevector", "DensityMatrix", "Operator"):
+            raise ValueError(
+                f"{name} is a Qiskit {type(value).__name__}. Pass a Statevector, DensityMatrix "
+                "or Operator."
+            )
+        # Qiskit's qubit 0 is the least significant, and our first wire the most.
+        return value.reverse_qargs().data
+    if scipy.sparse.issparse(value):
+        size = COMPLEX_BYTES * int(np.prod(value.shape, dtype=object))
+        require_memory(size, f"{name} as a dense array", "Give it as a circuit.")
+        return value.toarray()
+    try:
+        if isinstance(value, (list, tuple, SequenceBox)) and _holds_objects(value):
+            items = [_unwrap(name, item) for item in value]
+            return namespace(*items).stack(list(as_complex(*items)))
+        if packages & {"autograd", "jax", "jaxlib", "torch"} or hasattr(value, "requires_grad"):
+            return value
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths. Make them equal.") from None
+    if array.dtype.kind not in "biufc":
+        raise ValueError(
+            f"{name} must be an array of numbers, got {type(value).__name__}. Pass a state "
+            "vector or a matrix."
+        )
+    return array
+
+
+def _holds_objects(items: Any) -> bool:
+    """Whether a nested list holds anything that `np.asarray` would misread or cut off."""
+    return any(
+        _holds_objects(item)
+        if isinstance(item, (list, tuple))
+        else type(item) is not np.ndarray and not np.isscalar(item)
+        for item in items
+    )
+
+
+def read_state(name: str, value: Any, *, kets: bool = False) -> State:
+    """A checked and normalised state, with any leading axes as a batch.
+
+    Square last axes are a density matrix, unless `kets` says that only kets are expected.
+    """
+    array = read_array(name, value)
+    shape = tuple(array.shape)
+    if not shape or 0 in shape:
+        raise ValueError(f"{name} must be a state vector or a density matrix, got shape {shape}.")
+    if len(shape) > 1 and shape[-1] == 1:
+        return State(_read_kets(name, array[..., 0]), True)
+    if len(shape) > 1 and shape[-1] == shape[-2] and not kets:
+        return State(_read_density(name, array), False)
+    return State(_read_kets(name, array), True)
+
+
+def read_density(name: str, value: Any) -> Array:
+    """Like `read_state`, with a ket turned into its projector."""
+    array, is_ket = read_state(name, value)
+    return array[..., :, None] * dagger(array[..., :, None]) if is_ket else array
+
+
+def check_small(name: str, error: float, rounding: float, fault: str, remedy: str) -> None:
+    """Pass rounding errors, warn of typing errors, and refuse anything larger."""
+    if error > max(TYPED_DIGITS, rounding):
+        raise ValueError(f"{name} {fault} (off by {error:.3g}). {remedy}")
+    if error > rounding:
+        warnings.warn(f"{name} {fault} (off by {error:.1e}); it was renormalised.", stacklevel=4)
+
+
+def rounding_error(array: Array) -> float:
+    """How far a computed array may stray from an identity that it should meet."""
+    return max(1e-9, 50 * epsilon(array))
+
+
+def _read_kets(name: str, given: Array) -> Array:
+    (kets,) = as_complex(given)
+    xp = namespace(kets)
+    norms = xp.sqrt(xp.sum(squared_modulus(kets), axis=-1))
+    if (values := concrete(norms)) is not None:
+        remedy = "Divide it by its norm."
+        if kets.ndim > 1:
+            remedy += f" Shape {tuple(kets.shape)} is not square, so each row is read as a ket."
+        error = np.abs(values - 1).max()
+        check_small(name, error, rounding_error(given), "does not have norm 1", remedy)
+    return kets / norms[..., None]
+
+
+def _read_density(name: str, given: Array) -> Array:
+    (raw,) = as_complex(given)
+    matrix = (raw + dagger(raw)) / 2
+    if (values := concrete(raw)) is not None:
+        rounding = rounding_error(given)
+        hint = "For a square batch of kets, add a last axis of length 1."
+        skew = np.abs(values - dagger(values)).max()
+        check_small(name, skew, rounding, "is not Hermitian", f"Pass a density matrix. {hint}")
+        error = np.abs(np.trace(values, axis1=-2, axis2=-1) - 1).max()
+        check_small(name, error, rounding, "does not have trace 1", f"Divide by it. {hint}")
+        values = (values + dagger(values)) / 2
+        if epsilon(given) > epsilon(matrix) or not _is_positive(values, 10 * epsilon(matrix)):
+            matrix = matrix + like(_nearest_positive(name, values, given) - values, matrix)
+    return matrix / trace(matrix)[..., None, None]
+
+
+def _is_positive(matrix: np.ndarray, tolerance: float) -> bool:
+    size = matrix.shape[-1]
+    try:
+        np.linalg.cholesky(matrix + size * tolerance * np.eye(size))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _nearest_positive(name: str, matrix: np.ndarray, given: Array) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    remedy = "A density matrix has no negative eigenvalue."
+    check_small(name, -values.min(), rounding_error(given), "is not positive semidefinite", remedy)
+    noise = matrix.shape[-1] * epsilon(given) * values[..., -1:]
+    return (vectors * np.where(values > noise, values, 0)[..., None, :]) @ dagger(vectors)

@@ -1,0 +1,1 @@
+"""Protocols: each builds two states and calls the Uhlmann transformation between them."""

@@ -1,0 +1,176 @@
+"""One-shot entanglement transmission, with the Uhlmann decoder.
+
+The reference R and the environment E form the system. Bob holds the output B, his halves Ĝ of the
+ebits, the decoded message Â and a register R̂. He turns the state that arrived into one where Â is
+entangled with R, and R̂ has taken R's place.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pl_uhlmann._checks import whole_number
+from pl_uhlmann.access.channels import Channel, read_channel
+from pl_uhlmann.access.models import Oracle, Unpurified
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.layers import bell_pairs
+from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, split_wires
+from pl_uhlmann.protocols.common import (
+    ProtocolResult,
+    ProtocolTemplate,
+    run_protocol,
+    transform_between,
+)
+from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
+from pl_uhlmann.templates.registers import read_registers
+from pl_uhlmann.templates.sequence import Transform
+
+
+@dataclass(frozen=True)
+class _Link:
+    channel: Channel
+    promise: float | None
+    encoder: Routine
+    message: int
+    ebits: int
+
+    @classmethod
+    def read(cls, channel: Any, encoder: Any, message: int, ebits: int) -> "_Link":
+        inputs = message + ebits
+        least = read_channel(channel, range(inputs))[0].input_qubits
+        code = read_encoder("encoder", encoder, inputs, least)
+        noise, promise = read_channel(channel, range(code.size))
+        if noise.input_qubits != code.size:
+            raise ValueError(
+                f"encoder gives {code.size} qubits, and channel takes {noise.input_qubits}. The "
+                "encoder acts on the message, then the ebits, then any qubits in |0⟩."
+            )
+        return cls(noise, promise, code, message, ebits)
+
+    def sent(self, *registers: tuple[int, ...], encode: bool = True) -> list[Step]:
+        """The state that arrives, on the registers R, B, Ĝ and E."""
+        reference, output, halves, environment = registers
+        inputs, noise = self.channel._placed(output, environment)
+        pairs = bell_pairs(reference + halves, inputs[: self.message + self.ebits])
+        return [*pairs, *([self.encoder(inputs)] if encode else []), noise]
+
+    def registers(self, environment: int) -> list[tuple[int, ...]]:
+        """R, E, B, Ĝ, Â and R̂."""
+        sizes = self.channel.output_qubits, self.ebits, self.message, self.message
+        return split_wires(self.message, environment, *sizes)
+
+    def dilated(self) -> tuple[Block, Block, int]:
+        """The source, the target, and the size of their system."""
+        r, e, b, g, decoded, stand_in = self.registers(self.channel.environment_qubits)
+        width = stand_in[-1] + 1
+        target = (*bell_pairs(r, decoded), *self.sent(stand_in, b, g, e))
+        return Block(width, tuple(self.sent(r, b, g, e))), Block(width, target), len(r + e)
+
+    def from_uses(self) -> tuple[Unpurified, Unpurified, int]:
+        """The same from canonical purifications, whose environment is a copy R″B″Ĝ″ of RBĜ."""
+        sizes = self.message, self.channel.output_qubits, self.ebits
+        made = split_wires(*sizes, self.channel.environment_qubits)
+        r, e, b, g, decoded, stand_in = self.registers(sum(sizes))
+        width = stand_in[-1] + 1
+
+        def purified(encode: bool, reference: tuple[int, ...], finish: list[Step]) -> Unpurified:
+            circuit = Block(sum(map(len, made)), tuple(self.sent(*made, encode=encode)))
+            placement = reference + b + g + e
+            copy = Copy(circuit, sum(sizes))
+            return Unpurified(copy, self.promise or 0.0, placement, Block(width, tuple(finish)))
+
+        # The paper's target is unencoded, and the encoder on R″Ĝ″ makes the two environments agree.
+        # An encoder that adds qubits counts as part of the channel instead.
+        square = self.encoder.size == self.message + self.ebits
+        correction: list[Step] = [self.encoder(e[: len(r)], e[len(r + b) :])] if square else []
+        target = purified(not square, stand_in, list(bell_pairs(r, decoded)))
+        return purified(True, r, correction), target, len(r + e)
+
+    def transform(self, rank: int | None, **options: Any) -> Transform:
+        most = 2 ** (self.channel.output_qubits + self.ebits)
+        rank = most if rank is None else min(most, whole_number("rank", rank))
+        if self.promise is not None:
+            return transform_between(*self.from_uses(), rank=rank, **options)
+        *circuits, system = self.dilated()
+        source, target = (Oracle(circuit, circuit.size) for circuit in circuits)
+        return transform_between(source, target, system, rank=rank, **options)
+
+
+class UhlmannDecoder(ProtocolTemplate):
+    """Recovers a message that was encoded and sent through a channel, as well as decoupling allows.
+
+    Args:
+        channel: A `Channel` or anything that it takes, whose dilation the decoder then runs, or
+            `ChannelUses` of one.
+        encoder: A unitary matrix, an isometry, or a circuit on wires 0, 1, 2, …. It acts on the
+            message, then the sender's halves of the ebits, then any further qubits in |0⟩.
+        wires: The channel's output.
+        message_wires: Wires in |0…0⟩, which receive the message.
+        ebit_wires: The receiver's halves of the shared ebits.
+        work_wires: As in `UhlmannTransform`.
+        delta: What the entanglement fidelity may lose of the decoupling fidelity.
+        rank: As in `UhlmannTransform`.
+        s_min: The same.
+
+    >>> pu.UhlmannDecoder(qml.PhaseFlip(0.1, 0), np.eye(2), [0], ["out"]).degree
+    57
+    """
+
+    def __init__(
+        self,
+        channel: Any,
+        encoder: Any,
+        wires: Any,
+        message_wires: Any,
+        *,
+        ebit_wires: Any = (),
+        work_wires: Any = None,
+        delta: float = 0.05,
+        rank: int | None = None,
+        s_min: float | None = None,
+    ) -> None:
+        output, halves, message = read_registers(
+            wires=wires,
+            ebit_wires=ebit_wires,
+            message_wires=message_wires,
+            may_be_empty=["ebit_wires"],
+        )
+        link = _Link.read(channel, encoder, len(message), len(halves))
+        if len(output) != link.channel.output_qubits:
+            raise ValueError(
+                f"wires has {len(output)} wires, and channel gives {link.channel.output_qubits}."
+            )
+        routine = link.transform(rank, delta=delta, s_min=s_min)
+        super().__init__(routine, output + halves + message, work_wires)
+
+
+def transmit_entanglement(
+    channel: Any,
+    encoder: Any,
+    *,
+    message_qubits: int,
+    ebits: int = 0,
+    delta: float,
+    rank: int | None = None,
+    s_min: float | None = None,
+    seed: Any = None,
+) -> ProtocolResult:
+    """Sends half of a maximally entangled state through a channel, decodes it, and reports.
+
+    The arguments are those of `UhlmannDecoder`. `encoder` may also be "haar" or "clifford", drawn
+    with `seed` on the channel's whole input.
+
+    >>> noise = qml.PhaseFlip(0.1, 0)
+    >>> result = pu.transmit_entanglement(noise, np.eye(2), message_qubits=1, delta=0.01)
+    >>> print(f"{result.fidelity:.1f}, with {result.decoupling_fidelity:.2f} guaranteed")
+    0.9, with 0.82 guaranteed
+    """
+    message, ebits = whole_number("message_qubits", message_qubits), whole_number("ebits", ebits, 0)
+    if isinstance(encoder, str):
+        inputs = read_channel(channel, range(message + ebits))[0].input_qubits
+        encoder = random_unitary(inputs, encoder, seed=seed)
+    link = _Link.read(channel, encoder, message, ebits)
+    r, _, b, g, decoded, _ = link.registers(link.channel.environment_qubits)
+    decoder = UhlmannDecoder(
+        channel, encoder, b, decoded, ebit_wires=g, delta=delta, rank=rank, s_min=s_min
+    )
+    return run_protocol(*link.dilated(), decoder, inverted(bell_pairs(r, decoded)))

@@ -1,0 +1,170 @@
+"""One-shot quantum state merging.
+
+Alice turns A by a unitary, keeps S, measures the rest and sends the outcome X; the environment E
+has a record of it. R, S and E form the system. Bob holds B, X, the merged register Â and his halves
+Ŝ of the new ebits. Since E and X agree in both states, his transformation is conditioned on X.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pennylane as qml
+
+from pl_uhlmann._checks import whole_number
+from pl_uhlmann.access.models import Oracle, Sampler
+from pl_uhlmann.access.states import Copies, MixedCopies, read_preparation
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.layers import bell_pairs
+from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted, split_wires
+from pl_uhlmann.protocols.common import (
+    ProtocolResult,
+    ProtocolTemplate,
+    run_protocol,
+    transform_between,
+)
+from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
+from pl_uhlmann.templates.registers import read_registers
+
+
+@dataclass(frozen=True)
+class _Merge:
+    state: Routine
+    unitary: Routine
+    registers: list[tuple[int, ...]]
+    """R, S, E, B, X, Â and Ŝ."""
+
+    @classmethod
+    def read(
+        cls, state: Any, unitary: Any, reference: int, alice: int, bob: int, ebits: int
+    ) -> "_Merge":
+        if isinstance(state, MixedCopies):
+            raise ValueError("state must be pure on reference, Alice and Bob. Use pu.Copies.")
+        given = state.state if isinstance(state, Copies) else state
+        preparation = read_preparation("state", given, range(reference + alice + bob), ())
+        turn = read_encoder("unitary", unitary, alice, alice)
+        if turn.size != alice:
+            raise ValueError(f"unitary acts on {turn.size} qubits, and Alice has {alice}.")
+        measured = alice - ebits
+        registers = split_wires(reference, ebits, measured, bob, measured, alice, ebits)
+        return cls(preparation, turn, registers)
+
+    @property
+    def system(self) -> int:
+        return sum(map(len, self.registers[:3]))
+
+    def goal(self, state: Routine) -> list[Step]:
+        r, s, _, b, _, merged, halves = self.registers
+        return [state(r, merged, b), *bell_pairs(s, halves)]
+
+    def circuits(self, state: Routine) -> tuple[Block, Block]:
+        """The source and the target, each from one use of `state`."""
+        r, s, e, b, x, *_ = self.registers
+        width = sum(map(len, self.registers))
+        record: list[Step] = [Gate(qml.CNOT, pair) for pair in zip(e, x, strict=True)]
+        source = state(r, s, e, b), self.unitary(s, e), *record
+        return Block(width, source), Block(width, (*self.goal(state), *bell_pairs(e, x)))
+
+
+class StateMerging(ProtocolTemplate):
+    """Bob's operation in state merging: rebuilds Alice's share from her outcome, and distils ebits.
+
+    Before it, Alice applies `unitary`, keeps her first qubits (one for each ebit), and measures the
+    others. Their values must be on `outcome_wires`.
+
+    Args:
+        state: The pure state of reference, Alice and Bob, in that order: a state vector, a circuit
+            on wires 0, 1, 2, …, or `Copies` of one.
+        unitary: Alice's unitary: a matrix, or a circuit on wires 0, 1, 2, ….
+        wires: Bob's share of the state.
+        outcome_wires: Alice's outcome, as a basis state.
+        merged_wires: Wires in |0…0⟩, which receive Alice's share.
+        reference_qubits: The size of the reference.
+        ebit_wires: Wires in |0…0⟩, which end entangled with the qubits that Alice kept.
+        work_wires: As in `UhlmannTransform`.
+        delta: What the final fidelity may lose of the decoupling fidelity.
+        rank: As in `UhlmannTransform`.
+        s_min: The same.
+
+    >>> ghz = np.eye(8)[[0, 7]].sum(axis=0) / np.sqrt(2)
+    >>> pu.StateMerging(ghz, qml.H(0), ["b"], ["x"], ["a"], reference_qubits=1).copies
+    0
+    """
+
+    def __init__(
+        self,
+        state: Any,
+        unitary: Any,
+        wires: Any,
+        outcome_wires: Any,
+        merged_wires: Any,
+        *,
+        reference_qubits: int,
+        ebit_wires: Any = (),
+        work_wires: Any = None,
+        delta: float = 0.05,
+        rank: int | None = None,
+        s_min: float | None = None,
+    ) -> None:
+        bob, outcome, merged, halves = read_registers(
+            wires=wires,
+            outcome_wires=outcome_wires,
+            merged_wires=merged_wires,
+            ebit_wires=ebit_wires,
+            may_be_empty=["wires", "outcome_wires", "ebit_wires"],
+        )
+        if len(outcome + halves) != len(merged):
+            raise ValueError(
+                f"merged_wires has {len(merged)} wires, and outcome_wires and ebit_wires have "
+                f"{len(outcome + halves)} together. Each of Alice's qubits is measured or kept."
+            )
+        reference = whole_number("reference_qubits", reference_qubits, 0)
+        merge = _Merge.read(state, unitary, reference, len(merged), len(bob), len(halves))
+        sampled = isinstance(state, Copies)
+        use = Copy(merge.state, merge.state.size) if sampled else merge.state
+        source, target = (
+            Sampler(Copy(block, block.size, given=False)) if sampled else Oracle(block, block.size)
+            for block in merge.circuits(use)
+        )
+        routine = transform_between(
+            source, target, merge.system, delta=delta, rank=rank, s_min=s_min
+        )
+        super().__init__(routine, bob + outcome + merged + halves, work_wires)
+
+
+def merge_state(
+    state: Any,
+    qubits: tuple[int, int, int],
+    *,
+    ebits: int,
+    unitary: Any,
+    delta: float,
+    rank: int | None = None,
+    s_min: float | None = None,
+    seed: Any = None,
+) -> ProtocolResult:
+    """Runs state merging, and reports the fidelity of the merged state together with its ebits.
+
+    `qubits` are the sizes of the reference, Alice's share and Bob's. Alice keeps her first `ebits`
+    qubits and measures the rest. `unitary` may also be "haar" or "clifford", drawn with `seed`. The
+    other arguments are those of `StateMerging`.
+
+    >>> ghz = np.eye(8)[[0, 7]].sum(axis=0) / np.sqrt(2)
+    >>> result = pu.merge_state(ghz, (1, 1, 1), ebits=0, unitary=qml.H(0), delta=0.01)
+    >>> print(f"{result.fidelity:.2f}")
+    1.00
+    """
+    if not hasattr(qubits, "__len__") or len(qubits) != 3:
+        raise ValueError(f"qubits must be the sizes (reference, Alice, Bob), got {qubits!r}.")
+    reference, alice, bob = (whole_number(f"qubits[{k}]", qubits[k], k % 2) for k in range(3))
+    if whole_number("ebits", ebits, 0) > alice:
+        raise ValueError(f"ebits is {ebits}, and Alice has only {alice} qubits to keep.")
+    if isinstance(unitary, str):
+        unitary = random_unitary(alice, unitary, seed=seed)
+    merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))
+    *_, b, x, merged, halves = merge.registers
+    receiver = StateMerging(
+        state, unitary, b, x, merged,
+        reference_qubits=reference, ebit_wires=halves, delta=delta, rank=rank, s_min=s_min,
+    )  # fmt: skip
+    check = inverted(merge.goal(merge.state))
+    return run_protocol(*merge.circuits(merge.state), merge.system, receiver, check)

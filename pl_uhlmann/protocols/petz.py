@@ -1,0 +1,214 @@
+"""The Petz recovery map, as one Uhlmann transformation.
+
+The source is half of a purification of σ sent through the channel, with the reference R and the
+environment E as its system. The target is the maximally entangled state of RE with AE′, and E′ is
+dropped. The singular values are √(λ / (d_R d_E)) for the eigenvalues λ of N(σ).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pl_uhlmann._checks import TooLargeError, fraction
+from pl_uhlmann.access.channels import Channel, read_channel
+from pl_uhlmann.access.models import Oracle, Unpurified
+from pl_uhlmann.access.states import Copies, MixedCopies, read_mixed
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.layers import bell_pairs, swaps
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
+from pl_uhlmann.circuits.purification import plan_purification
+from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
+from pl_uhlmann.math.arrays import Array, concrete, is_traced
+from pl_uhlmann.math.channels import apply_kraus
+from pl_uhlmann.math.factors import eigen_factor
+from pl_uhlmann.math.purifications import density_rank, purification_on
+from pl_uhlmann.math.reader import read_density
+from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
+from pl_uhlmann.qsp.root import root_within
+from pl_uhlmann.templates.registers import read_registers
+from pl_uhlmann.templates.sequence import Staged, Transform
+
+# How errors in the sampled states reach the map; docs/derivations.md has the bound.
+_PER_TRACE_ERROR, _PER_ROOT_ERROR = 8.0, 1.6
+
+
+class _Reference(NamedTuple):
+    """A purification of σ on the channel's input and then R, and how far off it may be."""
+
+    preparation: Routine
+    qubits: int
+    support: np.ndarray | None = None
+    trace_error: float = 0.0
+    root_error: float = 0.0
+
+
+def _known(density: Array, inputs: int, compress: bool) -> _Reference:
+    rank = density_rank(density)
+    qubits = inputs if rank is None else max(1, (rank - 1).bit_length())
+    if qubits == inputs or is_traced(density) or not compress:
+        return _Reference(Amplitudes(2 * inputs, (purification_on(density, 2**inputs),)), inputs)
+    # A code of few logical qubits needs only those in R; the result is encoded afterwards.
+    basis, roots = (part[..., : 2**qubits] for part in eigen_factor(concrete(density)))
+    return _Reference(Amplitudes(inputs + qubits, ((basis * roots).ravel(),)), qubits, basis)
+
+
+def _sampled(sigma: MixedCopies, wires: Any, trace_error: float, root_error: float) -> _Reference:
+    copy, least = read_mixed("sigma", sigma, wires)
+    promise = 2**copy.kept, least
+    polynomial = root_within(min(0.05, root_error), *promise, 0.9 * trace_error)
+    circuit = plan_purification(copy, polynomial, polynomial.error(*promise), 0.05 * trace_error)
+    return _Reference(circuit.copy, copy.kept, None, trace_error, polynomial.error(*promise))
+
+
+def _sent(channel: Channel, reference: _Reference, *registers: tuple[int, ...]) -> tuple[Step, ...]:
+    r, output, environment, scratch = registers
+    inputs, noise = channel._placed(output, environment)
+    return reference.preparation(inputs, r, scratch), noise
+
+
+def _toward_entangled(
+    source: Oracle | Unpurified, system: int, eigenvalue: float, delta: float
+) -> Transform:
+    target = Block(source.width, tuple(bell_pairs(*split_wires(system, system))))
+    try:
+        s_min = math.sqrt(eigenvalue / 2**system)
+        return transform_between(
+            source, Oracle(target, source.width), system, delta=delta, s_min=s_min, metric="diamond"
+        )
+    except TooLargeError as error:
+        raise TooLargeError(
+            f"Inverting eigenvalues of N(sigma) down to {eigenvalue:.1e} takes too high a degree. "
+            "Give a larger eigenvalue_min, below which the map is not certified."
+        ) from error
+
+
+def _from_dilation(
+    channel: Channel, reference: _Reference, least: float, delta: float
+) -> Transform:
+    system = reference.qubits + channel.environment_qubits
+    r, e, b = split_wires(reference.qubits, channel.environment_qubits, channel.output_qubits)
+    source = Block(system + max(system, len(b)), _sent(channel, reference, r, b, e, ()))
+    return _toward_entangled(Oracle(source, source.size), system, least, delta)
+
+
+def _from_uses(
+    channel: Channel, promise: float, reference: _Reference, least: float, delta: float
+) -> tuple[Transform, float]:
+    """The environment is the copy of RB in a canonical purification."""
+    inputs, outputs = reference.qubits, channel.output_qubits
+    scratch = reference.preparation.size - 2 * inputs
+    made = split_wires(inputs, outputs, channel.environment_qubits, scratch)
+    copy = Copy(Block(sum(map(len, made)), _sent(channel, reference, *made)), inputs + outputs)
+    # A purified σ is slightly impure, and so breaks any promise on the eigenvalues that follow.
+    promised = 2**copy.kept, 0.0 if reference.trace_error else promise
+    allowed = delta / 2 * least / _PER_TRACE_ERROR - reference.trace_error
+    polynomial = root_within(0.05, *promised, allowed)
+    error = _PER_TRACE_ERROR * (reference.trace_error + polynomial.square_error(*promised)) / least
+    error += _PER_ROOT_ERROR * reference.root_error / math.sqrt(least)
+    r, e, b = split_wires(inputs, copy.kept, outputs)
+    system = len(r + e)
+    source = Unpurified(copy, promised[1], r + b + e, Block(2 * system), polynomial)
+    transform = _toward_entangled(source, system, least / 2.2, delta - error)
+    return transform, transform.error_bound + error
+
+
+class PetzRecovery(ProtocolTemplate):
+    """The Petz map X → √σ N†(N(σ)^(−1/2) X N(σ)^(−1/2)) √σ, which undoes the channel N on σ.
+
+    It is within `delta` of that formula on the support of N(σ), and trace-preserving everywhere.
+
+    Args:
+        channel: A `Channel` or anything that it takes, or `ChannelUses` of one.
+        sigma: The reference state on the channel's input: a matrix, a ket or `MixedCopies`.
+        wires: As many as the larger of the channel's input and output. The map reads the first of
+            them and writes the first of them; any others must start in |0⟩, and end in any state.
+        work_wires: As in `UhlmannTransform`.
+        delta: The error allowed, as half the diamond distance.
+        eigenvalue_min: The map is certified on the eigenvectors of N(σ) with at least this
+            eigenvalue. If you give the channel and σ as such, the default is computed from them
+            and covers the whole support. A black box tells nothing of it, and the default is then
+            a tenth of the mean eigenvalue.
+
+    >>> @qml.qnode(qml.device("uhlmann.mixed"))
+    ... def recovered():
+    ...     qml.QubitDensityMatrix(np.diag([0.4, 0.6]), 0)
+    ...     qml.AmplitudeDamping(0.3, 0)
+    ...     pu.PetzRecovery(qml.AmplitudeDamping(0.3, 0), np.diag([0.4, 0.6]), [0], delta=0.01)
+    ...     return qml.probs(0)
+    >>> recovered().round(3)
+    array([0.4, 0.6])
+    """
+
+    def __init__(
+        self,
+        channel: Any,
+        sigma: Any,
+        wires: Any,
+        *,
+        work_wires: Any = None,
+        delta: float = 0.05,
+        eigenvalue_min: float | None = None,
+    ) -> None:
+        (register,) = read_registers(wires=wires)
+        noise, promise = read_channel(channel, register)
+        inputs, outputs = noise.input_qubits, noise.output_qubits
+        if len(register) != max(inputs, outputs):
+            raise ValueError(
+                f"wires has {len(register)} wires, and needs {max(inputs, outputs)} for a channel "
+                f"from {inputs} qubits to {outputs}."
+            )
+        sampled = isinstance(sigma, MixedCopies)
+        black_box = sampled or promise is not None
+        delta = fraction("delta", delta, zero=not black_box)
+        density = None if sampled else _read_sigma(sigma, inputs)
+        if eigenvalue_min is not None:
+            least = fraction("eigenvalue_min", eigenvalue_min, one=True)
+        else:
+            least = 0.1 / 2**outputs if black_box else _least_eigenvalue(noise, density)
+        if sampled:
+            errors = least / 6 / _PER_TRACE_ERROR, math.sqrt(least) / 4 / _PER_ROOT_ERROR
+            reference = _sampled(sigma, register[:inputs], *(delta * e for e in errors))
+        else:
+            reference = _known(density, inputs, compress=not black_box)
+        if black_box:
+            transform, error = _from_uses(noise, promise or 0.0, reference, least, delta)
+        else:
+            transform = _from_dilation(noise, reference, least, delta)
+            error = transform.error_bound
+        super().__init__(_staged(transform, reference, error), register, work_wires)
+
+
+def _read_sigma(sigma: Any, inputs: int) -> Array:
+    if isinstance(sigma, Copies):
+        raise ValueError("sigma is a state of the channel's input. Give it as pu.MixedCopies.")
+    density = read_density("sigma", sigma)
+    if tuple(density.shape) != (2**inputs,) * 2:
+        raise ValueError(
+            f"sigma has shape {tuple(density.shape)}, and the channel's input has dimension "
+            f"{2**inputs}."
+        )
+    return density
+
+
+def _least_eigenvalue(channel: Channel, density: Array) -> float:
+    if (values := concrete(density)) is None:
+        raise ValueError("The eigenvalues of N(sigma) are unknown under jit. Give eigenvalue_min.")
+    levels = np.linalg.eigvalsh(apply_kraus(channel.kraus, values))
+    return min(1.0, float(levels[levels > 1e-12][0])) * (1 - 1e-9)
+
+
+def _staged(transform: Transform, reference: _Reference, error: float) -> Staged:
+    if reference.support is None:
+        return Staged(transform, tuple(range(transform.size)), Block(transform.size), error)
+    # E′ occupies the wires that encoding needs, so clean ones take its place.
+    purifying, inputs = transform.exchange.purifying, len(reference.support).bit_length() - 1
+    held = min(purifying, inputs)
+    own, unused, work, clean = split_wires(
+        purifying, max(0, inputs - purifying), len(transform.work), held - reference.qubits
+    )
+    steps = (
+        *swaps(own[reference.qubits : held], clean),
+        Isometry(inputs, (reference.support,))(own, unused),
+    )
+    return Staged(transform, own + work, Block(len(own + unused + work + clean), steps), error)

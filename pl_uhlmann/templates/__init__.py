@@ -1,0 +1,1 @@
+"""PennyLane operations, each beside the routine that states its circuit."""

@@ -1,0 +1,119 @@
+"""Density matrix exponentiation as templates."""
+
+from typing import Any
+
+import numpy as np
+
+from pl_uhlmann._checks import fraction, real_number, whole_number
+from pl_uhlmann.access.states import read_copy
+from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation, copies_per_time, repeats_at
+from pl_uhlmann.math.arrays import as_complex, is_traced, like
+from pl_uhlmann.math.reader import read_array
+from pl_uhlmann.templates.base import Template
+from pl_uhlmann.templates.registers import Labels, read_registers, read_work_wires
+
+
+class _Exponential(Template):
+    def __init__(
+        self,
+        copy: Copy,
+        time: float,
+        registers: list[Labels],
+        work_wires: Any,
+        delta: float,
+        copies: int | None,
+        signed: bool,
+    ) -> None:
+        if is_traced(time):
+            raise ValueError("time sets the circuit's length, so it cannot be trained. Detach it.")
+        time = real_number("time", time)
+        control, register = registers
+        if len(control) > 1:
+            raise ValueError(f"control must be one wire, got {list(control)}.")
+        if copies is None:
+            pure = copy.pure and not signed and not control
+            copies = repeats_at(copies_per_time(abs(time), fraction("delta", delta), pure), time)
+        routine = Exponentiation(copy, time, whole_number("copies", copies), signed, bool(control))
+        taken = control + register
+        super().__init__(routine, taken + read_work_wires(work_wires, routine.scratch, taken))
+
+    @property
+    def error_bound(self) -> float:
+        """A bound on half the diamond distance from the unitary."""
+        return min(1.0, self._plan.error_bound)
+
+
+def _read_wires(wires: Any, control: Any) -> list[Labels]:
+    control = [] if control is None else control
+    return read_registers(control=control, wires=wires, may_be_empty=["control"])
+
+
+class DME(_Exponential):
+    """exp(i · time · ω) from copies of ω, by density matrix exponentiation.
+
+    Each step takes a fresh copy, swaps it partly with `wires`, and resets it. The adjoint is the
+    same with the opposite time. The work wires are reset before and after.
+
+    Args:
+        state: The state ω on `wires`: a ket, a density matrix or a noisy quantum function.
+        time: The evolution time.
+        wires: The wires to evolve.
+        control: A wire to control on. Use this and not `qml.ctrl`, which would control the resets.
+        work_wires: Room for a copy, its purification if it is mixed, and one more wire.
+        delta: The error allowed, as half the diamond distance.
+        copies: The number of copies, in place of the one that `delta` gives.
+
+    >>> pu.DME(np.diag([0.9, 0.1]), np.pi, wires=[0], delta=0.01).copies
+    1237
+    """
+
+    def __init__(
+        self,
+        state: Any,
+        time: float,
+        wires: Any,
+        *,
+        control: Any = None,
+        work_wires: Any = None,
+        delta: float = 0.05,
+        copies: int | None = None,
+    ) -> None:
+        registers = _read_wires(wires, control)
+        copy = read_copy("state", state, registers[1])
+        super().__init__(copy, time, registers, work_wires, delta, copies, signed=False)
+
+
+class DMESUB(_Exponential):
+    """exp(i · time · (ξ₀ − ξ₁)) from copies of |0⟩⟨0| ⊗ ξ₀ + |1⟩⟨1| ⊗ ξ₁: the paper's DMESUB.
+
+    `plus` and `minus` are the positive matrices ξ₀ and ξ₁, whose traces add up to 1. The other
+    arguments are those of `DME`.
+
+    >>> pu.DMESUB(np.diag([0.5, 0]), np.diag([0, 0.5]), 2.0, wires=[0], copies=1000).error_bound
+    0.005008
+    """
+
+    def __init__(
+        self,
+        plus: Any,
+        minus: Any,
+        time: float,
+        wires: Any,
+        *,
+        control: Any = None,
+        work_wires: Any = None,
+        delta: float = 0.05,
+        copies: int | None = None,
+    ) -> None:
+        registers = _read_wires(wires, control)
+        size = 2 ** len(registers[1])
+        parts = as_complex(read_array("plus", plus), read_array("minus", minus))
+        if any(tuple(part.shape) != (size, size) for part in parts):
+            raise ValueError(
+                f"plus and minus must both be {size} × {size} matrices, got shapes "
+                f"{tuple(parts[0].shape)} and {tuple(parts[1].shape)}."
+            )
+        corners = [like(np.eye(2 * size, size, -offset), parts[0]) for offset in (0, size)]
+        joint = sum(corner @ part @ corner.T for corner, part in zip(corners, parts, strict=True))
+        copy = read_copy("The direct sum of plus and minus", joint, range(size.bit_length()))
+        super().__init__(copy, time, registers, work_wires, delta, copies, signed=True)

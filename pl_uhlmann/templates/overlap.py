@@ -1,0 +1,78 @@
+"""The circuits behind the fidelity measurement, on the wires A, B, Â, B̂ and scratch."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices.qubit import apply_operation
+
+from pl_uhlmann.access.models import Sampler
+from pl_uhlmann.circuits.exponentiation import SwapTest
+from pl_uhlmann.circuits.routine import Routine, Step, without_gradient
+from pl_uhlmann.templates.sequence import Transform
+from pl_uhlmann.templates.uhlmann import Certified
+
+
+@dataclass(frozen=True)
+class Overlap(Routine):
+    """Prepares |ρ⟩, transforms it, and compares it with |σ⟩.
+
+    If a circuit makes σ, it is undone, and |0…0⟩ has the amplitude Σ s P(s). If σ comes in copies,
+    a swap test leaves the overlap in ⟨Z⟩ of the first scratch wire.
+    """
+
+    transform: Transform
+    envelope: bool = False
+
+    @property
+    def width(self) -> int:
+        return self.transform.exchange.width
+
+    @property
+    def system(self) -> int:
+        return self.width - self.transform.exchange.purifying
+
+    @property
+    def size(self) -> int:
+        return self.system + self.transform.size
+
+    @property
+    def error_bound(self) -> float:
+        return self.transform.error_bound
+
+    def build(self) -> Iterator[Step]:
+        rho, sigma = self.transform.exchange.rho, self.transform.exchange.sigma
+        state, scratch = range(self.width), range(2 * self.width, self.size)
+        yield rho.preparation(state, scratch)
+        transform = without_gradient(self.transform) if self.envelope else self.transform
+        yield transform(range(self.system, self.size))
+        if isinstance(sigma, Sampler):
+            work = range(self.width, 2 * self.width)
+            yield SwapTest(sigma.preparation)(scratch[:1], state, work, scratch[1:])
+        else:
+            yield sigma.preparation.inverse(state, scratch)
+
+
+class UhlmannFidelity(Certified):
+    """What `fidelity` puts on the tape in place of the QNode's body."""
+
+
+class AllZero(qml.ops.Prod):
+    """The projector onto |0…0⟩, one factor a wire: a single projector is dense on Lightning."""
+
+    @property
+    def name(self) -> str:
+        return "Prod"
+
+
+def all_zero(wires: Sequence[Hashable]) -> AllZero:
+    return AllZero(*(qml.Projector([0], [wire]) for wire in wires))
+
+
+@apply_operation.register
+def _apply_by_factor(op: AllZero, state: Any, *args: Any, **kwargs: Any) -> Any:
+    """The adjoint method of default.qubit would otherwise build the whole matrix."""
+    for factor in op.operands:
+        state = apply_operation(factor, state, *args, **kwargs)
+    return state

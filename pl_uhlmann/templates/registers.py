@@ -1,0 +1,66 @@
+"""Checking the user's wires, and choosing work wires."""
+
+import itertools
+import numbers
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import pennylane as qml
+from pennylane.wires import Wires
+
+Labels = tuple[Hashable, ...]
+
+
+def read_registers(*, may_be_empty: Iterable[str] = (), **registers: Any) -> list[Labels]:
+    """Each register as a tuple of labels, all distinct."""
+    owner: dict[Hashable, str] = {}
+    result = []
+    for name, given in registers.items():
+        try:
+            labels = Wires(given).labels
+        except (qml.exceptions.WireError, TypeError) as error:
+            raise ValueError(f"{name} must be distinct wire labels, got {given!r}.") from error
+        if not labels and name not in may_be_empty:
+            raise ValueError(f"{name} is empty. Give at least one wire.")
+        for label in labels:
+            if owner.setdefault(label, name) != name:
+                raise ValueError(
+                    f"{owner[label]} and {name} overlap on wire {label!r}. Give each its own wires."
+                )
+        result.append(labels)
+    return result
+
+
+def read_parties(system_wires: Any, purifying_wires: Any) -> list[Labels]:
+    return read_registers(
+        system_wires=system_wires, purifying_wires=purifying_wires, may_be_empty=["purifying_wires"]
+    )
+
+
+def count_given(work_wires: Any) -> int:
+    if work_wires is None:
+        return 0
+    return len(read_registers(work_wires=work_wires, may_be_empty=["work_wires"])[0])
+
+
+def read_work_wires(work_wires: Any, needed: int, taken: Labels, last: bool = False) -> Labels:
+    """The first `needed` of the user's work wires, or labels that nothing else uses.
+
+    Numbers are only safe if this is the `last` operation, since a later gate might use them.
+    """
+    if work_wires is not None:
+        given, _ = read_registers(
+            work_wires=work_wires, may_be_empty=["work_wires"], **{"the other wires": taken}
+        )
+        if len(given) < needed:
+            raise ValueError(
+                f"work_wires has {len(given)} wires, and this circuit needs {needed}. Add wires, "
+                "or leave work_wires=None to have them chosen."
+            )
+        return given[:needed]
+    used = set(taken)
+    for queue in qml.QueuingManager._active_contexts:
+        used.update(wire for item in queue.queue for wire in getattr(item, "wires", ()))
+    numbered = last and all(isinstance(wire, numbers.Integral) for wire in taken)
+    candidates = (k if numbered else f"work{k}" for k in itertools.count())
+    return tuple(itertools.islice((wire for wire in candidates if wire not in used), needed))

@@ -1,0 +1,127 @@
+"""The Uhlmann transformation as a template, in every access model."""
+
+from typing import Any
+
+from pl_uhlmann._checks import fraction, one_of, whole_number
+from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.access.states import read_accesses
+from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.qsp.phases import SOLVERS
+from pl_uhlmann.templates.base import Template
+from pl_uhlmann.templates.planning import ROUTES, plan_transform
+from pl_uhlmann.templates.registers import Labels, count_given, read_parties, read_work_wires
+from pl_uhlmann.templates.sequence import Transform
+
+
+class Certified(Template):
+    """A template built around one Uhlmann transformation."""
+
+    @property
+    def _transform(self) -> Transform:
+        return getattr(self._plan, "transform", self._plan)
+
+    @property
+    def degree(self) -> int | None:
+        """The degree of the sign polynomial, or None for `delta=0`."""
+        polynomial = self._transform.exchange.polynomial
+        return None if polynomial is None else polynomial.degree
+
+    @property
+    def error_bound(self) -> float:
+        """The certified error, which holds if the promises do."""
+        return self._plan.error_bound
+
+    @property
+    def queries(self) -> int | None:
+        """How often the transformation runs a state's circuit or its inverse."""
+        exchange = self._transform.exchange
+        circuits = sum(isinstance(access, Oracle) for access in (exchange.rho, exchange.sigma))
+        return None if self.degree is None else circuits * self.degree
+
+
+class UhlmannTransform(Certified):
+    """Brings |ρ⟩ as close to |σ⟩ as any operation on the purifying wires can, to within `delta`.
+
+    This is UhlmannPurifiedQuery of Utsumi, Nakata, Wang and Takagi. With `Copies` it is their
+    UhlmannPurifiedSample, and with `MixedCopies` their UhlmannMixedSample. It does not prepare
+    |ρ⟩, and it does not touch the system wires. The work wires must start in |0…0⟩, and may end
+    in any state.
+
+    Args:
+        rho: The state to transform: an operator, a quantum function without arguments, a state
+            vector on `system_wires + purifying_wires`, a density matrix on the system, or
+            `Copies` or `MixedCopies` of one.
+        sigma: The state to reach, in any of the same forms.
+        system_wires: The wires of the system A.
+        purifying_wires: The wires of the purifying system B.
+        work_wires: Under query access, as many as the state has; one more makes the gate count
+            linear in the width. Copies need more. None picks the labels "work0", "work1", ….
+        delta: The error allowed. 0 asks for the exact transformation, on `uhlmann.qubit` only.
+        rank: A promise on the rank of √σ √ρ. The default, min(d_A, d_B), is always true.
+        s_min: A promise on the least non-zero singular value of √σ √ρ.
+        degree: An odd degree to use in place of the one that `delta` gives.
+        metric: "fidelity" bounds what the output loses of F. "diamond" bounds half the diamond
+            distance from an exact block encoding of the Uhlmann isometry, and needs `s_min`.
+        copies: The most copies to use, in place of the number that `delta` gives.
+        route: For copies: "reflections", which is cheaper, or the paper's "upsilon".
+        solver: The phase solver, "nlft" or "pyqsp".
+
+    >>> def rho():
+    ...     qml.RY(1.0, 0)
+    ...     qml.CNOT([0, 1])
+    >>> sigma = np.array([0, 1, 1, 0]) / np.sqrt(2)
+    >>> @qml.qnode(qml.device("default.qubit"))
+    ... def overlap():
+    ...     rho()
+    ...     pu.UhlmannTransform(rho, sigma, [0], [1], delta=0.01)
+    ...     return qml.expval(qml.Projector(sigma, [0, 1]))
+    >>> print(f"{overlap():.2f} of {(1 + np.sin(1.0)) / 2:.2f}")
+    0.92 of 0.92
+    """
+
+    def __init__(
+        self,
+        rho: Any,
+        sigma: Any,
+        system_wires: Any,
+        purifying_wires: Any,
+        *,
+        work_wires: Any = None,
+        delta: float = 0.05,
+        rank: int | None = None,
+        s_min: float | None = None,
+        degree: int | None = None,
+        metric: str = "fidelity",
+        copies: int | None = None,
+        route: str = "reflections",
+        solver: str = "nlft",
+    ) -> None:
+        system, purifying = read_parties(system_wires, purifying_wires)
+        states = read_accesses(rho, sigma, system, purifying)
+        circuits = sum(isinstance(state, Oracle) for state in states)
+        if one_of("route", route, ROUTES) == "upsilon" and circuits:
+            raise ValueError('route="upsilon" needs copies of both states. Wrap them in pu.Copies.')
+        if copies is not None and circuits == 2:
+            raise ValueError("copies was given, but both states are circuits. Fix degree instead.")
+        if fraction("delta", delta, zero=True) == 0 and circuits < 2:
+            raise ValueError("delta=0 would take infinitely many copies. Use a positive delta.")
+        width = len(system) + len(purifying)
+        routine = plan_transform(
+            states,
+            len(purifying),
+            float(delta),
+            read_promise(rank, s_min, metric, most=2 ** min(len(system), len(purifying))),
+            degree,
+            None if copies is None else whole_number("copies", copies),
+            route,
+            one_of("solver", solver, SOLVERS),
+            spare=spare_wanted(width) * (count_given(work_wires) > width),
+        )
+        work = read_work_wires(work_wires, routine.size - len(purifying), system + purifying)
+        super().__init__(routine, purifying + work)
+
+    @property
+    def work_wires(self) -> Labels:
+        """The work wires in use."""
+        return self.wires.labels[self._plan.exchange.purifying :]
