@@ -1,0 +1,41 @@
+PYTHON ?= python3
+# The demo needs only the core dependencies, so it gets a small environment of its own.
+CORE := .venv
+DEV := .venv-dev
+
+.PHONY: demo test lint docs notebooks wheel benchmarks
+
+demo: $(CORE)/installed
+	$(CORE)/bin/python demos/thermal_state.py
+
+# One thread a worker, or the workers fight over the cores.
+test: $(DEV)/installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
+
+lint: $(DEV)/installed
+	$(DEV)/bin/ruff check .
+	$(DEV)/bin/ruff format --check .
+	$(DEV)/bin/mypy
+	$(DEV)/bin/lint-imports --no-cache
+
+docs: $(DEV)/installed
+	$(DEV)/bin/mkdocs build --strict --quiet
+
+notebooks: $(DEV)/installed
+	$(DEV)/bin/python .ci/run_notebooks.py $(NOTEBOOK_FLAGS)
+
+wheel: $(DEV)/installed
+	$(DEV)/bin/python .ci/check_install.py
+
+benchmarks: $(DEV)/installed
+	for script in benchmarks/[a-z]*.py; do $(DEV)/bin/python $$script || exit 1; done
+
+$(CORE)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(CORE)
+	$(CORE)/bin/python -m pip install --quiet -c constraints.txt -e .
+	touch $@
+
+$(DEV)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(DEV)
+	$(DEV)/bin/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@
