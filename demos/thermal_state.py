@@ -17,7 +17,7 @@ matplotlib.use("Agg")
 import matplotlib.pyplot as plt
 
 SYSTEM, PURIFYING = [0, 1], [2, 3]
-STEPS, DEGREE = 50, 61
+STEPS, DEGREE = 60, 61
 
 hamiltonian = qml.matrix(-qml.Z(0) @ qml.Z(1) - qml.X(0) - qml.X(1)).real
 gibbs = expm(-0.7 * hamiltonian)
@@ -40,7 +40,7 @@ def ansatz(weights):
 @qml.qnode(qml.device("lightning.qubit"))
 def measured(weights):
     ansatz(weights)
-    return pu.fidelity(gibbs, SYSTEM, PURIFYING, degree=DEGREE, gradient="envelope")
+    return pu.fidelity(gibbs, SYSTEM, PURIFYING, degree=DEGREE)
 
 
 @qml.qnode(qml.device("default.qubit"))

@@ -106,12 +106,13 @@ def test_no_gate_is_built_at_any_degree(rng, options):
     assert sum(r.num_gates for r in tracker.history["resources"]) < 30
 
 
-def layered(device, method="best", n_a=2, n_b=1, shots=None, **options):
+def layered(device, method="best", n_a=2, n_b=1, shots=None, embed=False, **options):
     wires = range(n_a + n_b)
 
     @qml.qnode(device, diff_method=method, shots=shots)
     def circuit(weights):
-        qml.StatePrep(np.array([0.6, 0.8j]), 0)
+        if embed:
+            qml.StatePrep(np.array([0.6, 0.8j]), 0)
         qml.StronglyEntanglingLayers(weights[0], wires)
         return pu.fidelity(
             lambda: qml.StronglyEntanglingLayers(weights[1], wires),
@@ -132,11 +133,12 @@ def layered(device, method="best", n_a=2, n_b=1, shots=None, **options):
         lambda: {"backend": qml.device("default.qubit")},
     ],
 )
+@pytest.mark.parametrize("embed", [False, True])
 @pytest.mark.parametrize("gradient", ["circuit", "envelope"])
-def test_backends_give_the_gradient_of_the_gates(rng, backend, gradient):
+def test_backends_give_the_gradient_of_the_gates(rng, backend, gradient, embed):
     weights = rng.normal(size=(2, 1, 3, 3))
     ours, gates = (
-        ref.gradient("autograd", layered(device, degree=5, gradient=gradient), weights)
+        ref.gradient("autograd", layered(device, degree=5, gradient=gradient, embed=embed), weights)
         for device in (qml.device("uhlmann.qubit", **backend()), qml.device("lightning.qubit"))
     )
     assert_allclose(ours, gates, atol=1e-11)
@@ -144,8 +146,8 @@ def test_backends_give_the_gradient_of_the_gates(rng, backend, gradient):
 
 def test_gradient_takes_one_pass_a_state_on_the_smaller_side(rng):
     backend = qml.device("lightning.qubit")
-    circuit = layered(qml.device("uhlmann.qubit", backend=backend), n_a=1, n_b=15, delta=0)
-    weights, direction = rng.normal(size=(2, 2, 1, 16, 3))
+    circuit = layered(qml.device("uhlmann.qubit", backend=backend), n_a=1, n_b=16, delta=0)
+    weights, direction = rng.normal(size=(2, 2, 1, 17, 3))
     with qml.Tracker(backend) as tracker:
         slope = np.sum(ref.gradient("autograd", circuit, weights) * direction)
     # Lightning's tracker books each adjoint pass twice.
@@ -174,6 +176,16 @@ def test_gradient_at_degenerate_and_zero_singular_values(framework, options):
     expected = exact if "delta" in options else ref.finite_difference(gates, x)
     result = ref.gradient(framework, qml.QNode(circuit, qml.device("uhlmann.qubit")), x)
     assert_allclose(result, expected, atol=1e-8)
+
+
+def test_gradient_of_one_pure_qubit():
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(x):
+        qml.RY(x, 0)
+        return pu.fidelity([1, 0], [0], [], delta=0)
+
+    for x in (0.0, 0.7, np.pi):
+        assert_allclose(ref.gradient("autograd", circuit, x), -np.sin(x) / 2, atol=1e-12)
 
 
 def test_the_circuit_gradient_tends_to_that_of_the_fidelity(rng):

@@ -10,7 +10,10 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.circuits.routine import Block, Routine, operations, split_params
+from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
+from pl_uhlmann.templates.overlap import all_zero
+
+_FUSE_FROM = 17  # wires; below this a gate costs less than multiplying its matrix
 
 
 def require_vectors(wires: int, count: int) -> None:
@@ -85,39 +88,77 @@ class Backend:
             and ops[0].wires.tolist() == [*wires]
         ):
             return np.asarray(ops[0].data[0])
-        return self.state(ops, wires)
+        return self.state(_fused(ops) if routine.size >= _FUSE_FROM else ops, wires)
 
     def pull_back(
         self, block: Block, trainable: Sequence[int], state: np.ndarray, cotangent: np.ndarray
     ) -> np.ndarray:
-        """Re⟨cotangent|∂state⟩ in one adjoint pass, for parameters that are the block's own gates'.
+        """Re⟨cotangent|∂state⟩ in one adjoint pass, for angles of the block's own gates.
 
-        The pass starts from O|state⟩, so a matrix O with one column can make that any vector.
+        ⟨cotangent|state⟩ must be real, as it is for any function that ignores the global phase.
         """
         wires = range(block.size)
-        ops: list[Any] = []
-        position: list[int] = []
-        count = 0
-        for step in block.items:
-            added = operations(Block(block.size, (step,)), wires, native=True, first=not ops)
-            position += [count] * len(split_params(step)[0])
-            count += sum(op.num_params for op in added)
-            ops += added
-        idle = max(0, len(self._device.wires or ()) - block.size) if self._name is None else 0
-        pivot = int(np.argmax(np.abs(state)))
-        cotangent /= 2 * state[pivot]
-        size = len(state) << idle
-        starts = (np.arange(size + 1, dtype=np.int64) + (1 << idle) - 1) >> idle
-        columns = np.full(len(state), pivot << idle, dtype=np.int64)
-        column = scipy.sparse.csr_matrix((cotangent, columns, starts), shape=(size, size))
-        every = range(block.size + idle)
-        tape = QuantumScript(
-            self._padded(ops, wires),
-            [qml.expval(qml.SparseHamiltonian(column, every))],
-            trainable_params=[position[k] for k in trainable],
-        )
-        device, tape = self.placed(tape, every)
+        forward, position = _placed_params(block, block.items, first=True)
+        if forward and isinstance(forward[0], qml.StatePrep):
+            # The pass starts from O|state⟩, so a matrix with one column makes that any vector.
+            idle = max(0, len(self._device.wires or ()) - block.size) if self._name is None else 0
+            pivot = int(np.argmax(np.abs(state)))
+            column = _one_column(cotangent / (2 * state[pivot]), pivot, idle)
+            observable = qml.SparseHamiltonian(column, range(block.size + idle))
+            return self._adjoint(forward, observable, [position[k] for k in trainable])
+        # Faster, from |0…0⟩: differentiate |⟨state|v⟩|². Adding the state to v changes no slope.
+        cotangent += (2 * np.linalg.norm(cotangent) or 1.0) * state
+        norm = np.linalg.norm(cotangent)
+        cotangent /= norm
+        backward, position = _placed_params(block, inverted(block.items), first=False)
+        where = [1 + position[-1 - k] for k in reversed(trainable)]
+        slopes = self._adjoint([qml.StatePrep(cotangent, wires), *backward], all_zero(wires), where)
+        return -slopes[::-1] * norm / (2 * np.vdot(state, cotangent).real)
+
+    def _adjoint(self, ops: list[Any], observable: Any, trainable: list[int]) -> np.ndarray:
+        ops = self._padded(ops, observable.wires)
+        tape = QuantumScript(ops, [qml.expval(observable)], trainable_params=trainable)
+        device, tape = self.placed(tape, observable.wires)
         config = device.setup_execution_config(
             ExecutionConfig(gradient_method="adjoint", use_device_jacobian_product=False)
         )
         return np.atleast_1d(np.array(device.compute_derivatives((tape,), config)[0], dtype=float))
+
+
+def _placed_params(block: Block, steps: Sequence[Step], first: bool) -> tuple[list[Any], list[int]]:
+    """The steps as operations, and where each of their parameters starts among the operations'."""
+    ops: list[Any] = []
+    position: list[int] = []
+    count = 0
+    for step in steps:
+        alone = Block(block.size, (step,))
+        added = operations(alone, range(block.size), native=True, first=first and not ops)
+        position += [count] * len(split_params(step)[0])
+        count += sum(op.num_params for op in added)
+        ops += added
+    return ops, position
+
+
+def _one_column(vector: np.ndarray, index: int, idle: int) -> scipy.sparse.csr_matrix:
+    """|vector⟩⟨index|, with `idle` further wires in |0⟩."""
+    size = len(vector) << idle
+    starts = (np.arange(size + 1, dtype=np.int64) + (1 << idle) - 1) >> idle
+    columns = np.full(len(vector), index << idle, dtype=np.int64)
+    return scipy.sparse.csr_matrix((vector, columns, starts), shape=(size, size))
+
+
+def _fused(ops: Sequence[Any]) -> list[Any]:
+    """Each run of one-qubit gates as one matrix, which saves passes over a long vector."""
+    result: list[Any] = []
+    open_run: dict[Hashable, int] = {}
+    for op in ops:
+        single = len(op.wires) == 1 and op.has_matrix
+        if single and (k := open_run.get(op.wires[0])) is not None:
+            result[k] = qml.QubitUnitary(op.matrix() @ result[k].matrix(), op.wires)
+            continue
+        for wire in op.wires:
+            open_run.pop(wire, None)
+        if single:
+            open_run[op.wires[0]] = len(result)
+        result.append(op)
+    return result

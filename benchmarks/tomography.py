@@ -1,0 +1,74 @@
+"""Fidelity lost against copies or queries, for tomography and for the circuits, as size grows.
+
+The two states have a purifying qubit and a fidelity near 0.8 at every size.
+"""
+
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pennylane as qml
+from _measure import random_ket, registers
+
+import pl_uhlmann as pu
+
+matplotlib.use("Agg")
+import matplotlib.pyplot as plt
+
+GOAL = 0.01
+rng = np.random.default_rng(0)
+
+
+def reached(device, kets, n_a, states, **options):
+    op = pu.UhlmannTransform(*states, *registers(n_a, 1), **options)
+    ops = [qml.StatePrep(kets[0], range(n_a + 1)), op]
+    tape = qml.tape.QuantumScript(ops, [qml.density_matrix(range(n_a + 1))])
+    (state,) = qml.execute([tape], qml.device(device))
+    return op.copies or op.queries, pu.math.fidelity(state, kets[1])
+
+
+def curves(n_a):
+    rho = random_ket(rng, n_a + 1)
+    sigma = (rho + 0.5 * random_ket(rng, n_a + 1)).reshape(-1, 2) @ pu.random_unitary(1, seed=rng)
+    kets = rho, sigma.ravel() / np.linalg.norm(sigma)
+    best = pu.math.fidelity(*kets, system_dim=2**n_a)
+
+    def by_tomography(copies):
+        results = [
+            pu.transform_by_tomography(*kets, *registers(n_a, 1), copies=copies, seed=seed)
+            for seed in range(5)
+        ]
+        return results[0].copies, np.mean([result.fidelity for result in results])
+
+    def by_copies(copies):
+        states = list(map(pu.Copies, kets))
+        tries = (
+            reached("uhlmann.mixed", kets, n_a, states, degree=d, copies=copies)
+            for d in (5, 9, 15, 25, 41)
+        )
+        return max(tries, key=lambda point: point[1])
+
+    points = {
+        "tomography, copies": [by_tomography(2 * 3 ** (n_a + 1) * 4**k) for k in range(5)],
+        "our circuit, copies": [by_copies(10**k) for k in range(2, 9)],
+        "our circuit, queries": [
+            reached("uhlmann.qubit", kets, n_a, kets, degree=d) for d in (3, 7, 15, 31, 63)
+        ],
+    }
+    return {
+        name: np.array([(used, best - value) for used, value in p]) for name, p in points.items()
+    }
+
+
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharex=True, sharey=True, layout="constrained")
+print(f"The least tried that lose under {GOAL} of F")
+for ax, n_a in zip(axes, (1, 3, 5), strict=True):
+    row = []
+    for name, points in curves(n_a).items():
+        ax.loglog(*points.T, "o-", label=name)
+        row.append(f"{name} {points[points[:, 1] < GOAL, 0].min():,.0f}")
+    print(f"  {n_a}+1 qubits:", "; ".join(row), flush=True)
+    ax.set(title=f"{n_a}+1 qubits", xlabel="copies or queries")
+axes[0].set_ylabel("F minus the fidelity reached")
+axes[0].legend(loc="lower left", fontsize="small")
+figure.savefig(Path(__file__).parent.parent / "docs" / "tomography.png", dpi=110)
