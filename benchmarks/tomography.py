@@ -44,15 +44,16 @@ def curves(n_a):
         states = list(map(pu.Copies, kets))
         tries = (
             reached("uhlmann.mixed", kets, n_a, states, degree=d, copies=copies)
-            for d in (5, 9, 15, 25, 41)
+            for d in (5, 9, 15, 25, 41, 81)
         )
         return max(tries, key=lambda point: point[1])
 
     points = {
-        "tomography, copies": [by_tomography(2 * 3 ** (n_a + 1) * 4**k) for k in range(5)],
+        "tomography, copies": [by_tomography(2 * 3 ** (n_a + 1) * 4**k) for k in range(7)],
         "our circuit, copies": [by_copies(10**k) for k in range(2, 9)],
         "our circuit, queries": [
-            reached("uhlmann.qubit", kets, n_a, kets, degree=d) for d in (3, 7, 15, 31, 63)
+            reached("uhlmann.qubit", kets, n_a, kets, degree=d)
+            for d in (3, 7, 11, 15, 23, 31, 63, 127)
         ],
     }
     return {
@@ -66,7 +67,7 @@ for ax, n_a in zip(axes, (1, 3, 5), strict=True):
     row = []
     for name, points in curves(n_a).items():
         ax.loglog(*points.T, "o-", label=name)
-        row.append(f"{name} {points[points[:, 1] < GOAL, 0].min():,.0f}")
+        row.append(f"{name} {points[points[:, 1] < GOAL, 0].min(initial=np.inf):,.0f}")
     print(f"  {n_a}+1 qubits:", "; ".join(row), flush=True)
     ax.set(title=f"{n_a}+1 qubits", xlabel="copies or queries")
 axes[0].set_ylabel("F minus the fidelity reached")

@@ -9,6 +9,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+from pl_uhlmann.circuits.gates import ELEMENTARY
 
 
 def gpu(wires):
@@ -102,3 +103,14 @@ def test_a_device_with_no_seed_of_ours_says_so():
         pu.estimate_fidelity(
             [1, 0], [1, 0], [0], [], delta=0.4, device=DEVICES["braket"](2), seed=1
         )
+
+
+def test_lightning_gpu_lists_all_that_we_send_it():
+    module = pytest.importorskip(
+        "pennylane_lightning.lightning_gpu", reason="needs the [gpu] extra"
+    )
+    listed = module.LightningGPU.capabilities
+    names = {kind.__name__ for kind in ELEMENTARY}
+    assert names <= set(listed.gate_set(differentiable=True))
+    assert listed.supports_operation("QubitUnitary")
+    assert all(map(listed.supports_observable, ["Prod", "Projector", "SparseHamiltonian"]))
