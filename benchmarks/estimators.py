@@ -54,6 +54,4 @@ for states, deltas, methods in [
         degrees = np.array([r.degree + 1 for r in results]) ** (2 if results[0].copies else 1)
         whole, net = (-np.polyfit(np.log(deltas), np.log(y), 1)[0] for y in (used, used / degrees))
         unit = "copies" if results[0].copies else "queries"
-        print(
-            f"  {unit:<8}{method:<18}{whole:.2f}, or {net:.2f} without the degree; {used[-1]:.1e} at delta={deltas[-1]:g}"
-        )
+        print(f"  {unit:<8}{method:<18}{whole:.2f}, or {net:.2f} without the degree")

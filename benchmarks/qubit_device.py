@@ -52,7 +52,8 @@ report("lightning.qubit", gates)
 report(
     "uhlmann.qubit",
     ours,
-    f"{gates.seconds / ours.seconds:.0f}x; target: 50x; differs by {abs(gates.value - ours.value):.0e}",
+    f"{gates.seconds / ours.seconds:.0f}x; target: 50x; "
+    f"differs by {abs(gates.value - ours.value):.0e}",
 )
 
 print("5+3 qubits, UhlmannTransform followed by a measurement")

@@ -50,5 +50,6 @@ for delta, promise in [(0.05, {"rank": 2}), (0.01, {"rank": 2}), (0.01, {"s_min"
     )
     paper = ours.paper["copies"]
     print(
-        f"  delta={delta}, {promise}: {ours.copies:.1e}, {upsilon.copies:.1e}, {paper:.1e}; {paper / ours.copies:,.0f}x"
+        f"  delta={delta}, {promise}: {ours.copies:.1e}, {upsilon.copies:.1e}, "
+        f"{paper:.1e}; {paper / ours.copies:,.0f}x"
     )

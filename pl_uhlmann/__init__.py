@@ -27,10 +27,10 @@ from pl_uhlmann.templates.exponentiation import DME, DMESUB
 from pl_uhlmann.templates.purification import (
     BlockEncSqrtState,
     CanonicalPurification,
-    VariantUhlmannMixedSample,
-    random_purification,
 )
+from pl_uhlmann.templates.random_purification import random_purification
 from pl_uhlmann.templates.uhlmann import UhlmannTransform
+from pl_uhlmann.templates.variant import VariantUhlmannMixedSample
 
 __version__ = "0.1.0"
 

@@ -65,11 +65,6 @@ def qubits_of(name: str, dimension: int) -> int:
     return dimension.bit_length() - 1
 
 
-def readable(count: int) -> str:
-    """A count of any size in a few characters."""
-    return f"{count:,}" if count < 10**9 else f"{Decimal(count):.2e}"
-
-
 def available_memory() -> int:
     available = psutil.virtual_memory().available
     try:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 
@@ -10,7 +11,7 @@ from pl_uhlmann._checks import one_of
 from pl_uhlmann.access.models import Oracle, Sampler
 from pl_uhlmann.access.states import read_access
 from pl_uhlmann.circuits.record import record, withdraw
-from pl_uhlmann.templates.overlap import Overlap, UhlmannFidelity, all_zero
+from pl_uhlmann.templates.overlap import DiagonalExpectation, Overlap, UhlmannFidelity, all_zero
 from pl_uhlmann.templates.registers import read_parties, read_work_wires
 from pl_uhlmann.templates.uhlmann import UhlmannTransform
 
@@ -87,7 +88,7 @@ def fidelity(
     for item in body:
         queue.remove(item)
     UhlmannFidelity(routine, state + work)
-    measurement = qml.expval(observable)
+    measurement = DiagonalExpectation(observable)
     queue.append = partial(_append_no_measurement, queue)
     return measurement
 
@@ -96,10 +97,10 @@ def _observable(routine: Overlap, wires: tuple[Any, ...]) -> qml.operation.Opera
     sigma = routine.transform.exchange.sigma
     if not isinstance(sigma, Sampler):
         return all_zero(wires[: 2 * routine.width])
-    test = qml.Z(wires[2 * routine.width])
+    wire = wires[2 * routine.width]
     # A purified copy can be nearer to ρ than σ is; taking that off keeps the value below F.
-    slack = routine.transform.root_error + sigma.impurity
-    return test - slack * qml.Identity(test.wires) if slack else test
+    slack = routine.transform.sigma_angle + sigma.impurity
+    return qml.Hermitian(np.diag([1 - slack, -1 - slack]), wire) if slack else qml.Z(wire)
 
 
 def _append_no_measurement(queue: Any, item: Any, **info: Any) -> None:

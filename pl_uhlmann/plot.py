@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann._checks import readable
+from pl_uhlmann._report import readable
 from pl_uhlmann.estimation.cost import Cost
 from pl_uhlmann.qsp import SignPolynomial
 

@@ -433,3 +433,45 @@ def test_too_many_wires_are_refused_before_any_purification():
 
     with pytest.raises(MemoryError, match=r"18 wires needs about [\d.e+]+ GiB"):
         qml.QNode(circuit, qml.device("uhlmann.mixed"))()
+
+
+def test_the_cache_tells_times_apart():
+    tapes = [
+        qml.tape.QuantumScript([pu.DME([0.6, 0.8], t, [0], copies=10**12)], [qml.probs(0)])
+        for t in (-1.0, -2.0)
+    ]
+    results = qml.execute(tapes, qml.device("uhlmann.mixed"), cache=True)
+    assert_allclose(np.array(results)[:, 1], (0.96 * np.sin([0.5, 1.0])) ** 2)
+
+
+def test_the_least_budget_of_mixed_copies_is_accepted():
+    states = [pu.MixedCopies(np.diag(p), 0.3) for p in ([0.3, 0.7], [0.6, 0.4])]
+    with pytest.raises(ValueError, match="at least") as refusal:
+        pu.UhlmannTransform(*states, [0], [1], degree=3, copies=10)
+    least = int(refusal.value.args[0].split("least ")[1].split(".")[0].replace(",", ""))
+    assert pu.UhlmannTransform(*states, [0], [1], degree=3, copies=least).copies == least < 10**4
+
+
+def test_probabilities_and_variances_have_gradients_at_impossible_outcomes():
+    def cost(x):
+        @qml.qnode(qml.device("uhlmann.mixed"))
+        def circuit():
+            qml.RY(x, 0)
+            pu.DME([1, 0], 1.0, [0], copies=5)
+            return qml.probs([1, 0]), qml.var(qml.X(0) + qml.Z(1)), qml.purity(0)
+
+        probs, variance, purity = circuit()
+        return probs[1] + variance + purity
+
+    assert_allclose(
+        qml.grad(cost)(qml.numpy.array(0.7)), ref.finite_difference(cost, 0.7), atol=1e-8
+    )
+
+
+def test_ctrl_points_to_the_control_argument():
+    def circuit():
+        qml.ctrl(pu.DME([1, 0], 1.0, [0], copies=2), 1)
+        return qml.probs(0)
+
+    with pytest.raises(ValueError, match="control="):
+        qml.QNode(circuit, qml.device("uhlmann.mixed"))()

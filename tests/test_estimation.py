@@ -5,7 +5,7 @@ import pennylane as qml
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose
-from scipy.stats import binom
+from scipy.stats import binom, binomtest
 
 import pl_uhlmann as pu
 from pl_uhlmann.estimation import statistics
@@ -243,3 +243,22 @@ def test_mixedness(wrap):
 def test_refusals(states, options, message):
     with pytest.raises(ValueError, match=message):
         pu.estimate_fidelity(*states, [0], [1], **{"delta": 0.1, **options})
+
+
+def test_intervals_against_scipys_binomial_test():
+    for hits, shots in [(0, 10), (3, 10), (10, 10), (999, 43_269)]:
+        expected = binomtest(hits, shots).proportion_ci(0.95)
+        assert_allclose(statistics._clopper_pearson(hits, shots, 0.05, 0), expected, atol=1e-10)
+
+
+def test_a_spare_wire_shortens_the_estimators_gates():
+    device, tapes = recording("uhlmann.qubit")
+    for end in (12, 13):
+        pu.estimate_fidelity(
+            qml.H(0), qml.H(1), range(3), range(3, 6),
+            delta=0.2, method="sampling", device=device, work_wires=range(6, end),
+        )  # fmt: skip
+    counts = [tape[0].resources().gate_sizes[2] for tape in tapes]
+    priced = [pu.estimate_cost(3, 3, delta=0.2, method="sampling", spare_wires=k) for k in (0, 1)]
+    assert counts == [cost.two_qubit_gates for cost in priced]
+    assert counts[1] < counts[0] / 2

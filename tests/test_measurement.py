@@ -285,3 +285,40 @@ def test_bad_input_is_refused_before_anything_runs(circuit, message):
 def test_outside_a_qnode():
     with pytest.raises(ValueError, match="inside a QNode.*pu.math.fidelity"):
         fid()
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch", "jit"])
+@pytest.mark.parametrize("device", ["default.mixed", "uhlmann.mixed"])
+def test_gradient_where_outcomes_are_impossible(device, framework):
+    @qml.qnode(qml.device(device))
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.CNOT([0, 1])
+        return pu.fidelity([1, 0, 0, 0], [0], [1], degree=1)
+
+    assert_allclose(ref.gradient(framework, circuit, 0.8), -(np.cos(0.4) ** 2) * np.sin(0.8))
+
+
+def test_an_exponential_that_autograd_would_get_wrong_is_refused():
+    @qml.qnode(qml.device("lightning.qubit"))
+    def circuit(x):
+        qml.evolve(qml.Z(0) @ qml.Z(1) + qml.X(0), x)
+        return fid(degree=1)
+
+    with pytest.raises(ValueError, match="wrong under autograd.*TrotterProduct"):
+        ref.gradient("autograd", circuit, 0.7)
+    assert_allclose(
+        ref.gradient("torch", circuit, 0.7), ref.finite_difference(circuit, 0.7), atol=1e-6
+    )
+
+
+def test_noise_reaches_the_gates_after_decomposing():
+    def circuit():
+        qml.RY(np.pi, 0)
+        return fid(qml.X(0), degree=1)
+
+    gates = qml.transforms.decompose(
+        qml.QNode(circuit, qml.device("default.mixed")), gate_set=qml.gate_sets.ALL_OPS
+    )
+    model = qml.NoiseModel({qml.noise.op_eq(qml.RY): lambda op, **_: qml.BitFlip(0.1, op.wires)})
+    assert_allclose([gates(), qml.add_noise(gates, model)()], [1, 0.9**2])

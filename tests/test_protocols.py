@@ -473,3 +473,28 @@ MIXED = np.eye(2) / 2
 def test_refusals(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+def test_a_black_box_petz_map_says_what_it_assumes():
+    with pytest.warns(UserWarning, match="eigenvalues of at least 0.05"):
+        pu.PetzRecovery(pu.ChannelUses(damping(0.3)), MIXED, [0], delta=0.3)
+
+
+def test_purifying_wires_are_not_used_twice():
+    layer = pu.purify(NOISE["amplitude"], [1])
+    with pytest.raises(ValueError, match="used already"):
+        qml.tape.make_qscript(lambda: (layer(0.1), layer(0.2)))()
+
+
+def test_numpy_integers_are_sorted_as_wires():
+    channel = pu.Channel(lambda: qml.CNOT(np.array([1, 0])))
+    assert_allclose(channel.kraus[0], np.eye(4)[[0, 3, 2, 1]], atol=1e-12)
+
+
+def test_a_seed_reaches_the_backend_of_our_device():
+    device = qml.device("uhlmann.qubit")
+    results = [
+        pu.transform_by_tomography(MIXED, qml.H(1), [0], [1], copies=180, device=device, seed=1)
+        for _ in range(2)
+    ]
+    assert_allclose(results[0].unitary, results[1].unitary)

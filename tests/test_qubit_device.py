@@ -320,3 +320,58 @@ def test_fidelity_matrix_on_a_dask_cluster():
         loaded = cluster.get_client().run(lambda: "pl_uhlmann" in __import__("sys").modules)
     assert_allclose(matrix, KERNEL, atol=1e-12)
     assert any(loaded.values())
+
+
+AWKWARD = {
+    "diagonal": (
+        lambda: qml.DiagonalQubitUnitary(np.array([1, 1j]), 0),
+        lambda: qml.expval(qml.X(0) @ qml.Y(1)),
+    ),
+    "block": (lambda: qml.BlockEncode([[0.3]], 0), lambda: qml.expval(qml.Z(0) @ qml.Z(1))),
+    "CRot": (lambda: qml.CRot(0.1, 0.9, 0.3, [0, 1]), lambda: qml.expval(qml.Z(0))),
+    "purity": (lambda: None, lambda: qml.purity(0)),
+    "entropy": (lambda: None, lambda: qml.vn_entropy(0)),
+    "variance": (lambda: None, lambda: qml.var(qml.Z(0) + qml.Z(1))),
+    "all wires": (lambda: None, qml.probs),
+}
+
+
+@pytest.mark.parametrize("gate, measure", AWKWARD.values(), ids=AWKWARD)
+@pytest.mark.parametrize("inside", [False, True])
+def test_gradients_that_the_backend_alone_gets_wrong(gate, measure, inside):
+    def circuit(x):
+        feature(x)()
+        gate()
+        rho = feature(x) if inside else [0.8, 0, 0, 0.6]
+        pu.UhlmannTransform(rho, feature(2.0), [0], [1], work_wires=[2, 3], degree=3)
+        return measure()
+
+    def cost(device):
+        return lambda x: qml.math.sum(qml.QNode(circuit, qml.device(device))(x) ** 2)
+
+    expected = ref.finite_difference(cost("default.qubit"), 0.7)
+    assert_allclose(ref.gradient("autograd", cost("uhlmann.qubit"), 0.7), expected, atol=1e-7)
+
+
+def test_resets_and_copies():
+    def reset():
+        qml.H("a")
+        qml.cond(qml.measure("a", reset=True), qml.RY)(1.0, "a")
+        return qml.probs("a")
+
+    def copies():
+        qml.adjoint(pu.DME([0.6, 0.8], 1.0, [0], work_wires=[4, 5], copies=1))
+        pu.UhlmannTransform(feature(1.0), feature(2.0), [1], [0], work_wires=[2, 3], degree=1)
+        return qml.probs([2, 3])
+
+    device = qml.device("uhlmann.qubit")
+    assert_allclose(qml.QNode(reset, device)()[1], np.sin(0.5) ** 2 / 2)
+    with pytest.raises(qml.exceptions.DeviceError, match="uhlmann.mixed"):
+        qml.QNode(copies, device)()
+    expected = qml.QNode(copies, qml.device("uhlmann.mixed"))()
+    assert_allclose(qml.QNode(copies, device, mcm_method="tree-traversal")(), expected, atol=1e-12)
+
+
+def test_a_density_matrix_backend_is_refused():
+    with pytest.raises(ValueError, match="backend must simulate state vectors"):
+        pu.fidelity_matrix([qml.H(0)], [0], [1], backend="default.mixed")

@@ -149,3 +149,9 @@ def test_gates_cancel_and_merge_across_reflections():
     op = pu.UhlmannTransform(lambda: state(0.4), lambda: state(1.1), [0], [1], degree=21)
     names = [gate.name for gate in op.decomposition()]
     assert (names.count("SWAP"), names.count("RZ"), names.count("Hadamard")) == (1, 2, 4)
+
+
+def test_a_negative_power_undoes_it():
+    op = TEMPLATES["transform"]()
+    tape = qml.tape.QuantumScript([op, *qml.pow(op, -1).decomposition()])
+    assert_allclose(qml.matrix(tape, wire_order=op.wires), np.eye(8), atol=1e-12)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -94,23 +95,12 @@ class Channel:
             3 * COMPLEX_BYTES * 2**size, "This channel's Kraus list", "Use fewer qubits."
         )
         reference = range(size - self.input_qubits, size)
-        inputs, call = self._placed(range(self.environment_qubits, reference[0]), range(size))
+        inputs, call = dilate(self, range(self.environment_qubits, reference[0]), range(size))
         circuit = without_gradient(Block(size, (*bell_pairs(reference, inputs), call)))
         tape = qml.tape.QuantumScript(operations(circuit, range(size), native=True), [qml.state()])
         (state,) = qml.execute([tape], qml.device("default.qubit", wires=size), diff_method=None)
         shape = (-1, 2**self.output_qubits, 2**self.input_qubits)
         return np.sqrt(shape[2]) * state.reshape(shape)
-
-    def _placed(
-        self, output: Sequence[int], environment: Sequence[int]
-    ) -> tuple[tuple[int, ...], Call]:
-        """Where the input must be, and the call that leaves the results on these wires."""
-        others = iter(environment)
-        wires = [
-            output[self._outputs.index(k)] if k in self._outputs else next(others)
-            for k in range(self._dilation.size)
-        ]
-        return tuple(wires[: self.input_qubits]), self._dilation(wires)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,13 +125,25 @@ class ChannelUses:
         read_eigenvalue_min(self.eigenvalue_min)
 
 
+def dilate(
+    channel: Channel, output: Sequence[int], environment: Sequence[int]
+) -> tuple[tuple[int, ...], Call]:
+    """Where the input must be, and the call that leaves the results on these wires."""
+    others, outputs = iter(environment), channel._outputs
+    wires = [
+        output[outputs.index(k)] if k in outputs else next(others)
+        for k in range(channel._dilation.size)
+    ]
+    return tuple(wires[: channel.input_qubits]), channel._dilation(wires)
+
+
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
     labels = tuple(dict.fromkeys(wire for op in ops for wire in op.wires))
-    return tuple(sorted(labels)) if all(isinstance(wire, int) for wire in labels) else labels
+    return tuple(sorted(labels)) if all(isinstance(wire, Integral) for wire in labels) else labels
 
 
 def read_channel(channel: Any, wires: Sequence[Hashable] = ()) -> tuple[Channel, float | None]:
-    """The channel and, if it is a black box, the promise that came with it.
+    """The channel and, if it is a black box, the least eigenvalue promised, or 0.
 
     A circuit that stays within `wires` is taken to act on them all.
     """

@@ -13,8 +13,6 @@ from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_param
 from pl_uhlmann.math.purifications import density_rank, purification_on
 from pl_uhlmann.math.reader import read_array, read_density, read_state
 
-Labels = Sequence[Hashable]
-
 
 @dataclass(frozen=True, eq=False)
 class Copies:
@@ -65,11 +63,20 @@ def _refuse_nesting(wrapper: Copies | MixedCopies) -> None:
         raise ValueError(f"{type(wrapper).__name__} was given copies. Wrap the state only once.")
 
 
+def unwrapped(state: Any) -> Any:
+    """What was given to `Copies` or `MixedCopies`, or the state itself."""
+    if isinstance(state, MixedCopies):
+        return state.density_matrix
+    return state.state if isinstance(state, Copies) else state
+
+
 def read_eigenvalue_min(value: float | None) -> float:
     return 0.0 if value is None else fraction("eigenvalue_min", value, one=True)
 
 
-def read_preparation(name: str, state: Any, system: Labels, purifying: Labels) -> Routine:
+def read_preparation(
+    name: str, state: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
+) -> Routine:
     """The unitary that prepares a circuit's state, a ket, or a density matrix's purification."""
     wires = [*system, *purifying]
     if is_circuit(state):
@@ -104,10 +111,9 @@ def read_preparation(name: str, state: Any, system: Labels, purifying: Labels) -
     return Amplitudes(len(wires), (ket,))
 
 
-def read_copy(name: str, state: Any, wires: Labels) -> Copy:
+def read_copy(name: str, state: Any, wires: Sequence[Hashable]) -> Copy:
     """Copies of any state on `wires`, pure or mixed, wrapped or not."""
-    if isinstance(state, (Copies, MixedCopies)):
-        state = state.state if isinstance(state, Copies) else state.density_matrix
+    state = unwrapped(state)
     if is_circuit(state):
         ops = listed(name, state)
         discarded = dict.fromkeys(w for op in ops for w in op.wires if w not in wires)
@@ -121,14 +127,14 @@ def read_copy(name: str, state: Any, wires: Labels) -> Copy:
     return Copy((Amplitudes if is_ket else Density)(len(wires), (array,)), len(wires))
 
 
-def read_mixed(name: str, state: Any, wires: Labels) -> tuple[Copy, float]:
+def read_mixed(name: str, state: Any, wires: Sequence[Hashable]) -> tuple[Copy, float]:
     """`read_copy`, and the promise on the least eigenvalue."""
     promised = state.eigenvalue_min if isinstance(state, MixedCopies) else None
     return read_copy(name, state, wires), read_eigenvalue_min(promised)
 
 
 def read_access(
-    name: str, state: Any, system: Labels, purifying: Labels
+    name: str, state: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
 ) -> Oracle | Sampler | Unpurified:
     """A state in whichever access model it was given."""
     width = len(system) + len(purifying)
@@ -148,7 +154,7 @@ def read_access(
 
 
 def read_accesses(
-    rho: Any, sigma: Any, system: Labels, purifying: Labels
+    rho: Any, sigma: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
 ) -> tuple[Oracle | Sampler | Unpurified, Oracle | Sampler | Unpurified]:
     if {type(rho), type(sigma)} == {Copies, MixedCopies}:
         raise ValueError(

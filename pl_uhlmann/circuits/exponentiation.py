@@ -9,6 +9,7 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.layers import bell_pairs, resets
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.phase import SIGNED_TOFFOLI
@@ -111,10 +112,18 @@ class Exponentiation(Routine):
         return self.controlled + self.width + self.scratch
 
     @property
+    def _projector(self) -> bool:
+        return self.copy.pure and not self.signed and not self.controlled
+
+    @property
     def error_bound(self) -> float:
         step = abs(self.time) / self.repeats
-        constant = error_constant(self.copy.pure and not self.signed and not self.controlled)
-        return abs(self.time) * step * (constant + step)
+        return abs(self.time) * step * (error_constant(self._projector) + step)
+
+    def within(self, error: float) -> "Exponentiation":
+        """The same on as many copies as this error takes."""
+        rate = copies_per_time(abs(self.time), error, self._projector)
+        return replace(self, repeats=repeats_at(rate, self.time))
 
     @cached_property
     def inverse(self) -> Routine:
@@ -146,6 +155,14 @@ def copies_per_time(total_time: float, error: float, pure: bool = False) -> floa
     """The rate at which evolutions of this total length must use copies to stay within `error`."""
     constant = error_constant(pure)
     return constant * total_time / error + 1 / constant
+
+
+def require_copies(copies: int, least: int) -> None:
+    if copies < least:
+        raise ValueError(
+            f"copies={copies:,} is too few: this circuit takes at least {readable(least)}. Raise "
+            "copies, or lower degree."
+        )
 
 
 def repeats_at(rate: float, time: float) -> int:

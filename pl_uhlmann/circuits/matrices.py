@@ -9,7 +9,8 @@ import numpy as np
 import pennylane as qml
 from scipy.linalg import null_space
 
-from pl_uhlmann._checks import TooLargeError, readable
+from pl_uhlmann._checks import TooLargeError
+from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.layers import flips
 from pl_uhlmann.circuits.phase import PhaseOnZero

@@ -9,6 +9,7 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_uhlmann._checks import TooLargeError
 from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation, copies_per_time, repeats_at
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.qsvt import SignSequence
@@ -19,6 +20,7 @@ from pl_uhlmann.qsp.phases import solve_phases
 from pl_uhlmann.qsp.root import RootPolynomial
 from pl_uhlmann.qsp.sign import sign_within
 
+LEAST_IMPURITY = 4e-9
 SIGNAL_TIME = 2.0
 """Copies give X ⊗ ω / 2, so each turn of the flag by an eigenvalue takes this long."""
 
@@ -120,6 +122,11 @@ def plan_purification(
     copy: Copy, polynomial: RootPolynomial, root_error: float, impurity: float
 ) -> Purification:
     """The circuit whose `impurity` is at most the one given."""
+    if impurity < LEAST_IMPURITY:
+        raise TooLargeError(
+            f"This delta needs copies purified to within {impurity:.1e}, and double precision "
+            f"certifies no less than {LEAST_IMPURITY:.0e}. Raise delta."
+        )
     promise = amplitude_promise(polynomial.gain, root_error, 2**copy.kept)
     amplification = sign_within(math.sqrt(impurity / 4), promise)
     signals = amplification.degree * polynomial.degree

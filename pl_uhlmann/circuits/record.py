@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import pennylane as qml
+from autograd.tracer import isbox
 
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.gates import ELEMENTARY
@@ -134,6 +135,11 @@ class _Recorder:
                 f"The trainable {where} does not act on fresh wires, where its gradient can be "
                 "NaN. Apply it first, and not under adjoint or ctrl."
             )
+        elif isinstance(op, qml.ops.Exp) and not op.has_decomposition and any(map(isbox, op.data)):
+            raise ValueError(
+                f"{where} has terms that do not commute, and PennyLane's matrix for it is wrong "
+                "under autograd. Use qml.TrotterProduct, or differentiate with JAX or torch."
+            )
         elif isinstance(op, qml.QubitUnitary) or not op.has_decomposition:
             matrix = op.data[0] if isinstance(op, qml.QubitUnitary) else op.matrix()
             yield Isometry(len(wires), (read_unitary(where, matrix),))(wires)
@@ -150,6 +156,8 @@ class _Recorder:
             cause, remedy = f"the channel {op.name}", "Wrap the circuit in pu.purify."
         elif isinstance(op, qml.operation.Channel):
             return
+        elif isinstance(op, qml.QubitDensityMatrix):
+            cause, remedy = op.name, "Pass the matrix itself as the state."
         elif isinstance(routine := getattr(op, "routine", None), Routine) and routine.takes_copies:
             cause, remedy = f"{op.name}, which consumes copies", "Give its states as circuits."
         elif not (op.has_decomposition or op.has_matrix) or isinstance(op, qml.Snapshot):

@@ -15,7 +15,8 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import pennylane as qml
 
-from pl_uhlmann._checks import TooLargeError, readable
+from pl_uhlmann._checks import TooLargeError
+from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.gates import ROTATIONS, Reset, is_two_qubit
 from pl_uhlmann.math.arrays import Array, concrete, constant
 
@@ -175,6 +176,11 @@ class Inverse(Routine):
         return self.forward.counts
 
 
+def uninverted(routine: Any) -> Any:
+    """The routine, or the one that it is the inverse of."""
+    return routine.forward if isinstance(routine, Inverse) else routine
+
+
 def inverted(steps: Sequence[Step]) -> list[Step]:
     return [step.inverse() for step in reversed(steps)]
 
@@ -182,12 +188,10 @@ def inverted(steps: Sequence[Step]) -> list[Step]:
 def inlined(steps: Iterable[Step]) -> Iterator[Step]:
     """The steps, with every call that is marked `inline` opened."""
     for step in steps:
-        if isinstance(step, Call) and step.repeats == 1:
-            routine = step.routine
-            if (routine.forward if isinstance(routine, Inverse) else routine).inline:
-                yield from inlined(inner.on(step.wires) for inner in routine.steps)
-                continue
-        yield step
+        if isinstance(step, Call) and step.repeats == 1 and uninverted(step.routine).inline:
+            yield from inlined(inner.on(step.wires) for inner in step.routine.steps)
+        else:
+            yield step
 
 
 def split_wires(*sizes: int) -> list[tuple[int, ...]]:

@@ -35,43 +35,54 @@ class Backend:
                 f"backend is a device already, so {sorted(options)} cannot reach it. Give them "
                 "when you make it, or give the backend by name."
             )
-        self._name = device if isinstance(device, str) else None
-        self._options, self._rng = options, rng
-        self._device: Any = device
-        if self._name is not None and not options.get("mpi"):
-            self._device = self._make(1)  # so that a wrong name or option fails now
+        self.name = device if isinstance(device, str) else None
+        self.options, self._rng = options, rng
+        self.device: Any = device
+        if self.name is not None and not options.get("mpi"):
+            self.device = self._make(1)  # so that a wrong name or option fails now
 
     def _make(self, width: int) -> Device:
-        return qml.device(self._name, wires=width, seed=self._rng, **self._options)
+        return qml.device(self.name, wires=width, seed=self._rng, **self.options)
 
     def placed(
         self, tape: QuantumScript, wires: Sequence[Hashable]
     ) -> tuple[Device, QuantumScript]:
         """A device for the tape, and the tape with `wires` moved onto that device's first ones."""
         require_vectors(len(wires), 2)
-        if self._name and (isinstance(self._device, str) or len(self._device.wires) != len(wires)):
-            self._device = self._make(len(wires))
-        labels = self._device.wires or range(len(wires))
+        if self.name and (isinstance(self.device, str) or len(self.device.wires) != len(wires)):
+            self.device = self._make(len(wires))
+        labels = self.device.wires or range(len(wires))
         if len(labels) < len(wires):
             raise qml.exceptions.WireError(
                 f"backend has {len(labels)} wires, and this needs {len(wires)}. Give it more."
             )
         if list(labels[: len(wires)]) != list(wires):
             (tape,), _ = qml.map_wires(tape, dict(zip(wires, labels, strict=False)))
-        return self._device, tape
+        return self.device, tape
 
     def run(self, tape: QuantumScript, wires: Sequence[Hashable], **options: Any) -> Any:
+        measures = any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations)
+        if measures and (options.get("mcm_method") or tape.shots or "deferred") == "deferred":
+            # Deferring adds wires, which the device must have.
+            (tape,), _ = qml.map_wires(tape, {wire: k for k, wire in enumerate(wires)})
+            (tape,), _ = qml.defer_measurements(tape)
+            wires = range(max(len(wires), 1 + max(tape.wires)))
         device, tape = self.placed(tape, wires)
         return qml.execute([tape], device, **{"diff_method": None, **options})[0]
 
     def _padded(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[Any]:
         """A device without fixed wires orders them by first use, unless all of 0…n−1 occur."""
-        fixed = self._name is not None or self._device.wires is not None
+        fixed = self.name is not None or self.device.wires is not None
         return list(ops) if fixed else [*ops, *map(qml.Identity, wires)]
 
     def state(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> np.ndarray:
         tape = QuantumScript(self._padded(ops, wires), [qml.state()], trainable_params=[])
         state = np.asarray(self.run(tape, wires, interface=None), dtype=complex)
+        if state.ndim != 1:
+            raise ValueError(
+                f"backend must simulate state vectors, and {self.device.name} gives density "
+                'matrices. Use a Lightning device, or qml.device("uhlmann.mixed") for noise.'
+            )
         if state.size < 2 ** len(wires):  # under MPI, each process holds one slice
             from mpi4py import MPI
 
@@ -101,7 +112,7 @@ class Backend:
         forward, position = _placed_params(block, block.items, first=True)
         if forward and isinstance(forward[0], qml.StatePrep):
             # The pass starts from O|state⟩, so a matrix with one column makes that any vector.
-            idle = max(0, len(self._device.wires or ()) - block.size) if self._name is None else 0
+            idle = max(0, len(self.device.wires or ()) - block.size) if self.name is None else 0
             pivot = int(np.argmax(np.abs(state)))
             column = _one_column(cotangent / (2 * state[pivot]), pivot, idle)
             observable = qml.SparseHamiltonian(column, range(block.size + idle))

@@ -30,7 +30,6 @@ from pl_uhlmann.math.sequences import apply_root_channel, root_channel
 from pl_uhlmann.qsp.phases import solve_phases
 from pl_uhlmann.templates.sequence import Exchange, Transform
 
-Labels: TypeAlias = Sequence[Hashable]
 Needed: TypeAlias = AbstractSet[Hashable]
 _REMEMBERED = 8
 
@@ -131,13 +130,13 @@ class DensityRun:
         self.sources = sources
         self.state = DensityMatrix(sources.template)
 
-    def call(self, routine: Routine, wires: Labels, needed: Needed) -> None:
+    def call(self, routine: Routine, wires: Sequence[Hashable], needed: Needed) -> None:
         """`needed` are the wires whose state matters afterwards."""
         if not needed.isdisjoint(wires):
             self._apply(routine, wires, needed)
         self.state.discard(set(wires) - needed)
 
-    def steps(self, steps: Sequence[Step], wires: Labels, needed: Needed) -> None:
+    def steps(self, steps: Sequence[Step], wires: Sequence[Hashable], needed: Needed) -> None:
         later = set(needed)
         plan = []
         for step in reversed(steps):
@@ -158,7 +157,7 @@ class DensityRun:
             self.state.discard(where if step.kind is Reset else set(where) - after)
 
     @singledispatchmethod
-    def _apply(self, routine: Routine, wires: Labels, needed: Needed) -> None:
+    def _apply(self, routine: Routine, wires: Sequence[Hashable], needed: Needed) -> None:
         first = set(wires).isdisjoint(self.state.wires)
         with qml.QueuingManager.stop_recording():
             whole = routine.native(wires, first)
@@ -185,7 +184,7 @@ class DensityRun:
             self.state.apply_kraus(wires, [op.matrix()])
 
     @_apply.register
-    def _copy(self, copy: Copy, wires: Labels, needed: Needed) -> None:
+    def _copy(self, copy: Copy, wires: Sequence[Hashable], needed: Needed) -> None:
         if set(wires).isdisjoint(self.state.wires):
             require_density(len(self.state.wires) + copy.kept)
             self.state.add(wires[: copy.kept], self.sources.density(copy))
@@ -193,7 +192,7 @@ class DensityRun:
             self.steps(copy.steps, wires, needed)
 
     @_apply.register
-    def _phase(self, phase: PhaseOnZero, wires: Labels, needed: Needed) -> None:
+    def _phase(self, phase: PhaseOnZero, wires: Sequence[Hashable], needed: Needed) -> None:
         if not set(wires[phase.width :]).isdisjoint(self.state.wires):
             self.steps(phase.steps, wires, needed)
             return
@@ -203,7 +202,9 @@ class DensityRun:
         self.state.apply(wires[: phase.width], lambda block: mask * block)
 
     @_apply.register
-    def _exponentiation(self, routine: Exponentiation, wires: Labels, needed: Needed) -> None:
+    def _exponentiation(
+        self, routine: Exponentiation, wires: Sequence[Hashable], needed: Needed
+    ) -> None:
         own = wires[: routine.size - routine.scratch]
         self.state.discard(wires[len(own) :])
         require_density(len({*self.state.wires, *own}))
@@ -212,7 +213,7 @@ class DensityRun:
         self.state.apply(own, lambda block: evolve(evolution, block, routine.time, routine.repeats))
 
     @_apply.register
-    def _swap_test(self, test: SwapTest, wires: Labels, needed: Needed) -> None:
+    def _swap_test(self, test: SwapTest, wires: Sequence[Hashable], needed: Needed) -> None:
         register = wires[1 : 1 + test.copy.kept]
         self.state.discard(set(wires) - set(register))
         density = self.sources.density(test.copy)
@@ -225,7 +226,7 @@ class DensityRun:
         self.state.apply(register, outcome, wires[:1])
 
     @_apply.register
-    def _inverse(self, routine: Inverse, wires: Labels, needed: Needed) -> None:
+    def _inverse(self, routine: Inverse, wires: Sequence[Hashable], needed: Needed) -> None:
         if isinstance(routine.forward, RootEncoding):
             self._root(routine.forward, wires, needed, sign=-1)
         elif isinstance(routine.forward, Exchange) and self._reflects(routine.forward, wires):
@@ -239,7 +240,9 @@ class DensityRun:
             self.steps(routine.steps, wires, needed)
 
     @_apply.register
-    def _root(self, routine: RootEncoding, wires: Labels, needed: Needed, sign: int = 1) -> None:
+    def _root(
+        self, routine: RootEncoding, wires: Sequence[Hashable], needed: Needed, sign: int = 1
+    ) -> None:
         own = wires[: 2 + routine.copy.kept]
         self.state.discard(wires[len(own) :])
         require_density(len({*self.state.wires, *own}))
@@ -255,20 +258,22 @@ class DensityRun:
         self.state.apply(own, lambda block: apply_root_channel(channel, block))
         self.state.apply_kraus(own[:1], [hadamard])
 
-    def _reflects(self, exchange: Exchange, wires: Labels) -> bool:
+    def _reflects(self, exchange: Exchange, wires: Sequence[Hashable]) -> bool:
         """Whether each reflection is about a state that `Sources.evolution` knows."""
         clean = set(wires[exchange.size - exchange.scratch :]).isdisjoint(self.state.wires)
         known = all(isinstance(a, Sampler) or _is_pure(a) for a in (exchange.rho, exchange.sigma))
         return type(exchange) is Exchange and clean and known
 
     @_apply.register
-    def _exchange(self, exchange: Exchange, wires: Labels, needed: Needed) -> None:
+    def _exchange(self, exchange: Exchange, wires: Sequence[Hashable], needed: Needed) -> None:
         if self._reflects(exchange, wires):
             self._reflect(exchange, wires, needed, sign=1)
         else:
             self.steps(exchange.steps, wires, needed)
 
-    def _reflect(self, exchange: Exchange, wires: Labels, needed: Needed, sign: int) -> None:
+    def _reflect(
+        self, exchange: Exchange, wires: Sequence[Hashable], needed: Needed, sign: int
+    ) -> None:
         b, a_hat, b_hat, _ = exchange.registers
         registers = [[wires[w] for w in a_hat + side] for side in (b, b_hat)]
         evolutions = [self.sources.evolution(a.preparation) for a in (exchange.rho, exchange.sigma)]
@@ -283,7 +288,7 @@ class DensityRun:
             self.steps(swaps(b, b_hat), wires, needed)
 
     @_apply.register
-    def _transform(self, transform: Transform, wires: Labels, needed: Needed) -> None:
+    def _transform(self, transform: Transform, wires: Sequence[Hashable], needed: Needed) -> None:
         exchange = transform.exchange
         purifying, work = wires[: exchange.purifying], wires[exchange.purifying :]
         present = len({*self.state.wires, *purifying})

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import ExpectationMP, ProbabilityMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.gates import ELEMENTARY
@@ -13,6 +14,7 @@ from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import (
     Block,
     Gate,
+    Inverse,
     Routine,
     Step,
     map_params,
@@ -21,9 +23,10 @@ from pl_uhlmann.circuits.routine import (
     without_gradient,
 )
 from pl_uhlmann.devices.backend import Backend
-from pl_uhlmann.devices.shortcuts import transform_of
+from pl_uhlmann.devices.outcomes import bare
+from pl_uhlmann.devices.shortcuts import is_transform
 from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.templates.base import Template
+from pl_uhlmann.templates.base import Subcircuit, Template
 from pl_uhlmann.templates.overlap import Overlap
 
 
@@ -51,8 +54,8 @@ def _opened(routine: Routine) -> Block:
 def _with_angles(routine: Any) -> Any:
     if isinstance(routine, Overlap):
         return replace(routine, transform=_with_angles(routine.transform))
-    if (forward := getattr(routine, "forward", None)) is not None:
-        return _with_angles(forward).inverse
+    if isinstance(routine, Inverse):
+        return _with_angles(routine.forward).inverse
     exchange = routine.exchange
     rho, sigma = (
         replace(a, preparation=_opened(a.preparation)) for a in (exchange.rho, exchange.sigma)
@@ -73,32 +76,53 @@ def angles_only(tape: QuantumScript) -> Any:
         routine = op.routine if whole else record("The circuit", [op], op.wires, fresh=fresh)
         # An autograd tensor that is not being traced calls itself trainable all the same.
         routine = map_params(lambda p, _: p if is_traced(p) else qml.math.to_numpy(p), routine)
-        if transform_of(op) or (isinstance(routine, Overlap) and not routine.takes_copies):
-            ops.append(op._of(_with_angles(routine), op.wires))
+        if is_transform(op) or (isinstance(routine, Overlap) and not routine.takes_copies):
+            ops.append(Subcircuit(_with_angles(routine), op.wires))
         elif whole and not _moves(routine):
-            ops.append(op._of(without_gradient(routine), op.wires))
+            ops.append(Subcircuit(without_gradient(routine), op.wires))
         else:
             ops += operations(routine, op.wires, native=True, first=not ops and not _moves(routine))
+    return [_retrained(tape, ops)], lambda results: results[0]
+
+
+def _retrained(tape: QuantumScript, ops: list[Any]) -> QuantumScript:
     result = tape.copy(operations=ops)
     result.trainable_params = qml.math.get_trainable_indices(result.get_parameters(False))
-    return [result], lambda results: results[0]
+    return result
+
+
+def _plain(ops: list[Any]) -> list[Any]:
+    """The same circuit without the gates that spoil the adjoint method, constant ones included."""
+    result: list[Any] = []
+    for op in ops:
+        leading = not result and isinstance(op, qml.operation.StatePrepBase)
+        if leading or type(op) in ELEMENTARY or isinstance(op, Template):
+            result.append(op)
+        else:
+            result += operations(record("The circuit", [op], op.wires, fresh=False), op.wires)
+    return result
 
 
 def general_jacobian(
     backend: Backend, tape: QuantumScript, run: Callable[[QuantumScript], Any]
 ) -> Any:
-    """Parameter shifts around constant transformations, and else the backend on the gates."""
+    """Parameter shifts around constant transformations, and else the backend on the gates.
+
+    Neither is right for a measurement that is not linear in the state, so those backpropagate.
+    """
+    linear = all(isinstance(m, (ExpectationMP, ProbabilityMP)) for m in tape.measurements)
     owners = [tape.get_operation(k)[0] for k in range(len(tape.trainable_params))]
-    if any(map(transform_of, tape.operations)) and not any(map(transform_of, owners)):
+    if linear and any(map(is_transform, tape.operations)) and not any(map(is_transform, owners)):
         tapes, combine = qml.gradients.param_shift(tape)
         return combine(list(map(run, tapes)))
 
+    simulator = backend if linear else Backend("default.qubit", np.random.default_rng())
     shapes: list[tuple[int, ...]] = []
 
     def outputs(angles: Any) -> Any:
         moved = tape.bind_new_parameters(list(angles), tape.trainable_params)
-        moved.trainable_params = tape.trainable_params
-        results = backend.run(moved, tape.wires, diff_method="best", interface="autograd")
+        moved = _retrained(moved, _plain(moved.operations))
+        results = simulator.run(moved, tape.wires, diff_method="best", interface="autograd")
         results = results if len(tape.measurements) > 1 else [results]
         shapes[:] = map(qml.math.shape, results)
         return qml.numpy.concatenate([qml.numpy.ravel(result) for result in results])
@@ -110,8 +134,3 @@ def general_jacobian(
         for row, shape in zip(rows, shapes, strict=True)
     ]
     return bare(nested)
-
-
-def bare(items: Any) -> Any:
-    """PennyLane's results are tuples, unless there is only one."""
-    return items[0] if len(items) == 1 else tuple(items)

@@ -6,15 +6,16 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, ExecutionConfig, default_mixed, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
-from pennylane.devices.qubit_mixed import measure_final_state, simulate
+from pennylane.devices.qubit_mixed import measure, measure_final_state, simulate
+from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.devices.channels import DensityRun, Sources
-from pl_uhlmann.devices.outcomes import measurements_on, read_out, readout_wires
-from pl_uhlmann.math.arrays import as_complex, namespace
-from pl_uhlmann.math.density import require_density
+from pl_uhlmann.devices.outcomes import bare, measurements_on, read_out, readout_wires
+from pl_uhlmann.math.arrays import as_complex, is_traced, namespace
+from pl_uhlmann.math.density import marginal, require_density
 from pl_uhlmann.math.sequences import sampled_phase_estimation_law
 from pl_uhlmann.templates.base import Template
 
@@ -94,8 +95,25 @@ class UhlmannMixed(DefaultMixed):
             else:
                 run.operation(op)
                 run.state.discard(set(op.wires) - needed)
-        state = xp.reshape(run.state.matrix(measured), (2,) * 2 * len(measured))
-        return measure_final_state(measurements_on(tape, measured), state, False, **options)
+        matrix, final = run.state.matrix(measured), measurements_on(tape, measured)
+        state = xp.reshape(matrix, (2,) * 2 * len(measured))
+        if tape.shots or self.readout_err is not None or not is_traced(matrix):
+            return measure_final_state(final, state, False, **options)
+        return bare([_differentiable(m, matrix, state) for m in final.measurements])
+
+
+def _differentiable(measured: Any, matrix: Any, state: Any) -> Any:
+    """PennyLane's own means and probabilities have NaN gradients where an outcome is impossible."""
+    if isinstance(measured, ProbabilityMP) and measured.obs is None and measured.mv is None:
+        return marginal(matrix, measured.wires.tolist() or range(state.ndim // 2))
+    if not isinstance(measured, (ExpectationMP, VarianceMP)) or measured.obs is None:
+        return measure(measured, state)
+    observable, matrix = as_complex(measured.obs.matrix(range(state.ndim // 2)), matrix)
+    xp = namespace(matrix, observable)
+    mean = xp.real(xp.sum(xp.conj(observable) * matrix))
+    if isinstance(measured, ExpectationMP):
+        return mean
+    return xp.real(xp.sum(xp.conj(observable) * (observable @ matrix))) - mean**2
 
 
 def _has_templates(tape: QuantumScript) -> bool:
@@ -108,6 +126,12 @@ def _supported(op: Any) -> bool:
 
 @qml.transform
 def _decompose_around_templates(tape: QuantumScript) -> Any:
+    for op in tape.operations:
+        if isinstance(op, qml.ops.Controlled) and isinstance(op.base, Template) and op.base.copies:
+            raise ValueError(
+                f"qml.ctrl cannot control {op.base.name}, which resets its copies. DME and DMESUB "
+                "take control= instead."
+            )
     return preprocess.decompose(tape, _supported, name="uhlmann.mixed")
 
 

@@ -14,8 +14,8 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.routine import Call
 from pl_uhlmann.devices.backend import Backend
-from pl_uhlmann.devices.derivatives import angles_only, bare, general_jacobian
-from pl_uhlmann.devices.outcomes import lone_routine, read_out, readout_wires
+from pl_uhlmann.devices.derivatives import angles_only, general_jacobian
+from pl_uhlmann.devices.outcomes import bare, lone_routine, read_out, readout_wires
 from pl_uhlmann.devices.shortcuts import (
     SplitRun,
     overlap_amplitude,
@@ -24,7 +24,7 @@ from pl_uhlmann.devices.shortcuts import (
 )
 from pl_uhlmann.math.exchange import phase_estimation_law
 from pl_uhlmann.templates.amplification import Amplified
-from pl_uhlmann.templates.base import Subcircuit, Template
+from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.overlap import AllZero, Overlap
 from pl_uhlmann.templates.sequence import Staged
 
@@ -122,6 +122,12 @@ class UhlmannQubit(Device):
         if (readout := readout_wires(tape)) and not lone_routine(tape).takes_copies:
             amplitude = step_amplitude(self._backend, tape[0].routine.step)
             return read_out(tape, readout, phase_estimation_law(amplitude, len(readout)), self._rng)
+        deferred = (options.get("mcm_method") or tape.shots or "deferred") == "deferred"
+        if deferred and any(getattr(op, "copies", 0) for op in tape.operations):
+            raise qml.exceptions.DeviceError(
+                'This circuit consumes copies, so run it on qml.device("uhlmann.mixed"). A few '
+                'copies also run here with shots, or with mcm_method="tree-traversal".'
+            )
         return SplitRun(self._backend, _with_explicit_wires(tape)).result(**options)
 
     def _frequency(self, tape: QuantumScript) -> Any:
@@ -167,14 +173,14 @@ def _asks_all_zero(tape: QuantumScript) -> bool:
     return (
         not routine.takes_copies
         and len(tape.measurements) == 1
-        and type(measured) is ExpectationMP
+        and isinstance(measured, ExpectationMP)
         and isinstance(measured.obs, AllZero)
         and measured.wires.toset() == tape[0].wires[:width].toset()
     )
 
 
 def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:
-    """A measurement of "all wires" means them in the order that default.qubit uses."""
+    """A measurement of "all wires" means 0, 1, 2, … if those are the labels, else the tape's."""
     wires = tape.wires
     if all(m.wires or m.mv is not None or m.obs is not None for m in tape.measurements):
         return tape
@@ -182,16 +188,17 @@ def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:
         range(len(wires))
     ):
         wires = qml.wires.Wires(range(len(wires)))
-    return validate_device_wires(tape, wires)[0][0]
+    (explicit,), _ = validate_device_wires(tape, wires)
+    return explicit.copy(trainable_params=tape.trainable_params)
 
 
 def _opened(op: Any) -> list[Any]:
     base = op.base if isinstance(op, qml.ops.Adjoint) else op
-    if not isinstance(base, Template) or base.copies:
+    if not isinstance(base, Template):
         return [op]
     if base is not op:
         return _opened(base.adjoint())
-    if not isinstance(op._plan, Staged):
+    if op.copies or not isinstance(plan_of(op), Staged):
         return [op]
     return [
         Subcircuit(step.routine, op.wires.subset(step.wires))

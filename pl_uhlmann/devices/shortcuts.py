@@ -8,12 +8,12 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.circuits.routine import Block, Inverse, operations, split_params
+from pl_uhlmann.circuits.routine import Block, Inverse, operations, split_params, uninverted
 from pl_uhlmann.devices.backend import Backend, require_vectors
 from pl_uhlmann.math.exchange import apply_exchange, exact_plane, overlap_cotangents, overlap_slopes
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.templates.amplification import TwoReflections
-from pl_uhlmann.templates.base import Template
+from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.overlap import Overlap
 from pl_uhlmann.templates.sequence import Exchange, Transform
 
@@ -66,14 +66,9 @@ def overlap_gradient(backend: Backend, overlap: Overlap, trainable: Sequence[int
     return np.array(gradient)
 
 
-def transform_of(op: Any) -> tuple[Transform, bool] | None:
-    """The layout of a transformation under query access, and whether it is inverted."""
-    if not isinstance(op, Template):
-        return None
-    layout = op.hyperparameters["layout"]
-    inverse = isinstance(layout, Inverse)
-    layout = layout.forward if inverse else layout
-    return (layout, inverse) if isinstance(layout, Transform) and not layout.takes_copies else None
+def is_transform(op: Any) -> bool:
+    """Whether it is a transformation under query access, or the inverse of one."""
+    return isinstance(plan_of(op), Transform) and not op.copies
 
 
 class SplitRun:
@@ -112,9 +107,9 @@ class SplitRun:
         return set(self.wires).union(*(op.wires for op in self.pending))
 
     def _recognises(self, op: Any) -> bool:
-        if (found := transform_of(op)) is None:
+        if not is_transform(op):
             return False
-        exchange = found[0].exchange
+        exchange = plan_of(op).exchange
         # With a spare wire that is not clean, the gates do something else.
         spare = op.wires[exchange.purifying + exchange.width :]
         collapses = any(
@@ -136,7 +131,7 @@ class SplitRun:
     def _transform(self, op: Any, later: set[Hashable]) -> None:
         routine = op.routine
         inverse = isinstance(routine, Inverse)
-        exchange = (routine.forward if inverse else routine).exchange
+        exchange = uninverted(routine).exchange
         purifying = list(op.wires[: exchange.purifying])
         work = list(op.wires[exchange.purifying : exchange.purifying + exchange.width])
         rho, sigma = _purifications(self.backend, exchange)

@@ -6,23 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann._checks import TooLargeError, fraction, one_of, readable, whole_number
+from pl_uhlmann._checks import TooLargeError, fraction, one_of, whole_number
+from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
 from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time
 from pl_uhlmann.circuits.phase import spare_wanted
-from pl_uhlmann.circuits.purification import amplitude_promise, signal_repeats
+from pl_uhlmann.circuits.purification import LEAST_IMPURITY, amplitude_promise, signal_repeats
 from pl_uhlmann.circuits.routine import COPIES, Block, Routine
 from pl_uhlmann.estimation.circuits import Trial
 from pl_uhlmann.estimation.literature import orders_of_growth, paper_constants
-from pl_uhlmann.estimation.plan import METHODS, plan_estimate, summary
+from pl_uhlmann.estimation.plan import METHODS, plan_estimate
 from pl_uhlmann.qsp import MAX_DEGREE, SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise, read_promise
 from pl_uhlmann.qsp.root import predicted_root_degree
 from pl_uhlmann.qsp.sign import predicted_degree, sign_within
 from pl_uhlmann.templates.planning import (
     ROUTES,
-    State,
+    GivenState,
     allowed_impurity,
     plan_transform,
     polynomial_share,
@@ -71,7 +72,7 @@ class Cost:
         return f"{text}\n{summary(title, orders)}" if orders else text
 
 
-def _stand_in(access: str, system: int, purifying: int, least: float) -> State:
+def _stand_in(access: str, system: int, purifying: int, least: float) -> GivenState:
     """A state with no gates of its own."""
     width = system + purifying
     if one_of("access", access, ACCESS) == "circuits":
@@ -127,8 +128,8 @@ def transform_cost(
         metric: The same.
         route: The same.
         eigenvalue_min: As in `MixedCopies`.
-        spare_wires: Work wires beyond those needed.
-        gates_per_query: The two-qubit gates of each state's circuit, none of them cancelling.
+        spare_wires: For circuits, work wires beyond those needed.
+        gates_per_query: For circuits, the two-qubit gates of each, none of them cancelling.
 
     >>> print(pu.transform_cost(50, 50, rank=2, spare_wires=1))
     Cost
@@ -145,14 +146,14 @@ def transform_cost(
     state = _stand_in(access, system, purifying, least)
     if one_of("route", route, ROUTES) == "upsilon" and isinstance(state, Oracle):
         raise ValueError('route="upsilon" needs copies. Set access="copies" or "mixed_copies".')
+    spare_wires = whole_number("spare_wires", spare_wires, 0)
+    gates_per_query = whole_number("gates_per_query", gates_per_query, 0)
     if isinstance(state, Oracle):
-        spare = min(spare_wanted(state.width), whole_number("spare_wires", spare_wires, 0))
+        spare = min(spare_wanted(state.width), spare_wires)
         polynomial = _any_sign(delta, promise)
         routine = Transform(Exchange(state, state, purifying, polynomial, spare=spare), delta)
         queries = 2 * polynomial.degree
-        gates = routine.two_qubit_gates + queries * whole_number(
-            "gates_per_query", gates_per_query, 0
-        )
+        gates = routine.two_qubit_gates + queries * gates_per_query
         beyond = polynomial.degree > MAX_DEGREE
         cost = Cost(polynomial.degree, queries, 0, system + routine.size, gates, beyond)
     else:
@@ -191,7 +192,7 @@ def _predicted_copies(
     if isinstance(state, Unpurified):
         impurity = allowed_impurity(degree, left - part, route)
         amplitude = amplitude_promise(0.78, angle / 2, state.dimension)
-        attempts = predicted_degree(max(2e-5, math.sqrt(impurity / 4)), amplitude)
+        attempts = predicted_degree(math.sqrt(max(LEAST_IMPURITY, impurity) / 4), amplitude)
         inner = attempts * predicted_root_degree(angle / 2, state.dimension, state.eigenvalue_min)
         each = inner * signal_repeats(inner, 0.75 * impurity)
         gates += (1 + upsilon) * each * (8 * system + 9)
@@ -226,11 +227,13 @@ def estimate_cost(
     rank: int | None = None,
     s_min: float | None = None,
     eigenvalue_min: float | None = None,
+    spare_wires: int = 0,
 ) -> Cost:
     """The cost of `estimate_fidelity`, with its arguments and those of `transform_cost`.
 
     The iterative and collective methods adapt to their outcomes, so their figure is the greatest
     of 16 rehearsals over the range of F, and a run may take somewhat more. The others' is exact.
+    From copies, it refuses what `estimate_fidelity` would for its degree.
 
     >>> pu.estimate_cost(50, 50, delta=0.01, s_min=0.1).queries < 10**6
     True
@@ -248,6 +251,7 @@ def estimate_cost(
         fraction("delta", delta),
         replace(promise, metric="root_fidelity"),
         one_of("method", method, METHODS),
+        spare_wires=whole_number("spare_wires", spare_wires, 0),
         randomised=randomised,
         sign=_any_sign,
     )

@@ -1,16 +1,15 @@
 """Estimating the fidelity of two states with real shots."""
 
-import copy
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pl_uhlmann._checks import fraction, one_of
+from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
 from pl_uhlmann.access.states import (
     Copies,
@@ -24,42 +23,18 @@ from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires, without_gradient
 from pl_uhlmann.devices.backend import require_vectors
 from pl_uhlmann.devices.channels import Sources
+from pl_uhlmann.devices.seeding import seeded_device
 from pl_uhlmann.estimation.circuits import Trial, random_phase_state
 from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate
+from pl_uhlmann.estimation.statistics import estimation_bits
 from pl_uhlmann.math import rank as exact_rank
 from pl_uhlmann.math import s_min as exact_s_min
 from pl_uhlmann.math.purifications import purification_on
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import all_zero
-from pl_uhlmann.templates.planning import State
-from pl_uhlmann.templates.registers import Labels, read_parties, read_work_wires
-
-
-def progress_bar(show: bool, description: str, **options: Any) -> tqdm:
-    """A bar that appears only if the work turns out to be long."""
-    return tqdm(desc=description, disable=not show, delay=2, leave=False, **options)
-
-
-def seeded_device(device: Any, seed: Any, rng: np.random.Generator) -> Any:
-    """The device to run on: made from a name, or the user's own with its shots under `seed`."""
-    if isinstance(device, str):
-        return qml.device(device, seed=rng)
-    if not hasattr(device, "execute"):
-        raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
-    if seed is None:
-        return device
-    if not isinstance(vars(device).get("_rng"), np.random.Generator):
-        warnings.warn(
-            f"seed does not reach the shots of {device.name}; seed it itself.", stacklevel=3
-        )
-        return device
-    # A shallow copy shares the tracker, and leaves the user's own generator where it was.
-    device = copy.copy(device)
-    device._rng = rng
-    if hasattr(device, "_statevector"):
-        device._statevector = None
-    return device
+from pl_uhlmann.templates.planning import GivenState
+from pl_uhlmann.templates.registers import Labels, count_given, read_parties, read_work_wires
 
 
 @dataclass(frozen=True)
@@ -103,7 +78,7 @@ class _DeviceRunner:
         return np.repeat(np.arange(2**bits), np.rint(shots * np.asarray(shares)).astype(int))
 
 
-def simulated_purification(state: State, purifying: int) -> np.ndarray:
+def simulated_purification(state: GivenState, purifying: int) -> np.ndarray:
     """The state as a d_A × d_B matrix, read from a simulator."""
     sources = Sources(np.ones(1), {})
     if isinstance(state, Unpurified):
@@ -113,7 +88,9 @@ def simulated_purification(state: State, purifying: int) -> np.ndarray:
     return ket.reshape(-1, 2**purifying)
 
 
-def _read_states(rho: Any, sigma: Any, system: Labels, purifying: Labels) -> tuple[State, State]:
+def _read_states(
+    rho: Any, sigma: Any, system: Labels, purifying: Labels
+) -> tuple[GivenState, GivenState]:
     states = without_gradient(read_accesses(rho, sigma, system, purifying))
     refuse_batches("rho and sigma", states)
     return states
@@ -153,6 +130,7 @@ def estimate_fidelity(
         rank: A promise on the rank of √σ √ρ.
         s_min: A promise on its least non-zero singular value.
         work_wires: Wires for everything else. None takes the device's others, or unused labels.
+            Under query access, one more than needed makes the gate count linear in the width.
         progress: Whether to show a progress bar on long runs.
 
     >>> result = pu.estimate_fidelity(np.eye(2) / 2, [1, 0, 0, 0], [0], [1], delta=0.01, seed=1)
@@ -163,8 +141,10 @@ def estimate_fidelity(
     delta, confidence = fraction("delta", delta), fraction("confidence", confidence)
     promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), len(purifying)))
     rng = np.random.default_rng(seed)
+    # The statistics get at least half of the interval's width, which bounds the estimation wires.
+    reserved = len(system + purifying) + (method == "phase_estimation") * estimation_bits(delta)
 
-    def randomised(state: State) -> Copy:
+    def randomised(state: GivenState) -> Copy:
         purification = simulated_purification(state, len(purifying))
         return random_phase_state(purification, rng, mixed=isinstance(state, Unpurified))
 
@@ -176,10 +156,11 @@ def estimate_fidelity(
             delta,
             replace(promise, metric="root_fidelity"),
             one_of("method", method, METHODS),
+            spare_wires=max(0, count_given(work_wires) - reserved),
             randomised=randomised,
         )
         if device is None:
-            device = "uhlmann.mixed" if plan.bias else "uhlmann.qubit"
+            device = "uhlmann.mixed" if plan.sampled else "uhlmann.qubit"
         runner = _DeviceRunner(
             seeded_device(device, seed, rng), system + purifying, work_wires, bar
         )

@@ -8,11 +8,11 @@ import numpy as np
 from pennylane.concurrency.executors import create_executor
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
+from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.states import read_preparation, refuse_batches
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.devices.backend import Backend
 from pl_uhlmann.devices.channels import Sources
-from pl_uhlmann.estimation.estimator import progress_bar
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, is_traced, like, namespace
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.exchange import overlap_slopes

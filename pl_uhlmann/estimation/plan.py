@@ -6,9 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from pl_uhlmann._checks import readable
+from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.routine import COPIES, Routine
 from pl_uhlmann.estimation import statistics
 from pl_uhlmann.estimation.circuits import (
@@ -21,16 +22,10 @@ from pl_uhlmann.estimation.circuits import (
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.sign import predicted_degree, sign_within
-from pl_uhlmann.templates.planning import Roots, State
+from pl_uhlmann.templates.planning import GivenState, Roots
 from pl_uhlmann.templates.sequence import Exchange
 
 METHODS = ("iterative", "phase_estimation", "sampling", "collective")
-
-
-def summary(title: str, rows: dict[str, str]) -> str:
-    """A result as a few aligned lines."""
-    width = max(map(len, rows))
-    return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in rows.items())])
 
 
 @dataclass(frozen=True)
@@ -94,13 +89,17 @@ class Plan:
     slack: float = 0.0
     bias: float = 0.0
 
+    @property
+    def sampled(self) -> bool:
+        return not isinstance(self.circuits, QueryCircuits)
+
     def run(self, runner: Runner, confidence: float) -> FidelityEstimate:
         used: list[tuple[int, int]] = []
         trials: dict[int, Trial] = {}
 
         def book(routine: Routine, overlaps: int, shots: int) -> None:
             queries = overlaps * (2 * self.polynomial.degree + 2)
-            used.append((routine.counts[COPIES] if self.bias else queries, shots))
+            used.append((routine.counts[COPIES] if self.sampled else queries, shots))
 
         def hits(rounds: int, shots: int) -> int:
             if rounds not in trials:
@@ -129,8 +128,8 @@ class Plan:
             confidence=confidence,
             method=self.method,
             degree=self.polynomial.degree,
-            queries=0 if self.bias else total,
-            copies=total if self.bias else 0,
+            queries=0 if self.sampled else total,
+            copies=total if self.sampled else 0,
             shots=sum(shots for _, shots in used),
             max_depth=max(depth for depth, _ in used),
         )
@@ -144,17 +143,20 @@ def _polynomial_error(room: float, promise: Promise, method: str) -> float:
 
 
 def plan_estimate(
-    states: tuple[State, State],
+    states: tuple[GivenState, GivenState],
     purifying: int,
     delta: float,
     promise: Promise,
     method: str,
     *,
-    spare: int = 0,
-    randomised: Callable[[State], Copy] | None = None,
+    spare_wires: int = 0,
+    randomised: Callable[[GivenState], Copy] | None = None,
     sign: Callable[[float, Promise], SignPolynomial] = sign_within,
 ) -> Plan:
-    """`randomised` gives the copies that the collective method makes of a state."""
+    """`randomised` gives the copies that the collective method makes of a state.
+
+    `sign` designs the polynomial under query access, where a cost report needs only its degree.
+    """
     rho, sigma = states
     circuits = sum(isinstance(state, Oracle) for state in states)
     if circuits == 1:
@@ -166,6 +168,7 @@ def plan_estimate(
         raise ValueError('method="collective" acts on copies. Wrap the states in pu.Copies.')
     if isinstance(rho, Oracle) and isinstance(sigma, Oracle):
         polynomial = sign(_polynomial_error(2 * delta, promise, method), promise)
+        spare = min(spare_wires, spare_wanted(2 * rho.width))
         exchange = Exchange(rho, sigma, purifying, polynomial, spare=spare)
         return Plan(QueryCircuits(exchange), polynomial, method, delta)
     if method == "collective" and randomised is not None:

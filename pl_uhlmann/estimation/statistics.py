@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import bdtr, betaincinv, ndtri
+from scipy.special import bdtr, betainc, ndtri
 
 _QUADRANT = math.pi / 2
 _AIMED_SPREAD = 0.45  # radians: narrow enough, as a rule, to at least double the next depth
@@ -22,11 +22,13 @@ class Amplitude(NamedTuple):
 
 
 def _clopper_pearson(hits: Any, shots: int, risk: float, bias: float) -> tuple[Any, Any]:
-    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), shots - hits + 1, risk / 2), 0)
-    high = np.where(
-        hits < shots, betaincinv(hits + 1, np.maximum(shots - hits, 1), 1 - risk / 2), 1
-    )
-    return np.maximum(low - bias, 0), np.minimum(high + bias, 1)
+    # The least odds of the hits and of the misses, by bisection: SciPy 1.17's betaincinv is wrong
+    # for some counts.
+    counts = np.array([hits, shots - hits], dtype=float)
+    least = np.zeros_like(counts)
+    for step in 0.5 ** np.arange(1, 46):
+        least += step * (betainc(counts, shots - counts + 1, least + step) < risk / 2)
+    return np.maximum(least[0] - bias, 0), np.minimum(1 - least[1] + bias, 1)
 
 
 @lru_cache(maxsize=64)

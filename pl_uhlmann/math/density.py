@@ -44,6 +44,15 @@ def traced(block: Array) -> Array:
     return namespace(block).sum(block[steps, :, steps], axis=0)
 
 
+def marginal(matrix: Array, qubits: Sequence[int]) -> Array:
+    """The outcome probabilities of these qubits of a density matrix, or of a batch of them."""
+    xp, steps, batch = namespace(matrix), np.arange(matrix.shape[-1]), tuple(matrix.shape[:-2])
+    width = len(steps).bit_length() - 1
+    diagonal = xp.reshape(xp.real(matrix[..., steps, steps]), (-1,) + (2,) * width)
+    order = [0, *(1 + k for k in [*qubits, *(k for k in range(width) if k not in qubits)])]
+    return xp.sum(xp.reshape(permute(diagonal, order), (*batch, 2 ** len(qubits), -1)), axis=-1)
+
+
 def beside(matrix: Array, others: Array) -> Array:
     """The block of a product state."""
     return matrix[:, None, :] * others[None, :, None]

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann._checks import readable
+from pl_uhlmann._report import readable, summary
 from pl_uhlmann.circuits.routine import Block, Routine, Step, without_gradient
 from pl_uhlmann.devices.backend import Backend, require_vectors
-from pl_uhlmann.estimation.plan import summary
 from pl_uhlmann.math import fidelity
 from pl_uhlmann.templates.base import Subcircuit
-from pl_uhlmann.templates.planning import State
+from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 from pl_uhlmann.templates.sequence import Staged, Transform
 from pl_uhlmann.templates.uhlmann import Certified, UhlmannTransform
 
 
-def transform_between(source: State, target: State, system: int, **options: Any) -> Transform:
+def transform_between(
+    source: GivenState, target: GivenState, system: int, **options: Any
+) -> Transform:
     """`UhlmannTransform` on all but the first `system` wires of two states."""
     with qml.QueuingManager.stop_recording():
         wires = range(system), range(system, source.width)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pl_uhlmann._checks import whole_number
-from pl_uhlmann.access.channels import Channel, read_channel
+from pl_uhlmann.access.channels import Channel, dilate, read_channel
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
@@ -28,7 +28,7 @@ from pl_uhlmann.templates.sequence import Transform
 @dataclass(frozen=True)
 class _Link:
     channel: Channel
-    promise: float | None
+    choi_min: float | None
     encoder: Routine
     message: int
     ebits: int
@@ -38,18 +38,18 @@ class _Link:
         inputs = message + ebits
         least = read_channel(channel, range(inputs))[0].input_qubits
         code = read_encoder("encoder", encoder, inputs, least)
-        noise, promise = read_channel(channel, range(code.size))
+        noise, choi_min = read_channel(channel, range(code.size))
         if noise.input_qubits != code.size:
             raise ValueError(
                 f"encoder gives {code.size} qubits, and channel takes {noise.input_qubits}. The "
                 "encoder acts on the message, then the ebits, then any qubits in |0⟩."
             )
-        return cls(noise, promise, code, message, ebits)
+        return cls(noise, choi_min, code, message, ebits)
 
     def sent(self, *registers: tuple[int, ...], encode: bool = True) -> list[Step]:
         """The state that arrives, on the registers R, B, Ĝ and E."""
         reference, output, halves, environment = registers
-        inputs, noise = self.channel._placed(output, environment)
+        inputs, noise = dilate(self.channel, output, environment)
         pairs = bell_pairs(reference + halves, inputs[: self.message + self.ebits])
         return [*pairs, *([self.encoder(inputs)] if encode else []), noise]
 
@@ -76,7 +76,7 @@ class _Link:
             circuit = Block(sum(map(len, made)), tuple(self.sent(*made, encode=encode)))
             placement = reference + b + g + e
             copy = Copy(circuit, sum(sizes))
-            return Unpurified(copy, self.promise or 0.0, placement, Block(width, tuple(finish)))
+            return Unpurified(copy, self.choi_min or 0.0, placement, Block(width, tuple(finish)))
 
         # The paper's target is unencoded, and the encoder on R″Ĝ″ makes the two environments agree.
         # An encoder that adds qubits counts as part of the channel instead.
@@ -88,7 +88,7 @@ class _Link:
     def transform(self, rank: int | None, **options: Any) -> Transform:
         most = 2 ** (self.channel.output_qubits + self.ebits)
         rank = most if rank is None else min(most, whole_number("rank", rank))
-        if self.promise is not None:
+        if self.choi_min is not None:
             return transform_between(*self.from_uses(), rank=rank, **options)
         *circuits, system = self.dilated()
         source, target = (Oracle(circuit, circuit.size) for circuit in circuits)

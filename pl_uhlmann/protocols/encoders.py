@@ -1,6 +1,7 @@
 """The sender's unitary: given, Haar random or a random Clifford."""
 
 import functools
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ def read_encoder(name: str, encoder: Any, inputs: int, least_size: int) -> Routi
         )
     if is_circuit(encoder):
         ops = listed(name, encoder)
-        numbered = [wire + 1 for op in ops for wire in op.wires if isinstance(wire, int)]
+        numbered = [int(wire) + 1 for op in ops for wire in op.wires if isinstance(wire, Integral)]
         return record(name, ops, range(max(inputs, least_size, *numbered)), fresh=False)
     matrix = read_isometry(name, encoder)
     size, columns = qubits_of(name, matrix.shape[0]), matrix.shape[1]

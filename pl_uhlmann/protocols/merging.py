@@ -12,7 +12,7 @@ import pennylane as qml
 
 from pl_uhlmann._checks import whole_number
 from pl_uhlmann.access.models import Oracle, Sampler
-from pl_uhlmann.access.states import Copies, MixedCopies, read_preparation
+from pl_uhlmann.access.states import Copies, MixedCopies, read_preparation, unwrapped
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted, split_wires
@@ -39,8 +39,9 @@ class _Merge:
     ) -> "_Merge":
         if isinstance(state, MixedCopies):
             raise ValueError("state must be pure on reference, Alice and Bob. Use pu.Copies.")
-        given = state.state if isinstance(state, Copies) else state
-        preparation = read_preparation("state", given, range(reference + alice + bob), ())
+        preparation = read_preparation(
+            "state", unwrapped(state), range(reference + alice + bob), ()
+        )
         turn = read_encoder("unitary", unitary, alice, alice)
         if turn.size != alice:
             raise ValueError(f"unitary acts on {turn.size} qubits, and Alice has {alice}.")

@@ -6,12 +6,13 @@ dropped. The singular values are √(λ / (d_R d_E)) for the eigenvalues λ of N
 """
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pl_uhlmann._checks import TooLargeError, fraction
-from pl_uhlmann.access.channels import Channel, read_channel
+from pl_uhlmann.access.channels import Channel, dilate, read_channel
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.access.states import Copies, MixedCopies, read_mixed
 from pl_uhlmann.circuits.exponentiation import Copy
@@ -55,15 +56,15 @@ def _known(density: Array, inputs: int, compress: bool) -> _Reference:
 
 def _sampled(sigma: MixedCopies, wires: Any, trace_error: float, root_error: float) -> _Reference:
     copy, least = read_mixed("sigma", sigma, wires)
-    promise = 2**copy.kept, least
-    polynomial = root_within(min(0.05, root_error), *promise, 0.9 * trace_error)
-    circuit = plan_purification(copy, polynomial, polynomial.error(*promise), 0.05 * trace_error)
-    return _Reference(circuit.copy, copy.kept, None, trace_error, polynomial.error(*promise))
+    promised = 2**copy.kept, least
+    polynomial = root_within(min(0.05, root_error), *promised, 0.9 * trace_error)
+    circuit = plan_purification(copy, polynomial, polynomial.error(*promised), 0.05 * trace_error)
+    return _Reference(circuit.copy, copy.kept, None, trace_error, polynomial.error(*promised))
 
 
 def _sent(channel: Channel, reference: _Reference, *registers: tuple[int, ...]) -> tuple[Step, ...]:
     r, output, environment, scratch = registers
-    inputs, noise = channel._placed(output, environment)
+    inputs, noise = dilate(channel, output, environment)
     return reference.preparation(inputs, r, scratch), noise
 
 
@@ -71,16 +72,10 @@ def _toward_entangled(
     source: Oracle | Unpurified, system: int, eigenvalue: float, delta: float
 ) -> Transform:
     target = Block(source.width, tuple(bell_pairs(*split_wires(system, system))))
-    try:
-        s_min = math.sqrt(eigenvalue / 2**system)
-        return transform_between(
-            source, Oracle(target, source.width), system, delta=delta, s_min=s_min, metric="diamond"
-        )
-    except TooLargeError as error:
-        raise TooLargeError(
-            f"Inverting eigenvalues of N(sigma) down to {eigenvalue:.1e} takes too high a degree. "
-            "Give a larger eigenvalue_min, below which the map is not certified."
-        ) from error
+    s_min = math.sqrt(eigenvalue / 2**system)
+    return transform_between(
+        source, Oracle(target, source.width), system, delta=delta, s_min=s_min, metric="diamond"
+    )
 
 
 def _from_dilation(
@@ -93,7 +88,7 @@ def _from_dilation(
 
 
 def _from_uses(
-    channel: Channel, promise: float, reference: _Reference, least: float, delta: float
+    channel: Channel, choi_min: float, reference: _Reference, least: float, delta: float
 ) -> tuple[Transform, float]:
     """The environment is the copy of RB in a canonical purification."""
     inputs, outputs = reference.qubits, channel.output_qubits
@@ -101,7 +96,7 @@ def _from_uses(
     made = split_wires(inputs, outputs, channel.environment_qubits, scratch)
     copy = Copy(Block(sum(map(len, made)), _sent(channel, reference, *made)), inputs + outputs)
     # A purified σ is slightly impure, and so breaks any promise on the eigenvalues that follow.
-    promised = 2**copy.kept, 0.0 if reference.trace_error else promise
+    promised = 2**copy.kept, 0.0 if reference.trace_error else choi_min
     allowed = delta / 2 * least / _PER_TRACE_ERROR - reference.trace_error
     polynomial = root_within(0.05, *promised, allowed)
     error = _PER_TRACE_ERROR * (reference.trace_error + polynomial.square_error(*promised)) / least
@@ -116,10 +111,12 @@ def _from_uses(
 class PetzRecovery(ProtocolTemplate):
     """The Petz map X → √σ N†(N(σ)^(−1/2) X N(σ)^(−1/2)) √σ, which undoes the channel N on σ.
 
-    It is within `delta` of that formula on the support of N(σ), and trace-preserving everywhere.
+    It is trace-preserving everywhere, and within `delta` of that formula on the support of N(σ),
+    down to the level `eigenvalue_min`.
 
     Args:
-        channel: A `Channel` or anything that it takes, or `ChannelUses` of one.
+        channel: A `Channel` or anything that it takes, or `ChannelUses` of one. Their promise
+            is used only if σ is not given as copies.
         sigma: The reference state on the channel's input: a matrix, a ket or `MixedCopies`.
         wires: As many as the larger of the channel's input and output. The map reads the first of
             them and writes the first of them; any others must start in |0⟩, and end in any state.
@@ -128,7 +125,7 @@ class PetzRecovery(ProtocolTemplate):
         eigenvalue_min: The map is certified on the eigenvectors of N(σ) with at least this
             eigenvalue. If you give the channel and σ as such, the default is computed from them
             and covers the whole support. A black box tells nothing of it, and the default is then
-            a tenth of the mean eigenvalue.
+            a tenth of the mean eigenvalue, with a warning.
 
     >>> @qml.qnode(qml.device("uhlmann.mixed"))
     ... def recovered():
@@ -151,7 +148,7 @@ class PetzRecovery(ProtocolTemplate):
         eigenvalue_min: float | None = None,
     ) -> None:
         (register,) = read_registers(wires=wires)
-        noise, promise = read_channel(channel, register)
+        noise, choi_min = read_channel(channel, register)
         inputs, outputs = noise.input_qubits, noise.output_qubits
         if len(register) != max(inputs, outputs):
             raise ValueError(
@@ -159,23 +156,37 @@ class PetzRecovery(ProtocolTemplate):
                 f"from {inputs} qubits to {outputs}."
             )
         sampled = isinstance(sigma, MixedCopies)
-        black_box = sampled or promise is not None
+        black_box = sampled or choi_min is not None
         delta = fraction("delta", delta, zero=not black_box)
         density = None if sampled else _read_sigma(sigma, inputs)
         if eigenvalue_min is not None:
             least = fraction("eigenvalue_min", eigenvalue_min, one=True)
+        elif black_box:
+            least = 0.1 / 2**outputs
+            warnings.warn(
+                "A black box tells nothing of N(sigma), so PetzRecovery is certified only on its "
+                f"eigenvalues of at least {least:.3g}. Give eigenvalue_min to choose that level.",
+                stacklevel=3,
+            )
         else:
-            least = 0.1 / 2**outputs if black_box else _least_eigenvalue(noise, density)
-        if sampled:
-            errors = least / 6 / _PER_TRACE_ERROR, math.sqrt(least) / 4 / _PER_ROOT_ERROR
-            reference = _sampled(sigma, register[:inputs], *(delta * e for e in errors))
-        else:
-            reference = _known(density, inputs, compress=not black_box)
-        if black_box:
-            transform, error = _from_uses(noise, promise or 0.0, reference, least, delta)
-        else:
-            transform = _from_dilation(noise, reference, least, delta)
-            error = transform.error_bound
+            least = _least_eigenvalue(noise, density)
+        try:
+            if sampled:
+                errors = least / 6 / _PER_TRACE_ERROR, math.sqrt(least) / 4 / _PER_ROOT_ERROR
+                reference = _sampled(sigma, register[:inputs], *(delta * e for e in errors))
+            else:
+                reference = _known(density, inputs, compress=not black_box)
+            if black_box:
+                transform, error = _from_uses(noise, choi_min or 0.0, reference, least, delta)
+            else:
+                transform = _from_dilation(noise, reference, least, delta)
+                error = transform.error_bound
+        except TooLargeError as cause:
+            raise TooLargeError(
+                f"Inverting eigenvalues of N(sigma) down to {least:.1e} at delta={delta} is past "
+                "the limits of degree or precision. Raise delta, or give PetzRecovery a larger "
+                "eigenvalue_min, below which the map is not certified."
+            ) from cause
         super().__init__(_staged(transform, reference, error), register, work_wires)
 
 

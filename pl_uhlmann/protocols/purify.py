@@ -61,6 +61,13 @@ def purify(noisy: Any, purifying_wires: Any) -> Callable[..., None]:
                 f"purifying_wires has {len(spare)} wires, and the channels of noisy need "
                 f"{sum(sizes)}. Add wires."
             )
+        queue = qml.QueuingManager.active_context()
+        used = {wire for item in (queue.queue if queue else ()) for wire in item.wires}
+        if dirty := [wire for wire in spare[: sum(sizes)] if wire in used]:
+            raise ValueError(
+                f"purifying_wires {dirty} have been used already, and each channel needs clean "
+                "ones. Purify the whole circuit at once, or give each call its own wires."
+            )
         for k, (op, part) in enumerate(zip(ops, parts, strict=True)):
             for gate in operations(part, [*op.wires, *spare[sum(sizes[:k]) :]]) if part else [op]:
                 qml.apply(gate)

@@ -10,7 +10,7 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann._checks import fraction
-from pl_uhlmann.access.channels import read_channel
+from pl_uhlmann.access.channels import dilate, read_channel
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
 from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time, membership_flag
 from pl_uhlmann.circuits.layers import bell_pairs
@@ -21,7 +21,7 @@ from pl_uhlmann.templates.sequence import Staged, Transform
 
 
 def _plan(channel: Any, wires: Labels, delta: float, inverse: bool) -> Transform:
-    noise, promise = read_channel(channel, wires[: len(wires) // 3])
+    noise, choi_min = read_channel(channel, wires[: len(wires) // 3])
     inputs, outputs = noise.input_qubits, noise.output_qubits
     if len(wires) != inputs + 2 * outputs:
         raise ValueError(
@@ -29,10 +29,10 @@ def _plan(channel: Any, wires: Labels, delta: float, inverse: bool) -> Transform
             f"output and {inputs + outputs} for the environment."
         )
     reference, output, environment = split_wires(inputs, outputs, noise.environment_qubits)
-    entry, use = noise._placed(output, environment)
+    entry, use = dilate(noise, output, environment)
     choi = Block(len(reference + output + environment), (*bell_pairs(reference, entry), use))
     width = 2 * (inputs + outputs)
-    dilated = Unpurified(Copy(choi, width // 2), promise or 0.0, tuple(range(width)), Block(width))
+    dilated = Unpurified(Copy(choi, width // 2), choi_min or 0.0, tuple(range(width)), Block(width))
     plain = Oracle(Block(width, tuple(bell_pairs(*split_wires(inputs, inputs)))), width)
     source, target = (dilated, plain) if inverse else (plain, dilated)
     # Both states are maximally mixed on the reference, so this is no promise of the user's.

@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann._checks import COMPLEX_BYTES, readable, require_memory, whole_number
-from pl_uhlmann.access.states import Copies, MixedCopies, read_preparation, refuse_batches
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
+from pl_uhlmann._report import readable, summary
+from pl_uhlmann.access.states import (
+    MixedCopies,
+    read_preparation,
+    refuse_batches,
+    unwrapped,
+)
 from pl_uhlmann.circuits.routine import Routine, operations, without_gradient
-from pl_uhlmann.estimation.estimator import seeded_device
-from pl_uhlmann.estimation.plan import summary
+from pl_uhlmann.devices.seeding import seeded_device
 from pl_uhlmann.math import uhlmann_unitary
 from pl_uhlmann.templates.registers import Labels, read_registers
 
@@ -90,8 +95,7 @@ def transform_by_tomography(
     for name, state in (("rho", rho), ("sigma", sigma)):
         if isinstance(state, MixedCopies):
             raise ValueError(f"{name} is MixedCopies, and this baseline measures purifications.")
-        given = state.state if isinstance(state, Copies) else state
-        states.append(without_gradient(read_preparation(name, given, system, purifying)))
+        states.append(without_gradient(read_preparation(name, unwrapped(state), system, purifying)))
     refuse_batches("rho and sigma", tuple(states))
     with qml.QueuingManager.stop_recording():
         device = seeded_device(device, seed, np.random.default_rng(seed))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pl_uhlmann._checks import fraction, one_of, whole_number
+from pl_uhlmann.qsp.phases import TOLERANCE
 from pl_uhlmann.qsp.series import Enclosure
 
 METRICS = ("fidelity", "diamond")
@@ -56,7 +57,7 @@ def _cells(bounds: Enclosure, promise: Promise, zoom: float) -> tuple[np.ndarray
     fine = np.linspace(0, bounds.angles[_REFINED_CELLS], _REFINED_CELLS * _REFINEMENT, False)
     angles = np.concatenate([fine, bounds.angles[_REFINED_CELLS:]])
     angles = np.concatenate([[first], angles[(angles > first) & (angles < last)], [last]])
-    shortfall = 1 - np.interp(angles, bounds.angles, bounds.lower)
+    shortfall = 1 + TOLERANCE - np.interp(angles, bounds.angles, bounds.lower)
     values = (angles / zoom if promise.sine else np.sin(angles / zoom)) / promise.gain
     return values[1:], np.maximum(shortfall[:-1], shortfall[1:])
 

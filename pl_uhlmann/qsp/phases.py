@@ -22,7 +22,7 @@ from pl_uhlmann.qsp.series import derivative, evaluate, power_sum
 
 MAX_DEGREE = 100_001
 SOLVERS = ("nlft", "pyqsp")
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
 _PYQSP_MAX_DEGREE = 1001
 _LONGEST_TRANSFORM = 2**26
 
@@ -105,12 +105,12 @@ def solve_phases(polynomial: OddPolynomial, solver: str = "nlft") -> Phases:
     for angles in attempts(coefficients):
         a, b = _multiply_out(angles)
         residual = float(np.abs(_fold(b) - coefficients).sum())
-        if residual <= _TOLERANCE:
+        if residual <= TOLERANCE:
             angles.flags.writeable = False
             return Phases(angles, residual, a, b)
     raise ArithmeticError(
         f"solver={solver!r} reached an error of {residual:.1e} at degree "
-        f"{2 * len(coefficients) - 1}, not {_TOLERANCE}. Raise delta, or lower degree."
+        f"{2 * len(coefficients) - 1}, not {TOLERANCE}. Raise delta, or lower degree."
     )
 
 
@@ -126,7 +126,7 @@ def _by_inverse_transform(coefficients: np.ndarray) -> Iterator[np.ndarray]:
         cepstrum[0] /= 2
         a = fft.irfft(np.exp(fft.rfft(cepstrum, points)), points)
         # The true factor has no higher coefficients, so these measure the aliasing.
-        if np.abs(a[len(b) : 2 * len(b)]).sum() < 30 * _TOLERANCE:
+        if np.abs(a[len(b) : 2 * len(b)]).sum() < 30 * TOLERANCE:
             yield _strip_layers(a[: len(b) // 2].copy(), b[: len(b) // 2].copy())
         points *= 2
 

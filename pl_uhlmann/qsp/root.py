@@ -13,7 +13,8 @@ import numpy as np
 from scipy.fft import dst, next_fast_len
 from scipy.special import erfc, erfcinv, gammainc, gammaincc, gammainccinv
 
-from pl_uhlmann._checks import TooLargeError, readable
+from pl_uhlmann._checks import TooLargeError
+from pl_uhlmann._report import readable
 from pl_uhlmann.qsp.phases import MAX_DEGREE
 
 _PEAK = 0.053  # above the maximum over z of z · Q(1/4, z²)²

@@ -10,7 +10,8 @@ from numpy.polynomial.polynomial import polyval
 from scipy.optimize import minimize_scalar
 from scipy.special import i0
 
-from pl_uhlmann._checks import TooLargeError, fraction, readable, whole_number
+from pl_uhlmann._checks import TooLargeError, fraction, whole_number
+from pl_uhlmann._report import readable
 from pl_uhlmann.qsp.certificate import Promise, certified_error, read_promise
 from pl_uhlmann.qsp.phases import MAX_DEGREE, Phases, solve_phases
 from pl_uhlmann.qsp.series import Enclosure, enclose, evaluate

@@ -9,8 +9,8 @@ import pennylane as qml
 
 from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Access, Oracle, Sampler, reflection
-from pl_uhlmann.access.states import Copies, MixedCopies, read_copy, read_preparation
-from pl_uhlmann.circuits.exponentiation import copies_per_time
+from pl_uhlmann.access.states import Copies, MixedCopies, read_copy, read_preparation, unwrapped
+from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
@@ -88,6 +88,13 @@ class PhaseEstimation(Routine):
         yield from swaps(range(self.bits // 2), range(self.bits - 1, (self.bits - 1) // 2, -1))
 
 
+def _read_pure(name: str, state: Any, wires: Labels) -> Access:
+    preparation = read_preparation(name, unwrapped(state), wires, ())
+    if isinstance(state, Copies):
+        return Sampler(Copy(preparation, len(wires)))
+    return Oracle(preparation, len(wires))
+
+
 def _read_step(
     source: Any,
     target: Any,
@@ -100,8 +107,8 @@ def _read_step(
     """One of `steps` equal steps whose exponentiations are within `delta` together."""
     accesses = [
         Sampler(read_copy(name, state, wires))
-        if isinstance(state, (Copies, MixedCopies))
-        else Oracle(read_preparation(name, state, wires, ()), len(wires))
+        if isinstance(state, MixedCopies)
+        else _read_pure(name, state, wires)
         for name, state in (("source", source), ("target", target))
     ]
     time = math.pi * steps * sum(isinstance(access, Sampler) for access in accesses)

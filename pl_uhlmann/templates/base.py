@@ -18,6 +18,7 @@ from pl_uhlmann.circuits.routine import (
     operations,
     param_ranks,
     split_params,
+    uninverted,
     with_params,
 )
 from pl_uhlmann.math.arrays import Array, concrete
@@ -55,8 +56,7 @@ class Template(ResourcesOperation):
     @property
     def _plan(self) -> Any:
         """The routine without its numbers, and without any inversion."""
-        layout = self.hyperparameters["layout"]
-        return layout.forward if isinstance(layout, Inverse) else layout
+        return uninverted(self.hyperparameters["layout"])
 
     @property
     def copies(self) -> int:
@@ -77,6 +77,13 @@ class Template(ResourcesOperation):
         if inverse.takes_copies:
             inverse.steps  # noqa: B018  (raises now if there is none)
         return self._of(inverse, self.wires)
+
+    def pow(self, z: float) -> list[Any]:
+        if isinstance(z, int) and z < 0:
+            with qml.QueuingManager.stop_recording():
+                inverse = self.adjoint()
+            return inverse.pow(-z)
+        return super().pow(z)
 
     @property
     def resource_params(self) -> dict[str, Any]:
@@ -101,9 +108,13 @@ class Template(ResourcesOperation):
 
     @property
     def hash(self) -> int:
-        # The default prints arrays, and so confuses two long ones that differ in the middle.
-        values = [id(p) if (v := concrete(p)) is None else v.tobytes() for p in self.data]
-        return hash((self.name, self.wires, self.hyperparameters["layout"], *values))
+        # The default prints arrays, and so confuses two long ones that differ in the middle. The
+        # layout goes in as text, because -1.0 and -2.0 have the same hash.
+        values = [
+            id(p) if (v := concrete(p)) is None else (v.shape, v.dtype.str, v.tobytes())
+            for p in self.data
+        ]
+        return hash((self.name, self.wires, repr(self.hyperparameters["layout"]), *values))
 
     def _flatten(self) -> tuple[tuple[Array, ...], Hashable]:
         return self.data, (self.wires.labels, self.hyperparameters["layout"])
@@ -138,6 +149,11 @@ def _gate_resources(gates: tuple[tuple[type, int], ...]) -> dict[type, int]:
 
 def _queue_gates(*params: Array, wires: Any, layout: Routine) -> None:
     Template.compute_decomposition(*params, wires=wires, layout=layout)
+
+
+def plan_of(op: Any) -> Any:
+    """A template's routine without its numbers or inversion, and None for any other operation."""
+    return op._plan if isinstance(op, Template) else None
 
 
 class Subcircuit(Template):

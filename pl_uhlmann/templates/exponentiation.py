@@ -6,7 +6,7 @@ import numpy as np
 
 from pl_uhlmann._checks import fraction, real_number, whole_number
 from pl_uhlmann.access.states import read_copy
-from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation, copies_per_time, repeats_at
+from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation
 from pl_uhlmann.math.arrays import as_complex, is_traced, like
 from pl_uhlmann.math.reader import read_array
 from pl_uhlmann.templates.base import Template
@@ -30,10 +30,10 @@ class _Exponential(Template):
         control, register = registers
         if len(control) > 1:
             raise ValueError(f"control must be one wire, got {list(control)}.")
+        repeats = 1 if copies is None else whole_number("copies", copies)
+        routine = Exponentiation(copy, time, repeats, signed, bool(control))
         if copies is None:
-            pure = copy.pure and not signed and not control
-            copies = repeats_at(copies_per_time(abs(time), fraction("delta", delta), pure), time)
-        routine = Exponentiation(copy, time, whole_number("copies", copies), signed, bool(control))
+            routine = routine.within(fraction("delta", delta))
         taken = control + register
         super().__init__(routine, taken + read_work_wires(work_wires, routine.scratch, taken))
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import pennylane as qml
 from pennylane.devices.qubit import apply_operation
+from pennylane.measurements import ExpectationMP
 
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
 from pl_uhlmann.circuits.routine import Routine, Step, without_gradient
+from pl_uhlmann.math.density import marginal
 from pl_uhlmann.templates.sequence import Transform
 from pl_uhlmann.templates.uhlmann import Certified
 
@@ -64,6 +66,22 @@ class AllZero(qml.ops.Prod):
     @property
     def name(self) -> str:
         return "Prod"
+
+
+class DiagonalExpectation(ExpectationMP):
+    """`qml.expval` with a finite gradient on mixed-state devices.
+
+    PennyLane takes the square root of a density matrix's diagonal, which gives a NaN gradient as
+    soon as any outcome is impossible.
+    """
+
+    def process_density_matrix(self, density_matrix: Any, wire_order: Any) -> Any:
+        shares = marginal(density_matrix, [wire_order.index(wire) for wire in self.wires])
+        return qml.math.dot(shares, qml.math.convert_like(qml.math.real(self.eigvals()), shares))
+
+
+# Braket's devices admit a measurement by the name of its class.
+DiagonalExpectation.__name__ = ExpectationMP.__name__
 
 
 def all_zero(wires: Sequence[Hashable]) -> AllZero:

@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from pl_uhlmann._checks import readable
 from pl_uhlmann.access.models import Access, Oracle, Sampler, Unpurified
-from pl_uhlmann.circuits.exponentiation import copies_per_time
+from pl_uhlmann.circuits.exponentiation import copies_per_time, require_copies
 from pl_uhlmann.circuits.routine import COPIES
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise
@@ -16,7 +15,7 @@ from pl_uhlmann.qsp.sign import choose_sign, predicted_degree
 from pl_uhlmann.templates.sequence import UPSILON_TIME, Exchange, Transform, UpsilonExchange
 
 ROUTES = ("reflections", "upsilon")
-State: TypeAlias = Oracle | Sampler | Unpurified
+GivenState: TypeAlias = Oracle | Sampler | Unpurified
 _OTHER_USES = 3  # a copy of σ also starts the circuit, and a measurement may compare with it twice
 
 
@@ -34,7 +33,7 @@ def polynomial_share(delta: float, promise: Promise, mixed: bool) -> float:
     return cheapest_share(delta, promise, lambda u, rest: u ** (2 + mixed) / rest ** (1 + mixed))
 
 
-def root_angle(states: Sequence[State], delta: float, promise: Promise) -> float:
+def root_angle(states: Sequence[GivenState], delta: float, promise: Promise) -> float:
     """The angle that the square roots may be off by, together. A promise makes accuracy cheap."""
     mixed = [s for s in states if isinstance(s, Unpurified) and s.polynomial is None]
     share = max((0.125 if s.eigenvalue_min else 0.5 for s in mixed), default=0.0)
@@ -52,13 +51,13 @@ def root_weight(promise: Promise) -> float:
 class Roots:
     """The square-root polynomials of two states, and the angles that they may be off by."""
 
-    states: tuple[State, State]
+    states: tuple[GivenState, GivenState]
     polynomials: tuple[RootPolynomial | None, ...]
     angles: tuple[float, ...]
 
     @classmethod
     def for_share(
-        cls, states: tuple[State, State], delta: float, promise: Promise
+        cls, states: tuple[GivenState, GivenState], delta: float, promise: Promise
     ) -> tuple["Roots", float]:
         """The roots, and what they leave of `delta`."""
         weight, angle = root_weight(promise), root_angle(states, delta, promise)
@@ -97,7 +96,7 @@ class Roots:
 
 
 def plan_transform(
-    states: tuple[State, State],
+    states: tuple[GivenState, GivenState],
     purifying: int,
     delta: float,
     promise: Promise,
@@ -116,7 +115,7 @@ def plan_transform(
         return Transform(exchange, polynomial.error_bound if polynomial else 0.0)
 
     roots, left = Roots.for_share(states, delta, promise)
-    root_error = delta - left
+    root_loss = delta - left
     promise = replace(roots.weakened(promise), sine=route == "upsilon")
     part = polynomial_share(left, promise, roots.mixed) if degree is None else delta
     polynomial = choose_sign(part, promise, degree)
@@ -125,7 +124,7 @@ def plan_transform(
     exchange = plan_exchange(roots, purifying, polynomial, left, route, solver)
     if copies is not None:
         exchange = _on_budget(exchange, roots, left, copies)
-    error = polynomial.error_bound + root_error + exchange.sampling_error()
+    error = polynomial.error_bound + root_loss + exchange.sampling_error()
     if isinstance(exchange.sigma, Sampler):
         error += _OTHER_USES * exchange.sigma.impurity
     return Transform(exchange, min(1.0, error), roots.angles[1])
@@ -161,20 +160,20 @@ def _on_budget(planned: Exchange, roots: Roots, error: float, copies: int) -> Ex
     def used(exchange: Exchange) -> int:
         return Transform(exchange, 0.0).counts[COPIES]
 
-    exchange = planned
+    exchange = replace(planned, rate=0.0)
     if roots.mixed and planned.polynomial is not None:
         route = "upsilon" if isinstance(planned, UpsilonExchange) else "reflections"
-        # The two nested errors fall as 1/copies each, so each gets the root of the change.
+        impurity = allowed_impurity(planned.polynomial.degree, error, route)
+        # The two nested errors fall as 1/copies each, so each gets the root of the change, unless
+        # that leaves too few for one step of each reflection.
         scale = math.sqrt(copies / used(planned))
-        rho, sigma = roots.accesses(
-            allowed_impurity(planned.polynomial.degree, error, route), scale
-        )
-        exchange = replace(planned, rho=rho, sigma=sigma)
-    least = used(replace(exchange, rate=0.0))
-    if copies < least:
-        raise ValueError(
-            f"copies={copies:,} is too few: this circuit takes at least {readable(least)}. Raise "
-            "copies, or lower degree."
-        )
+        while True:
+            rho, sigma = roots.accesses(impurity, scale)
+            exchange = replace(exchange, rho=rho, sigma=sigma)
+            if used(exchange) <= copies or scale * used(planned) < 1:
+                break
+            scale /= 2
+    least = used(exchange)
+    require_copies(copies, least)
     per_rate = sum(t * s.preparation.counts[COPIES] for s, t in exchange.evolutions())
     return replace(exchange, rate=(copies - least) / per_rate * (1 - 1e-12) if per_rate else 0.0)

@@ -157,12 +157,12 @@ class UpsilonExchange(Exchange):
 class Transform(Routine):
     """Puts |σ⟩ on the work register, runs the exchange, and clears |ρ⟩ if a circuit makes it.
 
-    `root_error` bounds the angle between σ's copies and the purification that they stand for.
+    `sigma_angle` bounds the angle between σ's copies and the purification that they stand for.
     """
 
     exchange: Exchange
     error_bound: float
-    root_error: float = 0.0
+    sigma_angle: float = 0.0
 
     @property
     def size(self) -> int:
@@ -178,15 +178,19 @@ class Transform(Routine):
         rho = self.exchange.rho
         return [rho.preparation.inverse(self.work)] if isinstance(rho, Oracle) else []
 
+    @property
+    def _body(self) -> tuple[Step, ...]:
+        return self.exchange.sigma.preparation(self.work), self.exchange(), *self.ending
+
     def build(self) -> Iterator[Step]:
-        yield from [self.exchange.sigma.preparation(self.work), self.exchange(), *self.ending]
+        yield from self._body
         if not self.takes_copies:
             yield Gate(qml.GlobalPhase, (), (-self.exchange.phases.global_phase,))
 
     def count(self) -> Counter[Any]:
-        steps = self.exchange.sigma.preparation(self.work), self.exchange(), *self.ending
+        # Without the phase's value, which would need the angles.
         phase = Counter({qml.GlobalPhase: int(not self.takes_copies)})
-        return Block(self.size, steps).counts + phase
+        return Block(self.size, self._body).counts + phase
 
 
 @dataclass(frozen=True)
