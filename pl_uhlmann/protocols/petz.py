@@ -166,7 +166,7 @@ class PetzRecovery(ProtocolTemplate):
             warnings.warn(
                 "A black box tells nothing of N(sigma), so PetzRecovery is certified only on its "
                 f"eigenvalues of at least {least:.3g}. Give eigenvalue_min to choose that level.",
-                stacklevel=3,
+                stacklevel=4,
             )
         else:
             least = _least_eigenvalue(noise, density)
