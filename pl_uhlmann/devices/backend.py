@@ -24,6 +24,11 @@ def require_vectors(wires: int, count: int) -> None:
     )
 
 
+def defers(tape: QuantumScript, mcm_method: str | None) -> bool:
+    """Whether the backend would defer mid-circuit measurements, as it does without shots."""
+    return mcm_method == "deferred" or (mcm_method is None and not tape.shots)
+
+
 class Backend:
     """A device, or the name and options of one to make at each width."""
 
@@ -62,7 +67,7 @@ class Backend:
 
     def run(self, tape: QuantumScript, wires: Sequence[Hashable], **options: Any) -> Any:
         measures = any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations)
-        if measures and (options.get("mcm_method") or tape.shots or "deferred") == "deferred":
+        if measures and defers(tape, options.get("mcm_method")):
             # Deferring adds wires, which the device must have.
             (tape,), _ = qml.map_wires(tape, {wire: k for k, wire in enumerate(wires)})
             (tape,), _ = qml.defer_measurements(tape)
@@ -109,8 +114,9 @@ class Backend:
         ⟨cotangent|state⟩ must be real, as it is for any function that ignores the global phase.
         """
         wires = range(block.size)
-        forward, position = _placed_params(block, block.items, first=True)
-        if forward and isinstance(forward[0], qml.StatePrep):
+        opening, _ = _placed_params(block, block.items[:1], first=True)
+        if opening and isinstance(opening[0], qml.StatePrep):
+            forward, position = _placed_params(block, block.items, first=True)
             # The pass starts from O|state⟩, so a matrix with one column makes that any vector.
             idle = max(0, len(self.device.wires or ()) - block.size) if self.name is None else 0
             pivot = int(np.argmax(np.abs(state)))

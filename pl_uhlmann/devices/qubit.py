@@ -13,7 +13,7 @@ from pennylane.measurements import ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.routine import Call
-from pl_uhlmann.devices.backend import Backend
+from pl_uhlmann.devices.backend import Backend, defers
 from pl_uhlmann.devices.derivatives import angles_only, general_jacobian
 from pl_uhlmann.devices.outcomes import bare, lone_routine, read_out, readout_wires
 from pl_uhlmann.devices.shortcuts import (
@@ -122,7 +122,7 @@ class UhlmannQubit(Device):
         if (readout := readout_wires(tape)) and not lone_routine(tape).takes_copies:
             amplitude = step_amplitude(self._backend, tape[0].routine.step)
             return read_out(tape, readout, phase_estimation_law(amplitude, len(readout)), self._rng)
-        deferred = (options.get("mcm_method") or tape.shots or "deferred") == "deferred"
+        deferred = defers(tape, options.get("mcm_method"))
         if deferred and any(getattr(op, "copies", 0) for op in tape.operations):
             raise qml.exceptions.DeviceError(
                 'This circuit consumes copies, so run it on qml.device("uhlmann.mixed"). A few '

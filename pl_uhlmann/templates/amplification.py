@@ -3,14 +3,18 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import pennylane as qml
 
 from pl_uhlmann._checks import fraction
-from pl_uhlmann.access.models import Access, Oracle, Sampler, reflection
-from pl_uhlmann.access.states import Copies, MixedCopies, read_copy, read_preparation, unwrapped
-from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time
+from pl_uhlmann.access.models import Access, Sampler, reflection
+from pl_uhlmann.access.states import (
+    MixedCopies,
+    read_access,
+    read_copy,
+)
+from pl_uhlmann.circuits.exponentiation import copies_per_time
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
@@ -88,11 +92,11 @@ class PhaseEstimation(Routine):
         yield from swaps(range(self.bits // 2), range(self.bits - 1, (self.bits - 1) // 2, -1))
 
 
-def _read_pure(name: str, state: Any, wires: Labels) -> Access:
-    preparation = read_preparation(name, unwrapped(state), wires, ())
-    if isinstance(state, Copies):
-        return Sampler(Copy(preparation, len(wires)))
-    return Oracle(preparation, len(wires))
+def _read_reflected(name: str, state: Any, wires: Labels) -> Access:
+    """A state to reflect about. Mixed copies are exponentiated as they are, and not purified."""
+    if isinstance(state, MixedCopies):
+        return Sampler(read_copy(name, state, wires))
+    return cast(Access, read_access(name, state, wires, ()))
 
 
 def _read_step(
@@ -105,12 +109,7 @@ def _read_step(
     control: bool,
 ) -> TwoReflections:
     """One of `steps` equal steps whose exponentiations are within `delta` together."""
-    accesses = [
-        Sampler(read_copy(name, state, wires))
-        if isinstance(state, MixedCopies)
-        else _read_pure(name, state, wires)
-        for name, state in (("source", source), ("target", target))
-    ]
+    accesses = _read_reflected("source", source, wires), _read_reflected("target", target, wires)
     time = math.pi * steps * sum(isinstance(access, Sampler) for access in accesses)
     rate = copies_per_time(time, fraction("delta", delta))
     spare = min(spare_wanted(len(wires) + control), count_given(work_wires))

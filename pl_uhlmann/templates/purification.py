@@ -147,8 +147,8 @@ class CanonicalPurification(FromMixedCopies):
         root_error = polynomial.error(dimension, least)
         circuit = plan_purification(copy, polynomial, root_error, half)
         if copies is not None:
-            repeats_on_budget(copies, circuit.counts[COPIES] // circuit.encoding.repeats)
-            circuit = circuit.with_copies(int(copies))
+            circuit = circuit.with_copies(whole_number("copies", copies))
+            require_copies(int(copies), circuit.counts[COPIES])
         taken = system + purifying
         work = read_work_wires(work_wires, circuit.size - len(taken), taken)
         super().__init__(Bounded(circuit.copy, root_error + circuit.impurity), taken + work)

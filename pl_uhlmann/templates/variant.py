@@ -20,8 +20,8 @@ from pl_uhlmann.templates.registers import read_registers, read_work_wires
 class VariantUhlmannMixedSample(FromMixedCopies):
     """Applies sgn(√σ √ρ) to the system itself, from copies of ρ and σ.
 
-    It takes ρ's canonical purification as close to σ's as the fidelity allows, and so never takes
-    ρ further from σ. It purifies nothing, and needs far fewer copies than `UhlmannTransform`.
+    It takes ρ's canonical purification as close to σ's as the fidelity allows, to within `delta`.
+    It purifies nothing, and needs far fewer copies than `UhlmannTransform`.
     `rho` and `sigma` are `MixedCopies`, or anything that they take, on `wires`. The other
     arguments are those of `UhlmannTransform`; the first four work wires flag the block.
 
