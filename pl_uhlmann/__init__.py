@@ -23,12 +23,12 @@ from pl_uhlmann.protocols.stinespring import StinespringInverse, StinespringIsom
 from pl_uhlmann.protocols.tomography import TomographyResult, transform_by_tomography
 from pl_uhlmann.templates.amplification import AmplificationStep, SqrtAmplitudeEstimation
 from pl_uhlmann.templates.block_encoding import BlockEncOverlap, QSVTSign
-from pl_uhlmann.templates.exponentiation import DME, DMESUB
-from pl_uhlmann.templates.purification import (
+from pl_uhlmann.templates.dme import DME, DMESUB
+from pl_uhlmann.templates.random_purification import random_purification
+from pl_uhlmann.templates.square_root import (
     BlockEncSqrtState,
     CanonicalPurification,
 )
-from pl_uhlmann.templates.random_purification import random_purification
 from pl_uhlmann.templates.uhlmann import UhlmannTransform
 from pl_uhlmann.templates.variant import VariantUhlmannMixedSample
 

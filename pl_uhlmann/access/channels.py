@@ -16,7 +16,7 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, operations, without_gradient
 from pl_uhlmann.math.arrays import like
-from pl_uhlmann.math.channels import kraus_of_choi, read_kraus, stinespring
+from pl_uhlmann.math.kraus import kraus_of_choi, read_kraus, stinespring
 from pl_uhlmann.math.reader import read_array, read_density
 
 

@@ -8,7 +8,7 @@ import pennylane as qml
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.routine import Block, Gate, Routine
 from pl_uhlmann.math.arrays import Array, namespace
-from pl_uhlmann.math.channels import read_kraus, stinespring
+from pl_uhlmann.math.kraus import read_kraus, stinespring
 
 _SMOOTHING = 1e-14  # as in PennyLane's Kraus matrices; it keeps the slope finite at p = 0 and 1
 

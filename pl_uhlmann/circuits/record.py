@@ -14,7 +14,7 @@ from pl_uhlmann.circuits.layers import flips
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.noise import dilation
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
-from pl_uhlmann.math.channels import read_unitary
+from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.math.reader import read_array, read_state
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)

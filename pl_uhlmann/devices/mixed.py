@@ -12,11 +12,11 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import repeats_at
-from pl_uhlmann.devices.channels import DensityRun, Sources
+from pl_uhlmann.closed_forms.density_matrix import marginal, require_density
+from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_law
+from pl_uhlmann.devices.density_run import DensityRun, Sources
 from pl_uhlmann.devices.outcomes import bare, measurements_on, read_out, readout_wires
 from pl_uhlmann.math.arrays import as_complex, is_traced, namespace
-from pl_uhlmann.math.density import marginal, require_density
-from pl_uhlmann.math.sequences import sampled_phase_estimation_law
 from pl_uhlmann.templates.base import Template
 
 

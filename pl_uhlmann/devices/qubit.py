@@ -13,6 +13,7 @@ from pennylane.measurements import ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.routine import Call
+from pl_uhlmann.closed_forms.reflections import phase_estimation_law
 from pl_uhlmann.devices.backend import Backend, defers
 from pl_uhlmann.devices.derivatives import angles_only, general_jacobian
 from pl_uhlmann.devices.outcomes import bare, lone_routine, read_out, readout_wires
@@ -22,7 +23,6 @@ from pl_uhlmann.devices.shortcuts import (
     overlap_gradient,
     step_amplitude,
 )
-from pl_uhlmann.math.exchange import phase_estimation_law
 from pl_uhlmann.templates.amplification import Amplified
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.overlap import AllZero, Overlap

@@ -9,8 +9,13 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import Block, Inverse, operations, split_params, uninverted
+from pl_uhlmann.closed_forms.reflections import (
+    apply_exchange,
+    exact_plane,
+    overlap_cotangents,
+    overlap_slopes,
+)
 from pl_uhlmann.devices.backend import Backend, require_vectors
-from pl_uhlmann.math.exchange import apply_exchange, exact_plane, overlap_cotangents, overlap_slopes
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.templates.amplification import TwoReflections
 from pl_uhlmann.templates.base import Template, plan_of

@@ -14,9 +14,9 @@ from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.purification import LEAST_IMPURITY, amplitude_promise, signal_repeats
 from pl_uhlmann.circuits.routine import COPIES, Block, Routine
-from pl_uhlmann.estimation.circuits import Trial
 from pl_uhlmann.estimation.literature import orders_of_growth, paper_constants
 from pl_uhlmann.estimation.plan import METHODS, plan_estimate
+from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.qsp import MAX_DEGREE, SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise, read_promise
 from pl_uhlmann.qsp.root import predicted_root_degree

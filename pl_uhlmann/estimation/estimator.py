@@ -22,11 +22,11 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires, without_gradient
 from pl_uhlmann.devices.backend import require_vectors
-from pl_uhlmann.devices.channels import Sources
+from pl_uhlmann.devices.density_run import Sources
 from pl_uhlmann.devices.seeding import seeded_device
-from pl_uhlmann.estimation.circuits import Trial, random_phase_state
 from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate
 from pl_uhlmann.estimation.statistics import estimation_bits
+from pl_uhlmann.estimation.trials import Trial, random_phase_state
 from pl_uhlmann.math import rank as exact_rank
 from pl_uhlmann.math import s_min as exact_s_min
 from pl_uhlmann.math.purifications import purification_on

@@ -11,11 +11,11 @@ from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.states import read_preparation, refuse_batches
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
+from pl_uhlmann.closed_forms.reflections import overlap_slopes
 from pl_uhlmann.devices.backend import Backend
-from pl_uhlmann.devices.channels import Sources
+from pl_uhlmann.devices.density_run import Sources
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, is_traced, like, namespace
 from pl_uhlmann.math.distances import pair_fidelity
-from pl_uhlmann.math.exchange import overlap_slopes
 from pl_uhlmann.math.pairs import PurifiedPair
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise

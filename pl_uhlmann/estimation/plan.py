@@ -12,7 +12,7 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.routine import COPIES, Routine
 from pl_uhlmann.estimation import statistics
-from pl_uhlmann.estimation.circuits import (
+from pl_uhlmann.estimation.trials import (
     Circuits,
     CollectiveCircuits,
     QueryCircuits,

@@ -11,7 +11,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, one_of, qubits_of, require_memory,
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.math.channels import read_isometry
+from pl_uhlmann.math.kraus import read_isometry
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 

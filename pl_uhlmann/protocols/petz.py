@@ -21,8 +21,8 @@ from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.purification import plan_purification
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
 from pl_uhlmann.math.arrays import Array, concrete, is_traced
-from pl_uhlmann.math.channels import apply_kraus
 from pl_uhlmann.math.factors import eigen_factor
+from pl_uhlmann.math.kraus import apply_kraus
 from pl_uhlmann.math.purifications import density_rank, purification_on
 from pl_uhlmann.math.reader import read_density
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between

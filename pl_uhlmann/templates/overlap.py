@@ -11,7 +11,7 @@ from pennylane.measurements import ExpectationMP
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
 from pl_uhlmann.circuits.routine import Routine, Step, without_gradient
-from pl_uhlmann.math.density import marginal
+from pl_uhlmann.closed_forms.density_matrix import marginal
 from pl_uhlmann.templates.sequence import Transform
 from pl_uhlmann.templates.uhlmann import Certified
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import pennylane as qml
 
-from pl_uhlmann.math.random_purification import random_purification_kraus
+from pl_uhlmann.closed_forms.haar_average import random_purification_kraus
 from pl_uhlmann.templates.registers import read_registers
 
 

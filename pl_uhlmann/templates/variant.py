@@ -13,8 +13,8 @@ from pl_uhlmann.circuits.routine import Block, split_wires
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.planning import Roots, cheapest_share
-from pl_uhlmann.templates.purification import Bounded, FromMixedCopies, repeats_on_budget
 from pl_uhlmann.templates.registers import read_registers, read_work_wires
+from pl_uhlmann.templates.square_root import Bounded, FromMixedCopies, repeats_on_budget
 
 
 class VariantUhlmannMixedSample(FromMixedCopies):

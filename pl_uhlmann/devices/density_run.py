@@ -17,16 +17,16 @@ from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.phase import PhaseOnZero
 from pl_uhlmann.circuits.purification import Purification, RootEncoding
 from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, operations, split_params
-from pl_uhlmann.math.arrays import Array, concrete, dagger, is_traced, like, namespace
-from pl_uhlmann.math.density import DensityMatrix, from_left, require_density, traced
-from pl_uhlmann.math.exponentiation import (
+from pl_uhlmann.closed_forms.density_matrix import DensityMatrix, from_left, require_density, traced
+from pl_uhlmann.closed_forms.long_sequences import apply_root_channel, root_channel
+from pl_uhlmann.closed_forms.partial_swaps import (
     Evolution,
     MixedEvolution,
     PureEvolution,
     controlled_evolve,
     pure_exchange,
 )
-from pl_uhlmann.math.sequences import apply_root_channel, root_channel
+from pl_uhlmann.math.arrays import Array, concrete, dagger, is_traced, like, namespace
 from pl_uhlmann.qsp.phases import solve_phases
 from pl_uhlmann.templates.sequence import Exchange, Transform
 

@@ -2,7 +2,7 @@
 
 With c and s the cosine and sine of one step, H = ξ₀ − ξ₁ and ω = ξ₀ + ξ₁, a step is
 ψ → c²ψ + isc[H, ψ] + s² ω ⊗ Tr ψ. So m of them are functions of the commutator with H.
-Blocks are as in `density`, and `repeats` may be infinite.
+Blocks are as in `density_matrix`, and `repeats` may be infinite.
 """
 
 import math
@@ -13,8 +13,8 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.polynomial.chebyshev import chebinterpolate
 
+from pl_uhlmann.closed_forms.density_matrix import beside, conjugated, from_left, from_right, traced
 from pl_uhlmann.math.arrays import Array, concrete, dagger, identity, is_traced, like, namespace
-from pl_uhlmann.math.density import beside, conjugated, from_left, from_right, traced
 from pl_uhlmann.math.purifications import overlap_matrix
 
 Function: TypeAlias = Callable[[Array], Array]
@@ -153,7 +153,7 @@ def pure_exchange(
 ) -> Array:
     """The reflection sequence from pure copies, for the block of B with |σ⟩ on the work register.
 
-    The state never leaves the span of E₁ and E₂ (see `exchange`), so it is held as four blocks of
+    The state never leaves the span of E₁ and E₂ (see `reflections`), so it is held as four blocks of
     coefficients. `turns` are (time, repeats) about ρ, σ, ρ, …. The result is the block of B, or
     with `keep_work` that of BÂB̂.
     """
