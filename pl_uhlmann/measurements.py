@@ -1,6 +1,5 @@
 """The fidelity of a QNode's state with a target, as something that the QNode returns."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,6 @@ from pl_uhlmann.circuits.record import record, withdraw
 from pl_uhlmann.templates.overlap import DiagonalExpectation, Overlap, UhlmannFidelity, all_zero
 from pl_uhlmann.templates.registers import read_parties, read_work_wires
 from pl_uhlmann.templates.uhlmann import UhlmannTransform
-
-_ALONE = (
-    "pu.fidelity must be the only measurement of its QNode, because its circuit changes the state "
-    "that another would see. Put the other measurement in a QNode of its own."
-)
 
 
 def fidelity(
@@ -73,7 +67,7 @@ def fidelity(
     withdraw(target)
     body = queue.queue
     if any(isinstance(item, MeasurementProcess) for item in body):
-        raise ValueError(_ALONE)
+        raise ValueError(DiagonalExpectation.refusal)
 
     with qml.QueuingManager.stop_recording():
         rho = Oracle(record("The QNode's body", body, state), len(state))
@@ -88,9 +82,7 @@ def fidelity(
     for item in body:
         queue.remove(item)
     UhlmannFidelity(routine, state + work)
-    measurement = DiagonalExpectation(observable)
-    queue.append = partial(_append_no_measurement, queue)
-    return measurement
+    return DiagonalExpectation(observable)
 
 
 def _observable(routine: Overlap, wires: tuple[Any, ...]) -> qml.operation.Operator:
@@ -101,9 +93,3 @@ def _observable(routine: Overlap, wires: tuple[Any, ...]) -> qml.operation.Opera
     # A purified copy can be nearer to ρ than σ is; taking that off keeps the value below F.
     slack = routine.transform.sigma_angle + sigma.impurity
     return qml.Hermitian(np.diag([1 - slack, -1 - slack]), wire) if slack else qml.Z(wire)
-
-
-def _append_no_measurement(queue: Any, item: Any, **info: Any) -> None:
-    if isinstance(item, MeasurementProcess):
-        raise ValueError(_ALONE)
-    type(queue).append(queue, item, **info)

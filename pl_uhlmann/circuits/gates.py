@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from pl_uhlmann._internals.operators import AdmittedChannel
+
 ROTATIONS = frozenset(
     {qml.RX, qml.RY, qml.RZ, qml.PhaseShift, qml.GlobalPhase}
     | {qml.CRX, qml.CRY, qml.CRZ, qml.ControlledPhaseShift}
@@ -22,17 +24,12 @@ def is_two_qubit(kind: Any) -> bool:
     return kind.num_wires == 2
 
 
-class Reset(qml.operation.Channel):
+class Reset(AdmittedChannel):
     """Return a wire to |0⟩: a channel on mixed-state devices, and a measurement elsewhere."""
 
     num_wires = 1
     num_params = 0
     grad_method = None
-
-    def __init__(self, wires: Any) -> None:
-        super().__init__(wires=wires)
-        # default.mixed admits channels by name, and then asks only for the Kraus matrices.
-        self.name = "ResetError"
 
     @staticmethod
     def compute_kraus_matrices() -> list[np.ndarray]:

@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 import pennylane as qml
 
 from pl_uhlmann._checks import TooLargeError
+from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.gates import ROTATIONS, Reset, is_two_qubit
 from pl_uhlmann.math.arrays import Array, concrete, constant
@@ -283,9 +284,9 @@ def operations(
                 result += built[key] * step.repeats
             else:
                 # The steps keep their parameters alive, so their ids stay distinct.
-                if (gate := (step.kind, where, *map(id, step.params))) not in built:
-                    built[gate] = [step.kind(*step.params, wires=where)]
-                result += built[gate]
+                if (same := (step.kind, where, *map(id, step.params))) not in built:
+                    built[same] = [gate(step.kind, step.params, where)]
+                result += built[same]
         return result
 
     with qml.QueuingManager.stop_recording():

@@ -153,8 +153,8 @@ def pure_exchange(
 ) -> Array:
     """The reflection sequence from pure copies, for the block of B with |σ⟩ on the work register.
 
-    The state never leaves the span of E₁ and E₂ (see `reflections`), so it is held as four blocks of
-    coefficients. `turns` are (time, repeats) about ρ, σ, ρ, …. The result is the block of B, or
+    The state never leaves the span of E₁ and E₂ (see `reflections`), so it is held as four blocks
+    of coefficients. `turns` are (time, repeats) about ρ, σ, ρ, …. The result is the block of B, or
     with `keep_work` that of BÂB̂.
     """
     xp = namespace(block, rho, sigma)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-import scipy.sparse
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._internals.devices import one_column_observable
 from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
 from pl_uhlmann.templates.overlap import all_zero
 
@@ -120,8 +120,7 @@ class Backend:
             # The pass starts from O|state⟩, so a matrix with one column makes that any vector.
             idle = max(0, len(self.device.wires or ()) - block.size) if self.name is None else 0
             pivot = int(np.argmax(np.abs(state)))
-            column = _one_column(cotangent / (2 * state[pivot]), pivot, idle)
-            observable = qml.SparseHamiltonian(column, range(block.size + idle))
+            observable = one_column_observable(cotangent / (2 * state[pivot]), pivot, idle)
             return self._adjoint(forward, observable, [position[k] for k in trainable])
         # Faster, from |0…0⟩: differentiate |⟨state|v⟩|². Adding the state to v changes no slope.
         cotangent += (2 * np.linalg.norm(cotangent) or 1.0) * state
@@ -154,14 +153,6 @@ def _placed_params(block: Block, steps: Sequence[Step], first: bool) -> tuple[li
         count += sum(op.num_params for op in added)
         ops += added
     return ops, position
-
-
-def _one_column(vector: np.ndarray, index: int, idle: int) -> scipy.sparse.csr_matrix:
-    """|vector⟩⟨index|, with `idle` further wires in |0⟩."""
-    size = len(vector) << idle
-    starts = (np.arange(size + 1, dtype=np.int64) + (1 << idle) - 1) >> idle
-    columns = np.full(len(vector), index << idle, dtype=np.int64)
-    return scipy.sparse.csr_matrix((vector, columns, starts), shape=(size, size))
 
 
 def _fused(ops: Sequence[Any]) -> list[Any]:

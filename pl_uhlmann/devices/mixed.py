@@ -10,6 +10,7 @@ from pennylane.devices.qubit_mixed import measure, measure_final_state, simulate
 from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.devices import active_debugger, sampling_options
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.closed_forms.density_matrix import marginal, require_density
@@ -62,11 +63,11 @@ class UhlmannMixed(DefaultMixed):
         return tuple(self._run(tape, interface) for tape in circuits)
 
     def _run(self, tape: QuantumScript, interface: Any) -> Any:
-        options = {"rng": self._rng, "prng_key": self._prng_key, "readout_errors": self.readout_err}
+        options = sampling_options(self)
         if not _has_templates(tape):
             require_density(len(tape.wires))
-            return simulate(tape, debugger=self._debugger, interface=interface, **options)
-        if self._debugger is not None and self._debugger.active:
+            return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
+        if active_debugger(self):
             raise qml.exceptions.DeviceError(
                 "uhlmann.mixed takes no snapshots beside templates. End a circuit there instead."
             )
@@ -80,7 +81,7 @@ class UhlmannMixed(DefaultMixed):
                 states = [sources.density(a.preparation) for a in (step.source, step.target)]
                 repeats = repeats_at(step.rate, np.pi)
                 law = sampled_phase_estimation_law(states[0], states[1], repeats, len(readout))
-                return read_out(tape, readout, law, self._rng)
+                return read_out(tape, readout, law, options["rng"])
 
         measured = sorted({w for m in tape.measurements for w in m.wires or tape.wires})
         require_density(len(measured))

@@ -12,6 +12,7 @@ from pennylane.devices.preprocess import validate_device_wires
 from pennylane.measurements import ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.routine import Call
 from pl_uhlmann.closed_forms.reflections import phase_estimation_law
 from pl_uhlmann.devices.backend import Backend, defers
@@ -203,7 +204,7 @@ def _opened(op: Any) -> list[Any]:
     return [
         Subcircuit(step.routine, op.wires.subset(step.wires))
         if isinstance(step, Call)
-        else step.kind(*step.params, wires=op.wires.subset(step.wires))
+        else gate(step.kind, step.params, op.wires.subset(step.wires))
         for step in op.routine.steps
     ]
 

@@ -1,12 +1,12 @@
 """Putting the shots of a user's device under a seed."""
 
-import copy
 import warnings
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
+from pl_uhlmann._internals.devices import with_generator
 from pl_uhlmann.devices.backend import Backend
 from pl_uhlmann.devices.qubit import UhlmannQubit
 
@@ -19,18 +19,13 @@ def seeded_device(device: Any, seed: Any, rng: np.random.Generator) -> Any:
         raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
     if seed is None:
         return device
-    if not isinstance(vars(device).get("_rng"), np.random.Generator):
+    if (seeded := with_generator(device, rng)) is None:
         warnings.warn(
             f"seed does not reach the shots of {device.name}; seed it itself.", stacklevel=3
         )
         return device
-    # A shallow copy shares the tracker, and leaves the user's own generator where it was.
-    device = copy.copy(device)
-    device._rng = rng
-    if isinstance(device, UhlmannQubit):
-        backend = device._backend
+    if isinstance(seeded, UhlmannQubit):
+        backend = seeded._backend
         given = backend.name or seeded_device(backend.device, seed, rng)
-        device._backend = Backend(given, rng, **backend.options)
-    if hasattr(device, "_statevector"):
-        device._statevector = None
-    return device
+        seeded._backend = Backend(given, rng, **backend.options)
+    return seeded

@@ -1,19 +1,24 @@
 """What makes a routine a PennyLane operation."""
 
-import copy
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import pennylane as qml
-from pennylane.estimator.resource_mapping import _map_to_resource_op
-from pennylane.resource import Resources, ResourcesOperation
+from pennylane.resource import Resources
 
+from pl_uhlmann._internals.operators import (
+    CountedOperation,
+    LaidOut,
+    counted,
+    estimator_resources,
+    gate,
+)
 from pl_uhlmann.circuits.gates import Reset, is_two_qubit
 from pl_uhlmann.circuits.routine import (
     COPIES,
     Inverse,
+    Node,
     Routine,
     operations,
     param_ranks,
@@ -24,34 +29,48 @@ from pl_uhlmann.circuits.routine import (
 from pl_uhlmann.math.arrays import Array, concrete
 
 
-class Template(ResourcesOperation):
-    """An operation whose `data` are the user's numbers. Its one hyperparameter is the rest."""
+class RoutineHolder(LaidOut):
+    """An operator whose `data` are the user's numbers. Its one hyperparameter is the rest."""
 
-    grad_method = None
-    resource_keys: ClassVar[set[str]] = {"gates"}
-
-    def __init__(self, routine: Routine, wires: Sequence[Hashable]) -> None:
+    def __init__(self, routine: Node, wires: Sequence[Hashable]) -> None:
         self._start(*split_params(routine), wires)
-
-    def _start(self, data: Sequence[Array], layout: Routine, wires: Sequence[Hashable]) -> None:
-        self._hyperparameters = {"layout": layout}
-        ResourcesOperation.__init__(self, *data, wires=wires)
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        qml.add_decomps(cls, qml.register_resources(_gate_resources, _queue_gates))
-        if cls._primitive is not None:
-            cls._primitive.def_impl(cls._from_capture)
-
-    @classmethod
-    def _of(cls, routine: Routine, wires: Sequence[Hashable]) -> Self:
-        data, layout = split_params(routine)
-        return cls._unflatten(data, (tuple(wires), layout))
 
     @property
     def routine(self) -> Any:
         # Not cached: it gathers values derived from the data, which may belong to one trace.
         return with_params(self.hyperparameters["layout"], self.data)
+
+    @property
+    def ndim_params(self) -> tuple[int, ...]:
+        return param_ranks(self.hyperparameters["layout"])
+
+    def __repr__(self) -> str:
+        return f"{self.label()}(wires={self.wires.tolist()})"
+
+    def _fingerprint(self) -> Hashable:
+        # The default prints arrays, and so confuses two long ones that differ in the middle. The
+        # layout goes in as text, because -1.0 and -2.0 have the same hash.
+        values = [
+            id(p) if (v := concrete(p)) is None else (v.shape, v.dtype.str, v.tobytes())
+            for p in self.data
+        ]
+        return self.name, self.wires, repr(self.hyperparameters["layout"]), *values
+
+
+class Template(RoutineHolder, CountedOperation):
+    """A routine as an operation."""
+
+    grad_method = None
+    resource_keys: ClassVar[set[str]] = {"gates"}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        qml.add_decomps(cls, qml.register_resources(_gate_resources, _queue_gates))
+
+    @classmethod
+    def _of(cls, routine: Routine, wires: Sequence[Hashable]) -> Self:
+        data, layout = split_params(routine)
+        return cls._unflatten(data, (tuple(wires), layout))
 
     @property
     def _plan(self) -> Any:
@@ -62,10 +81,6 @@ class Template(ResourcesOperation):
     def copies(self) -> int:
         """How many copies of the states, or uses of the channel, one run consumes."""
         return self.routine.counts[COPIES] if self._plan.takes_copies else 0
-
-    @property
-    def ndim_params(self) -> tuple[int, ...]:
-        return param_ranks(self.hyperparameters["layout"])
 
     @staticmethod
     def compute_decomposition(*params: Array, wires: Any, layout: Routine) -> list[Any]:
@@ -97,50 +112,11 @@ class Template(ResourcesOperation):
         for kind, count in routine.gate_counts.items():
             sizes[0 if kind is qml.GlobalPhase else 1 + is_two_qubit(kind)] += count
         names = {kind.__name__: count for kind, count in routine.gate_counts.items()}
-        return Resources(len(self.wires), sizes.total(), names, dict(sizes), routine.depth)
+        return counted(len(self.wires), names, dict(sizes), routine.depth)
 
     def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
         inverted = isinstance(self.hyperparameters["layout"], Inverse)
         return (base_label or self.name) + "†" * inverted
-
-    def __repr__(self) -> str:
-        return f"{self.label()}(wires={self.wires.tolist()})"
-
-    @property
-    def hash(self) -> int:
-        # The default prints arrays, and so confuses two long ones that differ in the middle. The
-        # layout goes in as text, because -1.0 and -2.0 have the same hash.
-        values = [
-            id(p) if (v := concrete(p)) is None else (v.shape, v.dtype.str, v.tobytes())
-            for p in self.data
-        ]
-        return hash((self.name, self.wires, repr(self.hyperparameters["layout"]), *values))
-
-    def _flatten(self) -> tuple[tuple[Array, ...], Hashable]:
-        return self.data, (self.wires.labels, self.hyperparameters["layout"])
-
-    @classmethod
-    def _unflatten(cls, data: Any, metadata: Any) -> Self:
-        wires, layout = metadata
-        if qml.capture.enabled():
-            return cls._primitive.bind(*data, *wires, n_wires=len(wires), layout=layout)
-        op = cls.__new__(cls)
-        op._start(data, layout, wires)
-        return op
-
-    @classmethod
-    def _from_capture(cls, *args: Any, n_wires: int, layout: Routine) -> Self:
-        with qml.capture.pause():
-            return cls._unflatten(args[:-n_wires], ([int(w) for w in args[-n_wires:]], layout))
-
-    @classmethod
-    def _primitive_bind_call(cls, *args: Any, **kwargs: Any) -> Self:
-        with qml.capture.pause(), qml.QueuingManager.stop_recording():
-            flat = cls(*args, **kwargs)._flatten()
-        return cls._unflatten(*flat)
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return copy.copy(self)
 
 
 def _gate_resources(gates: tuple[tuple[type, int], ...]) -> dict[type, int]:
@@ -160,17 +136,16 @@ class Subcircuit(Template):
     """Any routine, for the circuits that estimators and protocols run."""
 
 
-@qml.ops.functions.bind_new_parameters.register
-def _bind_new_parameters(op: Template, params: Sequence[Array]) -> Template:
-    return op._unflatten(params, op._flatten()[1])
-
-
-@_map_to_resource_op.register
+@estimator_resources.register
 def _estimator_resources(op: Template) -> Any:
     with qml.QueuingManager.stop_recording():
         factors = [
-            (_map_to_resource_op(kind(*np.ones(kind.num_params), range(kind.num_wires or 0))), n)
+            (estimator_resources(_example(kind)), n)
             for kind, n in op.routine.gate_counts.items()
             if kind is not Reset
         ]
         return qml.estimator.Prod(factors or [qml.estimator.Identity()], wires=op.wires)
+
+
+def _example(kind: Any) -> qml.operation.Operator:
+    return gate(kind, [1.0] * kind.num_params, range(kind.num_wires or 0))

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import pennylane as qml
-from pennylane.devices.qubit import apply_operation
 from pennylane.measurements import ExpectationMP
 
+from pl_uhlmann._internals.operators import FactoredProduct, named_as
+from pl_uhlmann._internals.workflow import LoneMeasurement
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
 from pl_uhlmann.circuits.routine import Routine, Step, without_gradient
@@ -60,37 +61,27 @@ class UhlmannFidelity(Certified):
     """What `fidelity` puts on the tape in place of the QNode's body."""
 
 
-class AllZero(qml.ops.Prod):
+class AllZero(FactoredProduct):
     """The projector onto |0…0⟩, one factor a wire: a single projector is dense on Lightning."""
 
-    @property
-    def name(self) -> str:
-        return "Prod"
 
-
-class DiagonalExpectation(ExpectationMP):
-    """`qml.expval` with a finite gradient on mixed-state devices.
+@named_as(ExpectationMP)
+class DiagonalExpectation(LoneMeasurement, ExpectationMP):
+    """`qml.expval` at the end of an overlap circuit, with a finite gradient on mixed-state devices.
 
     PennyLane takes the square root of a density matrix's diagonal, which gives a NaN gradient as
     soon as any outcome is impossible.
     """
+
+    refusal = (
+        "pu.fidelity must be the only measurement of its QNode, because its circuit changes the "
+        "state that another would see. Put the other measurement in a QNode of its own."
+    )
 
     def process_density_matrix(self, density_matrix: Any, wire_order: Any) -> Any:
         shares = marginal(density_matrix, [wire_order.index(wire) for wire in self.wires])
         return qml.math.dot(shares, qml.math.convert_like(qml.math.real(self.eigvals()), shares))
 
 
-# Braket's devices admit a measurement by the name of its class.
-DiagonalExpectation.__name__ = ExpectationMP.__name__
-
-
 def all_zero(wires: Sequence[Hashable]) -> AllZero:
     return AllZero(*(qml.Projector([0], [wire]) for wire in wires))
-
-
-@apply_operation.register
-def _apply_by_factor(op: AllZero, state: Any, *args: Any, **kwargs: Any) -> Any:
-    """The adjoint method of default.qubit would otherwise build the whole matrix."""
-    for factor in op.operands:
-        state = apply_operation(factor, state, *args, **kwargs)
-    return state

@@ -8,6 +8,8 @@ from typing import Any
 import pennylane as qml
 from pennylane.wires import Wires
 
+from pl_uhlmann._internals.workflow import queued_wires
+
 Labels = tuple[Hashable, ...]
 
 
@@ -58,9 +60,7 @@ def read_work_wires(work_wires: Any, needed: int, taken: Labels, last: bool = Fa
                 "or leave work_wires=None to have them chosen."
             )
         return given[:needed]
-    used = set(taken)
-    for queue in qml.QueuingManager._active_contexts:
-        used.update(wire for item in queue.queue for wire in getattr(item, "wires", ()))
+    used = queued_wires().union(taken)
     numbered = last and all(isinstance(wire, numbers.Integral) for wire in taken)
     candidates = (k if numbered else f"work{k}" for k in itertools.count())
     return tuple(itertools.islice((wire for wire in candidates if wire not in used), needed))

@@ -1,0 +1,91 @@
+"""What a quantum function can learn of the queue and the QNode that it is being run for."""
+
+import sys
+from collections.abc import Hashable
+from types import FrameType
+from typing import Any, ClassVar, NamedTuple
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+
+# What PennyLane's transforms do with a tape, by the names of their functions.
+NOISE = frozenset({"add_noise", "insert"})
+FOLDING = frozenset({"mitigate_with_zne", "fold_global"})
+DECOMPOSING = frozenset({"decompose", "compile", "clifford_t_decomposition", "transpile"})
+UNBATCHING = frozenset({"broadcast_expand", "batch_params", "batch_input"})
+SHIFTING = frozenset({"param_shift", "param_shift_hessian", "hadamard_grad"})
+DIFFERENCING = frozenset({"finite_diff", "spsa_grad"})
+MEASUREMENT_BLIND = frozenset(
+    {"metric_tensor", "adjoint_metric_tensor", "quantum_fisher", "_make_probs"}
+)
+
+
+def stock_name(transform: Any) -> str | None:
+    """The name of one of PennyLane's own transforms, and None for anyone else's."""
+    function = transform.tape_transform
+    function = getattr(function, "func", function)
+    if function is None:  # a compiler's pass
+        return transform.pass_name
+    return function.__name__ if function.__module__.startswith("pennylane.") else None
+
+
+def queued_wires() -> set[Hashable]:
+    """The wires of every queue that is open, the outer ones included."""
+    queues = qml.QueuingManager._active_contexts
+    return {wire for queue in queues for item in queue.queue for wire in getattr(item, "wires", ())}
+
+
+class Caller(NamedTuple):
+    """The QNode, if there is one, and the transforms that its tape will meet, in order."""
+
+    qnode: Any
+    transforms: tuple[Any, ...]
+
+
+def caller() -> Caller:
+    """Reads the call stack, since PennyLane has no hook that tells."""
+    transforms = []
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        place = frame.f_globals.get("__name__"), frame.f_code.co_name
+        if place == ("pennylane.transforms.core.transform", "qfunc_transformed"):
+            own = frame.f_locals
+            bound = qml.transforms.core.BoundTransform
+            transforms.append(bound(own["transform"], own["targs"], own["tkwargs"]))
+        elif place in (("pennylane.workflow.qnode", "construct"), _MAKE_QSCRIPT):
+            qnode = _qnode_in(frame.f_back if place == _MAKE_QSCRIPT else frame)
+            return Caller(qnode, (*transforms, *(qnode.compile_pipeline if qnode else ())))
+        frame = frame.f_back
+    return Caller(None, tuple(transforms))
+
+
+_MAKE_QSCRIPT = "pennylane.tape.qscript", "wrapper"
+
+
+def _qnode_in(frame: FrameType | None) -> Any:
+    if frame is None or not frame.f_globals.get("__name__", "").startswith("pennylane."):
+        return None
+    found = frame.f_locals.get("qnode", frame.f_locals.get("self"))
+    found = getattr(found, "qnode", found)  # a TorchLayer
+    return found if isinstance(found, qml.QNode) else None
+
+
+class LoneMeasurement(MeasurementProcess):
+    """Refuses to go onto a tape beside another measurement, even one that was queued later.
+
+    A queue asks each item for its category once the quantum function has returned.
+    """
+
+    refusal: ClassVar[str]
+
+    def queue(self, context: Any = qml.QueuingManager) -> Any:
+        if (queue := qml.QueuingManager.active_context()) is not None:
+            self._unchecked = queue
+        return super().queue(context)
+
+    @property
+    def _queue_category(self) -> str:
+        queue = self.__dict__.pop("_unchecked", None)
+        if queue and sum(isinstance(item, MeasurementProcess) for item in queue.queue) > 1:
+            raise ValueError(self.refusal)
+        return "_measurements"
