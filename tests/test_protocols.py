@@ -498,3 +498,33 @@ def test_a_seed_reaches_the_backend_of_our_device():
         for _ in range(2)
     ]
     assert_allclose(results[0].unitary, results[1].unitary)
+
+
+def measured_and_overwritten(x):
+    qml.QubitDensityMatrix(qml.math.diag(qml.math.stack([x[1], 1 - x[1]])), 0)
+    qml.RY(x[0], 0)
+    qml.CNOT([0, 1])
+    first = qml.measure(0, reset=True)
+    qml.RX(x[0], 0)
+    second = qml.measure(0)
+    qml.cond(first & ~second, qml.RY)(x[0] ** 2, 1)
+    qml.QubitDensityMatrix(np.full((2, 2), 0.5), 0)
+    qml.CRX(0.7, [0, 1])
+
+
+def test_purify_takes_density_matrices_measurements_and_resets():
+    def state(x, device, body):
+        return qml.QNode(lambda: (body(x), qml.density_matrix([0, 1]))[1], qml.device(device))()
+
+    def expected(x):
+        return state(x, "default.mixed", measured_and_overwritten)
+
+    def unitary(x):
+        return state(x, "default.qubit", pu.purify(measured_and_overwritten, range(2, 6)))
+
+    x = np.array([0.9, 0.3])
+    assert_allclose(unitary(x), expected(x), atol=1e-10)
+    slopes = ref.gradient("autograd", lambda x: qml.math.real(unitary(x)[0, 0]), x)
+    assert_allclose(slopes, ref.finite_difference(lambda x: expected(x)[0, 0].real, x), atol=1e-8)
+    with pytest.raises(ValueError, match="has 3 wires.*need 4"):
+        pu.purify(measured_and_overwritten, range(2, 5))(x)

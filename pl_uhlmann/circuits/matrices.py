@@ -26,6 +26,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
     squared_modulus,
 )
+from pl_uhlmann.math.purifications import density_rank, purification_on
 
 
 def _fixed(array: Array) -> np.ndarray | None:
@@ -188,3 +189,35 @@ def _householder(matrix: Array, width: int) -> Iterator[Step]:
         select = flips([w for w in range(inputs) if j >> (inputs - 1 - w) & 1])
         yield from [*select, PhaseOnZero(inputs, fixed.angle(sign)[..., 0])(), *select]
     yield from reflections
+
+
+@dataclass(frozen=True)
+class Purified(Routine):
+    """Prepares a purification of the density matrix `params[0]`, which simulators read as it is."""
+
+    system: int
+    purifying: int
+    params: tuple[Array]
+    inline = True
+    param_rank = 2
+
+    @property
+    def size(self) -> int:
+        return self.system + self.purifying
+
+    def build(self) -> Iterator[Step]:
+        yield Amplitudes(self.size, (purification_on(self.params[0], 2**self.purifying),))()
+
+
+def purified(density: Array, purifying: int) -> Routine:
+    """`Purified`, worked out at once if no derivative is wanted."""
+    system = density.shape[-1].bit_length() - 1
+    if qml.math.requires_grad(density):
+        return Purified(system, purifying, (density,))
+    return Amplitudes(system + purifying, (purification_on(density, 2**purifying),))
+
+
+def purifying_qubits(density: Array) -> int:
+    """How many wires purify it. A trainable matrix may gain rank, so it gets them all."""
+    rank = None if qml.math.requires_grad(density) else density_rank(density)
+    return ((rank or density.shape[-1]) - 1).bit_length()

@@ -10,15 +10,16 @@ from autograd.tracer import isbox
 
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.gates import ELEMENTARY
-from pl_uhlmann.circuits.layers import flips
-from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
+from pl_uhlmann.circuits.layers import flips, swaps
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
 from pl_uhlmann.circuits.noise import dilation
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.kraus import read_unitary
-from pl_uhlmann.math.reader import read_array, read_state
+from pl_uhlmann.math.reader import read_array, read_density, read_state
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
 _STATE_VECTORS = (qml.StatePrep, qml.MottonenStatePreparation)
+_NOISE = (qml.operation.Channel, qml.QubitDensityMatrix, qml.ops.MidMeasure, qml.ops.Conditional)
 _FIXED_PHASES = {qml.S: math.pi / 2, qml.T: math.pi / 4}
 
 
@@ -71,24 +72,47 @@ def record(
 ) -> Block:
     """The operators on wires 0, 1, 2, …, which start in |0…0⟩ if `fresh`.
 
-    With `noisy`, each channel adds wires at the end.
+    With `noisy`, channels, density matrices and mid-circuit measurements add wires at the end.
     """
-    recorder = _Recorder(name, wires, noisy)
-    steps: list[Step] = []
-    with qml.QueuingManager.stop_recording():
-        for op in ops:
-            for step in recorder.lower(op, forwards=fresh):
-                recorder.touched.update(step.wires)
-                steps.append(step)
+    recorder = Recorder(name, wires, noisy, used=() if fresh else wires)
+    steps = [step for op in ops for step in recorder.steps(op)]
     return Block(recorder.width, tuple(steps))
 
 
-class _Recorder:
-    def __init__(self, name: str, wires: Sequence[Hashable], noisy: bool) -> None:
+def is_noise(op: Any) -> bool:
+    """Whether it takes an environment to write this operation as gates."""
+    return isinstance(op, _NOISE)
+
+
+def described(noise: Any) -> str:
+    if isinstance(noise, qml.operation.Channel):
+        return f"the channel {noise.name}"
+    return noise.name if isinstance(noise, qml.QubitDensityMatrix) else "a mid-circuit measurement"
+
+
+class Recorder:
+    """Reads one operator after another. The wires `used` are not in |0⟩ at the start."""
+
+    def __init__(
+        self, name: str, wires: Sequence[Hashable], noisy: bool, used: Iterable[Hashable] = ()
+    ) -> None:
         self.name, self.noisy = name, noisy
         self.index = {label: k for k, label in enumerate(wires)}
         self.width = len(wires)
-        self.touched: set[int] = set()
+        self.touched = {self.index[wire] for wire in used if wire in self.index}
+        self.outcomes: dict[Hashable, int] = {}
+
+    def steps(self, op: Any) -> list[Step]:
+        steps = []
+        with qml.QueuingManager.stop_recording():
+            for step in self.lower(op, forwards=True):
+                self.touched.update(step.wires)
+                steps.append(step)
+        return steps
+
+    def environment(self, count: int) -> range:
+        self.width += count
+        return range(self.width - count, self.width)
 
     def place(self, op: Any, wires: Iterable[Hashable]) -> tuple[int, ...]:
         try:
@@ -119,9 +143,9 @@ class _Recorder:
             yield routine(wires)
         elif isinstance(op, qml.operation.Channel):
             routine = dilation(self.name, op)
-            added = range(self.width, self.width + routine.size - len(wires))
-            self.width += len(added)
-            yield routine(wires, added)
+            yield routine(wires, self.environment(routine.size - len(wires)))
+        elif is_noise(op):
+            yield from self.coherent(op, wires, forwards)
         elif isinstance(op, qml.ops.Adjoint):
             yield from inverted(list(self.lower(op.base, False)))
         elif isinstance(op, qml.ops.Controlled):
@@ -147,17 +171,38 @@ class _Recorder:
             for part in op.decomposition():
                 yield from self.lower(part, forwards)
 
+    def coherent(self, op: Any, wires: tuple[int, ...], forwards: bool) -> Iterator[Step]:
+        """A density matrix, a measurement or a condition on one, with an environment to keep it."""
+        if isinstance(op, qml.QubitDensityMatrix):
+            density = read_density(f"{op.name} in {self.name}", op.data[0])
+            old = [wire for wire in wires if wire in self.touched or not forwards]
+            yield from swaps(old, self.environment(len(old)))
+            environment = self.environment(purifying_qubits(density))
+            yield purified(density, len(environment))(wires, environment)
+        elif isinstance(op, qml.ops.MidMeasure):
+            (self.outcomes[op.meas_uid],) = kept = tuple(self.environment(1))
+            yield Gate(qml.SWAP if op.reset else qml.CNOT, wires + kept)
+        else:
+            if any(m.meas_uid not in self.outcomes for m in op.meas_val.measurements):
+                raise ValueError(
+                    f"{self.name} applies {op.name} on an outcome measured outside it. Move the "
+                    "measurement inside."
+                )
+            controls = tuple(self.outcomes[m.meas_uid] for m in op.meas_val.measurements)
+            steps = list(self.lower(op.base, False))
+            for branch, holds in op.meas_val.items():
+                zeros = flips([w for w, bit in zip(controls, branch, strict=True) if not bit])
+                yield from [*zeros, *controlled(steps, controls), *zeros] if holds else ()
+
     def refuse_non_unitary(self, op: Any) -> None:
         if not isinstance(op, qml.operation.Operator):
             cause, remedy = "a measurement", "Remove it."
-        elif isinstance(op, (qml.ops.MidMeasure, qml.ops.PauliMeasure, qml.ops.Conditional)):
-            cause, remedy = "a mid-circuit measurement", "Use a controlled gate instead."
-        elif isinstance(op, qml.operation.Channel) and not self.noisy:
-            cause, remedy = f"the channel {op.name}", "Wrap the circuit in pu.purify."
-        elif isinstance(op, qml.operation.Channel):
+        elif isinstance(op, qml.ops.PauliMeasure) or getattr(op, "postselect", None) is not None:
+            cause, remedy = "a Pauli measurement or a postselection", "Use a plain qml.measure."
+        elif is_noise(op) and self.noisy:
             return
-        elif isinstance(op, qml.QubitDensityMatrix):
-            cause, remedy = op.name, "Pass the matrix itself as the state."
+        elif is_noise(op):
+            cause, remedy = described(op), "Wrap the circuit in pu.purify."
         elif isinstance(routine := getattr(op, "routine", None), Routine) and routine.takes_copies:
             cause, remedy = f"{op.name}, which consumes copies", "Give its states as circuits."
         elif not (op.has_decomposition or op.has_matrix) or isinstance(op, qml.Snapshot):

@@ -6,22 +6,26 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_uhlmann._internals.workflow import queued_wires
 from pl_uhlmann.access.channels import touched_wires
-from pl_uhlmann.circuits.record import is_circuit, listed, record
-from pl_uhlmann.circuits.routine import operations
+from pl_uhlmann.circuits.record import Recorder, is_circuit, is_noise, listed
+from pl_uhlmann.circuits.routine import Block, operations
 from pl_uhlmann.templates.registers import read_registers
 
 
 def purify(noisy: Any, purifying_wires: Any) -> Callable[..., None]:
-    """A quantum function in which each channel of `noisy` is a unitary with clean wires.
+    """A quantum function in which all the noise of `noisy` is unitary, with clean wires.
 
-    It takes the same arguments, has the same effect on the original wires, and is differentiable
-    in the gates' and the channels' parameters. So a noisy circuit can be trained with `fidelity`.
+    Noise means channels, `qml.QubitDensityMatrix`, and `qml.measure` with any reset or `qml.cond`.
+    The result takes the same arguments, has the same effect on the original wires, and is
+    differentiable in the gates and the noise. So it can be a target, or a body on any device.
 
     Args:
         noisy: A quantum function, or operators.
-        purifying_wires: Wires in |0⟩: log₂ of the number of Kraus matrices for each channel, which
-            is one for damping and flips and two for depolarising. Any left over stay idle.
+        purifying_wires: Wires in |0⟩. A channel takes log₂ of its number of Kraus matrices: one
+            for damping and flips, and two for depolarising. A measurement or a reset takes one. A
+            density matrix takes log₂ of its rank, or of its size if it is trainable, and one for
+            each used wire that it overwrites. Any left over stay idle.
 
     >>> def noisy(gamma):
     ...     qml.X(0)
@@ -41,35 +45,33 @@ def purify(noisy: Any, purifying_wires: Any) -> Callable[..., None]:
 
     def purified(*args: Any, **kwargs: Any) -> None:
         ops = listed("noisy", lambda: noisy(*args, **kwargs)) if fixed is None else fixed
-        read_registers(
+        own, _ = read_registers(
             noisy=touched_wires(ops),
             purifying_wires=spare,
             may_be_empty=["noisy", "purifying_wires"],
         )
-        # Gates pass through as they are, so that whatever follows can still recognise them.
-        parts = [
-            record("noisy", [op], op.wires, noisy=True, fresh=False)
-            if isinstance(op, qml.operation.Channel)
-            else None
-            for op in ops
-        ]
-        sizes = [
-            part.size - len(op.wires) if part else 0 for op, part in zip(ops, parts, strict=True)
-        ]
-        if sum(sizes) > len(spare):
+        used = queued_wires()
+        recorder = Recorder("noisy", own, noisy=True, used=used)
+        parts = []
+        for op in ops:
+            parts.append(recorder.steps(op) if is_noise(op) else None)
+            recorder.touched.update(recorder.place(op, op.wires))
+        if (needed := recorder.width - len(own)) > len(spare):
             raise ValueError(
                 f"purifying_wires has {len(spare)} wires, and the channels of noisy need "
-                f"{sum(sizes)}. Add wires."
+                f"{needed}. Add wires."
             )
         queue = qml.QueuingManager.active_context()
-        used = {wire for item in (queue.queue if queue else ()) for wire in item.wires}
-        if dirty := [wire for wire in spare[: sum(sizes)] if wire in used]:
+        mine = {wire for item in (queue.queue if queue else ()) for wire in item.wires}
+        if dirty := [wire for wire in spare[:needed] if wire in mine]:
             raise ValueError(
                 f"purifying_wires {dirty} have been used already, and each channel needs clean "
                 "ones. Purify the whole circuit at once, or give each call its own wires."
             )
-        for k, (op, part) in enumerate(zip(ops, parts, strict=True)):
-            for gate in operations(part, [*op.wires, *spare[sum(sizes[:k]) :]]) if part else [op]:
+        for op, steps in zip(ops, parts, strict=True):
+            # Gates pass through as they are, so that whatever follows can still recognise them.
+            block = Block(recorder.width, tuple(steps or ()))
+            for gate in [op] if steps is None else operations(block, own + spare):
                 qml.apply(gate)
 
     return functools.wraps(noisy)(purified) if is_function else purified
