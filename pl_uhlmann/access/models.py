@@ -1,6 +1,6 @@
 """The access models as circuits see them: each prepares its state and reflects about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -94,6 +94,17 @@ class Unpurified(Node):
         size = self.width + purification.size - len(self.placement)
         steps = purification.copy(self.placement, range(self.width, size)), self.finish()
         return Sampler(Copy(Block(size, steps), self.width, given=False), purification.impurity)
+
+
+def widened(state: Access | Unpurified, width: int) -> Access | Unpurified:
+    """The same state with further purifying wires in |0⟩."""
+    if width == state.width:
+        return state
+    if isinstance(state, Unpurified):
+        return replace(state, finish=state.finish.beside_idle(width))
+    if isinstance(state, Oracle):
+        return Oracle(state.preparation.beside_idle(width), width)
+    return Sampler(Copy(state.preparation.beside_idle(width), width, given=False))
 
 
 def reflection(

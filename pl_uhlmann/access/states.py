@@ -7,10 +7,11 @@ from typing import Any
 from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
 from pl_uhlmann.circuits.exponentiation import Copy, Density
-from pl_uhlmann.circuits.matrices import Amplitudes
+from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
-from pl_uhlmann.math.purifications import density_rank, purification_on
+from pl_uhlmann.math.arrays import Array
+from pl_uhlmann.math.purifications import density_rank
 from pl_uhlmann.math.reader import read_array, read_density, read_state
 
 
@@ -81,34 +82,49 @@ def read_preparation(
     wires = [*system, *purifying]
     if is_circuit(state):
         return record(name, listed(name, state), wires)
-    d_a, d_b = 2 ** len(system), 2 ** len(purifying)
+    return read_array_state(name, state, len(system), len(purifying))
+
+
+def read_array_state(name: str, state: Any, system: int, purifying: int | None) -> Routine:
+    """A ket or a density matrix on this many qubits. `purifying=None` takes as many as it needs."""
+    d_a = 2**system
     array = read_array(name, state)
     shape = tuple(array.shape)
+    length = shape[-2] if len(shape) > 1 and shape[-1] == 1 else shape[-1] if shape else 0
+    lengths = [d_a << k for k in (range(64) if purifying is None else (0, purifying))]
     if shape[-2:] == (d_a, d_a):
-        density = read_density(name, array)
-        rank = density_rank(density) if d_b < d_a else 0
-        if rank is None or rank > d_b:
-            needed = len(system) if rank is None else (rank - 1).bit_length()
-            raise ValueError(
-                f"{name} has rank {rank or 'unknown under jit'}, so it needs {needed} "
-                f"purifying_wires, and got {len(purifying)}. Add wires; idle ones will do."
-            )
-        ket = purification_on(density, d_b)
-    elif d_a * d_b in (shape[-1:] if shape[-1:] != (1,) else shape[-2:-1]):
-        if len(shape) == 2 and shape[0] == shape[1]:
-            raise ValueError(
-                f"{name} has shape {shape}, but a density matrix must be on the system alone, "
-                f"{d_a} × {d_a}. For a square batch of kets, add a last axis of length 1."
-            )
-        ket = read_state(name, array, kets=True).array
-    else:
+        routine = _read_purified(name, read_density(name, array), purifying)
+    elif length not in lengths:
+        whole = f"{d_a} times a power of two" if purifying is None else lengths[-1]
         raise ValueError(
-            f"{name} has shape {shape}. For {len(system)} system and {len(purifying)} purifying "
-            f"wires, give a state vector of length {d_a * d_b} or a {d_a} × {d_a} density matrix."
+            f"{name} has shape {shape}. For {system} system wires, give a {d_a} × {d_a} density "
+            f"matrix, a ket of length {d_a}, or with the purifying wires a state vector of length "
+            f"{whole}."
         )
-    if ket.ndim > 2:
+    elif len(shape) == 2 and shape[0] == shape[1]:
+        raise ValueError(
+            f"{name} has shape {shape}, but a density matrix must be on the system alone, "
+            f"{d_a} × {d_a}. For a square batch of kets, add a last axis of length 1."
+        )
+    else:
+        routine = Amplitudes(length.bit_length() - 1, (read_state(name, array, kets=True).array,))
+    if split_params(routine)[0][0].ndim > routine.param_rank + 1:
         raise ValueError(f"{name} has shape {shape}, and a circuit broadcasts over one axis only.")
-    return Amplitudes(len(wires), (ket,))
+    return routine if purifying is None else routine.beside_idle(system + purifying)
+
+
+def _read_purified(name: str, density: Array, purifying: int | None) -> Routine:
+    if purifying is None:
+        return purified(density, purifying_qubits(density))
+    size = density.shape[-1]
+    rank = density_rank(density) if 2**purifying < size else 0
+    if rank is None or rank > 2**purifying:
+        raise ValueError(
+            f"{name} has rank {rank or 'unknown under jit'}, so it needs "
+            f"{((rank or size) - 1).bit_length()} purifying_wires, and got {purifying}. Add wires; "
+            "idle ones will do."
+        )
+    return purified(density, purifying)
 
 
 def read_copy(name: str, state: Any, wires: Sequence[Hashable]) -> Copy:

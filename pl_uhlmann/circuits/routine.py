@@ -132,6 +132,10 @@ class Routine(Node):
         """Whether it consumes copies anywhere, which makes it a channel and not a unitary."""
         return any(child.takes_copies for child in children(self))
 
+    def beside_idle(self, size: int) -> Routine:
+        """The same on `size` wires, the last of them left alone."""
+        return self if size == self.size else Block(size, (self(),))
+
     def __call__(self, *registers: Iterable[int], repeats: int = 1) -> Call:
         """A call on the first wires of these registers, or on 0, 1, 2, … if none is given."""
         wires = tuple(w for register in registers or [range(self.size)] for w in register)

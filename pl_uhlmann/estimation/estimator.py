@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann._report import progress_bar
-from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
+from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
@@ -201,10 +201,7 @@ def is_maximally_mixed(
     width = len(system + wider)
     state = read_access("rho", rho, system, wider if isinstance(rho, MixedCopies) else purifying)
     uniform: Routine = Block(width, tuple(bell_pairs(*split_wires(len(system), len(system)))))
-    if isinstance(state, Oracle):
-        state = Oracle(Block(width, (state.preparation(),)), width)
-    elif isinstance(state, Sampler):
-        state = Sampler(Copy(Block(width, (state.preparation(),)), width, given=False))
+    state = widened(state, width)
     sampled = isinstance(rho, (Copies, MixedCopies))
     target = Sampler(Copy(uniform, width)) if sampled else Oracle(uniform, width)
     # Far states have √F ≤ √(1 − distance²). The promise need hold only for I/d itself, because a
