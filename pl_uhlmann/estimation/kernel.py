@@ -11,11 +11,10 @@ from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.states import read_preparation, refuse_batches
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
-from pl_uhlmann.closed_forms.reflections import overlap_slopes
+from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.backend import Backend
 from pl_uhlmann.devices.density_run import Sources
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, is_traced, like, namespace
-from pl_uhlmann.math.distances import pair_fidelity
+from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
 from pl_uhlmann.math.pairs import PurifiedPair
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
@@ -39,8 +38,7 @@ def fidelity_matrix(
 ) -> Array:
     """The matrix of what `fidelity` measures between every two states, each simulated once.
 
-    States with trainable parameters are simulated by backpropagation, in this process. A positive
-    `delta` gives first derivatives only, and not under `jax.jit`.
+    States with trainable parameters are simulated by backpropagation, in this process.
 
     Args:
         states: Circuits, state vectors or density matrices, one for each row.
@@ -136,20 +134,4 @@ def _rows(
     pairs = (
         PurifiedPair(stack[k : k + 1], stack[k if first is None else first :]) for k in indices
     )
-    return [
-        pair_fidelity(p) if polynomial is None else _circuit_value(p, polynomial) for p in pairs
-    ]
-
-
-def _circuit_value(pair: PurifiedPair, polynomial: SignPolynomial) -> Array:
-    if (values := concrete(pair.svd.values)) is None:
-        raise ValueError("Under jax.jit, fidelity_matrix needs delta=0 and no degree.")
-    phases = polynomial.phases()
-    response = phases.response(values)
-    value = np.abs(np.sum(values * response, axis=-1)) ** 2
-    if not pair.traced:
-        return value
-    xp = namespace(pair.rho, pair.sigma)
-    slopes = overlap_slopes(values, response, phases.slope(values))
-    value, slopes = (xp.real(like(array, pair.rho)) for array in (value, slopes))
-    return value + xp.sum(slopes * pair.singular_value_change(), axis=-1)
+    return [circuit_value(pair, polynomial) for pair in pairs]

@@ -6,7 +6,7 @@ that is zero in value and has the first and second derivatives of what it names;
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,8 +34,12 @@ class PurifiedPair:
     sigma: Array
 
     @property
+    def arrays(self) -> tuple[Array, Array]:
+        return self.rho, self.sigma
+
+    @property
     def traced(self) -> bool:
-        return is_traced(self.rho) or is_traced(self.sigma)
+        return any(map(is_traced, self.arrays))
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:
@@ -52,11 +56,19 @@ class PurifiedPair:
             return _total(squared_modulus(dagger(first) @ second))
         return _inner(first, second @ dagger(second) @ first)
 
-    def singular_value_change(self) -> Array:
-        """To first order only, and for sums in which equal values have equal weights."""
+    def product(self) -> Array:
+        """The smallest matrix at hand with the non-zero eigenvalues of ρσ."""
+        wide, narrow = sorted(self.arrays, key=lambda factor: -factor.shape[-1])
+        if narrow.shape[-2] < narrow.shape[-1]:
+            return (wide @ dagger(wide)) @ (narrow @ dagger(narrow))
+        overlap = dagger(wide) @ narrow
+        return dagger(overlap) @ overlap
+
+    def diagonal_change(self) -> Array:
+        """Of X† Y between its singular vectors. For sums in which equal values weigh the same."""
         xp = namespace(self.rho, self.sigma)
         products = xp.conj(self.rho @ self.svd.left) * (self.sigma @ self.svd.right)
-        return _change(xp.real(xp.sum(products, axis=-2)))
+        return _change(xp.sum(products, axis=-2))
 
     def root_fidelity_change(self) -> Array:
         xp = namespace(self.rho, self.sigma)
@@ -86,6 +98,16 @@ class DensityPair(PurifiedPair):
 
     def hilbert_schmidt(self) -> Array:
         return _inner(self.rho, self.sigma)
+
+    def product(self) -> Array:
+        return self.rho @ self.sigma
+
+    def diagonal_change(self) -> Array:
+        """To first order, for purifications that move no more than they must."""
+        xp, (x, y), (left, values, right) = namespace(*self.arrays), self.factors, self.svd
+        a, b = x @ left, y @ right
+        squares = xp.sum(xp.conj(b) * (self.rho @ b) + xp.conj(a) * (self.sigma @ a), axis=-2)
+        return _change(xp.real(squares)) * inverse_or_zero(values) / 2
 
     def root_fidelity_change(self) -> Array:
         # Perturbation theory for the roots of the non-zero eigenvalues of ρσ.
@@ -155,13 +177,24 @@ def read_pair(rho: Any, sigma: Any, system_dim: int | None = None) -> PurifiedPa
             f"rho and sigma have batch shapes {batches[0]} and {batches[1]}, which do not "
             "broadcast. Add an axis to one of them to compare every pair."
         ) from None
-    first, second = as_complex(*matrices)
-    if states[0].is_ket and states[1].is_ket:
-        return PurifiedPair(first, second)
-    return DensityPair(
-        first @ dagger(first) if states[0].is_ket else first,
-        second @ dagger(second) if states[1].is_ket else second,
-    )
+    return pair_of(*(Reduced(m, s.is_ket) for m, s in zip(matrices, states, strict=True)))
+
+
+class Reduced(NamedTuple):
+    """A state of the system: a factor X of the density matrix X X†, or that matrix itself."""
+
+    array: Array
+    is_factor: bool
+
+    @property
+    def density(self) -> Array:
+        return self.array @ dagger(self.array) if self.is_factor else self.array
+
+
+def pair_of(rho: Reduced, sigma: Reduced) -> PurifiedPair:
+    if rho.is_factor and sigma.is_factor:
+        return PurifiedPair(*as_complex(rho.array, sigma.array))
+    return DensityPair(*as_complex(rho.density, sigma.density))
 
 
 def _fold(name: str, state: State, rows: int) -> Array:

@@ -88,6 +88,11 @@ class Phases:
         return self._reflections_phase * np.moveaxis(matrix, (0, 1), (-2, -1))
 
 
+def response_series(phases: Phases) -> np.ndarray:
+    """The complex coefficients of T₁, T₃, T₅ and so on in `Phases.response`."""
+    return _fold(phases._b) - 1j * _fold(phases._a)
+
+
 def _fold(laurent: np.ndarray) -> np.ndarray:
     """The real part of Σ c_k w^(2k − u), as an odd Chebyshev series."""
     half = len(laurent) // 2

@@ -1,0 +1,61 @@
+"""A vector on labelled qubits, in any framework and with any batch in front."""
+
+from collections.abc import Hashable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pl_uhlmann.math.arrays import Array, as_complex, namespace, permute
+
+
+class Tensor:
+    """Qubits that it does not hold are |0⟩. Their order is whatever the last product left."""
+
+    def __init__(self) -> None:
+        self.array: Array = np.ones((1, 1), dtype=complex)
+        self.labels: list[Any] = []
+
+    def apply(self, matrix: Array, inputs: Sequence[Hashable], outputs: Sequence[Hashable]) -> None:
+        held = tuple(label in self.labels for label in inputs)
+        if not all(held):
+            matrix = matrix[..., _columns(held)]
+            inputs = [label for label in inputs if label in self.labels]
+        block = self._leading(inputs)
+        matrix, block = as_complex(matrix, block)
+        self.array = matrix @ block
+        self.labels = [*outputs, *self.labels[len(inputs) :]]
+
+    def matrix(self, rows: Sequence[Hashable]) -> Array:
+        """The vector as a matrix with these qubits as its rows, and all others as its columns."""
+        for label in rows:
+            if label not in self.labels:
+                self.apply(np.eye(2, 1), [], [label])
+        return self._leading(rows)
+
+    def _leading(self, first: Sequence[Hashable]) -> Array:
+        xp, batch = namespace(self.array), tuple(self.array.shape[:-2])
+        places = tuple(map(self.labels.index, first))
+        if places != tuple(range(len(places))):
+            shape, order = _moved(len(self.labels), places)
+            axes = [*range(len(batch)), *(len(batch) + axis for axis in order)]
+            self.array = permute(xp.reshape(self.array, batch + shape), axes)
+            self.labels = [*first, *(label for label in self.labels if label not in first)]
+        self.array = xp.reshape(self.array, (*batch, 2 ** len(first), -1))
+        return self.array
+
+
+@lru_cache(maxsize=256)
+def _columns(held: tuple[bool, ...]) -> np.ndarray:
+    """The columns in which every qubit that is not held is 0."""
+    indices = np.arange(2 ** len(held)).reshape((2,) * len(held))
+    return np.ravel(indices[tuple(slice(None) if kept else 0 for kept in held)])
+
+
+@lru_cache(maxsize=4096)
+def _moved(count: int, places: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The fewest axes, and their new order, that bring these qubits to the front."""
+    order = [*places, *(k for k in range(count) if k not in places)]
+    starts = [k for i, k in enumerate(order) if i == 0 or k != order[i - 1] + 1]
+    bounds = [*sorted(starts), count]
+    return tuple(2**n for n in np.diff(bounds).tolist()), tuple(map(bounds.index, starts))
