@@ -11,7 +11,8 @@ from pl_uhlmann.estimation.cost import Cost, estimate_cost, transform_cost
 from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed, promises
 from pl_uhlmann.estimation.kernel import fidelity_matrix
 from pl_uhlmann.estimation.plan import FidelityEstimate
-from pl_uhlmann.measurements import fidelity
+from pl_uhlmann.measurements.expansion import expand_fidelity
+from pl_uhlmann.measurements.fidelity import fidelity
 from pl_uhlmann.protocols.common import ProtocolResult
 from pl_uhlmann.protocols.decoder import UhlmannDecoder, transmit_entanglement
 from pl_uhlmann.protocols.encoders import random_unitary
@@ -61,6 +62,7 @@ __all__ = [
     "VariantUhlmannMixedSample",
     "estimate_cost",
     "estimate_fidelity",
+    "expand_fidelity",
     "fidelity",
     "fidelity_matrix",
     "is_maximally_mixed",

@@ -225,7 +225,7 @@ def test_adjoint_method_builds_no_dense_observable():
     assert_allclose(ref.gradient("autograd", circuit, 0.8), -(np.cos(0.4) ** 2) * np.sin(0.8))
 
 
-def test_the_tape_holds_one_operation():
+def test_without_a_qnode_the_tape_holds_one_operation():
     def circuit():
         entangler([0.1, 0.2])
         return pu.fidelity(TARGET, [0], [1])
@@ -246,7 +246,7 @@ BAD = [
     (lambda: fid(work_wires=[2]), "work_wires has 1 wires.*needs 2"),
     (lambda: fid(purifying=[]), "rank 2.*needs 1 purifying_wires"),
     (lambda: fid([1, 1, 0, 0]), "target does not have norm 1"),
-    (lambda: fid([1, 0]), "state vector of length 4"),
+    (lambda: fid(np.eye(8)[0]), "state vector of length 4"),
     (lambda: fid(np.eye(4) / 4), "on the system alone"),
     (lambda: fid([[0.5, 0.5], [0, 0.5]]), "target is not Hermitian"),
     (lambda: fid(np.diag([1.2, -0.2])), "not positive"),
@@ -270,7 +270,8 @@ BAD = [
     (lambda: (qml.measure(0), fid())[1], "mid-circuit measurement"),
     (lambda: (fid(), qml.expval(qml.Z(0))), "only measurement"),
     (lambda: (qml.expval(qml.Z(0)), fid()), "only measurement"),
-    (lambda: (fid(), fid()), "only measurement"),
+    (lambda: (fid(), fid()), "only measurement.*pu.expand_fidelity"),
+    (lambda: fid([lambda: qml.X(0), qml.H(0)]), "list of circuits.*pu.expand_fidelity"),
 ]
 
 
@@ -282,9 +283,9 @@ def test_bad_input_is_refused_before_anything_runs(circuit, message):
     assert tracker.totals == {}
 
 
-def test_outside_a_qnode():
+def test_two_states_outside_a_qnode():
     with pytest.raises(ValueError, match="inside a QNode.*pu.math.fidelity"):
-        fid()
+        pu.fidelity(TARGET, TARGET)
 
 
 @pytest.mark.parametrize("framework", ["autograd", "torch", "jit"])

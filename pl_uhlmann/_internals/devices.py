@@ -1,11 +1,17 @@
 """What we need of PennyLane's devices beyond their public interface."""
 
 import copy
+import sys
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 import scipy.sparse
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
 
 
 def with_generator(device: Any, rng: np.random.Generator) -> Any:
@@ -27,6 +33,13 @@ def sampling_options(device: Any) -> dict[str, Any]:
     return {"rng": device._rng, "prng_key": device._prng_key, "readout_errors": device.readout_err}
 
 
+def shot_generator(device: Any) -> np.random.Generator:
+    """A NumPy generator under the seed of `default.mixed`, which may be a JAX key."""
+    if device._prng_key is None:
+        return device._rng
+    return np.random.default_rng(np.asarray(sys.modules["jax"].random.key_data(device._prng_key)))
+
+
 def active_debugger(device: Any) -> Any:
     """What collects snapshots from the device, if they are being collected."""
     debugger = device._debugger
@@ -43,3 +56,62 @@ def one_column_observable(vector: np.ndarray, index: int, idle: int) -> qml.Spar
     columns = np.full(len(vector), index << idle, dtype=np.int64)
     matrix = scipy.sparse.csr_matrix((vector, columns, starts), shape=(size, size))
     return qml.SparseHamiltonian(matrix, range(size.bit_length() - 1))
+
+
+def after(first: Any, gradient: Any) -> Any:
+    """The gradient transform, acting on what the transform `first` makes of a tape.
+
+    A workflow runs a gradient's `expand_transform` before it takes the gradient, and the device's
+    own preprocessing only on the shifted tapes.
+    """
+    if not isinstance(gradient, Transform) or hasattr(gradient.expand_transform, "first"):
+        return gradient
+
+    def expand(tape: QuantumScript, **options: Any) -> Any:
+        steps = qml.CompilePipeline(first)
+        if gradient.expand_transform:
+            steps.add_transform(qml.transform(gradient.expand_transform), **options)
+        tapes, combine = steps([tape])
+        return tapes, lambda results: combine(results)[0]
+
+    expand.first = first  # type: ignore[attr-defined]
+    return qml.transform(gradient.tape_transform, expand_transform=expand, final_transform=True)
+
+
+def transformed_first(
+    device: Device, first: Any, stand_in: Callable[[QuantumScript], QuantumScript], **marks: Any
+) -> Device:
+    """The device with a transform ahead of all its own, and with the attributes `marks`.
+
+    `stand_in(tape)` is shown to the device when it chooses how to differentiate.
+    """
+
+    class Transformed(type(device)):  # type: ignore[misc]
+        preprocess = Device.preprocess
+
+        def __init__(self) -> None:
+            self.__dict__.update(vars(device), **marks)
+
+        def __copy__(self) -> Any:
+            return transformed_first(copy.copy(device), first, stand_in, **marks)
+
+        def __repr__(self) -> str:
+            return f"{device!r} after {first!r}"
+
+        def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
+            return device.supports_derivatives(execution_config, _shown(circuit))
+
+        def supports_vjp(self, execution_config: Any = None, circuit: Any = None) -> bool:
+            return device.supports_vjp(execution_config, _shown(circuit))
+
+        def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
+            config = device.setup_execution_config(config, _shown(circuit))
+            return replace(config, gradient_method=after(first, config.gradient_method))
+
+        def preprocess_transforms(self, execution_config: Any = None) -> Any:
+            return qml.CompilePipeline(first) + device.preprocess_transforms(execution_config)
+
+    def _shown(circuit: QuantumScript | None) -> QuantumScript | None:
+        return None if circuit is None else stand_in(circuit)
+
+    return Transformed()

@@ -11,22 +11,23 @@ from pennylane.measurements import MeasurementProcess
 # What PennyLane's transforms do with a tape, by the names of their functions.
 NOISE = frozenset({"add_noise", "insert"})
 FOLDING = frozenset({"mitigate_with_zne", "fold_global"})
-DECOMPOSING = frozenset({"decompose", "compile", "clifford_t_decomposition", "transpile"})
+DECOMPOSING = frozenset({"decompose"})
 UNBATCHING = frozenset({"broadcast_expand", "batch_params", "batch_input"})
 SHIFTING = frozenset({"param_shift", "param_shift_hessian", "hadamard_grad"})
 DIFFERENCING = frozenset({"finite_diff", "spsa_grad"})
 MEASUREMENT_BLIND = frozenset(
     {"metric_tensor", "adjoint_metric_tensor", "quantum_fisher", "_make_probs"}
 )
+_KNOWN = tuple(f"pennylane.{p}" for p in ("transforms", "gradients", "noise", "devices", "ops"))
 
 
 def stock_name(transform: Any) -> str | None:
-    """The name of one of PennyLane's own transforms, and None for anyone else's."""
+    """The name of a transform of PennyLane's that is listed above or keeps the state, or None."""
     function = transform.tape_transform
     function = getattr(function, "func", function)
     if function is None:  # a compiler's pass
         return transform.pass_name
-    return function.__name__ if function.__module__.startswith("pennylane.") else None
+    return function.__name__ if function.__module__.startswith(_KNOWN) else None
 
 
 def queued_wires() -> set[Hashable]:

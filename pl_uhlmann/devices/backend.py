@@ -81,6 +81,7 @@ class Backend:
         return list(ops) if fixed else [*ops, *map(qml.Identity, wires)]
 
     def state(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> np.ndarray:
+        ops = _fused(ops) if len(wires) >= _FUSE_FROM else ops
         tape = QuantumScript(self._padded(ops, wires), [qml.state()], trainable_params=[])
         state = np.asarray(self.run(tape, wires, interface=None), dtype=complex)
         if state.ndim != 1:
@@ -104,7 +105,7 @@ class Backend:
             and ops[0].wires.tolist() == [*wires]
         ):
             return np.asarray(ops[0].data[0])
-        return self.state(_fused(ops) if routine.size >= _FUSE_FROM else ops, wires)
+        return self.state(ops, wires)
 
     def pull_back(
         self, block: Block, trainable: Sequence[int], state: np.ndarray, cotangent: np.ndarray

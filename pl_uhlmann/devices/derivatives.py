@@ -1,6 +1,6 @@
 """How `uhlmann.qubit` readies a tape for derivatives, and takes those it has no formula for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,53 +12,26 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import (
-    Block,
-    Gate,
     Inverse,
-    Routine,
-    Step,
     map_params,
     operations,
-    split_params,
     without_gradient,
 )
 from pl_uhlmann.devices.backend import Backend
-from pl_uhlmann.devices.outcomes import bare
+from pl_uhlmann.devices.fidelity_tapes import scalar_targets
+from pl_uhlmann.devices.jacobians import moves, opened
 from pl_uhlmann.devices.shortcuts import is_transform
 from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.measurements.results import alone, bare, retrained
 from pl_uhlmann.templates.base import Subcircuit, Template
-from pl_uhlmann.templates.overlap import Overlap
-
-
-def _moves(node: Any) -> bool:
-    return any(map(is_traced, split_params(node)[0]))
-
-
-def _gates(routine: Routine) -> Iterator[Step]:
-    """The routine opened down to gates. Derived angles are not among a routine's parameters."""
-    for step in routine.steps:
-        if isinstance(step, Gate):
-            yield step
-        else:
-            yield from [gate.on(step.wires) for gate in _gates(step.routine)] * step.repeats
-
-
-def _opened(routine: Routine) -> Block:
-    """The routine with every traced number as the angle of one of its own gates."""
-    steps: list[Step] = []
-    for step in routine.steps if isinstance(routine, Block) else [routine()]:
-        steps += _gates(Block(routine.size, (step,))) if _moves(step) else [step]
-    return Block(routine.size, tuple(steps))
 
 
 def _with_angles(routine: Any) -> Any:
-    if isinstance(routine, Overlap):
-        return replace(routine, transform=_with_angles(routine.transform))
     if isinstance(routine, Inverse):
         return _with_angles(routine.forward).inverse
     exchange = routine.exchange
     rho, sigma = (
-        replace(a, preparation=_opened(a.preparation)) for a in (exchange.rho, exchange.sigma)
+        replace(a, preparation=opened(a.preparation)) for a in (exchange.rho, exchange.sigma)
     )
     return replace(routine, exchange=replace(exchange, rho=rho, sigma=sigma))
 
@@ -76,19 +49,13 @@ def angles_only(tape: QuantumScript) -> Any:
         routine = op.routine if whole else record("The circuit", [op], op.wires, fresh=fresh)
         # An autograd tensor that is not being traced calls itself trainable all the same.
         routine = map_params(lambda p, _: p if is_traced(p) else qml.math.to_numpy(p), routine)
-        if is_transform(op) or (isinstance(routine, Overlap) and not routine.takes_copies):
+        if is_transform(op):
             ops.append(Subcircuit(_with_angles(routine), op.wires))
-        elif whole and not _moves(routine):
+        elif whole and not moves(routine):
             ops.append(Subcircuit(without_gradient(routine), op.wires))
         else:
-            ops += operations(routine, op.wires, native=True, first=not ops and not _moves(routine))
-    return [_retrained(tape, ops)], lambda results: results[0]
-
-
-def _retrained(tape: QuantumScript, ops: list[Any]) -> QuantumScript:
-    result = tape.copy(operations=ops)
-    result.trainable_params = qml.math.get_trainable_indices(result.get_parameters(False))
-    return result
+            ops += operations(routine, op.wires, native=True, first=not ops and not moves(routine))
+    return alone(retrained(tape, operations=ops, measurements=scalar_targets(tape)))
 
 
 def _plain(ops: list[Any]) -> list[Any]:
@@ -121,7 +88,7 @@ def general_jacobian(
 
     def outputs(angles: Any) -> Any:
         moved = tape.bind_new_parameters(list(angles), tape.trainable_params)
-        moved = _retrained(moved, _plain(moved.operations))
+        moved = retrained(moved, operations=_plain(moved.operations))
         results = simulator.run(moved, tape.wires, diff_method="best", interface="autograd")
         results = results if len(tape.measurements) > 1 else [results]
         shapes[:] = map(qml.math.shape, results)

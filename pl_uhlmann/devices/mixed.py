@@ -1,32 +1,53 @@
 """The device `uhlmann.mixed`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices import DefaultMixed, ExecutionConfig, default_mixed, preprocess
+from pennylane.devices import DefaultMixed, Device, ExecutionConfig, default_mixed, preprocess
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
-from pennylane.devices.qubit_mixed import measure, measure_final_state, simulate
-from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
+from pennylane.devices.qubit_mixed import simulate
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import active_debugger, sampling_options
+from pl_uhlmann._internals.devices import active_debugger, sampling_options, shot_generator
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import repeats_at
-from pl_uhlmann.closed_forms.density_matrix import marginal, require_density
+from pl_uhlmann.circuits.gates import Reset
+from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_law
 from pl_uhlmann.devices.density_run import DensityRun, Sources
-from pl_uhlmann.devices.outcomes import bare, measurements_on, read_out, readout_wires
-from pl_uhlmann.math.arrays import as_complex, is_traced, namespace
-from pl_uhlmann.templates.base import Template
+from pl_uhlmann.devices.fidelity_tapes import (
+    constant_observables,
+    differentiates,
+    holds_fidelity,
+    own_gradient,
+    readied,
+    safe_for_fidelities,
+    scalars_only,
+)
+from pl_uhlmann.devices.outcomes import measurements_on, read_out, readout_wires
+from pl_uhlmann.devices.readings import measured_wires, read_all, read_density
+from pl_uhlmann.devices.shifts import sampled_jacobian
+from pl_uhlmann.devices.simulator import MixedState, PureState
+from pl_uhlmann.math.arrays import as_complex, namespace
+from pl_uhlmann.measurements.batches import unbatched
+from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
+from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.results import Batch, alone, gathered, retrained
+from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 
 
 @simulator_tracking
 @single_tape_support
 class UhlmannMixed(DefaultMixed):
-    """`default.mixed`, with the templates that consume copies applied in closed form.
+    """`default.mixed`, with `fidelity` and the templates that consume copies in closed form.
 
-    The results carry the true error of the finite number of copies, and take the same time
+    A fidelity may follow channels, density matrices, mid-circuit measurements and resets. That
+    noise is part of the state, as is a noise model on the QNode or the device.
+
+    Results from copies carry the true error of their finite number, and take the same time
     whatever that number. A wire is held only from its first use to its last, so work wires cost
     nothing unless they are measured. It differentiates by backpropagation, and takes the
     arguments of `default.mixed`.
@@ -47,45 +68,93 @@ class UhlmannMixed(DefaultMixed):
     def name(self) -> str:
         return "uhlmann.mixed"
 
-    def preprocess(self, execution_config: ExecutionConfig | None = None) -> Any:
-        inherited, config = super().preprocess(execution_config)
+    def measures_fidelity(self, measurement: FidelityMP) -> bool:
+        """Whether `fidelity` may leave the body on the tape."""
+        return True
+
+    def supports_derivatives(
+        self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
+    ) -> bool:
+        config = execution_config or ExecutionConfig(gradient_method="best")
+        if not holds_fidelity(circuit):
+            return super().supports_derivatives(execution_config, circuit)
+        return config.gradient_method != "adjoint" and differentiates(config, circuit)
+
+    # Unlike `preprocess`, the two methods that it stands for are shown the circuit.
+    preprocess = Device.preprocess
+
+    def setup_execution_config(
+        self, config: ExecutionConfig | None = None, circuit: Any = None
+    ) -> ExecutionConfig:
+        stock = DefaultMixed.preprocess(self, config)[1]
+        if config and holds_fidelity(circuit) and differentiates(config, circuit):
+            return own_gradient(stock, "device" if circuit.shots else "backprop")
+        return safe_for_fidelities(stock)
+
+    def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
+        config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
-        for step in inherited:
-            if step.tape_transform is preprocess.decompose.tape_transform:
-                pipeline.add_transform(_decompose_around_templates)
-            else:
-                pipeline.append(step)
+        pipeline.add_transform(readied, self.wires, mixed=True)
+        pipeline.add_transform(_fidelities_or_stock, self, config)
         pipeline.add_transform(_unbatch_templates)
-        return pipeline, config
+        if config.gradient_method != "backprop":
+            pipeline.add_transform(_unbatch_fidelities)
+        if config.gradient_method == "device":
+            pipeline += constant_observables + scalars_only
+        return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         interface = (execution_config or ExecutionConfig()).interface
         return tuple(self._run(tape, interface) for tape in circuits)
 
-    def _run(self, tape: QuantumScript, interface: Any) -> Any:
-        options = sampling_options(self)
-        if not _has_templates(tape):
-            require_density(len(tape.wires))
-            return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
+    def compute_derivatives(
+        self, circuits: Any, execution_config: ExecutionConfig | None = None
+    ) -> Any:
+        run = partial(self._run, interface=None)
+        return tuple(sampled_jacobian(tape, run, shot_generator(self)) for tape in circuits)
+
+    def _run_fidelities(self, tape: QuantumScript, interface: Any) -> Any:
         if active_debugger(self):
             raise qml.exceptions.DeviceError(
-                "uhlmann.mixed takes no snapshots beside templates. End a circuit there instead."
+                "uhlmann.mixed takes no snapshots beside pu.fidelity. Return what you want to see."
             )
-        tape = tape.map_to_standard_wires()
-        params = [p for op in tape.operations for p in op.data]
-        xp = namespace(*params)
-        sources = Sources(as_complex(xp.ones(1))[0], self._purified)
-        if (readout := readout_wires(tape)) and xp is np and self.readout_err is None:
-            step = tape[0].routine.step
-            if isinstance(step.source, Sampler) and isinstance(step.target, Sampler):
-                states = [sources.density(a.preparation) for a in (step.source, step.target)]
-                repeats = repeats_at(step.rate, np.pi)
-                law = sampled_phase_estimation_law(states[0], states[1], repeats, len(readout))
-                return read_out(tape, readout, law, options["rng"])
+        if self.readout_err is not None:
+            raise ValueError(
+                "readout_prob does not apply to pu.fidelity, which this device reads from the "
+                "state. Add qml.BitFlip at the end of the circuit, after pu.expand_fidelity."
+            )
+        if any(m.layout.sampled for m in fidelities(tape)):
+            tapes, combine = self._by_circuits(tape)
+            return combine([self._run(part, interface) for part in tapes])
+        wires = measured_wires(tape)
+        state: PureState | MixedState
+        if _has_long_templates(tape):
+            state = MixedState.holding(self._density(tape, wires), wires)
+        elif any(map(is_noise, tape.operations)):
+            state = MixedState(tape.operations, wires)
+        else:
+            state = PureState(tape.operations)
+        return read_all(tape, state, shot_generator(self))
 
-        measured = sorted({w for m in tape.measurements for w in m.wires or tape.wires})
+    @qml.QueuingManager.stop_recording()
+    def _by_circuits(self, tape: QuantumScript) -> Batch:
+        """Copies have an error that only the circuit shows, so each fidelity gets its own."""
+        tapes = []
+        for measurement in tape.measurements:
+            ops = tape.operations
+            if isinstance(measurement, FidelityMP):
+                circuit = overlap_circuit(ops, measurement)
+                ops, measurement = [Subcircuit(*circuit)], circuit.measurement()
+            tapes.append(QuantumScript(ops, [measurement], tape.shots))
+        return gathered(tapes, [(k, 0) for k in range(len(tapes))])
+
+    def _sources(self, tape: QuantumScript) -> Sources:
+        xp = namespace(*(p for op in tape.operations for p in op.data))
+        return Sources(as_complex(xp.ones(1))[0], self._purified)
+
+    def _density(self, tape: QuantumScript, measured: list[Any]) -> Any:
         require_density(len(measured))
-        run = DensityRun(sources)
+        run = DensityRun(self._sources(tape))
         later, plan = set(measured), []
         for op in reversed(tape.operations):
             plan.append((op, frozenset(later)))
@@ -96,25 +165,34 @@ class UhlmannMixed(DefaultMixed):
             else:
                 run.operation(op)
                 run.state.discard(set(op.wires) - needed)
-        matrix, final = run.state.matrix(measured), measurements_on(tape, measured)
-        state = xp.reshape(matrix, (2,) * 2 * len(measured))
-        if tape.shots or self.readout_err is not None or not is_traced(matrix):
-            return measure_final_state(final, state, False, **options)
-        return bare([_differentiable(m, matrix, state) for m in final.measurements])
+        return run.state.matrix(measured)
 
+    def _run(self, tape: QuantumScript, interface: Any) -> Any:
+        if fidelities(tape):
+            return self._run_fidelities(tape, interface)
+        options = sampling_options(self)
+        if not _has_templates(tape):
+            require_density(len(tape.wires))
+            return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
+        if active_debugger(self):
+            raise qml.exceptions.DeviceError(
+                "uhlmann.mixed takes no snapshots beside templates. End a circuit there instead."
+            )
+        tape = tape.map_to_standard_wires()
+        sources = self._sources(tape)
+        plain = namespace(sources.template) is np and self.readout_err is None
+        if (readout := readout_wires(tape)) and plain:
+            step = tape[0].routine.step
+            if isinstance(step.source, Sampler) and isinstance(step.target, Sampler):
+                states = [sources.density(a.preparation) for a in (step.source, step.target)]
+                repeats = repeats_at(step.rate, np.pi)
+                law = sampled_phase_estimation_law(states[0], states[1], repeats, len(readout))
+                return read_out(tape, readout, law, options["rng"])
 
-def _differentiable(measured: Any, matrix: Any, state: Any) -> Any:
-    """PennyLane's own means and probabilities have NaN gradients where an outcome is impossible."""
-    if isinstance(measured, ProbabilityMP) and measured.obs is None and measured.mv is None:
-        return marginal(matrix, measured.wires.tolist() or range(state.ndim // 2))
-    if not isinstance(measured, (ExpectationMP, VarianceMP)) or measured.obs is None:
-        return measure(measured, state)
-    observable, matrix = as_complex(measured.obs.matrix(range(state.ndim // 2)), matrix)
-    xp = namespace(matrix, observable)
-    mean = xp.real(xp.sum(xp.conj(observable) * matrix))
-    if isinstance(measured, ExpectationMP):
-        return mean
-    return xp.real(xp.sum(xp.conj(observable) * (observable @ matrix))) - mean**2
+        measured = sorted({w for m in tape.measurements for w in m.wires or tape.wires})
+        return read_density(
+            measurements_on(tape, measured), self._density(tape, measured), **options
+        )
 
 
 def _has_templates(tape: QuantumScript) -> bool:
@@ -136,8 +214,52 @@ def _decompose_around_templates(tape: QuantumScript) -> Any:
     return preprocess.decompose(tape, _supported, name="uhlmann.mixed")
 
 
+def _has_long_templates(tape: QuantumScript) -> bool:
+    """Whether any is more than a user's own gates, and so worth its closed form."""
+    plans = [plan_of(op) for op in tape.operations if isinstance(op, Template)]
+    return any(plan.takes_copies or not plan.inline for plan in plans)
+
+
 @qml.transform
-def _unbatch_templates(tape: QuantumScript) -> Any:
-    if _has_templates(tape):
-        return qml.transforms.broadcast_expand(tape)
-    return [tape], lambda results: results[0]
+def _fidelities_or_stock(tape: QuantumScript, device: UhlmannMixed, config: Any) -> Batch:
+    """The preprocessing of default.mixed, less what it would refuse or spoil."""
+    steps = qml.CompilePipeline()
+    if fidelities(tape):
+        steps.add_transform(preprocess.validate_device_wires, device.wires, name=device.name)
+        steps += _measurements_as_channels + _decompose_around_templates
+    else:
+        for step in DefaultMixed.preprocess(device, config)[0]:
+            stock = step.tape_transform is preprocess.decompose.tape_transform
+            steps.append(_decompose_around_templates if stock else step)
+    tapes, combine = steps([tape])
+    return tapes, lambda results: combine(results)[0]
+
+
+@qml.transform
+def _measurements_as_channels(tape: QuantumScript) -> Batch:
+    """Defers them, and resets each new wire after its last use, so that it need not be held."""
+    if not any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
+        return alone(tape)
+    (deferred,), _ = qml.defer_measurements(tape, allow_postselect=False)
+    measured = measured_wires(deferred)
+    with qml.QueuingManager.stop_recording():
+        resets = [Reset(w) for w in deferred.wires if w not in tape.wires and w not in measured]
+    ops: list[Any] = []
+    last = {wire: op for op in deferred.operations for wire in op.wires}
+    for op in deferred.operations:
+        ops += [op, *(reset for reset in resets if last[reset.wires[0]] is op)]
+    return alone(retrained(deferred, operations=ops))
+
+
+@qml.transform
+def _unbatch_templates(tape: QuantumScript) -> Batch:
+    if not fidelities(tape):
+        return unbatched(tape) if _has_templates(tape) else alone(tape)
+    circuits = any(m.layout.sampled for m in fidelities(tape))
+    return unbatched(tape) if circuits or _has_long_templates(tape) else alone(tape)
+
+
+@qml.transform
+def _unbatch_fidelities(tape: QuantumScript) -> Batch:
+    """Under jax.jit a callback must know each result's shape, and a tape counts no targets."""
+    return unbatched(tape) if fidelities(tape) else alone(tape)

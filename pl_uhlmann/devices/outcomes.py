@@ -46,8 +46,3 @@ def read_out(
 ) -> Any:
     state = np.sqrt(law).reshape((2,) * len(wires))
     return measure_final_state(measurements_on(tape, wires), state, False, rng=rng)
-
-
-def bare(items: Any) -> Any:
-    """PennyLane's results are tuples, unless there is only one."""
-    return items[0] if len(items) == 1 else tuple(items)

@@ -1,7 +1,7 @@
 """The device `uhlmann.qubit`."""
 
 import operator
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,23 +13,42 @@ from pennylane.measurements import ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.operators import gate
-from pl_uhlmann.circuits.routine import Call
+from pl_uhlmann.circuits.record import described, is_noise
+from pl_uhlmann.circuits.routine import Call, Routine
 from pl_uhlmann.closed_forms.reflections import phase_estimation_law
+from pl_uhlmann.devices.adjoint import adjoint_slopes
 from pl_uhlmann.devices.backend import Backend, defers
 from pl_uhlmann.devices.derivatives import angles_only, general_jacobian
-from pl_uhlmann.devices.outcomes import bare, lone_routine, read_out, readout_wires
+from pl_uhlmann.devices.fidelity_tapes import (
+    constant_observables,
+    differentiates,
+    holds_fidelity,
+    own_gradient,
+    readied,
+    safe_for_fidelities,
+)
+from pl_uhlmann.devices.jacobians import by_measurement, stacked
+from pl_uhlmann.devices.outcomes import lone_routine, read_out, readout_wires
+from pl_uhlmann.devices.readings import frequencies, read_all
+from pl_uhlmann.devices.shifts import sampled_jacobian
 from pl_uhlmann.devices.shortcuts import (
     SplitRun,
-    overlap_amplitude,
-    overlap_gradient,
+    is_transform,
     step_amplitude,
 )
+from pl_uhlmann.devices.simulator import PureState, simple_steps
+from pl_uhlmann.measurements.batches import unbatched
+from pl_uhlmann.measurements.overlap_circuit import BODY, pinned
+from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.results import bare
 from pl_uhlmann.templates.amplification import Amplified
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.overlap import AllZero, Overlap
+from pl_uhlmann.templates.overlap import AllZero
 from pl_uhlmann.templates.sequence import Staged
 
 _OWN_METHODS = ("best", "adjoint", "device")
+_DEFAULT_BACKEND = "lightning.qubit"
+_OWN_UP_TO = 12  # wires
 
 
 @simulator_tracking
@@ -60,7 +79,7 @@ class UhlmannQubit(Device):
         wires: Any = None,
         shots: Any = None,
         *,
-        backend: str | Device = "lightning.qubit",
+        backend: str | Device = _DEFAULT_BACKEND,
         seed: Any = "global",
         **backend_options: Any,
     ) -> None:
@@ -74,10 +93,16 @@ class UhlmannQubit(Device):
     def name(self) -> str:
         return "uhlmann.qubit"
 
+    def measures_fidelity(self, measurement: FidelityMP) -> bool:
+        """Whether `fidelity` may leave the body on the tape. Copies need the circuit."""
+        return not measurement.layout.sampled
+
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
         config = execution_config or ExecutionConfig(gradient_method="best")
+        if holds_fidelity(circuit):
+            return differentiates(config, circuit)
         if config.gradient_method not in _OWN_METHODS or config.derivative_order > 1:
             return False
         if circuit is None:
@@ -93,32 +118,57 @@ class UhlmannQubit(Device):
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
         config = config or ExecutionConfig()
-        if config.gradient_method not in _OWN_METHODS:
-            return config
-        return replace(
-            config,
-            gradient_method="adjoint",
-            use_device_gradient=True,
-            use_device_jacobian_product=False,
-            grad_on_execution=False,
-        )
+        if holds_fidelity(circuit) and differentiates(config, circuit):
+            return own_gradient(config, self._method(config, circuit))
+        if config.gradient_method in _OWN_METHODS:
+            return own_gradient(config, "adjoint")
+        return safe_for_fidelities(config)
+
+    def _method(self, config: ExecutionConfig, tape: QuantumScript) -> str:
+        if tape.shots:
+            return "device"
+        if config.gradient_method in ("backprop", "adjoint"):
+            return config.gradient_method
+        if config.derivative_order > 1:
+            return "backprop"
+        plain = not any(map(is_transform, tape.operations))
+        return "backprop" if plain and self._simulates_itself(tape) else "adjoint"
+
+    def _simulates_itself(self, tape: QuantumScript) -> bool:
+        """Whether the states are small enough to do without a backend, and none was chosen."""
+        chosen = self._backend.name != _DEFAULT_BACKEND or self._backend.options
+        widths = [len(tape.wires), *(m.layout.targets[0].width for m in fidelities(tape))]
+        return not chosen and max(widths) <= _OWN_UP_TO
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
+        config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
+        pipeline.add_transform(readied, self.wires, mixed=False)
         pipeline.add_transform(_expose_transforms)
         pipeline.add_transform(validate_device_wires, self.wires, name=self.name)
-        pipeline.add_transform(qml.transforms.broadcast_expand)
-        if execution_config is not None and execution_config.use_device_gradient:
-            pipeline.add_transform(angles_only)
+        if config.gradient_method != "backprop":
+            pipeline.add_transform(unbatched)
+            if config.use_device_gradient:
+                pipeline += constant_observables + angles_only
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
-        mcm = (execution_config or ExecutionConfig()).mcm_config
+        config = execution_config or ExecutionConfig()
+        for tape in circuits:
+            _refuse_mixed_states(tape)
+        if config.gradient_method == "backprop":
+            return tuple(map(self._run_in_framework, circuits))
+        mcm = config.mcm_config
         options = {"mcm_method": mcm.mcm_method, "postselect_mode": mcm.postselect_mode}
         return tuple(self._run(tape, **options) for tape in circuits)
 
+    def _run_in_framework(self, tape: QuantumScript) -> Any:
+        return read_all(_with_explicit_wires(tape), PureState(tape.operations), self._rng)
+
     def _run(self, tape: QuantumScript, **options: Any) -> Any:
-        if _asks_all_zero(tape):
+        if fidelities(tape):
+            return self._run_fidelities(tape)
+        if _is_amplified(tape):
             return self._frequency(tape)
         if (readout := readout_wires(tape)) and not lone_routine(tape).takes_copies:
             amplitude = step_amplitude(self._backend, tape[0].routine.step)
@@ -131,16 +181,23 @@ class UhlmannQubit(Device):
             )
         return SplitRun(self._backend, _with_explicit_wires(tape)).result(**options)
 
+    def _run_fidelities(self, tape: QuantumScript) -> Any:
+        transforms = any(map(is_transform, tape.operations))
+        if self._simulates_itself(tape) and not transforms:
+            return self._run_in_framework(tape)
+
+        def prepare(routine: Routine, rows: int) -> np.ndarray:
+            return self._backend.prepared(routine).reshape(2**rows, -1)
+
+        body = tape if transforms else tape.copy(operations=simple_steps(tape.operations))
+        state = PureState.holding(*SplitRun(self._backend, body).final_state())
+        return read_all(tape, state, self._rng, prepare)
+
     def _frequency(self, tape: QuantumScript) -> Any:
         routine = tape[0].routine
-        if isinstance(routine, Overlap):
-            probability = overlap_amplitude(self._backend, routine) ** 2
-        else:
-            angle = np.arcsin(step_amplitude(self._backend, routine.step))
-            probability = np.sin((2 * routine.rounds + 1) * angle) ** 2
-        if not tape.shots:
-            return np.float64(probability)
-        return bare([np.float64(self._rng.binomial(n, probability) / n) for n in tape.shots])
+        angle = np.arcsin(step_amplitude(self._backend, routine.step))
+        probability = np.sin((2 * routine.rounds + 1) * angle) ** 2
+        return bare(frequencies(probability, tape.shots, self._rng))
 
     def compute_derivatives(
         self, circuits: Any, execution_config: ExecutionConfig | None = None
@@ -150,47 +207,55 @@ class UhlmannQubit(Device):
     def _jacobian(self, tape: QuantumScript) -> Any:
         if not tape.trainable_params:
             return bare([()] * len(tape.measurements))
-        if _asks_all_zero(tape) and isinstance(lone_routine(tape), Overlap):
-            gradient = overlap_gradient(self._backend, tape[0].routine, tape.trainable_params)
-            return bare(list(map(np.array, gradient)))
         if any(isinstance(m, StateMP) for m in tape.measurements):
             raise qml.exceptions.DeviceError(
-                "uhlmann.qubit does not differentiate states or density matrices. Measure an "
-                'observable, or use default.qubit with diff_method="backprop".'
+                "uhlmann.qubit does not differentiate states or density matrices by the adjoint "
+                'method. Measure an observable, or use diff_method="backprop".'
             )
-        return general_jacobian(self._backend, _with_explicit_wires(tape), self._run)
+        if tape.shots:
+            return sampled_jacobian(tape, self._run, self._rng)
+
+        def general(part: QuantumScript) -> Any:
+            return general_jacobian(self._backend, _with_explicit_wires(part), self._run)
+
+        if not fidelities(tape):
+            return general(tape)
+        return by_measurement(
+            tape, partial(adjoint_slopes, self._backend), lambda part: stacked(part, general(part))
+        )
 
 
-def _asks_all_zero(tape: QuantumScript) -> bool:
-    """Whether the tape is an overlap circuit, amplified or not, and its usual measurement."""
-    routine = lone_routine(tape)
-    if isinstance(routine, Overlap):
-        width = 2 * routine.width
-    elif isinstance(routine, Amplified) and routine.step.targets_zero:
-        width = routine.step.target.width
-    else:
-        return False
-    measured = tape.measurements[0]
+def _refuse_mixed_states(tape: QuantumScript) -> None:
+    if not fidelities(tape):
+        return
+    if noise := next(filter(is_noise, tape.operations), None):
+        raise ValueError(
+            f"{BODY} contains {described(noise)}, and uhlmann.qubit holds pure states. Use "
+            'qml.device("uhlmann.mixed"), or wrap the body in pu.purify.'
+        )
+    if any(m.layout.sampled for m in fidelities(tape)):
+        raise ValueError('target is given as copies. Use qml.device("uhlmann.mixed").')
+
+
+def _is_amplified(tape: QuantumScript) -> bool:
+    """Whether the tape is an estimator's amplified overlap circuit, and its usual measurement."""
+    routine, measured = lone_routine(tape), tape.measurements[0]
     return (
-        not routine.takes_copies
+        isinstance(routine, Amplified)
+        and routine.step.targets_zero
+        and not routine.takes_copies
         and len(tape.measurements) == 1
         and isinstance(measured, ExpectationMP)
         and isinstance(measured.obs, AllZero)
-        and measured.wires.toset() == tape[0].wires[:width].toset()
+        and measured.wires.toset() == tape[0].wires[: routine.step.target.width].toset()
     )
 
 
 def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:
     """A measurement of "all wires" means 0, 1, 2, … if those are the labels, else the tape's."""
-    wires = tape.wires
     if all(m.wires or m.mv is not None or m.obs is not None for m in tape.measurements):
         return tape
-    if tape.op_wires.toset() == set(range(len(tape.op_wires))) and wires.toset() == set(
-        range(len(wires))
-    ):
-        wires = qml.wires.Wires(range(len(wires)))
-    (explicit,), _ = validate_device_wires(tape, wires)
-    return explicit.copy(trainable_params=tape.trainable_params)
+    return tape.copy(measurements=pinned(tape), trainable_params=tape.trainable_params)
 
 
 def _opened(op: Any) -> list[Any]:

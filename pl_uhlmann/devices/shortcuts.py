@@ -8,12 +8,10 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.circuits.routine import Block, Inverse, operations, split_params, uninverted
+from pl_uhlmann.circuits.routine import Inverse, operations, uninverted
 from pl_uhlmann.closed_forms.reflections import (
     apply_exchange,
     exact_plane,
-    overlap_cotangents,
-    overlap_slopes,
 )
 from pl_uhlmann.devices.backend import Backend, require_vectors
 from pl_uhlmann.math.factors import product_svd
@@ -21,8 +19,6 @@ from pl_uhlmann.templates.amplification import TwoReflections
 from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.overlap import Overlap
 from pl_uhlmann.templates.sequence import Exchange, Transform
-
-_GRADIENT_VECTORS = 12
 
 
 def _purifications(backend: Backend, exchange: Exchange) -> list[np.ndarray]:
@@ -46,31 +42,6 @@ def step_amplitude(backend: Backend, step: TwoReflections) -> float:
     return min(1.0, abs(np.vdot(backend.prepared(target), backend.prepared(source))))
 
 
-def overlap_gradient(backend: Backend, overlap: Overlap, trainable: Sequence[int]) -> np.ndarray:
-    """The derivatives of |Σ s P(s)|², by one adjoint pass through each trainable state."""
-    exchange = overlap.transform.exchange
-    require_vectors(exchange.width, _GRADIENT_VECTORS)
-    states = _purifications(backend, exchange)
-    svd = product_svd(*states)
-    response = exchange.response(svd.values)
-    if overlap.envelope or exchange.polynomial is None:
-        weights = 2 * np.conj(svd.values @ response) * response
-    else:
-        weights = overlap_slopes(svd.values, response, exchange.phases.slope(svd.values))
-    cotangents = overlap_cotangents(states[0], states[1], svd, weights)
-    gradient: list[float] = []
-    start = 0
-    for access, state, cotangent in zip(
-        (exchange.rho, exchange.sigma), states, cotangents, strict=True
-    ):
-        end = start + len(split_params(access)[0])
-        block = access.preparation
-        if (own := [k - start for k in trainable if start <= k < end]) and isinstance(block, Block):
-            gradient.extend(backend.pull_back(block, own, state.ravel(), cotangent().ravel()))
-        start = end
-    return np.array(gradient)
-
-
 def is_transform(op: Any) -> bool:
     """Whether it is a transformation under query access, or the inverse of one."""
     return isinstance(plan_of(op), Transform) and not op.copies
@@ -89,6 +60,17 @@ class SplitRun:
         self.pending: list[Any] = []
 
     def result(self, **options: Any) -> Any:
+        self._advance()
+        tape = self.tape.copy(operations=self._resumed(), trainable_params=[])
+        return self.backend.run(tape, self.order, interface=None, **options)
+
+    def final_state(self) -> tuple[np.ndarray, list[Hashable]]:
+        """The state vector, and its wires."""
+        self._advance()
+        self._flush([])
+        return self.state, self.wires
+
+    def _advance(self) -> None:
         ops, measurements = self.tape.operations, self.tape.measurements
         require_vectors(len(self.tape.wires), 6)
         measured = {wire for m in measurements for wire in m.wires}
@@ -98,8 +80,6 @@ class SplitRun:
                 self._transform(op, later)
             else:
                 self._queue(op)
-        tape = self.tape.copy(operations=self._resumed(), trainable_params=[])
-        return self.backend.run(tape, self.order, interface=None, **options)
 
     def _queue(self, op: Any) -> None:
         if isinstance(op, Template) and not op.routine.takes_copies:

@@ -58,7 +58,7 @@ class Overlap(Routine):
 
 
 class UhlmannFidelity(Certified):
-    """What `fidelity` puts on the tape in place of the QNode's body."""
+    """The operation that `fidelity` seals a body in, for a device that cannot measure it."""
 
 
 class AllZero(FactoredProduct):
@@ -67,15 +67,16 @@ class AllZero(FactoredProduct):
 
 @named_as(ExpectationMP)
 class DiagonalExpectation(LoneMeasurement, ExpectationMP):
-    """`qml.expval` at the end of an overlap circuit, with a finite gradient on mixed-state devices.
+    """An overlap circuit's `qml.expval`, with a finite gradient on density matrices.
 
     PennyLane takes the square root of a density matrix's diagonal, which gives a NaN gradient as
     soon as any outcome is impossible.
     """
 
     refusal = (
-        "pu.fidelity must be the only measurement of its QNode, because its circuit changes the "
-        "state that another would see. Put the other measurement in a QNode of its own."
+        "Here pu.fidelity must be the only measurement, because its circuit changes the state that "
+        "another would see. Apply pu.expand_fidelity to the QNode, before any gradient transform, "
+        'or use qml.device("uhlmann.qubit"). For a tape, call qml.tape.QuantumScript directly.'
     )
 
     def process_density_matrix(self, density_matrix: Any, wire_order: Any) -> Any:

@@ -60,7 +60,8 @@ class Exchange(Routine):
         if self.polynomial is None:
             raise ValueError(
                 "delta=0 asks for the exact transformation, which no finite circuit gives. Use "
-                'qml.device("uhlmann.qubit") with its default diff_method, or a positive delta.'
+                'qml.device("uhlmann.qubit") with its default diff_method and no transform '
+                "that decomposes it, or a positive delta."
             )
         return self.polynomial.phases(self.solver)
 

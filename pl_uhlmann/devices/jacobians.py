@@ -1,0 +1,138 @@
+"""The Jacobian of a tape that holds fidelities, measurement by measurement and through angles."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import autograd
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann._internals.operators import gate
+from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
+from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.measurements.overlap_circuit import recorded_body
+from pl_uhlmann.measurements.process import FidelityMP
+from pl_uhlmann.measurements.results import Table, bare, tabled, untabled
+from pl_uhlmann.templates.base import Subcircuit
+from pl_uhlmann.templates.overlap import all_zero
+
+Slopes: TypeAlias = Callable[[QuantumScript], Table]
+"""Gives for each result of a tape an array whose first axis is the trainable parameters."""
+
+
+def moves(node: Any) -> bool:
+    return any(map(is_traced, split_params(node)[0]))
+
+
+def _gates(routine: Routine) -> Iterator[Step]:
+    """The routine opened down to gates. Derived angles are not among a routine's parameters."""
+    for step in routine.steps:
+        if isinstance(step, Gate):
+            yield step
+        else:
+            yield from [gate.on(step.wires) for gate in _gates(step.routine)] * step.repeats
+
+
+def opened(routine: Routine) -> Block:
+    """The routine with every traced number as the angle of one of its own gates."""
+    steps: list[Step] = []
+    for step in routine.steps if isinstance(routine, Block) else [routine()]:
+        steps += _gates(Block(routine.size, (step,))) if moves(step) else [step]
+    return Block(routine.size, tuple(steps))
+
+
+def as_operations(routine: Routine, wires: Sequence[Any]) -> list[Any]:
+    """`opened`, for a tape: each constant part stays one operation."""
+    ops = []
+    for step in opened(routine).items:
+        where = [wires[k] for k in step.wires]
+        if isinstance(step, Gate):
+            ops.append(gate(step.kind, step.params, where))
+        else:
+            ops += [Subcircuit(step.routine, where)] * step.repeats
+    return ops
+
+
+class SideBySide:
+    """The purified body on the wires 0, 1, 2, …, and the target on the wires after those."""
+
+    def __init__(self, tape: QuantumScript) -> None:
+        self.layout = tape.measurements[0].layout
+        self.width = self.size = 0
+
+    def tape(self, tape: QuantumScript) -> QuantumScript:
+        (measurement,) = tape.measurements
+        body, _ = recorded_body(tape.operations, measurement.wires)
+        (target,) = measurement.comparison.targets
+        self.width, self.size = body.size, body.size + target.width
+        ops = as_operations(body, range(self.width))
+        ops += as_operations(target.preparation, range(self.width, self.size))
+        return QuantumScript(ops, [qml.expval(all_zero(range(self.size)))], tape.shots)
+
+    def parts(self, tape: QuantumScript) -> list[tuple[list[Any], range]]:
+        """The operations and wires of the body and of the target. Global phases belong to none."""
+        sides = range(self.width), range(self.width, self.size)
+        return [([op for op in tape.operations if op.wires and op.wires[0] in s], s) for s in sides]
+
+
+def stacked(tape: QuantumScript, jacobian: Any) -> Table:
+    """PennyLane's nested tuples as `Slopes` gives them."""
+    several = len(tape.trainable_params) > 1
+    return [[np.array(e if several else [e]) for e in row] for row in tabled(tape, jacobian)]
+
+
+def by_measurement(tape: QuantumScript, of_fidelity: Slopes, of_others: Slopes) -> Any:
+    """The Jacobian, from that of each fidelity alone and that of all other measurements."""
+    shared = sum(len(op.data) for op in tape.operations)
+    ends = shared + np.cumsum([0, *(len(getattr(m.obs, "data", ())) for m in tape.measurements)])
+    single = [k for k, m in enumerate(tape.measurements) if isinstance(m, FidelityMP)]
+    others = [k for k in range(len(tape.measurements)) if k not in single]
+    table: Table = [[None] * len(tape.measurements) for _ in range(max(1, tape.shots.num_copies))]
+    for group in filter(None, [others, *([k] for k in single)]):
+        kept = [*range(shared), *(i for k in group for i in range(ends[k], ends[k + 1]))]
+        rows = [j for j, index in enumerate(tape.trainable_params) if index in kept]
+        trainable = [kept.index(tape.trainable_params[j]) for j in rows]
+        measurements = [tape.measurements[k] for k in group]
+        part = QuantumScript(tape.operations, measurements, tape.shots, trainable)
+        found = (of_others if group is others else of_fidelity)(part) if rows else _zeros(part)
+        for row, entries in zip(table, found, strict=True):
+            for k, slopes in zip(group, entries, strict=True):
+                whole = np.zeros((len(tape.trainable_params), *slopes.shape[1:]))
+                whole[rows] = slopes
+                row[k] = bare(list(map(np.array, whole)))
+    return untabled(table)
+
+
+def _zeros(tape: QuantumScript) -> Table:
+    count = len(tape.trainable_params)
+    return [
+        [np.zeros((count, *m.shape(shots, len(tape.wires)))) for m in tape.measurements]
+        for shots in list(tape.shots) or [None]
+    ]
+
+
+@qml.QueuingManager.stop_recording()
+def through_angles(
+    tape: QuantumScript, build: Callable[[QuantumScript], QuantumScript], slopes: Slopes
+) -> Table:
+    """The slopes of the tape, from those in the gate angles of the one that `build` makes of it."""
+    built: list[QuantumScript] = []
+
+    def angles(params: Any) -> Any:
+        moved = tape.bind_new_parameters(list(params), tape.trainable_params)
+        gates = build(moved)
+        data = gates.data
+        moving = [
+            k
+            for k, (info, p) in enumerate(zip(gates.par_info, data, strict=True))
+            if is_traced(p) and not isinstance(info["op"], qml.GlobalPhase)
+        ]
+        (plain,), _ = qml.transforms.convert_to_numpy_parameters(gates)
+        built.append(plain.copy(trainable_params=moving))
+        return autograd.numpy.array([0 * params[0], *(data[k] for k in moving)])[1:]
+
+    pull_back, _ = autograd.make_vjp(angles)(np.array(tape.get_parameters(), dtype=float))
+    if not built[0].trainable_params:
+        return _zeros(tape)
+    return [[np.apply_along_axis(pull_back, 0, e) for e in row] for row in slopes(built[0])]

@@ -1,0 +1,96 @@
+"""Gradients from shots. Each shifted circuit is sampled from the law that its gates would have."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.circuits.routine import Block
+from pl_uhlmann.closed_forms.circuit_value import frozen_amplitude
+from pl_uhlmann.devices.jacobians import (
+    SideBySide,
+    as_operations,
+    by_measurement,
+    stacked,
+    through_angles,
+)
+from pl_uhlmann.devices.readings import frequencies, measured_wires, read_all
+from pl_uhlmann.devices.simulator import MixedState, PureState
+from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.math.factors import root_factor
+from pl_uhlmann.math.pairs import PurifiedPair
+from pl_uhlmann.measurements.overlap_circuit import further_wires, overlap_circuit, recorded_body
+from pl_uhlmann.measurements.results import Table, bare
+
+Run: TypeAlias = Callable[[QuantumScript], Any]
+
+
+def sampled_jacobian(tape: QuantumScript, run: Run, rng: np.random.Generator) -> Any:
+    """`run` executes a tape of gates."""
+    noisy = any(map(is_noise, tape.operations))
+
+    def of_fidelity(part: QuantumScript) -> Table:
+        layout = part.measurements[0].layout
+        if layout.sampled or not (layout.envelope or layout.accuracy is None):
+            return through_angles(part, _whole_circuit, lambda gates: _shifted(gates, run))
+        states = SideBySide(part)
+        return through_angles(
+            part, states.tape, lambda gates: _shifted(gates, _frozen(states, gates, noisy, rng))
+        )
+
+    def run_body(gates: QuantumScript) -> Any:
+        if noisy:  # the environment must be dropped as it goes
+            return read_all(gates, MixedState(gates.operations, measured_wires(gates)), rng)
+        return run(gates)
+
+    def of_others(part: QuantumScript) -> Table:
+        return through_angles(part, _purified, lambda gates: _shifted(gates, run_body))
+
+    return by_measurement(tape, of_fidelity, of_others)
+
+
+def _shifted(tape: QuantumScript, run: Run) -> Table:
+    tapes, combine = qml.gradients.param_shift(tape)
+    return stacked(tape, combine(list(map(run, tapes))))
+
+
+def _purified(tape: QuantumScript) -> QuantumScript:
+    body, wires = recorded_body(tape.operations, tape.wires)
+    wires += further_wires(wires, body.size - len(wires), None, None)
+    return QuantumScript(as_operations(body, wires), tape.measurements, tape.shots)
+
+
+def _whole_circuit(tape: QuantumScript) -> QuantumScript:
+    circuit = overlap_circuit(tape.operations, tape.measurements[0])
+    steps = Block(circuit.routine.size, circuit.routine.steps)
+    return QuantumScript(as_operations(steps, circuit.wires), [circuit.measurement()], tape.shots)
+
+
+def _frozen(
+    states: SideBySide, anchor: QuantumScript, noisy: bool, rng: np.random.Generator
+) -> Run:
+    """Runs shifted bodies and targets around the transformation of the unshifted ones."""
+    system = range(states.layout.system)
+
+    def factor(ops: list[Any], wires: range) -> np.ndarray:
+        return PureState(ops).reduced(wires).array.reshape(2 ** len(system), -1)
+
+    (body, own), target = states.parts(anchor)
+    y = factor(*target)
+    x = root_factor(MixedState(body, system).reduced(system).array) if noisy else factor(body, own)
+    pair = PurifiedPair(x, y)
+
+    def run(tape: QuantumScript) -> Any:
+        (moved, _), goal = states.parts(tape)
+        bra = dagger(factor(*goal))
+        if noisy:
+            across = bra @ MixedState(moved, system, twins=body).reduced(system).array @ y
+        else:
+            across = np.linalg.multi_dot([bra, factor(moved, own), dagger(x), y])
+        amplitude = frozen_amplitude(pair, states.layout.accuracy, across)
+        return bare(frequencies(abs(amplitude) ** 2, tape.shots, rng))
+
+    return run

@@ -1,0 +1,1 @@
+"""The fidelity as something that a QNode returns, and the circuits that measure it."""

@@ -1,0 +1,112 @@
+"""Turning fidelities into plain circuits, for any device."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pennylane as qml
+from pennylane.devices import Device
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann._internals.devices import transformed_first
+from pl_uhlmann.circuits.portable import portable_gates
+from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.measurements.batches import unbatched
+from pl_uhlmann.measurements.overlap_circuit import (
+    OverlapCircuit,
+    further_wires,
+    overlap_circuit,
+    pinned,
+    recorded_body,
+)
+from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.results import Batch, alone, gathered, retrained
+from pl_uhlmann.templates.overlap import UhlmannFidelity
+
+
+@qml.transform
+def expand_fidelity(tape: QuantumScript) -> Batch:
+    """Measures each `fidelity` by a circuit of its own, in plain one- and two-qubit gates.
+
+    Apply it to a QNode, a tape or a device. Other measurements share one more circuit. Any device
+    can then return fidelities beside other results, and later transforms see the gates one by one.
+
+    The order of transforms says what noise means. A channel that is on the tape before this
+    transform is part of the state, and is purified on further wires. A channel added after it, or
+    by the device, is the hardware's.
+
+    >>> @pu.expand_fidelity
+    ... @qml.qnode(qml.device("lightning.qubit"))
+    ... def both(theta):
+    ...     qml.RY(theta, 0)
+    ...     qml.CNOT([0, 1])
+    ...     return qml.expval(qml.Z(0)), pu.fidelity(np.eye(2) / 2, [0], delta=0.01)
+    >>> print(np.round(both(1.0), 2))
+    [0.54 0.92]
+    """
+    return _expanded(tape)
+
+
+@qml.QueuingManager.stop_recording()
+def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Batch:
+    if any(isinstance(op, UhlmannFidelity) for op in tape.operations):
+        opened = [
+            OverlapCircuit(op.routine, op.wires.labels).gates()
+            if isinstance(op, UhlmannFidelity)
+            else [op]
+            for op in tape.operations
+        ]
+        tape = retrained(tape, operations=[gate for gates in opened for gate in gates])
+    if not fidelities(tape):
+        return alone(tape)
+    if any(m.batch_size for m in fidelities(tape)):
+        steps = qml.CompilePipeline(unbatched)
+        steps.add_transform(_expand_onto, free)
+        tapes, combine = steps([tape])
+        return tapes, lambda results: combine(results)[0]
+
+    tapes, places = [], []
+    others = [m for m in pinned(tape, free, _is_noisy(tape)) if not isinstance(m, FidelityMP)]
+    if others:
+        tapes.append(retrained(tape, operations=_body(tape, free), measurements=others))
+    positions = iter(range(len(others)))
+    for measurement in tape.measurements:
+        if isinstance(measurement, FidelityMP):
+            circuit = overlap_circuit(tape.operations, measurement, free)
+            places.append((len(tapes), 0))
+            parts = {"operations": circuit.gates(), "measurements": [circuit.measurement()]}
+            tapes.append(retrained(tape, **parts))
+        else:
+            places.append((0, next(positions)))
+    return gathered(tapes, places)
+
+
+@qml.transform
+def _expand_onto(tape: QuantumScript, free: Sequence[Hashable] | None) -> Batch:
+    return _expanded(tape, free)
+
+
+def _is_noisy(tape: QuantumScript) -> bool:
+    return any(map(is_noise, tape.operations))
+
+
+def _body(tape: QuantumScript, free: Sequence[Hashable] | None) -> list[Any]:
+    """The same gates that prepare the state in the other circuits."""
+    if any(m.mv is not None for m in tape.measurements):
+        return tape.operations  # mid-circuit outcomes need the measurements themselves
+    body, wires = recorded_body(tape.operations, tape.wires)
+    return portable_gates(body, wires + further_wires(wires, body.size - len(wires), None, free))
+
+
+@expand_fidelity.register
+def _on_device(device: Device) -> Device:
+    """PennyLane would put the transform last, after the device has refused the measurement."""
+
+    def without_fidelities(tape: QuantumScript) -> QuantumScript:
+        others = [m for m in tape.measurements if not isinstance(m, FidelityMP)]
+        if len(others) == len(tape.measurements):
+            return tape
+        with qml.QueuingManager.stop_recording():
+            return QuantumScript([], others or [qml.expval(qml.Z(tape.wires[0]))], tape.shots)
+
+    first = qml.transforms.core.BoundTransform(_expand_onto, (device.wires,))
+    return transformed_first(device, first, without_fidelities, expands_fidelity=True)

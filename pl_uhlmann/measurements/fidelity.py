@@ -1,0 +1,139 @@
+"""The fidelity of a QNode's state with a target, as something that the QNode returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pennylane as qml
+from pennylane.measurements import MeasurementProcess
+
+from pl_uhlmann._checks import fraction, one_of
+from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.math.reader import read_array
+from pl_uhlmann.measurements.overlap_circuit import BODY
+from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
+from pl_uhlmann.measurements.routing import queued
+from pl_uhlmann.measurements.targets import is_list_of_targets, read_targets, withdraw_targets
+from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.qsp.sign import choose_sign
+from pl_uhlmann.templates.overlap import DiagonalExpectation
+from pl_uhlmann.templates.registers import Labels, read_parties, read_work_wires
+
+
+def fidelity(
+    target: Any,
+    system_wires: Any,
+    purifying_wires: Any = None,
+    *,
+    work_wires: Any = None,
+    delta: float = 0.05,
+    rank: int | None = None,
+    s_min: float | None = None,
+    degree: int | None = None,
+    gradient: str = "circuit",
+) -> MeasurementProcess:
+    """Measures the squared fidelity F between the state on `system_wires` and a target.
+
+    The analytic value lies in [F − delta, F]. With a fixed `degree`, or a false promise, it is
+    still at most F. It is differentiable in the body, which is the gates before it, and in the
+    target.
+
+    On `uhlmann.qubit` and `uhlmann.mixed` it stands beside any other measurement, and transforms
+    act on your own gates. `expand_fidelity` gives the same on other devices. Without that, they
+    take one fidelity alone, of a body without noise.
+
+    Args:
+        target: A density matrix or a ket on the system, a state vector on the system and purifying
+            wires, a circuit, or `Copies` or `MixedCopies` of one. A leading axis, or a list of
+            circuits, is a batch. A plain list of operators is one circuit.
+        system_wires: The wires whose reduced state is compared.
+        purifying_wires: The other wires that the body or the target acts on. None finds them, and
+            adds idle ones if the target's rank needs more.
+        work_wires: For the circuit: first any idle wires and those that purify noise, and then as
+            for `UhlmannTransform`. None picks unused labels, numbers if yours are.
+        delta: The error allowed. 0 gives the exact F, on our two devices. Use that to simulate: a
+            positive delta gives the circuit's own value, whose error can move an optimum.
+        rank: A promise on the rank of √σ √ρ. The default, min(d_A, d_B), is always true.
+        s_min: A promise on the least non-zero singular value of √σ √ρ.
+        degree: An odd degree to use in place of the one that `delta` gives.
+        gradient: "circuit" differentiates the value returned. "envelope" holds the transformation
+            fixed, which needs two shifted circuits a parameter at any degree, and tends to the
+            gradient of F as the degree grows. It gives first derivatives only.
+
+    >>> @qml.qnode(qml.device("uhlmann.qubit"))
+    ... def overlap(theta):
+    ...     qml.RY(theta, 0)
+    ...     qml.CNOT([0, 1])
+    ...     return pu.fidelity(np.eye(2) / 2, [0], delta=0)
+    >>> theta = qml.numpy.array(1.0)
+    >>> print(f"{overlap(theta):.4f}, with slope {qml.grad(overlap)(theta):.4f}")
+    0.9207, with slope 0.2702
+    """
+    if qml.capture.enabled():
+        raise ValueError(
+            "pu.fidelity needs the gates before it on a tape, and program capture keeps none. Call "
+            "qml.capture.disable() first; qml.qjit works without capture."
+        )
+    envelope = one_of("gradient", gradient, ("circuit", "envelope")) == "envelope"
+    system, declared = _read_wires(system_wires, purifying_wires)
+    withdraw_targets(target)
+    queue = qml.QueuingManager.active_context()
+    items = queue.queue if queue else []
+    if any(isinstance(item, DiagonalExpectation) for item in items):
+        raise ValueError(DiagonalExpectation.refusal)
+    body = [item for item in items if not isinstance(item, MeasurementProcess)]
+    _check_body(body, None if declared is None else system + declared)
+
+    with qml.QueuingManager.stop_recording():
+        targets, purifying = read_targets(target, body, system, declared)
+        wires, width = system + purifying, targets[0].width
+        promise = read_promise(rank, s_min, "fidelity", 2 ** min(len(system), width - len(system)))
+        budget = Budget(fraction("delta", delta, zero=True), promise, degree)
+        if work_wires is not None:
+            read_work_wires(work_wires, 2 * width - len(wires), wires)
+            work_wires = qml.wires.Wires(work_wires).labels
+        accuracy = _accuracy(budget, isinstance(targets[0], Oracle))
+        comparison = Comparison(
+            targets, len(system), accuracy, envelope, is_list_of_targets(target), work_wires
+        )
+        measurement = FidelityMP.of(comparison, wires)
+    return measurement if queue is None else queued(measurement, queue)
+
+
+def _read_wires(system_wires: Any, purifying_wires: Any) -> tuple[Labels, Labels | None]:
+    try:
+        system, purifying = read_parties(
+            system_wires, () if purifying_wires is None else purifying_wires
+        )
+        two_states = any(isinstance(wire, (float, complex)) for wire in system)
+    except ValueError:
+        if qml.QueuingManager.recording():
+            raise
+        two_states = True
+    if two_states and not qml.QueuingManager.recording():
+        raise ValueError(
+            "pu.fidelity is a measurement: call it inside a QNode, with a target and distinct "
+            "system_wires and purifying_wires. For two states that you hold, use pu.math.fidelity."
+        )
+    return system, None if purifying_wires is None else purifying
+
+
+def _check_body(body: Sequence[Any], wires: Labels | None) -> None:
+    for op in body:
+        if wires is not None and (stray := [wire for wire in op.wires if wire not in wires]):
+            raise ValueError(
+                f"{BODY} applies {op.name} to wire {stray[0]!r}, which is not among its wires "
+                f"{list(wires)}. Declare that wire, or leave purifying_wires out."
+            )
+        for param in op.data:
+            if hasattr(param, "dtype") or isinstance(param, float):
+                read_array(f"The parameter of {op.name} in the QNode's body", param)
+
+
+def _accuracy(budget: Budget, queried: bool) -> SignPolynomial | Budget | None:
+    if queried:
+        exact = budget.delta == 0 and budget.degree is None
+        return None if exact else choose_sign(budget.delta, budget.promise, budget.degree)
+    if budget.delta == 0:
+        raise ValueError("delta=0 would take infinitely many copies. Use a positive delta.")
+    return budget

@@ -1,0 +1,118 @@
+"""A fidelity on a tape. It says what is wanted, and not how to measure it."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, Self
+
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann._internals.operators import NonlinearMeasurement
+from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.circuits.routine import Node, map_params
+from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.certificate import Promise
+from pl_uhlmann.templates.base import RoutineHolder
+from pl_uhlmann.templates.planning import GivenState
+from pl_uhlmann.templates.registers import Labels
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What a transformation toward copies is planned from, once the body is known."""
+
+    delta: float
+    promise: Promise
+    degree: int | None
+
+
+@dataclass(frozen=True)
+class Comparison(Node):
+    """The targets, each on the `system` and then purifying wires, and the circuit's accuracy.
+
+    `accuracy` is None for the exact F. `listed` says that the targets came as a list.
+    """
+
+    targets: tuple[GivenState, ...]
+    system: int
+    accuracy: SignPolynomial | Budget | None
+    envelope: bool = False
+    listed: bool = False
+    work_wires: Labels | None = None
+
+    @property
+    def sampled(self) -> bool:
+        return not isinstance(self.targets[0], Oracle)
+
+
+class Fidelity(RoutineHolder):
+    """Stands where an observable would, so that the targets' numbers are the tape's parameters."""
+
+    grad_method = "F"
+
+    def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
+        return base_label or self.name
+
+    def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> Self:
+        moved = super().map_wires(wire_map)
+        layout = self.hyperparameters["layout"]
+        if layout.work_wires is not None:
+            work = tuple(wire_map.get(wire, wire) for wire in layout.work_wires)
+            moved.hyperparameters["layout"] = replace(layout, work_wires=work)
+        return moved
+
+
+class FidelityMP(NonlinearMeasurement):
+    """Its wires are the system's and then the purifying ones. Any others are traced out too."""
+
+    _shortname = "fidelity"
+
+    def __str__(self) -> str:
+        return "Fidelity"
+
+    def __format__(self, spec: str) -> str:
+        # Drawings call `str`. A device that refuses the measurement formats it into its message.
+        return f"{self!r}, which needs pu.expand_fidelity here,"
+
+    @classmethod
+    def of(cls, comparison: Comparison, wires: Any) -> Self:
+        return cls(Fidelity(comparison, wires))
+
+    @property
+    def comparison(self) -> Comparison:
+        return self.obs.routine
+
+    @property
+    def layout(self) -> Comparison:
+        """The comparison without its numbers."""
+        return self.obs.hyperparameters["layout"]
+
+    @property
+    def system_wires(self) -> Labels:
+        return self.wires.labels[: self.layout.system]
+
+    @property
+    def batch_size(self) -> int | None:
+        return len(self.layout.targets) if self.layout.listed else self.obs.batch_size
+
+    @qml.QueuingManager.stop_recording()
+    def entry(self, index: int) -> Self:
+        """The fidelity with one target of the batch."""
+        whole = self.comparison
+        if whole.listed:
+            one = replace(whole, targets=whole.targets[index : index + 1], listed=False)
+        else:
+            one = map_params(lambda p, rank: p[index] if qml.math.ndim(p) > rank else p, whole)
+        return self.of(one, self.wires)
+
+    def process_state(self, *_: Any, **__: Any) -> NoReturn:
+        raise qml.exceptions.DeviceError(
+            "This device cannot measure pu.fidelity on a tape. Apply pu.expand_fidelity to the "
+            'tape or to the device, or use qml.device("uhlmann.qubit").'
+        )
+
+    process_density_matrix = diagonalizing_gates = process_state
+
+
+def fidelities(tape: QuantumScript) -> list[FidelityMP]:
+    return [m for m in tape.measurements if isinstance(m, FidelityMP)]

@@ -1,0 +1,74 @@
+"""Reading the target of a fidelity, and the wires that go with it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pl_uhlmann.access.channels import touched_wires
+from pl_uhlmann.access.models import Oracle, Sampler, widened
+from pl_uhlmann.access.states import (
+    Copies,
+    MixedCopies,
+    read_access,
+    read_array_state,
+    refuse_batches,
+    unwrapped,
+)
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
+from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.templates.planning import GivenState
+from pl_uhlmann.templates.registers import Labels
+
+
+def is_list_of_targets(target: Any) -> bool:
+    """A list of operators is one circuit, and a list of arrays is one array."""
+    return (
+        isinstance(target, (list, tuple))
+        and not is_circuit(target)
+        and any(is_circuit(item) or isinstance(item, (Copies, MixedCopies)) for item in target)
+    )
+
+
+def withdraw_targets(target: Any) -> None:
+    for item in target if is_list_of_targets(target) else [target]:
+        withdraw(item)
+
+
+def read_targets(
+    target: Any, body: Sequence[Any], system: Labels, purifying: Labels | None
+) -> tuple[tuple[GivenState, ...], Labels]:
+    """The targets, all equally wide, and the purifying wires.
+
+    Without `purifying`, those are the other wires in use, and a target may be wider than they are.
+    """
+    many = is_list_of_targets(target)
+    given = {f"target[{k}]": item for k, item in enumerate(target)} if many else {"target": target}
+    circuits = {
+        name: listed(name, unwrapped(item))
+        for name, item in given.items()
+        if is_circuit(unwrapped(item)) and not isinstance(item, MixedCopies)
+    }
+    count = None if purifying is None else len(purifying)
+    if purifying is None:
+        ops = [*body, *(op for circuit in circuits.values() for op in circuit)]
+        purifying = tuple(wire for wire in touched_wires(ops) if wire not in system)
+    wires = system + purifying
+
+    def read(name: str, item: Any) -> GivenState:
+        if isinstance(item, MixedCopies):
+            return read_access(name, item, system, range(len(system) if count is None else count))
+        if name in circuits:
+            routine: Routine = record(name, circuits[name], wires)
+        else:
+            routine = read_array_state(name, unwrapped(item), len(system), count)
+        if isinstance(item, Copies):
+            return Sampler(Copy(routine, routine.size))
+        return Oracle(routine, routine.size)
+
+    states = tuple(read(name, item) for name, item in given.items())
+    if many:
+        refuse_batches("The items of target", states)
+    if len({isinstance(state, Oracle) for state in states}) > 1:
+        raise ValueError("target mixes copies with other states. Measure each kind by itself.")
+    width = max(len(wires), *(state.width for state in states))
+    return tuple(widened(state, width) for state in states), purifying
