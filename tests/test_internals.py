@@ -1,0 +1,78 @@
+"""What we assume of PennyLane's private parts, and the changes announced for after 0.45."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pennylane as qml
+import pytest
+
+import pl_uhlmann as pu
+from pl_uhlmann._internals import workflow
+
+
+def test_the_qnode_is_found_however_its_tape_is_built():
+    seen = []
+
+    def circuit():
+        seen.append(workflow.caller())
+        return qml.probs(0)
+
+    node = qml.compile(
+        qml.QNode(qml.transforms.cancel_inverses(circuit), qml.device("default.qubit"))
+    )
+    node()
+    qml.draw(node)()
+    qml.specs(node)()
+    qml.workflow.construct_execution_config(node)()
+    for qnode, transforms in seen:
+        assert qnode is node
+        assert list(map(workflow.stock_name, transforms)) == ["cancel_inverses", "compile"]
+    qml.QNode(lambda: (qml.tape.make_qscript(circuit)(), qml.probs(0))[1], node.device)()
+    assert seen[-1] == (None, ())
+
+
+@pytest.mark.parametrize(
+    "group, transforms",
+    [
+        ("NOISE", [qml.add_noise, qml.noise.insert]),
+        ("FOLDING", [qml.mitigate_with_zne, qml.fold_global]),
+        ("DECOMPOSING", [qml.transforms.decompose, qml.devices.preprocess.decompose]),
+        ("UNBATCHING", [qml.transforms.broadcast_expand, qml.batch_params, qml.batch_input]),
+        ("SHIFTING", [qml.gradients.param_shift_hessian, qml.gradients.hadamard_grad]),
+        ("DIFFERENCING", [qml.gradients.finite_diff, qml.gradients.spsa_grad]),
+        ("MEASUREMENT_BLIND", [qml.adjoint_metric_tensor, qml.gradients.quantum_fisher]),
+    ],
+)
+def test_transforms_have_the_names_that_we_know_them_by(group, transforms):
+    assert set(map(workflow.stock_name, transforms)) <= getattr(workflow, group)
+
+
+AFTER_0_45 = """
+import pennylane as qml
+del qml.resource.ResourcesOperation
+allowed = {qml.GlobalPhase: lambda self, phi: 0, qml.resource.Resources: lambda self, **named: 0}
+for kind, only in allowed.items():
+    def checked(self, *args, _init=kind.__init__, _only=only, **options):
+        _only(self, *args, **options)
+        _init(self, *args, **options)
+    kind.__init__ = checked
+qml.operation.Operator.__hash__ = lambda self: 0
+import pl_uhlmann as pu
+ops = [pu.UhlmannTransform(qml.RY(x, 0), qml.H(0), [0], [1], degree=3) for x in (1.0, 2.0)]
+assert hash(ops[0]) != hash(ops[1])
+assert ops[0].resources().num_gates == len(ops[0].decomposition())
+"""
+
+
+def test_templates_survive_the_announced_changes():
+    subprocess.run([sys.executable, "-c", AFTER_0_45], check=True)
+
+
+def test_no_other_package_reaches_into_pennylane():
+    private = re.compile(
+        r"qml\.[\w.]*\._|from pennylane\S* import _|\._(primitive|prng_key|debugger)"
+    )
+    files = [p for p in Path(pu.__file__).parent.rglob("*.py") if p.parent.name != "_internals"]
+    assert [p.name for p in files if private.search(p.read_text())] == []
