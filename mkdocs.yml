@@ -1,6 +1,7 @@
 site_name: pl_uhlmann
 nav:
   - Getting started: index.md
+  - The fidelity measurement: measurement.md
   - Conventions: conventions.md
   - Access models: access-models.md
   - Protocols: protocols.md
