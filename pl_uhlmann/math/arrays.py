@@ -1,6 +1,7 @@
 """One way to write array code for NumPy, autograd, JAX and torch."""
 
 import sys
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -76,6 +77,11 @@ def as_complex(*arrays: Array) -> tuple[Array, ...]:
     )
 
 
+def as_real(*arrays: Array) -> list[Array]:
+    """Real arrays in one framework, at its highest precision."""
+    return [namespace(array).real(array) for array in as_complex(*arrays)]
+
+
 def like(values: Array, reference: Array) -> Array:
     """NumPy `values` as complex numbers that combine with `reference`."""
     return as_complex(values, constant(reference))[0]
@@ -83,8 +89,24 @@ def like(values: Array, reference: Array) -> Array:
 
 def epsilon(array: Array) -> float:
     """The rounding unit of the array's dtype."""
-    name = str(array.dtype).removeprefix("torch.")
-    return float(np.finfo(name if name.startswith(("float", "complex")) else float).eps)
+    return _epsilon(getattr(array, "dtype", float))
+
+
+@cache
+def _epsilon(dtype: Any) -> float:
+    name = str(dtype).removeprefix("torch.")
+    if name == "bfloat16":
+        return 2.0**-7
+    return (
+        max(DOUBLE, float(np.finfo(name).eps)) if name.startswith(("float", "complex")) else DOUBLE
+    )
+
+
+DOUBLE = float(np.finfo(float).eps)
+
+
+def is_single(array: Array) -> bool:
+    return epsilon(array) > DOUBLE
 
 
 def dagger(matrix: Array) -> Array:

@@ -1,10 +1,22 @@
 """Fidelity, the Bures metrics, and the two numbers that users promise."""
 
+import warnings
 from typing import Any
 
+import numpy as np
+
 from pl_uhlmann._checks import fraction
-from pl_uhlmann.math.arrays import Array, constant, dagger, namespace, squared_modulus
-from pl_uhlmann.math.pairs import PurifiedPair, read_pair
+from pl_uhlmann.math.arrays import (
+    Array,
+    concrete,
+    constant,
+    dagger,
+    epsilon,
+    is_traced,
+    namespace,
+    squared_modulus,
+)
+from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, read_pair
 
 
 def root_fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
@@ -39,14 +51,33 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
     root = _root_fidelity(pair)
     if not pair.traced:
         return root**2
+    orthogonal = constant(root) == 0
+    if (
+        isinstance(pair, DensityPair)
+        and (known := concrete(orthogonal)) is not None
+        and known.any()
+    ):
+        _warn_if_no_gradient(pair, known)
     # Between orthogonal states √F has a kink, and F follows Tr ρσ.
     product = pair.hilbert_schmidt()
-    return root**2 + (constant(root) == 0) * (product - constant(product))
+    return root**2 + orthogonal * (product - constant(product))
+
+
+def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:
+    for moving, other in zip(pair.arrays, pair.factors[::-1], strict=True):
+        if is_traced(moving) and (orthogonal & np.any(concrete(other[..., 1:]), (-2, -1))).any():
+            warnings.warn(
+                "A density matrix is being differentiated where it is orthogonal to a mixed state. "
+                "F has no gradient there, and the slope given is that of Tr ρσ, which can be less. "
+                "Start from a state with some overlap.",
+                stacklevel=4,
+            )
 
 
 def _root_fidelity(pair: PurifiedPair) -> Array:
-    xp = namespace(pair.svd.values)
-    value = xp.clip(xp.sum(pair.svd.values, axis=-1), 0, 1)
+    values = pair.svd.values if pair.traced else pair.values()
+    xp = namespace(values)
+    value = xp.clip(xp.sum(values, axis=-1), 0, 1)
     return value + pair.root_fidelity_change() if pair.traced else value
 
 
@@ -64,9 +95,9 @@ def bures_distance(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Ar
     squared = xp.sum(squared_modulus(first @ left - second @ dagger(right)), axis=(-2, -1))
     if not pair.traced:
         return xp.sqrt(squared)
-    apart = squared > 1e-28
-    moving = xp.where(apart, squared, 1.0) - 2 * pair.root_fidelity_change()
-    return namespace(moving).sqrt(moving) * apart
+    # At equal states the distance has a cusp. Just off it, the derivatives of its square are right.
+    moving = xp.clip(squared, epsilon(squared) ** 1.6, None) - 2 * pair.root_fidelity_change()
+    return namespace(moving).sqrt(moving)
 
 
 def _equally_wide(*factors: Array) -> list[Array]:
@@ -90,11 +121,15 @@ def bures_angle(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array
 def rank(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
     """The rank of √σ √ρ, the least true `rank` promise. Arguments as for `fidelity`.
 
+    Singular values that rounding could explain do not count: those below 10⁻¹³, or below 2 · 10⁻⁷
+    if a state is in single precision.
+
     >>> print(pu.math.rank(np.eye(2) / 2, [1, 0]))
     1
     """
-    values = read_pair(rho, sigma, system_dim).svd.values
-    return namespace(values).sum(values > 0, axis=-1)
+    pair = read_pair(rho, sigma, system_dim)
+    values = pair.values()
+    return namespace(values).sum(values > pair.noise, axis=-1)
 
 
 def s_min(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
@@ -106,9 +141,9 @@ def s_min(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
     >>> print(f"{pu.math.s_min(np.eye(2) / 2, np.diag([0.98, 0.02])):.4f}")
     0.1000
     """
-    values = read_pair(rho, sigma, system_dim).svd.values
-    xp = namespace(values)
-    return xp.amin(xp.where(values > 0, xp.clip(values, 0, 1), 1.0), axis=-1)
+    pair = read_pair(rho, sigma, system_dim)
+    xp = namespace(values := pair.values())
+    return xp.amin(xp.where(values > pair.noise, xp.clip(values, 0, 1), 1.0), axis=-1)
 
 
 def s_min_bound(rho_min: float, sigma_min: float) -> float:

@@ -10,16 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_uhlmann.math.arrays import (
+    DOUBLE,
     Array,
     as_complex,
+    concrete,
     constant,
     dagger,
     epsilon,
     identity,
     inverse_or_zero,
+    is_single,
     is_traced,
     like,
     namespace,
+    squared_modulus,
 )
 
 
@@ -35,10 +39,31 @@ def eigen_factor(density: Array) -> tuple[Array, Array]:
     """Constant eigenvectors and the roots of their eigenvalues, largest first."""
     density = constant(density)
     xp = namespace(density)
+    if is_single(density) and (known := concrete(density)) is not None:
+        values, vectors, kept = significant_spectrum(known.astype(complex), epsilon(density))
+        return like(vectors, density), xp.real(like(np.sqrt(values * kept + 0.0), density))
+    values, vectors, kept = significant_spectrum(density, epsilon(density))
+    return vectors, xp.sqrt(xp.where(kept, values, 0.0))
+
+
+def significant_spectrum(density: Array, rounding: float) -> tuple[Array, Array, Array]:
+    """Falling eigenvalues, eigenvectors, and which are more than the `rounding` of the entries.
+
+    A root would turn a false eigenvalue of 1e-17 into an error of 3e-9, but many true ones of that
+    size carry weight together. So the level is that of the noise, and does not grow with the size.
+    """
+    xp = namespace(density)
     values, vectors = xp.linalg.eigh(-density)
-    # A root would turn an eigenvalue of 1e-17 into an error of 3e-9.
-    kept = -values > density.shape[-1] * epsilon(density) * -values[..., :1]
-    return vectors, xp.sqrt(xp.where(kept, -values, 0.0))
+    values, entries = -values, squared_modulus(density)
+    largest = values[..., :1]
+    # Rounding moves an eigenvalue in proportion to the rows that its eigenvector lies on.
+    rows = xp.sqrt(xp.sum(xp.sum(entries, axis=-1)[..., None] * squared_modulus(vectors), axis=-2))
+    # Noise is as often negative as positive, so a negative eigenvalue shows how large it is.
+    shown = xp.minimum(-2 * values[..., -1:], 50 * rounding * largest)
+    coupled = xp.sum(entries * (1 - xp.real(identity(density))), axis=(-2, -1))[..., None] > 0
+    floor = xp.maximum(shown, 8 * DOUBLE * largest * coupled)
+    level = (2 * rounding + 2 * epsilon(density)) * rows
+    return values, vectors, (values > level) & (values > floor)
 
 
 def root_factor(density: Array) -> Array:
@@ -53,29 +78,49 @@ def root_factor(density: Array) -> Array:
     return (factor + change) @ (identity(excess) - excess / 2 + 3 / 8 * excess @ excess)
 
 
-def unit_svd(matrix: Array) -> Svd:
-    """The constant SVD of a matrix computed from operands of norm about 1."""
-    matrix = constant(matrix)
-    xp = namespace(matrix)
-    left, values, right = xp.linalg.svd(matrix, full_matrices=False)
-    noise = max(4, *matrix.shape[-2:]) * epsilon(matrix)
-    return Svd(left, xp.where(values > noise, values, 0.0), dagger(right))
+def unit_svd(matrix: Array, noise: float = 0.0) -> Svd:
+    """The constant SVD of a matrix made from operands of norm about 1, known to within `noise`."""
+    left, values, right = _svd(constant(matrix))
+    level = max(noise, 16 * epsilon(matrix))
+    return Svd(left, namespace(values).where(values > level, values, 0.0), right)
+
+
+def _svd(matrix: Array) -> Svd:
+    left, values, right = namespace(matrix).linalg.svd(matrix, full_matrices=False)
+    return Svd(left, values, dagger(right))
+
+
+def small_product(first: Array, second: Array) -> tuple[Array | None, Array, Array | None]:
+    """`first† second` as left · core · right†, at the cost of the factors' smaller side."""
+    if first.shape[-2] >= min(first.shape[-1], second.shape[-1]):
+        return None, dagger(first) @ second, None
+    xp = namespace(first, second)
+    (left, first), (right, second) = xp.linalg.qr(dagger(first)), xp.linalg.qr(dagger(second))
+    return left, first @ dagger(second), right
 
 
 def product_svd(first: Array, second: Array) -> Svd:
-    """The constant SVD of `first† second`, at the cost of the factors' smaller side."""
+    """The constant SVD of `first† second`."""
     first, second = constant(first), constant(second)
-    if first.shape[-2] >= min(first.shape[-1], second.shape[-1]):
-        return unit_svd(dagger(first) @ second)
-    xp = namespace(first)
-    (left, first), (right, second) = xp.linalg.qr(dagger(first)), xp.linalg.qr(dagger(second))
-    core = unit_svd(first @ dagger(second))
-    return Svd(left @ core.left, core.values, right @ core.right)
+    outer, core, inner = small_product(first, second)
+    left, values, right = _svd(core) if is_single(core) else unit_svd(core)
+    if outer is not None and inner is not None:
+        left, right = outer @ left, inner @ right
+    if is_single(core):
+        # One level for all would cut off the tail of a spectrum, so each value gets its own.
+        xp = namespace(core)
+        x, y = (
+            xp.sqrt(xp.sum(squared_modulus(a), axis=-2)) for a in (first @ left, second @ right)
+        )
+        values = xp.where(
+            (values > 4 * epsilon(core) * (x + y)) & (values < 2 * x * y), values, 0.0
+        )
+    return Svd(left, values, right)
 
 
-def polar(matrix: Array) -> Array:
+def polar(matrix: Array, noise: float = 0.0) -> Array:
     """The partial isometry sgn(matrix). Derivatives hold the rank fixed."""
-    left, values, right = unit_svd(matrix)
+    left, values, right = unit_svd(matrix, noise)
     isometry = (left * (values > 0)[..., None, :]) @ dagger(right)
     return isometry + _polar_change(matrix, values) if is_traced(matrix) else isometry
 
@@ -102,7 +147,7 @@ def _polar_change(matrix: Array, values: Array) -> Array:
 
 def unitary_completion(isometry: Array) -> Array:
     """A unitary that acts as the square partial isometry does on its support."""
-    left, _, right = unit_svd(isometry)
+    left, _, right = _svd(constant(isometry))
     one = identity(isometry)
     image, support = isometry @ dagger(isometry), dagger(isometry) @ isometry
     return polar(isometry + (one - image) @ (left @ dagger(right)) @ (one - support))

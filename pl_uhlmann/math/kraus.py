@@ -1,6 +1,5 @@
 """Channels as Kraus matrices, Choi matrices and isometries."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -64,9 +63,5 @@ def stinespring(kraus: Array) -> Array:
 def kraus_of_choi(choi: np.ndarray, inputs: int) -> np.ndarray:
     """The fewest Kraus matrices of the map with Choi matrix Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|)."""
     vectors, roots = eigen_factor(choi)
-    columns = (vectors * roots)[:, roots > 1e-7 * roots[0]]
+    columns = (vectors * roots)[:, roots > 0]
     return columns.reshape(inputs, len(choi) // inputs, -1).transpose(2, 1, 0)
-
-
-def apply_kraus(kraus: Sequence[np.ndarray] | np.ndarray, density: np.ndarray) -> np.ndarray:
-    return np.sum([k @ density @ dagger(k) for k in kraus], axis=0)

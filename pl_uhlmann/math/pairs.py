@@ -4,7 +4,7 @@
 that is zero in value and has the first and second derivatives of what it names; see `factors`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from pl_uhlmann._checks import whole_number
 from pl_uhlmann.math.arrays import (
+    DOUBLE,
     Array,
     as_complex,
     constant,
@@ -22,16 +23,17 @@ from pl_uhlmann.math.arrays import (
     namespace,
     squared_modulus,
 )
-from pl_uhlmann.math.factors import Svd, product_svd, root_factor
+from pl_uhlmann.math.factors import Svd, product_svd, root_factor, small_product
 from pl_uhlmann.math.reader import State, read_state
 
 
 @dataclass(frozen=True)
 class PurifiedPair:
-    """Two purifications, each as a d_A × d_B matrix."""
+    """Two purifications, each as a d_A × d_B matrix, that were given with this `rounding`."""
 
     rho: Array
     sigma: Array
+    rounding: float = DOUBLE
 
     @property
     def arrays(self) -> tuple[Array, Array]:
@@ -48,6 +50,24 @@ class PurifiedPair:
     @cached_property
     def svd(self) -> Svd:
         return product_svd(*self.factors)
+
+    @property
+    def noise(self) -> float:
+        """Singular values up to this are no evidence of rank.
+
+        In double precision it leaves room for the rounding of a long simulation.
+        """
+        return 2 * self.rounding + 500 * DOUBLE
+
+    def values(self) -> Array:
+        """The singular values alone, noise included."""
+        core = small_product(*self.factors)[1]
+        xp = namespace(core)
+        return (
+            xp.linalg.svdvals(core)
+            if xp.__name__ == "torch"
+            else xp.linalg.svd(core, compute_uv=False)
+        )
 
     def hilbert_schmidt(self) -> Array:
         """Tr ρσ."""
@@ -177,7 +197,8 @@ def read_pair(rho: Any, sigma: Any, system_dim: int | None = None) -> PurifiedPa
             f"rho and sigma have batch shapes {batches[0]} and {batches[1]}, which do not "
             "broadcast. Add an axis to one of them to compare every pair."
         ) from None
-    return pair_of(*(Reduced(m, s.is_ket) for m, s in zip(matrices, states, strict=True)))
+    pair = pair_of(*(Reduced(m, s.is_ket) for m, s in zip(matrices, states, strict=True)))
+    return replace(pair, rounding=max(state.rounding for state in states))
 
 
 class Reduced(NamedTuple):

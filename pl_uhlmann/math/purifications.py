@@ -1,11 +1,22 @@
 """Purifications, and the Uhlmann transformation between two of them as a matrix."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from pl_uhlmann._checks import whole_number
-from pl_uhlmann.math.arrays import Array, concrete, dagger, like, namespace
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
+from pl_uhlmann._report import readable
+from pl_uhlmann.math.arrays import (
+    Array,
+    concrete,
+    dagger,
+    identity,
+    is_single,
+    is_traced,
+    like,
+    namespace,
+)
 from pl_uhlmann.math.factors import (
     eigen_factor,
     matrix_root,
@@ -58,7 +69,24 @@ def purification_on(density: Array, width: int) -> Array:
     return _as_ket(_resized(matrix_root(density) if fits else root_factor(density), width))
 
 
+def smooth_purification(density: Array, width: int) -> Array:
+    """`purification_on`, with the right slope also where a traced matrix gains rank.
+
+    A purification then moves as a square root. From a trace of full rank, that infinite slope and
+    the zero slope of anything measured become finite, and their product is right.
+    """
+    if is_traced(density) and width >= density.shape[-1]:
+        share = 1e-6 if is_single(density) else 1e-13
+        density = (density + share * identity(density)) / (1 + share * density.shape[-1])
+    return purification_on(density, width)
+
+
 def _resized(factor: Array, width: int) -> Array:
+    require_memory(
+        4 * COMPLEX_BYTES * math.prod(factor.shape[:-1]) * width,
+        f"A purification of dimension {factor.shape[-2]} × {readable(width)}",
+        "Use fewer purifying wires: its rank needs no more than the system has.",
+    )
     return factor @ like(np.eye(factor.shape[-1], width), factor)
 
 
@@ -84,7 +112,7 @@ def uhlmann_isometry(rho: Any, sigma: Any, *, system_dim: int) -> Array:
            [1., 0.]])
     """
     pair = read_pair(rho, sigma, whole_number("system_dim", system_dim))
-    return polar(overlap_matrix(pair.rho, pair.sigma))
+    return polar(overlap_matrix(pair.rho, pair.sigma), pair.noise)
 
 
 def uhlmann_unitary(rho: Any, sigma: Any, *, system_dim: int) -> Array:

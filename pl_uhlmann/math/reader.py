@@ -1,5 +1,6 @@
 """The one reader through which every state and matrix enters the library."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
     trace,
 )
+from pl_uhlmann.math.factors import significant_spectrum
 
 TYPED_DIGITS = 1e-3
 """Errors up to this size are taken for digits lost in typing, and mended with a warning."""
@@ -29,6 +31,8 @@ class State(NamedTuple):
 
     array: Array
     is_ket: bool
+    rounding: float
+    """The precision that it was given in."""
 
     @property
     def dimension(self) -> int:
@@ -97,15 +101,18 @@ def read_state(name: str, value: Any, *, kets: bool = False) -> State:
     if not shape or 0 in shape:
         raise ValueError(f"{name} must be a state vector or a density matrix, got shape {shape}.")
     if len(shape) > 1 and shape[-1] == 1:
-        return State(_read_kets(name, array[..., 0]), True)
+        return State(_read_kets(name, array[..., 0]), True, epsilon(array))
     if len(shape) > 1 and shape[-1] == shape[-2] and not kets:
-        return State(_read_density(name, array), False)
-    return State(_read_kets(name, array), True)
+        return State(_read_density(name, array), False, epsilon(array))
+    return State(_read_kets(name, array), True, epsilon(array))
 
 
 def read_density(name: str, value: Any) -> Array:
     """Like `read_state`, with a ket turned into its projector."""
-    array, is_ket = read_state(name, value)
+    array, is_ket, _ = read_state(name, value)
+    if is_ket:
+        size = COMPLEX_BYTES * math.prod(array.shape) * array.shape[-1]
+        require_memory(3 * size, f"{name} as a density matrix", "Use fewer qubits.")
     return array[..., :, None] * dagger(array[..., :, None]) if is_ket else array
 
 
@@ -145,24 +152,25 @@ def _read_density(name: str, given: Array) -> Array:
         check_small(name, skew, rounding, "is not Hermitian", f"Pass a density matrix. {hint}")
         error = np.abs(np.trace(values, axis1=-2, axis2=-1) - 1).max()
         check_small(name, error, rounding, "does not have trace 1", f"Divide by it. {hint}")
-        values = (values + dagger(values)) / 2
+        values = (values + dagger(values)).astype(complex) / 2
+        # Later steps go by the precision of the result, so a coarser one is dealt with here.
         if epsilon(given) > epsilon(matrix) or not _is_positive(values, 10 * epsilon(matrix)):
-            matrix = matrix + like(_nearest_positive(name, values, given) - values, matrix)
+            matrix = matrix - like(_noise_in(name, values, given), matrix)
     return matrix / trace(matrix)[..., None, None]
 
 
 def _is_positive(matrix: np.ndarray, tolerance: float) -> bool:
     size = matrix.shape[-1]
     try:
-        np.linalg.cholesky(matrix + size * tolerance * np.eye(size))
+        np.linalg.cholesky(matrix + tolerance * np.eye(size))
     except np.linalg.LinAlgError:
         return False
     return True
 
 
-def _nearest_positive(name: str, matrix: np.ndarray, given: Array) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
+def _noise_in(name: str, matrix: np.ndarray, given: Array) -> np.ndarray:
+    """The part of the matrix that is negative, or only the rounding of its entries."""
+    values, vectors, kept = significant_spectrum(matrix, epsilon(given))
     remedy = "A density matrix has no negative eigenvalue."
     check_small(name, -values.min(), rounding_error(given), "is not positive semidefinite", remedy)
-    noise = matrix.shape[-1] * epsilon(given) * values[..., -1:]
-    return (vectors * np.where(values > noise, values, 0)[..., None, :]) @ dagger(vectors)
+    return (vectors * np.where(kept, 0, values)[..., None, :]) @ dagger(vectors)
