@@ -12,10 +12,10 @@ import pennylane as qml
 from pl_uhlmann._checks import COMPLEX_BYTES, qubits_of, require_memory, whole_number
 from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.layers import bell_pairs
-from pl_uhlmann.circuits.matrices import Isometry
+from pl_uhlmann.circuits.matrices import Isometry, amplitude_noise
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, operations, without_gradient
-from pl_uhlmann.math.arrays import like
+from pl_uhlmann.math.arrays import epsilon, like
 from pl_uhlmann.math.kraus import kraus_of_choi, read_kraus, stinespring
 from pl_uhlmann.math.reader import read_array, read_density
 
@@ -46,10 +46,10 @@ class Channel:
             return
         if wires is not None:
             raise ValueError("wires was given, but Kraus matrices have no wires. Leave it out.")
-        kraus = read_kraus("channel", channel)
+        kraus = read_kraus("channel", given := read_array("channel", channel))
         outputs = (kraus.shape[1] - 1).bit_length()
         isometry = stinespring(like(np.eye(2**outputs, kraus.shape[1]), kraus) @ kraus)
-        dilation = Isometry(isometry.shape[0].bit_length() - 1, (isometry,))
+        dilation = Isometry(isometry.shape[0].bit_length() - 1, (isometry,), epsilon(given))
         self._set(dilation, qubits_of("The input of channel", kraus.shape[2]), range(outputs))
 
     def _set(self, dilation: Routine, inputs: int, outputs: Sequence[int] | None = None) -> None:
@@ -135,6 +135,11 @@ def dilate(
         for k in range(channel._dilation.size)
     ]
     return tuple(wires[: channel.input_qubits]), channel._dilation(wires)
+
+
+def channel_noise(channel: Channel) -> float:
+    """How far rounding may have moved its Kraus matrices."""
+    return amplitude_noise(without_gradient(channel._dilation))
 
 
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:

@@ -10,7 +10,7 @@ from pl_uhlmann.circuits.exponentiation import Copy, Density
 from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
-from pl_uhlmann.math.arrays import Array
+from pl_uhlmann.math.arrays import Array, epsilon
 from pl_uhlmann.math.purifications import density_rank
 from pl_uhlmann.math.reader import read_array, read_density, read_state
 
@@ -93,7 +93,7 @@ def read_array_state(name: str, state: Any, system: int, purifying: int | None) 
     length = shape[-2] if len(shape) > 1 and shape[-1] == 1 else shape[-1] if shape else 0
     lengths = [d_a << k for k in (range(64) if purifying is None else (0, purifying))]
     if shape[-2:] == (d_a, d_a):
-        routine = _read_purified(name, read_density(name, array), purifying)
+        routine = _read_purified(name, read_density(name, array), purifying, epsilon(array))
     elif length not in lengths:
         whole = f"{d_a} times a power of two" if purifying is None else lengths[-1]
         raise ValueError(
@@ -107,15 +107,16 @@ def read_array_state(name: str, state: Any, system: int, purifying: int | None) 
             f"{d_a} × {d_a}. For a square batch of kets, add a last axis of length 1."
         )
     else:
-        routine = Amplitudes(length.bit_length() - 1, (read_state(name, array, kets=True).array,))
+        ket = read_state(name, array, kets=True).array
+        routine = Amplitudes(length.bit_length() - 1, (ket,), epsilon(array))
     if split_params(routine)[0][0].ndim > routine.param_rank + 1:
         raise ValueError(f"{name} has shape {shape}, and a circuit broadcasts over one axis only.")
     return routine if purifying is None else routine.beside_idle(system + purifying)
 
 
-def _read_purified(name: str, density: Array, purifying: int | None) -> Routine:
+def _read_purified(name: str, density: Array, purifying: int | None, rounding: float) -> Routine:
     if purifying is None:
-        return purified(density, purifying_qubits(density))
+        return purified(density, purifying_qubits(density), rounding)
     size = density.shape[-1]
     rank = density_rank(density) if 2**purifying < size else 0
     if rank is None or rank > 2**purifying:
@@ -124,7 +125,7 @@ def _read_purified(name: str, density: Array, purifying: int | None) -> Routine:
             f"{((rank or size) - 1).bit_length()} purifying_wires, and got {purifying}. Add wires; "
             "idle ones will do."
         )
-    return purified(density, purifying)
+    return purified(density, purifying, rounding)
 
 
 def read_copy(name: str, state: Any, wires: Sequence[Hashable]) -> Copy:
@@ -134,7 +135,7 @@ def read_copy(name: str, state: Any, wires: Sequence[Hashable]) -> Copy:
         ops = listed(name, state)
         discarded = dict.fromkeys(w for op in ops for w in op.wires if w not in wires)
         return Copy(record(name, ops, [*wires, *discarded], noisy=True), len(wires))
-    array, is_ket = read_state(name, state)
+    array, is_ket, _ = read_state(name, state)
     if array.shape[-1] != 2 ** len(wires):
         raise ValueError(
             f"{name} has dimension {array.shape[-1]}, and must be a state of the {len(wires)} "

@@ -15,7 +15,7 @@ from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.phase import SIGNED_TOFFOLI
 from pl_uhlmann.circuits.routine import COPIES, Block, Gate, Routine, Step, inverted, split_wires
 from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.purifications import purification_on
+from pl_uhlmann.math.purifications import smooth_purification
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Density(Routine):
         return 2 * self.width
 
     def build(self) -> Iterator[Step]:
-        yield Amplitudes(self.size, (purification_on(self.params[0], 2**self.width),))()
+        yield Amplitudes(self.size, (smooth_purification(self.params[0], 2**self.width),))()
 
 
 @dataclass(frozen=True)

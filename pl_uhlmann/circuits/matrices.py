@@ -9,24 +9,34 @@ import numpy as np
 import pennylane as qml
 from scipy.linalg import null_space
 
-from pl_uhlmann._checks import TooLargeError
+from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.layers import flips
 from pl_uhlmann.circuits.phase import PhaseOnZero
-from pl_uhlmann.circuits.routine import MAX_GATES, Gate, Routine, Step
+from pl_uhlmann.circuits.routine import (
+    MAX_GATES,
+    Gate,
+    Routine,
+    Step,
+    children,
+    operations,
+    split_params,
+)
 from pl_uhlmann.circuits.simplify import merged
 from pl_uhlmann.math.arrays import (
+    DOUBLE,
     Array,
     as_complex,
     concrete,
     constant,
+    epsilon,
     inverse_or_zero,
     like,
     namespace,
     squared_modulus,
 )
-from pl_uhlmann.math.purifications import density_rank, purification_on
+from pl_uhlmann.math.purifications import density_rank, purification_on, smooth_purification
 
 
 def _fixed(array: Array) -> np.ndarray | None:
@@ -44,10 +54,14 @@ def _require_buildable(gates: int, what: str) -> None:
 
 @dataclass(frozen=True)
 class Amplitudes(Routine):
-    """Some unitary that takes |0…0⟩ to the ket `params[0]`, global phase included."""
+    """Some unitary that takes |0…0⟩ to the ket `params[0]`, global phase included.
+
+    `rounding` is the precision that the ket was given in.
+    """
 
     width: int
     params: tuple[Array]
+    rounding: float = DOUBLE
     inline = True
     param_rank = 1
 
@@ -126,6 +140,7 @@ class Isometry(Routine):
 
     width: int
     params: tuple[Array]
+    rounding: float = DOUBLE
     inline = True
     param_rank = 2
 
@@ -138,6 +153,9 @@ class Isometry(Routine):
         if values is None or values.ndim > 2:
             return None
         rows, columns = values.shape
+        require_memory(
+            4 * COMPLEX_BYTES * rows**2, f"A matrix on {self.width} wires", "Give a circuit."
+        )
         unitary = np.empty((rows, columns, rows // columns), dtype=complex)
         unitary[..., 0] = values
         if columns < rows:
@@ -206,18 +224,31 @@ class Purified(Routine):
         return self.system + self.purifying
 
     def build(self) -> Iterator[Step]:
-        yield Amplitudes(self.size, (purification_on(self.params[0], 2**self.purifying),))()
+        yield Amplitudes(self.size, (smooth_purification(self.params[0], 2**self.purifying),))()
 
 
-def purified(density: Array, purifying: int) -> Routine:
+def purified(density: Array, purifying: int, rounding: float = DOUBLE) -> Routine:
     """`Purified`, worked out at once if no derivative is wanted."""
     system = density.shape[-1].bit_length() - 1
     if qml.math.requires_grad(density):
         return Purified(system, purifying, (density,))
-    return Amplitudes(system + purifying, (purification_on(density, 2**purifying),))
+    return Amplitudes(system + purifying, (purification_on(density, 2**purifying),), rounding)
 
 
 def purifying_qubits(density: Array) -> int:
     """How many wires purify it. A trainable matrix may gain rank, so it gets them all."""
     rank = None if qml.math.requires_grad(density) else density_rank(density)
     return ((rank or density.shape[-1]) - 1).bit_length()
+
+
+def amplitude_noise(routine: Routine) -> float:
+    """How far rounding may have moved the state that a routine prepares, simulated in double."""
+    gates = len(operations(routine, range(routine.size), native=True, first=True))
+    given = [*map(epsilon, split_params(routine)[0]), *_roundings(routine)]
+    return 2 * max(given, default=0.0) + 8 * DOUBLE * math.sqrt(1 + gates)
+
+
+def _roundings(routine: Routine) -> Iterator[float]:
+    yield getattr(routine, "rounding", 0.0)
+    for child in children(routine):
+        yield from _roundings(child)

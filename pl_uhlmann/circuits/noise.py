@@ -1,50 +1,92 @@
 """Stinespring dilations of PennyLane's channels, differentiable in the noise parameters."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import pennylane as qml
 
+from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.matrices import Isometry
-from pl_uhlmann.circuits.routine import Block, Gate, Routine
-from pl_uhlmann.math.arrays import Array, namespace
+from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step
+from pl_uhlmann.closed_forms.noise_maps import Flips, named_noise
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_real,
+    constant,
+    epsilon,
+    is_single,
+    is_traced,
+    namespace,
+)
 from pl_uhlmann.math.kraus import read_kraus, stinespring
 
-_SMOOTHING = 1e-14  # as in PennyLane's Kraus matrices; it keeps the slope finite at p = 0 and 1
+_CONTROLLED_PAULIS = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 
 
-def _angle(probability: Array) -> tuple[Array]:
-    """The RY angle that gives |1⟩ with this probability."""
+def _floored(probability: Array) -> Array:
+    """An amplitude is the root of a probability, whose slope at 0 is infinite.
+
+    A traced one is therefore lifted just off 0, where that slope times the small one of anything
+    measured is right. A constant one stays exact, so that no rank is invented.
+    """
+    least = (1e-7 if is_single(probability) else 1e-14) * is_traced(probability)
+    fixed = constant(probability)
+    return probability + namespace(fixed).clip(least - fixed, 0, None)
+
+
+def _angle(probability: Array, rest: Array = None) -> Array:
+    """The RY angle that gives |1⟩ and |0⟩ in the ratio of `probability` to the `rest`."""
     xp = namespace(probability)
-    roots = (xp.sqrt(p + _SMOOTHING) for p in (probability, 1 - probability))
-    return (2 * xp.arctan2(*roots),)
+    rest = 1 - probability if rest is None else rest
+    return 2 * xp.arctan2(xp.sqrt(_floored(probability)), xp.sqrt(_floored(rest)))
 
 
-def _named(op: Any) -> Sequence[Gate] | None:
-    kind = type(op)
-    if kind in (qml.AmplitudeDamping, qml.PhaseDamping):
-        leak = Gate(qml.CRY, (0, 1), _angle(op.data[0]))
-        return [leak, Gate(qml.CNOT, (1, 0))] if kind is qml.AmplitudeDamping else [leak]
-    if kind in (qml.BitFlip, qml.PhaseFlip):
-        error = qml.CNOT if kind is qml.BitFlip else qml.CZ
-        return [Gate(qml.RY, (1,), _angle(op.data[0])), Gate(error, (1, 0))]
-    if kind is qml.DepolarizingChannel:
-        # Wire 1 calls for an X and wire 2 for a Z; after an X, the Z has even odds.
-        third = op.data[0] / 3
-        (alone,), (even,) = _angle(third / (1 - 2 * third)), _angle(0.5)
-        return [
-            Gate(qml.RY, (1,), _angle(2 * third)),
-            Gate(qml.RY, (2,), (alone,)),
-            Gate(qml.CRY, (1, 2), (even - alone,)),
-            Gate(qml.CNOT, (1, 0)),
-            Gate(qml.CZ, (2, 0)),
-        ]
-    return None
+def _flips(probability: Array, words: Sequence[str]) -> list[Gate]:
+    if len(words) == 1:
+        flag = len(words[0])
+        letters = [(k, letter) for k, letter in enumerate(words[0]) if letter != "I"]
+        errors = [Gate(_CONTROLLED_PAULIS[letter], (flag, k)) for k, letter in letters]
+        return [Gate(qml.RY, (flag,), (_angle(probability),)), *errors]
+    # Wire 1 calls for an X and wire 2 for a Z; after an X, the Z has even odds.
+    probability = _floored(probability)
+    alone = _angle(probability, 3 - 3 * probability)
+    return [
+        Gate(qml.RY, (1,), (_angle(2 * probability, 3 - 2 * probability),)),
+        Gate(qml.RY, (2,), (alone,)),
+        Gate(qml.CRY, (1, 2), (math.pi / 2 - alone,)),
+        Gate(qml.CNOT, (1, 0)),
+        Gate(qml.CZ, (2, 0)),
+    ]
+
+
+def _relaxation(down: Array, up: Array, coherence: Array) -> list[Step]:
+    """Wire 1 calls for a flip. Wire 2 tells a fall from a rise, and dephases what did not flip."""
+    kept = _floored(coherence) ** 2 / (_floored(1 - up) * _floored(1 - down) + 1e-36)
+    lost = 1 - kept
+    if not is_traced(lost):
+        lost = lost * (lost > 8 * epsilon(lost))
+    rise, dephase = _angle(up), _angle(lost, kept)
+    return [
+        Gate(qml.RY, (1,), (rise,)),
+        Gate(qml.CRY, (0, 1), (_angle(down) - rise,)),
+        Gate(qml.CRY, (0, 2), (dephase,)),
+        *controlled([Gate(qml.RY, (2,), (math.pi - dephase,))], (0, 1)),
+        Gate(qml.CNOT, (1, 0)),
+    ]
 
 
 def dilation(name: str, op: Any) -> Routine:
     """A unitary on the channel's wires and then on clean ones, which acts as the channel."""
-    if (gates := _named(op)) is not None:
-        return Block(1 + max(max(gate.wires) for gate in gates), tuple(gates))
-    isometry = stinespring(read_kraus(f"{op.name} in {name}", op.kraus_matrices()))
-    return Isometry(isometry.shape[0].bit_length() - 1, (isometry,))
+    steps: Sequence[Step]
+    if (named := named_noise(op)) is None:
+        isometry = stinespring(read_kraus(f"{op.name} in {name}", op.kraus_matrices()))
+        return Isometry(isometry.shape[0].bit_length() - 1, (isometry,))
+    if isinstance(named, Flips):
+        steps = _flips(*named)
+    elif type(op) in (qml.AmplitudeDamping, qml.PhaseDamping):
+        leak = Gate(qml.CRY, (0, 1), (_angle(*as_real(*op.data)),))
+        steps = [leak, Gate(qml.CNOT, (1, 0))] if type(op) is qml.AmplitudeDamping else [leak]
+    else:
+        steps = _relaxation(*named)
+    return Block(1 + max(max(step.wires) for step in steps), tuple(steps))

@@ -153,7 +153,8 @@ class Recorder:
             zeros = flips([w for w, v in zip(controls, op.control_values, strict=True) if not v])
             yield from [*zeros, *controlled(self.lower(op.base, False), controls), *zeros]
         elif isinstance(op, _STATE_VECTORS) and forwards and self.touched.isdisjoint(wires):
-            yield Amplitudes(len(wires), (read_state(where, op.data[0], kets=True).array,))(wires)
+            ket, _, rounding = read_state(where, op.data[0], kets=True)
+            yield Amplitudes(len(wires), (ket,), rounding)(wires)
         elif isinstance(op, _STATE_VECTORS) and qml.math.requires_grad(op.data[0]):
             raise ValueError(
                 f"The trainable {where} does not act on fresh wires, where its gradient can be "

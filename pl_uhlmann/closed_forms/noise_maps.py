@@ -6,12 +6,15 @@ slope there. These matrices are smooth in the noise wherever the channel itself 
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, like, namespace
+from pl_uhlmann.math.arrays import Array, as_complex, as_real, concrete, is_traced, like, namespace
+
+WIDEST_MAP = 3
+"""The most wires of a channel whose matrix, of 16 to that power entries, is worth making."""
 
 _PAULIS = {
     name: kind.compute_matrix()
@@ -29,60 +32,76 @@ def sandwich(left: Array, right: Array) -> Array:
 
 
 def _weighted(weights: Sequence[Array], matrices: Sequence[np.ndarray]) -> Array:
-    numbers = as_complex(*weights)
-    terms = zip(numbers, matrices, strict=True)
+    terms = zip(as_complex(*weights), matrices, strict=True)
     return sum(weight[..., None, None] * like(matrix, weight) for weight, matrix in terms)
 
 
-def _flips(p: Array, words: Sequence[str]) -> Array:
-    """With probability p, one of these Pauli words, each as likely as the others."""
-    errors = [reduce(np.kron, [_PAULIS[letter] for letter in word]) for word in words]
-    mean = np.mean([sandwich(error, error) for error in errors], axis=0)
-    return _weighted([1 - p, p], [np.eye(len(mean)), mean])
+class Flips(NamedTuple):
+    """With this probability, one of these Pauli words, each as likely as the others."""
+
+    probability: Array
+    words: Sequence[str]
+
+    def matrix(self) -> Array:
+        errors = [reduce(np.kron, [_PAULIS[letter] for letter in word]) for word in self.words]
+        mean = np.mean([sandwich(error, error) for error in errors], axis=0)
+        return _weighted([1 - self.probability, self.probability], [np.eye(len(mean)), mean])
 
 
-def _relaxation(down: Array, up: Array, coherence: Array) -> Array:
-    """|1⟩ falls with probability `down`, |0⟩ rises with `up`, and coherences shrink."""
-    units = _UNITS[0, 0], _UNITS[3, 0], _UNITS[0, 3], _UNITS[3, 3], _UNITS[1, 1] + _UNITS[2, 2]
-    return _weighted([1 - up, up, down, 1 - down, coherence], units)
+class Relaxation(NamedTuple):
+    """|1⟩ falls with probability `down`, |0⟩ rises with `up`, and a `coherence` is left."""
+
+    down: Array
+    up: Array
+    coherence: Array
+
+    def matrix(self) -> Array:
+        units = _UNITS[0, 0], _UNITS[3, 0], _UNITS[0, 3], _UNITS[3, 3], _UNITS[1, 1] + _UNITS[2, 2]
+        return _weighted([1 - self.up, self.up, self.down, 1 - self.down, self.coherence], units)
 
 
-def _thermal(excited: Array, t1: Array, t2: Array, time: Array) -> Array:
+def _thermal(excited: Array, t1: Array, t2: Array, time: Array) -> Relaxation:
     xp = namespace(excited, t1, t2, time)
-    excited, t1, t2, time = as_complex(excited, t1, t2, time)
-    reset = 1 - xp.exp(-time / t1)
-    return _relaxation((1 - excited) * reset, excited * reset, xp.exp(-time / t2))
+    reset = -xp.expm1(-time / t1)
+    return Relaxation((1 - excited) * reset, excited * reset, xp.exp(-time / t2))
 
 
 def _kept(gamma: Array) -> Array:
     """√(1 − γ). Its slope at 1 is infinite, and must not make NaN of a coherence that is 0."""
-    return (1 - gamma + 1e-30) ** 0.5
+    return (1 - gamma + 1e-30 * is_traced(gamma)) ** 0.5
 
 
-_NAMED: dict[type, Callable[..., Array]] = {
-    qml.BitFlip: lambda p: _flips(p, "X"),
-    qml.PhaseFlip: lambda p: _flips(p, "Z"),
-    qml.DepolarizingChannel: lambda p: _flips(p, "XYZ"),
-    qml.PauliError: lambda p, operators: _flips(p, [operators]),
-    qml.PhaseDamping: lambda gamma: _relaxation(0.0, 0.0, _kept(gamma)),
-    qml.AmplitudeDamping: lambda gamma: _relaxation(gamma, 0.0, _kept(gamma)),
-    qml.GeneralizedAmplitudeDamping: lambda g, p: _relaxation(g * (1 - p), g * p, _kept(g)),
-    qml.ResetError: lambda zero, one: _relaxation(zero, one, 1 - zero - one),
+_NAMED: dict[type, Callable[..., Flips | Relaxation]] = {
+    qml.BitFlip: lambda p: Flips(p, "X"),
+    qml.PhaseFlip: lambda p: Flips(p, "Z"),
+    qml.DepolarizingChannel: lambda p: Flips(p, "XYZ"),
+    qml.PauliError: lambda p, operators: Flips(p, [operators]),
+    qml.PhaseDamping: lambda gamma: Relaxation(0 * gamma, 0 * gamma, _kept(gamma)),
+    qml.AmplitudeDamping: lambda gamma: Relaxation(gamma, 0 * gamma, _kept(gamma)),
+    qml.GeneralizedAmplitudeDamping: lambda g, p: Relaxation(g * (1 - p), g * p, _kept(g)),
+    qml.ResetError: lambda zero, one: Relaxation(zero, one, 1 - zero - one),
     qml.ThermalRelaxationError: _thermal,
 }
 
 
-def noise_map(channel: Any) -> Array:
+def named_noise(channel: Any) -> Flips | Relaxation | None:
+    """What one of PennyLane's channels does, and None for any other."""
     if type(channel) not in _NAMED:
+        return None
+    _check(channel)
+    return _NAMED[type(channel)](*as_real(*channel.data), **channel.hyperparameters)
+
+
+def noise_map(channel: Any) -> Array:
+    if (named := named_noise(channel)) is None:
         return sum(sandwich(kraus, kraus) for kraus in channel.kraus_matrices())
-    check_noise(channel)
-    return _NAMED[type(channel)](*channel.data, **channel.hyperparameters)
+    return named.matrix()
 
 
-def check_noise(channel: Any) -> None:
+def _check(channel: Any) -> None:
     """PennyLane checks a channel's parameters only when it makes the Kraus matrices."""
     values: list[Any] = list(map(concrete, channel.data))
-    if all(value is not None for value in values):
+    if len(channel.wires) == 1 and all(value is not None for value in values):
         for entry in np.broadcast(*values):
             with np.errstate(all="ignore"):
                 channel.compute_kraus_matrices(*entry, **channel.hyperparameters)

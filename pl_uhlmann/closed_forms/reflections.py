@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.factors import Svd, unit_svd
 from pl_uhlmann.math.purifications import overlap_matrix
@@ -22,10 +23,18 @@ def exact_plane(values: np.ndarray) -> np.ndarray:
 
 
 def apply_exchange(
-    state: np.ndarray, rho: np.ndarray, sigma: np.ndarray, plane: Response, inverse: bool
+    state: np.ndarray,
+    rho: np.ndarray,
+    sigma: np.ndarray,
+    plane: Response,
+    inverse: bool,
+    noise: float = 0.0,
 ) -> np.ndarray:
-    """J or its inverse on a state with the axes (other wires, B, Â, B̂)."""
-    left, values, right = unit_svd(overlap_matrix(rho, sigma))
+    """J or its inverse on a state with the axes (other wires, B, Â, B̂).
+
+    Singular values up to `noise` count as zero.
+    """
+    left, values, right = unit_svd(overlap_matrix(rho, sigma), noise)
     # Just below 1 the plane keeps a second axis, whose rounding errors have no weight.
     cosine = np.minimum(values, 1 - np.finfo(float).eps)
     sine = np.sin(np.arccos(cosine))
@@ -67,6 +76,7 @@ def overlap_cotangents(
 def phase_estimation_law(amplitude: float, bits: int) -> np.ndarray:
     """The outcomes of phase estimation on two reflections whose states have this overlap."""
     size = 2**bits
+    require_memory(8 * COMPLEX_BYTES * size, f"Phase estimation to {bits} bits", "Raise delta.")
     phase = np.arccos(min(1.0, amplitude)) / np.pi
     offsets = np.arange(size) / size + np.array([[-phase], [phase]])
     offsets -= np.round(offsets)

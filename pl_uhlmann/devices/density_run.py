@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from collections.abc import Set as AbstractSet
-from functools import singledispatchmethod
+from functools import partial, singledispatchmethod
 from typing import Any, TypeAlias
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices.qubit import apply_operation
 
 from pl_uhlmann.access.models import Access, Sampler
 from pl_uhlmann.circuits.exponentiation import Copy, Density, Exponentiation, SwapTest, repeats_at
@@ -16,9 +15,16 @@ from pl_uhlmann.circuits.gates import Reset
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.phase import PhaseOnZero
 from pl_uhlmann.circuits.purification import Purification, RootEncoding
-from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, operations, split_params
-from pl_uhlmann.closed_forms.density_matrix import DensityMatrix, from_left, require_density, traced
+from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, split_params
+from pl_uhlmann.closed_forms.density_matrix import (
+    DensityMatrix,
+    conjugated,
+    from_left,
+    require_density,
+    traced,
+)
 from pl_uhlmann.closed_forms.long_sequences import apply_root_channel, root_channel
+from pl_uhlmann.closed_forms.noise_maps import WIDEST_MAP, noise_map
 from pl_uhlmann.closed_forms.partial_swaps import (
     Evolution,
     MixedEvolution,
@@ -26,7 +32,8 @@ from pl_uhlmann.closed_forms.partial_swaps import (
     controlled_evolve,
     pure_exchange,
 )
-from pl_uhlmann.math.arrays import Array, concrete, dagger, is_traced, like, namespace
+from pl_uhlmann.devices.simulator import prepared
+from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, is_traced, like, namespace
 from pl_uhlmann.qsp.phases import solve_phases
 from pl_uhlmann.templates.sequence import Exchange, Transform
 
@@ -50,18 +57,11 @@ class Sources:
         return self._known[key][1]
 
     def ket(self, routine: Routine) -> Array:
-        def simulate() -> Array:
-            cast = DensityMatrix(self.template).cast
-            ops = operations(routine, range(routine.size), native=True, first=True)
-            if ops and isinstance(ops[0], qml.StatePrep):
-                state = cast(ops.pop(0).state_vector(range(routine.size)))
-            else:
-                state = cast(np.eye(1, 2**routine.size).reshape((2,) * routine.size))
-            for op in ops:
-                state = apply_operation(op, state)
-            return namespace(state).reshape(cast(state), (-1,))
-
-        return self.once(routine, "ket", simulate)
+        return self.once(
+            routine,
+            "ket",
+            lambda: DensityMatrix(self.template).cast(prepared(routine, 0)[..., 0, :]),
+        )
 
     def density(self, copy: Copy) -> Array:
         return self.once(copy, "density", lambda: self._density(copy))
@@ -123,6 +123,15 @@ def _turns(exchange: Exchange) -> list[tuple[float, float]]:
     ]
 
 
+def _through(channel: Any, block: Array) -> Array:
+    if len(channel.wires) > WIDEST_MAP:
+        return sum(conjugated(*as_complex(kraus, block)) for kraus in channel.kraus_matrices())
+    matrix, block = as_complex(noise_map(channel), block)
+    xp, size = namespace(matrix, block), block.shape[0]
+    images = matrix @ xp.reshape(xp.swapaxes(block, 1, 2), (size**2, -1))
+    return xp.swapaxes(xp.reshape(images, (size, size, -1)), 1, 2)
+
+
 class DensityRun:
     """Applies routines to one density matrix, dropping each wire after its last use."""
 
@@ -179,7 +188,7 @@ class DensityRun:
             else:
                 self.state.apply_kraus(wires, [qml.matrix(op)])
         elif isinstance(op, qml.operation.Channel):
-            self.state.apply_kraus(wires, op.kraus_matrices())
+            self.state.apply(wires, partial(_through, op))
         elif wires and not isinstance(op, (qml.Snapshot, qml.Identity, qml.GlobalPhase)):
             self.state.apply_kraus(wires, [op.matrix()])
 

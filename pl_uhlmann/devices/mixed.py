@@ -31,6 +31,7 @@ from pl_uhlmann.devices.outcomes import measurements_on, read_out, readout_wires
 from pl_uhlmann.devices.readings import measured_wires, read_all, read_density
 from pl_uhlmann.devices.shifts import sampled_jacobian
 from pl_uhlmann.devices.simulator import MixedState, PureState
+from pl_uhlmann.devices.zero_noise import one_sided
 from pl_uhlmann.math.arrays import as_complex, namespace
 from pl_uhlmann.measurements.batches import unbatched
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
@@ -169,7 +170,7 @@ class UhlmannMixed(DefaultMixed):
 
     def _run(self, tape: QuantumScript, interface: Any) -> Any:
         if fidelities(tape):
-            return self._run_fidelities(tape, interface)
+            return one_sided(tape, partial(self._run_fidelities, interface=interface))
         options = sampling_options(self)
         if not _has_templates(tape):
             require_density(len(tape.wires))

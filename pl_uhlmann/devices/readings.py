@@ -65,11 +65,7 @@ def _fidelity(measurement: FidelityMP, state: Simulated, prepare: Preparer) -> A
     purifies = comparison.envelope and comparison.accuracy is not None
     values: list[Array] = []
     for target in comparison.targets:
-        routine = _without_idle(target.preparation, comparison.system)
-        if isinstance(routine, Purified) and not purifies:
-            sigma = Reduced(routine.params[0], False)
-        else:
-            sigma = Reduced(prepare(routine, comparison.system), True)
+        sigma = reduced_state(target.preparation, comparison.system, prepare, purifies)
         own = rho
         if comparison.listed and rho.array.ndim > 2:
             own = Reduced(rho.array[len(values)], rho.is_factor)
@@ -78,6 +74,16 @@ def _fidelity(measurement: FidelityMP, state: Simulated, prepare: Preparer) -> A
         return values[0]
     xp = namespace(*values)
     return xp.real(xp.stack(list(as_complex(*values))))
+
+
+def reduced_state(
+    routine: Routine, system: int, prepare: Preparer = prepared, purifies: bool = False
+) -> Reduced:
+    """A trainable density matrix stays one, unless it `purifies`: its rank may be about to grow."""
+    routine = _without_idle(routine, system)
+    if isinstance(routine, Purified) and not purifies:
+        return Reduced(routine.params[0], False)
+    return Reduced(prepare(routine, system), True)
 
 
 def _without_idle(routine: Routine, system: int) -> Routine:

@@ -8,12 +8,14 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Inverse, operations, uninverted
 from pl_uhlmann.closed_forms.reflections import (
     apply_exchange,
     exact_plane,
 )
 from pl_uhlmann.devices.backend import Backend, require_vectors
+from pl_uhlmann.devices.simulator import prepared
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.templates.amplification import TwoReflections
 from pl_uhlmann.templates.base import Template, plan_of
@@ -119,7 +121,10 @@ class SplitRun:
         exchange = uninverted(routine).exchange
         purifying = list(op.wires[: exchange.purifying])
         work = list(op.wires[exchange.purifying : exchange.purifying + exchange.width])
-        rho, sigma = _purifications(self.backend, exchange)
+        # The sign function makes anything of a rounding error, so these are kept small. Beside the
+        # vector on twice as many wires, two more in double precision cost nothing.
+        routines = exchange.rho.preparation, exchange.sigma.preparation
+        rho, sigma = (prepared(r, exchange.width - exchange.purifying) for r in routines)
         start: Oracle = exchange.rho if inverse else exchange.sigma
         end: Oracle = exchange.sigma if inverse else exchange.rho
 
@@ -130,11 +135,12 @@ class SplitRun:
         else:
             self.pending += operations(start.preparation, work, native=True)
             self._flush(purifying + work)
-        plane, phase = exact_plane, 0.0
-        if exchange.polynomial is not None:
-            plane, phase = exchange.phases.plane, exchange.phases.global_phase
+        if exchange.polynomial is None:
+            plane, phase, noise = exact_plane, 0.0, sum(map(amplitude_noise, routines))
+        else:
+            plane, phase, noise = exchange.phases.plane, exchange.phases.global_phase, 0.0
         state = self.state.reshape(-1, rho.shape[1], *rho.shape)
-        state = apply_exchange(state, rho, sigma, plane, inverse).ravel()
+        state = apply_exchange(state, rho, sigma, plane, inverse, noise).ravel()
         self.state = state * np.exp(-1j * phase if inverse else 1j * phase)
         if not later.isdisjoint(work):
             self.pending += operations(end.preparation.inverse, work, native=True)

@@ -10,10 +10,18 @@ import pennylane as qml
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import Block, Routine, operations
-from pl_uhlmann.closed_forms.noise_maps import noise_map, sandwich
+from pl_uhlmann.closed_forms.noise_maps import WIDEST_MAP, noise_map, sandwich
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.devices.backend import require_vectors
-from pl_uhlmann.math.arrays import Array, as_complex, dagger, is_traced, namespace
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    as_real,
+    dagger,
+    is_single,
+    is_traced,
+    namespace,
+)
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.math.pairs import Reduced
 from pl_uhlmann.math.reader import read_density, read_state
@@ -82,6 +90,13 @@ def _require(steps: Sequence[Any], qubits: int, what: str) -> None:
     )
 
 
+def gate_matrix(op: Any) -> Array:
+    """From angles in the framework's best precision, so that single ones are not rounded again."""
+    if _is_standard(op) and any(map(is_single, op.data)):
+        op = qml.ops.functions.bind_new_parameters(op, as_real(*op.data))
+    return op.matrix()
+
+
 def _ket_of(op: qml.StatePrep) -> Array:
     ket = op.data[0]
     if hasattr(ket, "toarray"):
@@ -102,7 +117,7 @@ class PureState:
                 (angle,) = as_complex(op.data[0])
                 self.tensor.apply(namespace(angle).exp(-1j * angle)[..., None, None], [], [])
             else:
-                self.tensor.apply(op.matrix(), op.wires, op.wires)
+                self.tensor.apply(gate_matrix(op), op.wires, op.wires)
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
         require_vectors(len({*wires, *self.tensor.labels}), _WORKING_COPIES)
@@ -159,16 +174,25 @@ class MixedState:
                 density = read_density(f"{op.name} in {BODY}", op.data[0])
             _discard(self.tensor, op.wires)
             apply(namespace(density).reshape(density, (*density.shape[:-2], -1, 1)), [], sides)
-        elif isinstance(op, qml.operation.Channel):
+        elif isinstance(op, qml.operation.Channel) and len(op.wires) <= WIDEST_MAP:
             apply(noise_map(op), sides, sides)
+        elif isinstance(op, qml.operation.Channel):
+            before, total = self.tensor, 0
+            for kraus in op.kraus_matrices():
+                self.tensor = copy.copy(before)
+                self._conjugate(kraus, kraus, sides)
+                total = total + self.tensor.array
+            self.tensor.array = total
         elif not isinstance(op, qml.GlobalPhase):
-            left = op.matrix()
-            right = left if twin is op else twin.matrix()
-            if (count := len(op.wires)) <= 2:
-                apply(sandwich(left, right), sides, sides)
-            else:
-                apply(left, sides[:count], sides[:count])
-                apply(namespace(right).conj(right), sides[count:], sides[count:])
+            left = gate_matrix(op)
+            self._conjugate(left, left if twin is op else gate_matrix(twin), sides)
+
+    def _conjugate(self, left: Array, right: Array, sides: list[tuple[Hashable, int]]) -> None:
+        if (count := len(sides) // 2) <= 2:
+            self.tensor.apply(sandwich(left, right), sides, sides)
+        else:
+            self.tensor.apply(left, sides[:count], sides[:count])
+            self.tensor.apply(namespace(right).conj(right), sides[count:], sides[count:])
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
         tensor = copy.copy(self.tensor)

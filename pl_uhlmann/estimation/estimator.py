@@ -20,6 +20,7 @@ from pl_uhlmann.access.states import (
 )
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
+from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires, without_gradient
 from pl_uhlmann.devices.backend import require_vectors
 from pl_uhlmann.devices.density_run import Sources
@@ -27,8 +28,8 @@ from pl_uhlmann.devices.seeding import seeded_device
 from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate
 from pl_uhlmann.estimation.statistics import estimation_bits
 from pl_uhlmann.estimation.trials import Trial, random_phase_state
-from pl_uhlmann.math import rank as exact_rank
-from pl_uhlmann.math import s_min as exact_s_min
+from pl_uhlmann.math.arrays import DOUBLE
+from pl_uhlmann.math.pairs import PurifiedPair
 from pl_uhlmann.math.purifications import purification_on
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.templates.base import Subcircuit
@@ -178,10 +179,17 @@ def promises(rho: Any, sigma: Any, system_wires: Any, purifying_wires: Any) -> d
     system, purifying = read_parties(system_wires, purifying_wires)
     states = _read_states(rho, sigma, system, purifying)
     require_vectors(len(system + purifying), 6)
-    kets = [simulated_purification(state, len(purifying)).ravel() for state in states]
-    rank, s_min = (f(*kets, system_dim=2 ** len(system)) for f in (exact_rank, exact_s_min))
+    first, second = (simulated_purification(state, len(purifying)) for state in states)
+    values = PurifiedPair(first, second).values()
+    noise = sum(amplitude_noise(s.preparation) for s in states if not isinstance(s, Unpurified))
+    if any(isinstance(state, Unpurified) for state in states):
+        noise += 500 * DOUBLE
+    values = values[values > 2 * noise]
     # Rounding must not turn the promise into a false one.
-    return {"rank": max(1, int(rank)), "s_min": float(s_min) * (1 - 1e-9)}
+    return {
+        "rank": max(1, len(values)),
+        "s_min": float(values.min(initial=1.0) - noise) * (1 - 1e-9),
+    }
 
 
 def is_maximally_mixed(

@@ -13,9 +13,9 @@ from pl_uhlmann.access.states import read_preparation, refuse_batches
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.backend import Backend
-from pl_uhlmann.devices.density_run import Sources
+from pl_uhlmann.devices.readings import reduced_state
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
-from pl_uhlmann.math.pairs import PurifiedPair
+from pl_uhlmann.math.pairs import DensityPair, PurifiedPair
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import choose_sign
@@ -79,15 +79,20 @@ def fidelity_matrix(
     refuse_batches("states", tuple(routines))
     traced = [p for p in split_params(tuple(routines))[0] if is_traced(p)]
 
+    kind: type[PurifiedPair]
     with _mapper(None if traced else executor, progress) as spread:
-        if traced:
-            kets = list(map(Sources(traced[0], {}).ket, routines))
+        reduced = [reduced_state(routine, len(system)) for routine in routines] if traced else []
+        if any(not state.is_factor for state in reduced):
+            kind, arrays = DensityPair, [state.density for state in reduced]
+        elif traced:
+            kind, arrays = PurifiedPair, [_padded(s.array, 2 ** len(purifying)) for s in reduced]
         else:
             kets = spread(_prepare, list(map(without_gradient, routines)), backend)
-        xp = namespace(*kets)
-        stack = xp.reshape(xp.stack(list(as_complex(*kets))), (count, -1, 2 ** len(purifying)))
+            kind, arrays = PurifiedPair, [ket.reshape(-1, 2 ** len(purifying)) for ket in kets]
+        xp = namespace(*arrays)
+        stack = xp.stack(list(as_complex(*arrays)))
         first = None if others is None else len(states)
-        rows = spread(_rows, list(range(len(states))), (stack, first, polynomial))
+        rows = spread(_rows, list(range(len(states))), (kind, stack, first, polynomial))
     if others is not None:
         return xp.stack(rows)
     upper = xp.stack([xp.concatenate([0 * rows[0][:k], row]) for k, row in enumerate(rows)])
@@ -121,17 +126,19 @@ def _mapper(executor: Any, progress: bool) -> Iterator[Callable[..., list[Any]]]
         yield spread
 
 
+def _padded(factor: Array, width: int) -> Array:
+    return factor @ like(np.eye(factor.shape[-1], width), factor)
+
+
 def _prepare(routines: list[Routine], backend: Any) -> list[np.ndarray]:
     simulator = Backend(backend, np.random.default_rng())
     return list(map(simulator.prepared, routines))
 
 
 def _rows(
-    indices: list[int], shared: tuple[Array, int | None, SignPolynomial | None]
+    indices: list[int], shared: tuple[Any, Array, int | None, SignPolynomial | None]
 ) -> list[Array]:
     """Whole rows from the column `first` on, or without it from the diagonal on."""
-    stack, first, polynomial = shared
-    pairs = (
-        PurifiedPair(stack[k : k + 1], stack[k if first is None else first :]) for k in indices
-    )
+    kind, stack, first, polynomial = shared
+    pairs = (kind(stack[k : k + 1], stack[k if first is None else first :]) for k in indices)
     return [circuit_value(pair, polynomial) for pair in pairs]

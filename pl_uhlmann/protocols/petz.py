@@ -10,19 +10,19 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import svdvals
 
 from pl_uhlmann._checks import TooLargeError, fraction
-from pl_uhlmann.access.channels import Channel, dilate, read_channel
+from pl_uhlmann.access.channels import Channel, channel_noise, dilate, read_channel
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.access.states import Copies, MixedCopies, read_mixed
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs, swaps
-from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, amplitude_noise
 from pl_uhlmann.circuits.purification import plan_purification
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
-from pl_uhlmann.math.arrays import Array, concrete, is_traced
+from pl_uhlmann.math.arrays import DOUBLE, Array, concrete, is_traced
 from pl_uhlmann.math.factors import eigen_factor
-from pl_uhlmann.math.kraus import apply_kraus
 from pl_uhlmann.math.purifications import density_rank, purification_on
 from pl_uhlmann.math.reader import read_density
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
@@ -181,6 +181,7 @@ class PetzRecovery(ProtocolTemplate):
             else:
                 transform = _from_dilation(noise, reference, least, delta)
                 error = transform.error_bound
+                _refuse_unresolved(transform, least, reference, noise)
         except TooLargeError as cause:
             raise TooLargeError(
                 f"Inverting eigenvalues of N(sigma) down to {least:.1e} at delta={delta} is past "
@@ -188,6 +189,17 @@ class PetzRecovery(ProtocolTemplate):
                 "eigenvalue_min, below which the map is not certified."
             ) from cause
         super().__init__(_staged(transform, reference, error), register, work_wires)
+
+
+def _refuse_unresolved(
+    transform: Transform, least: float, reference: _Reference, channel: Channel
+) -> None:
+    """At delta=0 no degree grows to stop it, and the simulator takes a value in its noise for 0."""
+    exchange, system = transform.exchange, reference.qubits + channel.environment_qubits
+    if exchange.polynomial is None:
+        noise = sum(amplitude_noise(a.preparation) for a in (exchange.rho, exchange.sigma))
+        if math.sqrt(least / 2**system) < 10 * noise:
+            raise TooLargeError
 
 
 def _read_sigma(sigma: Any, inputs: int) -> Array:
@@ -205,8 +217,19 @@ def _read_sigma(sigma: Any, inputs: int) -> Array:
 def _least_eigenvalue(channel: Channel, density: Array) -> float:
     if (values := concrete(density)) is None:
         raise ValueError("The eigenvalues of N(sigma) are unknown under jit. Give eigenvalue_min.")
-    levels = np.linalg.eigvalsh(apply_kraus(channel.kraus, values))
-    return min(1.0, float(levels[levels > 1e-12][0])) * (1 - 1e-9)
+    # Amplitudes keep the digits that their squares lose, and the rank of N(σ) depends on σ's
+    # support alone. So an eigenvalue is found however small σ makes it.
+    vectors, roots = eigen_factor(values)
+    images = channel.kraus @ vectors[:, roots > 0]
+    noise = channel_noise(channel) * math.sqrt(images.shape[-1])
+    rank = int(np.sum(svdvals(np.hstack(images)) > 2 * noise))
+    least = float(svdvals(np.hstack(images * roots[roots > 0]))[rank - 1])
+    if least < 1000 * DOUBLE:
+        raise TooLargeError(
+            "N(sigma) has an eigenvalue below 1e-25, which double precision cannot invert. Give "
+            "PetzRecovery an eigenvalue_min, below which the map is not certified."
+        )
+    return min(1.0, least - 16 * DOUBLE) ** 2 * (1 - 1e-9)
 
 
 def _staged(transform: Transform, reference: _Reference, error: float) -> Staged:

@@ -22,8 +22,8 @@ def purify(noisy: Any, purifying_wires: Any) -> Callable[..., None]:
 
     Args:
         noisy: A quantum function, or operators.
-        purifying_wires: Wires in |0⟩. A channel takes log₂ of its number of Kraus matrices: one
-            for damping and flips, and two for depolarising. A measurement or a reset takes one. A
+        purifying_wires: Wires in |0⟩. Plain damping, a flip, a measurement or a reset takes one,
+            PennyLane's other channels two, and `qml.QubitChannel` log₂ of its Kraus matrices. A
             density matrix takes log₂ of its rank, or of its size if it is trainable, and one for
             each used wire that it overwrites. Any left over stay idle.
 

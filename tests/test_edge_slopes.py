@@ -1,0 +1,131 @@
+"""Derivatives at the points where people start: equal states, and no noise."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+
+import pl_uhlmann as pu
+
+
+@pytest.mark.parametrize("framework", ref.FRAMEWORKS)
+@pytest.mark.parametrize("metric", [pu.math.bures_distance, pu.math.bures_angle])
+def test_the_bures_metric_at_equal_states(framework, metric):
+    def state(t):
+        z, x = 0.8 * qml.math.cos(t), 0.8 * qml.math.sin(t)
+        return qml.math.stack([qml.math.stack([1 + z, x]), qml.math.stack([x, 1 - z])]) / 2
+
+    def squared(t):
+        return metric(state(0.3), state(t)) ** 2
+
+    assert_allclose(2 * ref.second_derivative(framework, squared, 0.3), 0.64, rtol=1e-6)
+    assert abs(ref.gradient(framework, squared, 0.3)) < 1e-12
+
+
+def whitened(p):
+    return qml.math.diag(qml.math.stack([1 - p / 2, p / 2]))
+
+
+def against(p, **options):
+    qml.RY(1.0, 0)
+    return pu.fidelity(whitened(p), [0], [1], **options)
+
+
+ROUTES = {
+    "math": lambda p: pu.math.fidelity([np.cos(0.5), np.sin(0.5)], whitened(p)),
+    "qubit": lambda p: qml.QNode(against, qml.device("uhlmann.qubit"))(p, delta=0),
+    "mixed": lambda p: qml.QNode(against, qml.device("uhlmann.mixed"))(p, delta=0),
+    "adjoint": lambda p: qml.QNode(against, qml.device("uhlmann.qubit"), diff_method="adjoint")(
+        p, delta=0
+    ),
+    "kernel": lambda p: pu.fidelity_matrix([qml.RY(1.0, 0), whitened(p)], [0], [1])[0, 1],
+}
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch", "jit"])
+@pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
+def test_slope_as_a_target_gains_rank(framework, route):
+    assert_allclose(ref.gradient(framework, route, 0.0), -np.cos(1.0) / 2, atol=1e-7)
+
+
+def test_slope_as_a_target_gains_rank_in_gates():
+    circuit = qml.QNode(lambda p: against(p, degree=1), qml.device("lightning.qubit"))
+    assert_allclose(
+        ref.gradient("autograd", circuit, 0.0), -np.cos(1.0) * np.cos(0.5) ** 2, atol=1e-7
+    )
+
+
+CHANNELS = {
+    "amplitude": lambda p: qml.AmplitudeDamping(p, 0),
+    "generalised": lambda p: qml.GeneralizedAmplitudeDamping(p, 0.3, 0),
+    "population": lambda p: qml.GeneralizedAmplitudeDamping(0.3, p, 0),
+    "phase": lambda p: qml.PhaseDamping(p, 0),
+    "depolarising": lambda p: qml.DepolarizingChannel(p, 0),
+    "bit flip": lambda p: qml.BitFlip(p, 0),
+    "phase flip": lambda p: qml.PhaseFlip(p, 0),
+    "reset": lambda p: qml.ResetError(p, 2 * p, 0),
+    "full reset": lambda p: qml.ResetError(1 - p, 0.0, 0),
+    "pauli": lambda p: qml.PauliError("YZ", p, [0, 1]),
+    "thermal": lambda p: qml.ThermalRelaxationError(0.2, 1.0, 0.7, p, 0),
+    "thermal, long T2": lambda p: qml.ThermalRelaxationError(0.2, 1.0, 1.6, p, 0),
+}
+KET = np.array([0.6, 0.48 + 0.64j])
+
+
+@pytest.mark.parametrize("channel", CHANNELS.values(), ids=CHANNELS)
+@pytest.mark.parametrize(
+    "route, framework",
+    [("mixed", f) for f in ("autograd", "torch", "jit")]
+    + [("purified", "torch"), ("gates", "autograd"), ("kernel", "autograd")],
+)
+def test_every_channel_at_zero_noise(channel, route, framework):
+    def body(p):
+        qml.Rot(0.4, 1.0, 0.3, 0)
+        channel(p)
+
+    def overlap(p):
+        state = qml.QNode(
+            lambda: (body(p), qml.density_matrix([0]))[1], qml.device("default.mixed")
+        )
+        return np.vdot(KET, state() @ KET).real ** (1 + (route == "gates"))
+
+    def value(p):
+        unitary = pu.purify(body, [2, 3])
+        if route == "kernel":
+            return pu.fidelity_matrix([lambda: unitary(p), KET], [0], [1, 2, 3])[0, 1]
+        device = {"mixed": "uhlmann.mixed", "purified": "uhlmann.qubit"}.get(
+            route, "lightning.qubit"
+        )
+        options = {"degree": 1} if route == "gates" else {"delta": 0}
+        prepare = body if route == "mixed" else unitary
+        return qml.QNode(
+            lambda: (prepare(p), pu.fidelity(KET, [0], **options))[1], qml.device(device)
+        )()
+
+    step = 1e-4
+    slope = (4 * overlap(step) - overlap(2 * step) - 3 * overlap(0.0)) / (2 * step)
+    assert_allclose([value(0.0), value(0.2)], [overlap(0.0), overlap(0.2)], atol=1e-6)
+    assert_allclose(ref.gradient(framework, value, 0.0), slope, atol=1e-5)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch", "jax"])
+def test_zero_noise_away_from_a_mixed_target(framework):
+    target = np.diag([0, 0.5, 0.5, 0])
+
+    @qml.qnode(qml.device("uhlmann.mixed"))
+    def circuit(p):
+        qml.BitFlip(p, 0)
+        qml.BitFlip(p, 1)
+        return pu.fidelity(target, [0, 1], delta=0)
+
+    # F = 2p(1 - p), and Tr(rho sigma) has half of that slope.
+    assert_allclose(ref.gradient(framework, circuit, 0.0), 2, atol=1e-5)
+    with pytest.warns(UserWarning, match="no gradient"):
+        ref.gradient(
+            framework,
+            lambda p: pu.math.fidelity(
+                qml.math.diag(qml.math.stack([1 - 2 * p, p, p, 0 * p])), target
+            ),
+            0.0,
+        )
