@@ -92,7 +92,7 @@ def fidelity_matrix(
         xp = namespace(*arrays)
         stack = xp.stack(list(as_complex(*arrays)))
         first = None if others is None else len(states)
-        rows = spread(_rows, list(range(len(states))), (kind, stack, first, polynomial))
+        rows = spread(_rows, list(range(len(states))), (stack, kind, first, polynomial))
     if others is not None:
         return xp.stack(rows)
     upper = xp.stack([xp.concatenate([0 * rows[0][:k], row]) for k, row in enumerate(rows)])
@@ -136,9 +136,9 @@ def _prepare(routines: list[Routine], backend: Any) -> list[np.ndarray]:
 
 
 def _rows(
-    indices: list[int], shared: tuple[Any, Array, int | None, SignPolynomial | None]
+    indices: list[int], shared: tuple[Array, Any, int | None, SignPolynomial | None]
 ) -> list[Array]:
     """Whole rows from the column `first` on, or without it from the diagonal on."""
-    kind, stack, first, polynomial = shared
+    stack, kind, first, polynomial = shared
     pairs = (kind(stack[k : k + 1], stack[k if first is None else first :]) for k in indices)
     return [circuit_value(pair, polynomial) for pair in pairs]
