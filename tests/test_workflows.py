@@ -393,7 +393,7 @@ def test_other_devices_say_where_noise_runs(name):
     "where, options, noisy",
     [(w, o, False) for w in OURS for o in ({"delta": 0}, {"degree": 3, "gradient": "envelope"})]
     + [(w, {"degree": 3}, False) for w in ("uhlmann.qubit", "device:lightning.qubit")]
-    + [("uhlmann.mixed", {"delta": 0}, True)],
+    + [("uhlmann.mixed", o, True) for o in ({"delta": 0}, {})],
 )
 def test_shots_give_frequencies_and_noisy_gradients(where, options, noisy):
     def circuit(x):
@@ -467,3 +467,82 @@ def test_a_jax_key_seeds_the_shots():
         return qml.QNode(lone, device, shots=10_000)(X, delta=0)
 
     assert value() == value()
+
+
+def test_recorded_tapes_never_lose_a_noise_model():
+    tape, device = qml.tape.make_qscript(lone)(X, degree=1), qml.device("uhlmann.mixed")
+    expected = np.trace(reduced(X, prepare=noisy_body) @ TARGET).real ** 2
+    assert_allclose(qml.execute([tape], qml.add_noise(device, depolarising())), expected)
+    for blind in (
+        lambda: qml.add_noise(tape, depolarising()),
+        lambda: qml.noise.insert(tape, qml.BitFlip, 0.1),
+        lambda: qml.metric_tensor(tape),
+    ):
+        with pytest.raises(ValueError, match="QuantumScript.*expand_fidelity"):
+            blind()
+
+
+def test_noise_on_our_device_is_the_states_or_refused():
+    def expected(x):
+        return np.trace(reduced(x, prepare=noisy_body) @ TARGET).real ** 2
+
+    device = qml.add_noise(qml.device("uhlmann.mixed", seed=1), depolarising())
+    circuit = qml.QNode(lambda x: lone(x, degree=1), device, diff_method=qml.gradients.param_shift)
+    slopes = ref.finite_difference(expected, X)
+    assert_allclose(circuit(X), expected(X))
+    assert_allclose(ref.gradient("autograd", circuit, X), slopes, atol=1e-8)
+    assert_allclose(ref.gradient("autograd", qml.set_shots(circuit, 10**7), X), slopes, atol=1e-3)
+    with pytest.raises(ValueError, match="transform on the device"):
+        qml.gradients.param_shift(circuit)(qml.numpy.array(X))
+
+
+def test_transforms_of_measurements():
+    def both(x):
+        body(x)
+        return qml.expval(qml.Y(0)), pu.fidelity(TARGET, [0], degree=1)
+
+    diagonal, device = qml.transforms.diagonalize_measurements, qml.device("uhlmann.qubit")
+    for turned in (diagonal(qml.QNode(both, device)), qml.QNode(both, diagonal(device))):
+        with pytest.raises(ValueError, match="expand_fidelity|commute"):
+            turned(X)
+    assert_allclose(diagonal(node(both, "qnode:default.qubit"))(X), qml.QNode(both, device)(X))
+    circuit = qml.QNode(lambda x: lone(x, degree=1), device)
+    assert_allclose(diagonal(circuit, to_eigvals=True)(X), circuit(X))
+    spectrum = qml.fourier.qnode_spectrum(circuit, argnum=[0])(qml.numpy.array(X))
+    assert max(spectrum["x"][(0,)]) == 2
+
+
+def test_an_expanded_qnode_uses_the_devices_own_wires():
+    def circuit():
+        qml.X("a")
+        qml.Snapshot()
+        return qml.probs(), pu.fidelity(TARGET, ["a"], ["b"], degree=1)
+
+    device = qml.device("default.qubit", wires=list("bacd"))
+    for expanded in (
+        pu.expand_fidelity(qml.QNode(circuit, device)),
+        qml.QNode(circuit, pickle.loads(pickle.dumps(pu.expand_fidelity(device)))),
+    ):
+        outcomes, value = expanded()
+        assert_allclose([*outcomes, value], [*np.eye(16)[0b0100], 0.4**2], atol=1e-12)
+
+
+def test_only_the_target_is_trained_under_jit():
+    def circuit(y):
+        qml.X(0)
+        return qml.expval(qml.Z(0)), pu.fidelity(lambda: qml.RY(y, 0), [0], degree=1)
+
+    slopes = jax.jit(jax.jacobian(node(circuit, "qnode:lightning.qubit")))(1.0)
+    assert_allclose(slopes, [0, np.sin(0.5) ** 2 * np.sin(1.0)], atol=1e-12)
+
+
+@pytest.mark.parametrize("where", ["uhlmann.mixed", *EXPANDED[:2]])
+def test_metric_tensor_of_a_noisy_body_and_a_trainable_target(where):
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.BitFlip(0.1, 0)
+        return pu.fidelity(lambda: qml.RY(x[1], 0), [0], degree=1)
+
+    with pytest.warns(UserWarning, match="body alone"):
+        metric = qml.metric_tensor(node(circuit, where), approx="diag")(qml.numpy.array(X))
+    assert_allclose(metric, np.diag([0.25, 0]), atol=1e-12)

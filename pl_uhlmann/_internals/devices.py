@@ -58,6 +58,14 @@ def one_column_observable(vector: np.ndarray, index: int, idle: int) -> qml.Spar
     return qml.SparseHamiltonian(matrix, range(size.bit_length() - 1))
 
 
+def added_transforms(device: Any) -> list[Any]:
+    """The transforms that a user has applied to a device."""
+    own = vars(device)
+    if "_original_device" not in own:
+        return []
+    return [*added_transforms(own["_original_device"]), own["transform"]]
+
+
 def after(first: Any, gradient: Any) -> Any:
     """The gradient transform, acting on what the transform `first` makes of a tape.
 
@@ -79,11 +87,16 @@ def after(first: Any, gradient: Any) -> Any:
 
 
 def transformed_first(
-    device: Device, first: Any, stand_in: Callable[[QuantumScript], QuantumScript], **marks: Any
+    device: Device,
+    first: Any,
+    stand_in: Callable[[QuantumScript], QuantumScript],
+    rebuild: Callable[[Device], Device],
+    **marks: Any,
 ) -> Device:
     """The device with a transform ahead of all its own, and with the attributes `marks`.
 
-    `stand_in(tape)` is shown to the device when it chooses how to differentiate.
+    `stand_in(tape)` is shown to the device when it chooses how to differentiate, and
+    `rebuild(device)` makes the result again, for copies and pickles.
     """
 
     class Transformed(type(device)):  # type: ignore[misc]
@@ -93,7 +106,10 @@ def transformed_first(
             self.__dict__.update(vars(device), **marks)
 
         def __copy__(self) -> Any:
-            return transformed_first(copy.copy(device), first, stand_in, **marks)
+            return rebuild(copy.copy(device))
+
+        def __reduce__(self) -> Any:
+            return rebuild, (device,)
 
         def __repr__(self) -> str:
             return f"{device!r} after {first!r}"

@@ -9,6 +9,10 @@ from pennylane.devices.qubit import apply_operation
 from pennylane.estimator.resource_mapping import _map_to_resource_op
 from pennylane.measurements import MeasurementProcess, VnEntropyMP
 from pennylane.resource import Resources
+from pennylane.transforms.diagonalize_measurements import (
+    _diagonalize_non_basic_observable,
+    _diagonalize_observable,
+)
 
 CountedOperation: Any = getattr(qml.resource, "ResourcesOperation", qml.operation.Operation)
 """The base of an operation whose `resources` method `qml.specs` calls. It goes after 0.45."""
@@ -139,3 +143,15 @@ class NonlinearMeasurement(VnEntropyMP):
 
     def _flatten(self) -> Any:
         return MeasurementProcess._flatten(self)
+
+
+class WholeState(qml.operation.Operator):
+    """An `obs` that depends on all of the state of its wires, and so commutes with no rotation."""
+
+
+@_diagonalize_non_basic_observable.register
+def _keep_basis(observable: WholeState, visited: Any, **_: Any) -> Any:
+    """Claims each wire as a Z would, so that turning it for another observable is an error."""
+    for wire in observable.wires:
+        visited = _diagonalize_observable(qml.Z(wire), visited)[2]
+    return [], observable, visited

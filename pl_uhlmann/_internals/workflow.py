@@ -1,6 +1,8 @@
 """What a quantum function can learn of the queue and the QNode that it is being run for."""
 
+import itertools
 import sys
+import traceback
 from collections.abc import Hashable
 from types import FrameType
 from typing import Any, ClassVar, NamedTuple
@@ -14,6 +16,9 @@ FOLDING = frozenset({"mitigate_with_zne", "fold_global"})
 DECOMPOSING = frozenset({"decompose"})
 UNBATCHING = frozenset({"broadcast_expand", "batch_params", "batch_input"})
 SHIFTING = frozenset({"param_shift", "param_shift_hessian", "hadamard_grad"})
+MEASURING = frozenset(
+    {"diagonalize_measurements", "measurements_from_samples", "measurements_from_counts"}
+)
 DIFFERENCING = frozenset({"finite_diff", "spsa_grad"})
 MEASUREMENT_BLIND = frozenset(
     {"metric_tensor", "adjoint_metric_tensor", "quantum_fisher", "_make_probs"}
@@ -69,6 +74,37 @@ def _qnode_in(frame: FrameType | None) -> Any:
     found = frame.f_locals.get("qnode", frame.f_locals.get("self"))
     found = getattr(found, "qnode", found)  # a TorchLayer
     return found if isinstance(found, qml.QNode) else None
+
+
+def _asked_by(*modules: str, depth: int | None = None) -> bool:
+    frames = itertools.islice(traceback.walk_stack(sys._getframe(2)), depth)
+    return any(frame.f_globals.get("__name__") in modules for frame, _ in frames)
+
+
+def for_a_spectrum() -> bool:
+    """Whether `qml.fourier.qnode_spectrum`, which is no transform, is building the tape."""
+    return _asked_by("pennylane.fourier.qnode_spectrum")
+
+
+class Guarded:
+    """An operation that holds gates, and refuses the transforms that would pass them over.
+
+    Noise models ask whether it has a decomposition, and the metric tensor for a generator.
+    """
+
+    refusal: ClassVar[str]
+
+    @property
+    def has_decomposition(self) -> bool:
+        if _asked_by("pennylane.noise.add_noise", "pennylane.noise.insert_ops", depth=1):
+            raise ValueError(self.refusal)
+        return True
+
+    @property
+    def has_generator(self) -> bool:
+        if _asked_by("pennylane.gradients.metric_tensor", depth=1):
+            raise ValueError(self.refusal)
+        return False
 
 
 class LoneMeasurement(MeasurementProcess):

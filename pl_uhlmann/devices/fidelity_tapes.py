@@ -25,6 +25,7 @@ from pl_uhlmann.measurements.overlap_circuit import (
 )
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, alone, retrained
+from pl_uhlmann.measurements.routing import refuse_device_noise
 
 _EXACT = ("best", "backprop", "adjoint", "device", "parameter-shift")
 
@@ -39,7 +40,11 @@ def differentiates(config: ExecutionConfig, tape: QuantumScript) -> bool:
     Shifting the user's own gates would be wrong, since a fidelity is not linear in the state.
     """
     method = config.gradient_method
-    if not isinstance(method, str) or not (method in _EXACT or "hadamard" in method):
+    if isinstance(method, Transform):
+        exact = workflow.stock_name(method) in workflow.SHIFTING
+    else:
+        exact = method in _EXACT or "hadamard" in str(method)
+    if not exact:
         return False
     if tape.shots:
         return method not in ("backprop", "adjoint") and config.derivative_order == 1
@@ -56,12 +61,16 @@ def own_gradient(config: ExecutionConfig, method: str) -> ExecutionConfig:
     )
 
 
-def safe_for_fidelities(config: ExecutionConfig) -> ExecutionConfig:
+def safe_for_fidelities(
+    config: ExecutionConfig, device: Any, tape: QuantumScript | None
+) -> ExecutionConfig:
     """The configuration, with any gradient transform given only what it gets right."""
     method = config.gradient_method
     if not isinstance(method, Transform):
         return config
     differences = workflow.stock_name(method) in workflow.DIFFERENCING
+    if holds_fidelity(tape) and not differences:
+        refuse_device_noise(device)
     first = unbatched + constant_observables + scalars_only if differences else expand_fidelity
     return replace(config, gradient_method=after(first, method))
 

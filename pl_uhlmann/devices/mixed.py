@@ -90,7 +90,7 @@ class UhlmannMixed(DefaultMixed):
         stock = DefaultMixed.preprocess(self, config)[1]
         if config and holds_fidelity(circuit) and differentiates(config, circuit):
             return own_gradient(stock, "device" if circuit.shots else "backprop")
-        return safe_for_fidelities(stock)
+        return safe_for_fidelities(stock, self, circuit)
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()

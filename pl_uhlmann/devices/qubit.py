@@ -122,7 +122,7 @@ class UhlmannQubit(Device):
             return own_gradient(config, self._method(config, circuit))
         if config.gradient_method in _OWN_METHODS:
             return own_gradient(config, "adjoint")
-        return safe_for_fidelities(config)
+        return safe_for_fidelities(config, self, circuit)
 
     def _method(self, config: ExecutionConfig, tape: QuantumScript) -> str:
         if tape.shots:

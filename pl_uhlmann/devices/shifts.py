@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import autograd
 import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
@@ -34,8 +35,19 @@ def sampled_jacobian(tape: QuantumScript, run: Run, rng: np.random.Generator) ->
 
     def of_fidelity(part: QuantumScript) -> Table:
         layout = part.measurements[0].layout
-        if layout.sampled or not (layout.envelope or layout.accuracy is None):
+        frozen = layout.envelope or layout.accuracy is None
+        if layout.sampled or not (frozen or noisy):
             return through_angles(part, _whole_circuit, lambda gates: _shifted(gates, run))
+        sampled = held_fixed(part)
+        if frozen:
+            return sampled
+        # The whole circuit would hold the purified noise twice over. So its exact gradient gets
+        # the shot noise of the two shifted circuits.
+        analytic = part.copy(shots=None)
+        bias = _backpropagated(analytic, run) - held_fixed(analytic)[0][0]
+        return [[slopes + bias] for (slopes,) in sampled]
+
+    def held_fixed(part: QuantumScript) -> Table:
         states = SideBySide(part)
         return through_angles(
             part, states.tape, lambda gates: _shifted(gates, _frozen(states, gates, noisy, rng))
@@ -55,6 +67,13 @@ def sampled_jacobian(tape: QuantumScript, run: Run, rng: np.random.Generator) ->
 def _shifted(tape: QuantumScript, run: Run) -> Table:
     tapes, combine = qml.gradients.param_shift(tape)
     return stacked(tape, combine(list(map(run, tapes))))
+
+
+def _backpropagated(tape: QuantumScript, run: Run) -> np.ndarray:
+    def value(params: Any) -> Any:
+        return run(tape.bind_new_parameters(list(params), tape.trainable_params))
+
+    return np.asarray(autograd.grad(value)(np.array(tape.get_parameters(), dtype=float)))
 
 
 def _purified(tape: QuantumScript) -> QuantumScript:

@@ -18,7 +18,7 @@ from pl_uhlmann.measurements.overlap_circuit import (
     pinned,
     recorded_body,
 )
-from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.process import BodyAlone, FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, alone, gathered, retrained
 from pl_uhlmann.templates.overlap import UhlmannFidelity
 
@@ -56,8 +56,12 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
             for op in tape.operations
         ]
         tape = retrained(tape, operations=[gate for gates in opened for gate in gates])
+    if any(isinstance(m, BodyAlone) for m in tape.measurements) and _is_noisy(tape):
+        return alone(retrained(tape, operations=_body(tape, free)))
     if not fidelities(tape):
         return alone(tape)
+    if fixed := fidelities(tape)[0].layout.device_wires:
+        free = free or (fixed if tape.wires.toset() <= set(fixed) else None)
     if any(m.batch_size for m in fidelities(tape)):
         steps = qml.CompilePipeline(unbatched)
         steps.add_transform(_expand_onto, free)
@@ -65,9 +69,9 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
         return tapes, lambda results: combine(results)[0]
 
     tapes, places = [], []
-    others = [m for m in pinned(tape, free, _is_noisy(tape)) if not isinstance(m, FidelityMP)]
-    if others:
-        tapes.append(retrained(tape, operations=_body(tape, free), measurements=others))
+    explicit = tape.copy(measurements=pinned(tape, free, _is_noisy(tape)))
+    if others := [m for m in explicit.measurements if not isinstance(m, FidelityMP)]:
+        tapes.append(retrained(tape, operations=_body(explicit, free), measurements=others))
     positions = iter(range(len(others)))
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
@@ -77,7 +81,18 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
             tapes.append(retrained(tape, **parts))
         else:
             places.append((0, next(positions)))
-    return gathered(tapes, places)
+    return gathered(_all_trainable(tapes), places)
+
+
+def _all_trainable(tapes: list[QuantumScript]) -> list[QuantumScript]:
+    """Under jax.jit, Lightning's Jacobian fails on a constant tape among trainable ones."""
+    traced = [p for tape in tapes for p in tape.get_parameters() if qml.math.is_abstract(p)]
+    if not traced or all(tape.trainable_params for tape in tapes):
+        return tapes
+    idle = qml.GlobalPhase(0 * qml.math.sum(traced[0]))
+    return [
+        t if t.trainable_params else retrained(t, operations=[*t.operations, idle]) for t in tapes
+    ]
 
 
 @qml.transform
@@ -91,8 +106,9 @@ def _is_noisy(tape: QuantumScript) -> bool:
 
 def _body(tape: QuantumScript, free: Sequence[Hashable] | None) -> list[Any]:
     """The same gates that prepare the state in the other circuits."""
-    if any(m.mv is not None for m in tape.measurements):
-        return tape.operations  # mid-circuit outcomes need the measurements themselves
+    snapshots = any(isinstance(op, qml.Snapshot) for op in tape.operations)
+    if snapshots or any(m.mv is not None for m in tape.measurements):
+        return tape.operations  # these results come from the middle of the user's own circuit
     body, wires = recorded_body(tape.operations, tape.wires)
     return portable_gates(body, wires + further_wires(wires, body.size - len(wires), None, free))
 
@@ -100,13 +116,13 @@ def _body(tape: QuantumScript, free: Sequence[Hashable] | None) -> list[Any]:
 @expand_fidelity.register
 def _on_device(device: Device) -> Device:
     """PennyLane would put the transform last, after the device has refused the measurement."""
-
-    def without_fidelities(tape: QuantumScript) -> QuantumScript:
-        others = [m for m in tape.measurements if not isinstance(m, FidelityMP)]
-        if len(others) == len(tape.measurements):
-            return tape
-        with qml.QueuingManager.stop_recording():
-            return QuantumScript([], others or [qml.expval(qml.Z(tape.wires[0]))], tape.shots)
-
     first = qml.transforms.core.BoundTransform(_expand_onto, (device.wires,))
-    return transformed_first(device, first, without_fidelities, expands_fidelity=True)
+    return transformed_first(device, first, _without_fidelities, _on_device, expands_fidelity=True)
+
+
+@qml.QueuingManager.stop_recording()
+def _without_fidelities(tape: QuantumScript) -> QuantumScript:
+    others = [m for m in tape.measurements if not isinstance(m, FidelityMP)]
+    if len(others) == len(tape.measurements):
+        return tape
+    return QuantumScript([], others or [qml.expval(qml.Z(tape.wires[0]))], tape.shots)

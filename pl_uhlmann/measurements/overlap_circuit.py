@@ -12,10 +12,10 @@ from pl_uhlmann.access.models import Oracle, Sampler, widened
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import record
-from pl_uhlmann.circuits.routine import Block
+from pl_uhlmann.circuits.routine import Block, operations
 from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
 from pl_uhlmann.measurements.results import retrained
-from pl_uhlmann.templates.base import Subcircuit, plan_of
+from pl_uhlmann.templates.base import plan_of
 from pl_uhlmann.templates.overlap import AllZero, DiagonalExpectation, Overlap, all_zero
 from pl_uhlmann.templates.planning import plan_transform
 from pl_uhlmann.templates.registers import Labels, count_given, read_work_wires
@@ -44,6 +44,7 @@ class OverlapCircuit(NamedTuple):
 
 def recorded_body(ops: Sequence[Any], first: Sequence[Hashable]) -> tuple[Block, Labels]:
     """The body on the wires `first`, its other wires, and an environment that has no labels."""
+    ops = [op for op in ops if not isinstance(op, qml.Snapshot)]
     wires = tuple(dict.fromkeys([*first, *(wire for op in ops for wire in op.wires)]))
     return record(BODY, ops, wires, noisy=True), wires
 
@@ -114,7 +115,7 @@ def unsealed(tape: QuantumScript) -> QuantumScript:
     comparison = Comparison(
         (exchange.sigma,), routine.system, exchange.polynomial, routine.envelope, work_wires=work
     )
-    body = [Subcircuit(exchange.rho.preparation, state)]
+    body = operations(exchange.rho.preparation, state, native=True, first=True)
     return retrained(tape, operations=body, measurements=[FidelityMP.of(comparison, state)])
 
 

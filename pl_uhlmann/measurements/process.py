@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
 import pennylane as qml
+from pennylane.measurements import ExpectationMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.operators import NonlinearMeasurement
+from pl_uhlmann._internals.operators import NonlinearMeasurement, WholeState
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import Node, map_params
 from pl_uhlmann.qsp import SignPolynomial
@@ -30,7 +31,8 @@ class Budget:
 class Comparison(Node):
     """The targets, each on the `system` and then purifying wires, and the circuit's accuracy.
 
-    `accuracy` is None for the exact F. `listed` says that the targets came as a list.
+    `accuracy` is None for the exact F. `listed` says that the targets came as a list. A transform
+    is not shown the device, so `device_wires` tells it of any that are fixed.
     """
 
     targets: tuple[GivenState, ...]
@@ -39,19 +41,24 @@ class Comparison(Node):
     envelope: bool = False
     listed: bool = False
     work_wires: Labels | None = None
+    device_wires: Labels | None = None
 
     @property
     def sampled(self) -> bool:
         return not isinstance(self.targets[0], Oracle)
 
 
-class Fidelity(RoutineHolder):
+class Fidelity(RoutineHolder, WholeState):
     """Stands where an observable would, so that the targets' numbers are the tape's parameters."""
 
     grad_method = "F"
 
     def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
         return base_label or self.name
+
+    def __format__(self, spec: str) -> str:
+        # Drawings call `str`. A device that refuses the measurement formats it into its message.
+        return f"{self!r}, which needs pu.expand_fidelity here,"
 
     def map_wires(self, wire_map: Mapping[Hashable, Hashable]) -> Self:
         moved = super().map_wires(wire_map)
@@ -71,8 +78,7 @@ class FidelityMP(NonlinearMeasurement):
         return "Fidelity"
 
     def __format__(self, spec: str) -> str:
-        # Drawings call `str`. A device that refuses the measurement formats it into its message.
-        return f"{self!r}, which needs pu.expand_fidelity here,"
+        return format(self.obs)
 
     @classmethod
     def of(cls, comparison: Comparison, wires: Any) -> Self:
@@ -105,6 +111,10 @@ class FidelityMP(NonlinearMeasurement):
             one = map_params(lambda p, rank: p[index] if qml.math.ndim(p) > rank else p, whole)
         return self.of(one, self.wires)
 
+    @qml.QueuingManager.stop_recording()
+    def on_device(self, wires: Labels) -> Self:
+        return self.of(replace(self.comparison, device_wires=wires), self.wires)
+
     def process_state(self, *_: Any, **__: Any) -> NoReturn:
         raise qml.exceptions.DeviceError(
             "This device cannot measure pu.fidelity on a tape. Apply pu.expand_fidelity to the "
@@ -112,6 +122,15 @@ class FidelityMP(NonlinearMeasurement):
         )
 
     process_density_matrix = diagonalizing_gates = process_state
+
+
+class BodyAlone(ExpectationMP):
+    """Stands for a fidelity on a tape whose measurements will be thrown away."""
+
+    @classmethod
+    @qml.QueuingManager.stop_recording()
+    def on(cls, wires: Any) -> Self:
+        return cls(qml.Identity(wires))
 
 
 def fidelities(tape: QuantumScript) -> list[FidelityMP]:

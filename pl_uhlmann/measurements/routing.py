@@ -4,6 +4,7 @@ Our devices and `expand_fidelity` take the user's gates and a `FidelityMP`. For 
 body is sealed: it moves into one operation that is the whole circuit.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,12 +14,13 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals import workflow
+from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann.circuits.record import described, is_noise, record
 from pl_uhlmann.circuits.routine import Routine, operations, split_params, without_gradient
-from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.math.arrays import concrete, is_traced
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
-from pl_uhlmann.measurements.process import FidelityMP
+from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
 from pl_uhlmann.templates.overlap import DiagonalExpectation, UhlmannFidelity, all_zero
 
 _COMPARED_UP_TO = 16  # wires
@@ -29,35 +31,73 @@ def queued(measurement: FidelityMP, queue: Any) -> MeasurementProcess:
     """Queues the measurement, or what must stand for it."""
     qnode, transforms = workflow.caller()
     names = list(map(workflow.stock_name, transforms))
-    if workflow.MEASUREMENT_BLIND.intersection(names):
-        # These describe the body alone, so they must meet neither the circuit nor the target.
-        return qml.expval(qml.Identity(measurement.wires))
-
     functions = [transform.tape_transform for transform in transforms]
     if expands := expand_fidelity.tape_transform in functions:
         transforms = transforms[: functions.index(expand_fidelity.tape_transform)]
+    device = getattr(qnode, "device", None)
+    if workflow.MEASUREMENT_BLIND.intersection(names):
+        return _body_alone(measurement, queue, getattr(device, "expands_fidelity", False))
+
     obstacle = _obstacle(measurement, queue.queue)
     if qnode is None:
         stays = expands or obstacle is not None
     else:
-        stays = expands or _measures(qnode.device, measurement)
+        stays = expands or _measures(device, measurement)
         stays = stays and not _needs_circuit(measurement, set(names[: len(transforms)]))
     if stays:
+        if expands and device is not None and device.wires is not None:
+            measurement = measurement.on_device(device.wires.labels)
         return measurement.queue()
+    if hasattr(device, "measures_fidelity"):
+        refuse_device_noise(device)
     if obstacle is not None:
         raise ValueError(obstacle)
 
     body = queue.queue
     circuit = overlap_circuit(body, measurement)
     _refuse_blind_transforms(transforms, body, measurement)
-    for op in body:
-        queue.remove(op)
+    requeue(queue, [])
     if workflow.FOLDING.intersection(names):  # one operation cannot be partly folded
         for gate in circuit.gates():
             qml.apply(gate)
     else:
         UhlmannFidelity(circuit.routine, circuit.wires)
     return circuit.measurement()
+
+
+def _body_alone(measurement: FidelityMP, queue: Any, purify: bool) -> MeasurementProcess:
+    """For transforms that describe the body, and so must meet neither circuit nor target."""
+    if any(map(is_traced, measurement.obs.data)):
+        warnings.warn(
+            "The metric tensor describes the QNode's body alone. Its entries for the target's "
+            "parameters are zero, so a natural gradient will not move them.",
+            stacklevel=4,
+        )
+    body = [item for item in queue.queue if not isinstance(item, MeasurementProcess)]
+    if purify and any(map(is_noise, body)):  # the device will see no fidelity to do it for
+        tape = QuantumScript(body, [BodyAlone.on(measurement.wires)])
+        requeue(queue, expand_fidelity(tape)[0][0].operations)
+    return BodyAlone.on(measurement.wires).queue()
+
+
+def requeue(queue: Any, body: Sequence[Any]) -> None:
+    """Replaces the gates in the queue, and keeps its measurements after them."""
+    items = queue.queue
+    for item in items:
+        queue.remove(item)
+    for item in [*body, *(item for item in items if isinstance(item, MeasurementProcess))]:
+        queue.append(item)
+
+
+def refuse_device_noise(device: Any) -> None:
+    """On our devices a noise model is the state's, and would miss or flood a circuit made early."""
+    for transform in added_transforms(device):
+        if (name := workflow.stock_name(transform)) is None or name in workflow.NOISE:
+            raise ValueError(
+                "This workflow needs the circuit of pu.fidelity, and a transform on the device "
+                "would then act on all its gates, not on the state. Put that transform on the "
+                f"QNode and pu.expand_fidelity after it, or let {device.name} differentiate."
+            )
 
 
 def _measures(device: Any, measurement: FidelityMP) -> bool:
@@ -70,7 +110,8 @@ def _needs_circuit(measurement: FidelityMP, names: set[str | None]) -> bool:
     """Whether one of these transforms is wrong unless the value is a mean over a circuit."""
     trainable = [p for p in measurement.obs.data if qml.math.requires_grad(p)]
     return bool(
-        names & workflow.SHIFTING
+        names & (workflow.SHIFTING | workflow.MEASURING)
+        or workflow.for_a_spectrum()
         or (names & workflow.DIFFERENCING and any(map(qml.math.ndim, trainable)))
         or (names & workflow.UNBATCHING and (measurement.obs.batch_size or trainable))
     )

@@ -8,7 +8,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP
 
 from pl_uhlmann._internals.operators import FactoredProduct, named_as
-from pl_uhlmann._internals.workflow import LoneMeasurement
+from pl_uhlmann._internals.workflow import Guarded, LoneMeasurement
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
 from pl_uhlmann.circuits.routine import Routine, Step, without_gradient
@@ -57,8 +57,14 @@ class Overlap(Routine):
             yield sigma.preparation.inverse(state, scratch)
 
 
-class UhlmannFidelity(Certified):
+class UhlmannFidelity(Guarded, Certified):
     """The operation that `fidelity` seals a body in, for a device that cannot measure it."""
+
+    refusal = (
+        "This transform cannot reach the gates inside pu.fidelity, because the tape was recorded "
+        "outside a QNode. To transform your own gates, build it as qml.tape.QuantumScript(gates, "
+        "[pu.fidelity(...)]). To transform the whole circuit, apply pu.expand_fidelity first."
+    )
 
 
 class AllZero(FactoredProduct):
