@@ -300,19 +300,6 @@ def test_gradient_where_outcomes_are_impossible(device, framework):
     assert_allclose(ref.gradient(framework, circuit, 0.8), -(np.cos(0.4) ** 2) * np.sin(0.8))
 
 
-def test_an_exponential_that_autograd_would_get_wrong_is_refused():
-    @qml.qnode(qml.device("lightning.qubit"))
-    def circuit(x):
-        qml.evolve(qml.Z(0) @ qml.Z(1) + qml.X(0), x)
-        return fid(degree=1)
-
-    with pytest.raises(ValueError, match="wrong under autograd.*TrotterProduct"):
-        ref.gradient("autograd", circuit, 0.7)
-    assert_allclose(
-        ref.gradient("torch", circuit, 0.7), ref.finite_difference(circuit, 0.7), atol=1e-6
-    )
-
-
 def test_noise_reaches_the_gates_after_decomposing():
     def circuit():
         qml.RY(np.pi, 0)

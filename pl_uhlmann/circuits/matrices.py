@@ -110,6 +110,21 @@ def _rotation_tree(ket: Array, width: int, real: bool) -> list[Step]:
     return turns + twists
 
 
+def padded_tree(sizes: Array, width: int) -> list[Step]:
+    """`_rotation_tree` for positive amplitudes followed by zeros, which stay out of any slope."""
+    xp = namespace(sizes)
+    steps: list[Step] = []
+    for wire in reversed(range(width)):
+        sizes = xp.concatenate([sizes, 0 * sizes[: len(sizes) % 2]])
+        even, odd = sizes[0::2], sizes[1::2]
+        angles = xp.concatenate(
+            [2 * xp.arctan2(odd, even), *[0 * even[:1]] * (2**wire - len(even))]
+        )
+        steps = _multiplexed("Y", angles, wire) + steps
+        sizes = xp.sqrt(even**2 + odd**2)
+    return steps
+
+
 def _multiplexed(axis: str, angles: Array, target: int) -> list[Step]:
     """A rotation of `target` by an angle that all earlier wires select."""
     values = _fixed(angles)

@@ -5,15 +5,17 @@ import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
-from autograd.tracer import isbox
 
 from pl_uhlmann.circuits.control import controlled
+from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
 from pl_uhlmann.circuits.noise import dilation
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
+from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.math.reader import read_array, read_density, read_state
 
@@ -82,6 +84,10 @@ def record(
 def is_noise(op: Any) -> bool:
     """Whether it takes an environment to write this operation as gates."""
     return isinstance(op, _NOISE)
+
+
+def _has_moving_zero(ket: Any) -> bool:
+    return is_traced(ket) and (known := concrete(ket)) is not None and np.abs(known).min() < 1e-7
 
 
 def described(noise: Any) -> str:
@@ -155,21 +161,16 @@ class Recorder:
         elif isinstance(op, _STATE_VECTORS) and forwards and self.touched.isdisjoint(wires):
             ket, _, rounding = read_state(where, op.data[0], kets=True)
             yield Amplitudes(len(wires), (ket,), rounding)(wires)
-        elif isinstance(op, _STATE_VECTORS) and qml.math.requires_grad(op.data[0]):
+        elif isinstance(op, _STATE_VECTORS) and _has_moving_zero(op.data[0]):
             raise ValueError(
-                f"The trainable {where} does not act on fresh wires, where its gradient can be "
-                "NaN. Apply it first, and not under adjoint or ctrl."
+                f"The trainable {where} has an amplitude of zero and does not act on fresh wires, "
+                "so its circuit has no derivative. Apply it first, and not under adjoint or ctrl."
             )
-        elif isinstance(op, qml.ops.Exp) and not op.has_decomposition and any(map(isbox, op.data)):
-            raise ValueError(
-                f"{where} has terms that do not commute, and PennyLane's matrix for it is wrong "
-                "under autograd. Use qml.TrotterProduct, or differentiate with JAX or torch."
-            )
-        elif isinstance(op, qml.QubitUnitary) or not op.has_decomposition:
+        elif isinstance(op, qml.QubitUnitary) or (simpler := parts(self.name, op)) is None:
             matrix = op.data[0] if isinstance(op, qml.QubitUnitary) else op.matrix()
-            yield Isometry(len(wires), (read_unitary(where, matrix),))(wires)
+            yield Isometry(len(wires), (read_unitary(where, matrix),), epsilon(matrix))(wires)
         else:
-            for part in op.decomposition():
+            for part in simpler:
                 yield from self.lower(part, forwards)
 
     def coherent(self, op: Any, wires: tuple[int, ...], forwards: bool) -> Iterator[Step]:
@@ -206,7 +207,9 @@ class Recorder:
             cause, remedy = described(op), "Wrap the circuit in pu.purify."
         elif isinstance(routine := getattr(op, "routine", None), Routine) and routine.takes_copies:
             cause, remedy = f"{op.name}, which consumes copies", "Give its states as circuits."
-        elif not (op.has_decomposition or op.has_matrix) or isinstance(op, qml.Snapshot):
+        elif not (
+            op.has_matrix or isinstance(op, qml.ops.Pow) or op.has_decomposition
+        ) or isinstance(op, qml.Snapshot):
             cause, remedy = f"{op.name}, which is not a gate", "Remove it."
         else:
             return

@@ -1,5 +1,6 @@
 """The device `uhlmann.mixed`."""
 
+import operator
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import active_debugger, sampling_options, shot_generator
 from pl_uhlmann.access.models import Sampler
+from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.circuits.gates import Reset
 from pl_uhlmann.circuits.record import is_noise
@@ -34,7 +36,7 @@ from pl_uhlmann.devices.simulator import MixedState, PureState
 from pl_uhlmann.devices.zero_noise import one_sided
 from pl_uhlmann.math.arrays import as_complex, namespace
 from pl_uhlmann.measurements.batches import unbatched
-from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
+from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, alone, gathered, retrained
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
@@ -212,7 +214,22 @@ def _decompose_around_templates(tape: QuantumScript) -> Any:
                 f"qml.ctrl cannot control {op.base.name}, which resets its copies. DME and DMESUB "
                 "take control= instead."
             )
-    return preprocess.decompose(tape, _supported, name="uhlmann.mixed")
+    if not fidelities(tape):
+        return preprocess.decompose(tape, _supported, name="uhlmann.mixed")
+    # A noise model on the device should see the gates that it would see on default.mixed.
+    with qml.QueuingManager.stop_recording():
+        ops = [part for op in tape.operations for part in _supported_parts(op)]
+    same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
+    return alone(tape if same else retrained(tape, operations=ops))
+
+
+def _supported_parts(op: Any) -> list[Any]:
+    whole = isinstance(op, (qml.operation.StatePrepBase, qml.MottonenStatePreparation))
+    # A wrapper's decomposition would open what it wraps in PennyLane's own way.
+    wraps = isinstance(op, (qml.ops.Adjoint, qml.ops.Controlled)) and not _supported(op.base)
+    if _supported(op) or whole or wraps or (simpler := parts(BODY, op)) is None:
+        return [op]
+    return [part for inner in simpler for part in _supported_parts(inner)]
 
 
 def _has_long_templates(tape: QuantumScript) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import Block, Routine, operations
 from pl_uhlmann.closed_forms.noise_maps import WIDEST_MAP, noise_map, sandwich
@@ -47,8 +48,8 @@ def simple_steps(ops: Sequence[Any], used: Collection[Hashable] = ()) -> list[An
         elif isinstance(op, qml.QubitUnitary):
             touched.update(op.wires)
             yield qml.QubitUnitary(read_unitary(f"{op.name} in {BODY}", op.data[0]), op.wires)
-        elif type(op).__module__.startswith("pennylane.templates") and op.has_decomposition:
-            for part in op.decomposition():
+        elif _opens(op) and (simpler := parts(BODY, op)) is not None:
+            for part in simpler:
                 yield from opened(part)
         else:
             block = Block(len(op.wires), tuple(Recorder(BODY, op.wires, False, touched).steps(op)))
@@ -57,6 +58,14 @@ def simple_steps(ops: Sequence[Any], used: Collection[Hashable] = ()) -> list[An
 
     with qml.QueuingManager.stop_recording():
         return [step for op in ops for step in opened(op)]
+
+
+def _opens(op: Any) -> bool:
+    """Whether its parts may be larger than the gates that it would be recorded as."""
+    if isinstance(op, (qml.operation.StatePrepBase, qml.MottonenStatePreparation)):
+        return False
+    composite = isinstance(op, (qml.ops.Pow, qml.ops.Exp, qml.ops.Prod))
+    return composite or type(op).__module__.startswith("pennylane.templates")
 
 
 def _is_standard(op: Any) -> bool:

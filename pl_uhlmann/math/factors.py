@@ -5,6 +5,8 @@ constant, and the result is expanded to second order in `matrix - constant(matri
 difference is zero in value and carries every derivative.
 """
 
+import importlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -161,3 +163,19 @@ def matrix_root(density: Array) -> Array:
         return (vectors * roots[..., None, :]) @ dagger(vectors)
     factor = root_factor(density)
     return factor @ dagger(polar(factor))
+
+
+def matrix_exponential(matrix: Array) -> Array:
+    """Differentiable in every framework. Autograd has none of its own, and gets a Taylor series."""
+    xp = namespace(matrix)
+    if xp.__name__ == "torch":
+        return xp.linalg.matrix_exp(matrix)
+    if xp.__name__ == "jax.numpy":
+        return importlib.import_module("jax.scipy.linalg").expm(matrix)
+    squarings = max(0, math.frexp(np.abs(constant(matrix)).sum(axis=-1).max())[1])
+    result = one = identity(matrix)
+    for order in range(20, 0, -1):
+        result = one + matrix @ result / (order * 2.0**squarings)
+    for _ in range(squarings):
+        result = result @ result
+    return result

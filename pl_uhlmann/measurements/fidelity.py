@@ -8,10 +8,13 @@ from pennylane.measurements import MeasurementProcess
 
 from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.circuits.definitions import hides_parameters
+from pl_uhlmann.circuits.record import record
+from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.math.reader import read_array
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
-from pl_uhlmann.measurements.routing import queued
+from pl_uhlmann.measurements.routing import queued, requeue
 from pl_uhlmann.measurements.targets import is_list_of_targets, read_targets, withdraw_targets
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
@@ -83,6 +86,8 @@ def fidelity(
         raise ValueError(DiagonalExpectation.refusal)
     body = [item for item in items if not isinstance(item, MeasurementProcess)]
     _check_body(body, None if declared is None else system + declared)
+    if any(map(hides_parameters, body)):
+        requeue(queue, [gate for op in body for gate in _with_all_parameters(op)])
 
     with qml.QueuingManager.stop_recording():
         targets, purifying = read_targets(target, body, system, declared)
@@ -128,6 +133,13 @@ def _check_body(body: Sequence[Any], wires: Labels | None) -> None:
         for param in op.data:
             if hasattr(param, "dtype") or isinstance(param, float):
                 read_array(f"The parameter of {op.name} in the QNode's body", param)
+
+
+def _with_all_parameters(op: Any) -> list[Any]:
+    """A trainable number that is not on the tape would be a constant to every gradient method."""
+    if not hides_parameters(op):
+        return [op]
+    return operations(record(BODY, [op], op.wires, fresh=False), op.wires, native=True)
 
 
 def _accuracy(budget: Budget, queried: bool) -> SignPolynomial | Budget | None:

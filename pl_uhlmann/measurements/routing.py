@@ -4,6 +4,7 @@ Our devices and `expand_fidelity` take the user's gates and a `FidelityMP`. For 
 body is sealed: it moves into one operation that is the whole circuit.
 """
 
+import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -85,8 +86,8 @@ def requeue(queue: Any, body: Sequence[Any]) -> None:
     items = queue.queue
     for item in items:
         queue.remove(item)
-    for item in [*body, *(item for item in items if isinstance(item, MeasurementProcess))]:
-        queue.append(item)
+    for item in [*map(copy.copy, body), *(m for m in items if isinstance(m, MeasurementProcess))]:
+        queue.append(item)  # a queue holds each object once, so repeated gates are copies
 
 
 def refuse_device_noise(device: Any) -> None:
