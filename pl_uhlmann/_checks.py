@@ -55,16 +55,6 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def qubits_of(name: str, dimension: int) -> int:
-    """The number of qubits that have this dimension."""
-    if dimension & (dimension - 1):
-        raise ValueError(
-            f"{name} has dimension {dimension}, which is no power of two. Pad it with zeros to "
-            f"{1 << dimension.bit_length()}."
-        )
-    return dimension.bit_length() - 1
-
-
 def available_memory() -> int:
     available = psutil.virtual_memory().available
     try:

@@ -437,7 +437,6 @@ MIXED = np.eye(2) / 2
             r"not trace-preserving \(off by 0.5\)",
         ),
         (lambda: pu.Channel(np.eye(4)), "from_choi"),
-        (lambda: pu.Channel([np.eye(3)]), "no power of two"),
         (lambda: pu.PetzRecovery(damping(0.3), MIXED, [0, 1]), "wires has 2 wires, and needs 1"),
         (lambda: pu.PetzRecovery(damping(0.3), np.eye(4) / 4, [0]), "sigma has shape"),
         (lambda: pu.PetzRecovery(damping(1 - 1e-10), MIXED, [0]), "larger eigenvalue_min"),

@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from numpy.testing import assert_allclose
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import DensityMatrix, Kraus, Statevector
+from qiskit.quantum_info import DensityMatrix, Statevector
 
 import pl_uhlmann as pu
 
@@ -43,6 +43,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:rho is a Qiskit object")
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("convert, tolerance", FORMS.values(), ids=FORMS)
 def test_every_form_gives_the_clean_result(rng, convert, tolerance):
@@ -73,11 +74,10 @@ def test_integers_and_booleans():
 def test_qiskit_qubit_k_is_wire_k():
     circuit = QuantumCircuit(3)
     circuit.x(0)
-    assert pu.math.fidelity(Statevector(circuit), np.eye(8)[0b100]) == 1
+    with pytest.warns(UserWarning, match="qubit 0 first"):
+        assert pu.math.fidelity(Statevector(circuit), np.eye(8)[0b100]) == 1
     with pytest.raises(ValueError, match="Qiskit QuantumCircuit.*Statevector"):
         pu.math.fidelity(circuit, np.eye(8)[0])
-    with pytest.raises(ValueError, match="Qiskit Kraus"):
-        pu.Channel(Kraus([np.eye(2)]))
 
 
 @pytest.mark.parametrize("digits", [4, 5])

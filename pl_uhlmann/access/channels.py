@@ -9,14 +9,16 @@ from typing import Any, Self
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann._checks import COMPLEX_BYTES, qubits_of, require_memory, whole_number
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry, amplitude_noise
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, operations, without_gradient
-from pl_uhlmann.math.arrays import epsilon, like
+from pl_uhlmann.math.arrays import epsilon, is_single
+from pl_uhlmann.math.foreign import foreign_choi, is_foreign_channel, is_foreign_gate
 from pl_uhlmann.math.kraus import kraus_of_choi, read_kraus, stinespring
+from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.reader import read_array, read_density
 
 
@@ -24,19 +26,23 @@ class Channel:
     """A quantum channel. Functions that take one also take whatever this constructor does.
 
     Args:
-        channel: A list of Kraus matrices, whose input and output sizes may differ, a PennyLane
-            channel, or a noisy quantum function without arguments.
+        channel: A list of Kraus matrices, whose input and output sizes may differ, a channel of
+            Qiskit or QuTiP in any representation, a PennyLane channel, or a noisy quantum function
+            without arguments.
         wires: For the last two, the wires of the input and output, in order. The default is the
             wires that it touches, sorted if they are numbers.
 
     Attributes:
-        input_qubits: The size of the input.
+        input_qubits: The size of the input, padded to whole qubits. The added levels stay as they
+            are, or go to |0…0⟩ if the output has no room for them.
         output_qubits: The size of the output, padded with zeros to whole qubits.
 
     >>> channel = pu.Channel([[[1, 0, 0, 0], [0, 0, 1, 0]], [[0, 1, 0, 0], [0, 0, 0, 1]]])
     >>> channel.input_qubits, channel.output_qubits
     (2, 1)
     """
+
+    _levels = 0
 
     def __init__(self, channel: Any, wires: Any = None) -> None:
         if is_circuit(channel):
@@ -46,11 +52,14 @@ class Channel:
             return
         if wires is not None:
             raise ValueError("wires was given, but Kraus matrices have no wires. Leave it out.")
-        kraus = read_kraus("channel", given := read_array("channel", channel))
-        outputs = (kraus.shape[1] - 1).bit_length()
-        isometry = stinespring(like(np.eye(2**outputs, kraus.shape[1]), kraus) @ kraus)
-        dilation = Isometry(isometry.shape[0].bit_length() - 1, (isometry,), epsilon(given))
-        self._set(dilation, qubits_of("The input of channel", kraus.shape[2]), range(outputs))
+        if is_foreign_channel(channel):
+            channel = _kraus_of_choi("channel", *foreign_choi(channel))
+        given = read_array("channel", [channel] if is_foreign_gate(channel) else channel)
+        kraus = read_kraus("channel", given)
+        self._levels = kraus.shape[2]
+        isometry = stinespring(padded_kraus(kraus))
+        dilation = Isometry(qubits_for(len(isometry)), (isometry,), epsilon(given))
+        self._set(dilation, qubits_for(kraus.shape[2]), range(qubits_for(kraus.shape[1])))
 
     def _set(self, dilation: Routine, inputs: int, outputs: Sequence[int] | None = None) -> None:
         self._dilation = dilation
@@ -60,15 +69,12 @@ class Channel:
     @classmethod
     def from_choi(cls, choi: Any, input_dim: int) -> Self:
         """From Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with trace `input_dim` or 1."""
-        matrix, inputs = np.asarray(read_array("choi", choi)), whole_number("input_dim", input_dim)
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) % inputs:
-            raise ValueError(
-                f"choi has shape {matrix.shape}, and must be square with a side that "
-                f"input_dim={inputs} divides."
-            )
-        weight = np.trace(matrix).real
-        scale = weight * (inputs if abs(weight - 1) < abs(weight - inputs) else 1)
-        return cls(kraus_of_choi(scale * read_density("choi", matrix / weight), inputs))
+        inputs = whole_number("input_dim", input_dim)
+        if not is_foreign_channel(choi):
+            return cls(_kraus_of_choi("choi", read_array("choi", choi), inputs))
+        if (tagged := foreign_choi(choi)[1]) != inputs:
+            raise ValueError(f"input_dim is {inputs}, and choi says that its input has {tagged}.")
+        return cls(choi)
 
     @classmethod
     def from_stinespring(cls, circuit: Any, input_wires: Any, output_wires: Any) -> Self:
@@ -123,6 +129,25 @@ class ChannelUses:
     def __post_init__(self) -> None:
         withdraw(self.channel)
         read_eigenvalue_min(self.eigenvalue_min)
+
+
+def _kraus_of_choi(name: str, choi: Any, inputs: int) -> np.ndarray:
+    matrix = np.asarray(choi)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) % inputs:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, and must be square with a side that "
+            f"input_dim={inputs} divides."
+        )
+    weight = np.trace(matrix).real
+    scale = weight * (inputs if abs(weight - 1) < abs(weight - inputs) and name == "choi" else 1)
+    state = read_density(f"The Choi matrix of {name}" if name != "choi" else name, matrix / weight)
+    kraus = kraus_of_choi(scale * state, inputs)
+    return kraus.astype(np.complex64) if is_single(matrix) else kraus
+
+
+def input_dimension(channel: Channel) -> int:
+    """Before any padding."""
+    return channel._levels or 2**channel.input_qubits
 
 
 def dilate(

@@ -1,7 +1,7 @@
 """States as users give them, read into access models."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from pl_uhlmann._checks import fraction
@@ -11,6 +11,8 @@ from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
 from pl_uhlmann.math.arrays import Array, epsilon
+from pl_uhlmann.math.foreign import reconciled, subsystems
+from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.math.purifications import density_rank
 from pl_uhlmann.math.reader import read_array, read_density, read_state
 
@@ -89,11 +91,13 @@ def read_array_state(name: str, state: Any, system: int, purifying: int | None) 
     """A ket or a density matrix on this many qubits. `purifying=None` takes as many as it needs."""
     d_a = 2**system
     array = read_array(name, state)
-    shape = tuple(array.shape)
-    length = shape[-2] if len(shape) > 1 and shape[-1] == 1 else shape[-1] if shape else 0
+    rounding = epsilon(array)
+    if (length := _length(array)) & (length - 1):
+        array = _on_whole_qubits(name, array, system, purifying, subsystems(state))
+    shape, length = tuple(array.shape), _length(array)
     lengths = [d_a << k for k in (range(64) if purifying is None else (0, purifying))]
     if shape[-2:] == (d_a, d_a):
-        routine = _read_purified(name, read_density(name, array), purifying, epsilon(array))
+        routine = _read_purified(name, read_density(name, array), purifying, rounding)
     elif length not in lengths:
         whole = f"{d_a} times a power of two" if purifying is None else lengths[-1]
         raise ValueError(
@@ -108,10 +112,27 @@ def read_array_state(name: str, state: Any, system: int, purifying: int | None) 
         )
     else:
         ket = read_state(name, array, kets=True).array
-        routine = Amplitudes(length.bit_length() - 1, (ket,), epsilon(array))
+        routine = Amplitudes(length.bit_length() - 1, (ket,), rounding)
     if split_params(routine)[0][0].ndim > routine.param_rank + 1:
         raise ValueError(f"{name} has shape {shape}, and a circuit broadcasts over one axis only.")
     return routine if purifying is None else routine.beside_idle(system + purifying)
+
+
+def _length(array: Array) -> int:
+    """The dimension of a state, which may be a column."""
+    shape = (0, *array.shape)
+    return shape[-2] if len(shape) > 2 and shape[-1] == 1 else shape[-1]
+
+
+def _on_whole_qubits(
+    name: str, array: Array, system: int, purifying: int | None, tags: Sequence[int] | None
+) -> Array:
+    state, is_ket, _ = read_state(name, array)
+    if not is_ket:
+        return padded_state(state, is_ket, system)
+    if needs_padding(state.shape[-1], system):
+        return padded_state(state, is_ket, system)[..., None]
+    return padded_ket(name, state, [system, purifying], tags)[..., None]
 
 
 def _read_purified(name: str, density: Array, purifying: int | None, rounding: float) -> Routine:
@@ -136,6 +157,7 @@ def read_copy(name: str, state: Any, wires: Sequence[Hashable]) -> Copy:
         discarded = dict.fromkeys(w for op in ops for w in op.wires if w not in wires)
         return Copy(record(name, ops, [*wires, *discarded], noisy=True), len(wires))
     array, is_ket, _ = read_state(name, state)
+    array = padded_state(array, is_ket, len(wires))
     if array.shape[-1] != 2 ** len(wires):
         raise ValueError(
             f"{name} has dimension {array.shape[-1]}, and must be a state of the {len(wires)} "
@@ -178,9 +200,19 @@ def read_accesses(
             "rho and sigma mix Copies with MixedCopies, which are different access models. Give "
             "both as Copies or both as MixedCopies; a circuit goes with either."
         )
+    rho, sigma = comparable({"rho": rho, "sigma": sigma})
     return read_access("rho", rho, system, purifying), read_access(
         "sigma", sigma, system, purifying
     )
+
+
+def comparable(states: dict[str, Any]) -> list[Any]:
+    """`reconciled`, also inside `Copies` and `MixedCopies`."""
+    inner = reconciled({name: unwrapped(state) for name, state in states.items()})
+    return [
+        replace(state, **{fields(state)[0].name: own}) if state is not unwrapped(state) else own
+        for state, own in zip(states.values(), inner, strict=True)
+    ]
 
 
 def refuse_batches(name: str, node: Any) -> None:

@@ -16,6 +16,7 @@ from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifyi
 from pl_uhlmann.circuits.noise import dilation
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
+from pl_uhlmann.math.foreign import library_of
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.math.reader import read_array, read_density, read_state
 
@@ -29,8 +30,7 @@ def is_circuit(value: Any) -> bool:
     """Whether this is an operator, a list of them, a tape or a quantum function."""
     if isinstance(value, (list, tuple)):
         return bool(value) and all(isinstance(item, qml.operation.Operator) for item in value)
-    # The matrices of these two packages are callable too.
-    function = callable(value) and not type(value).__module__.startswith(("qutip", "qiskit"))
+    function = callable(value) and not library_of(value)  # whose matrices are callable too
     return function or isinstance(value, (qml.operation.Operator, qml.tape.QuantumScript))
 
 

@@ -9,12 +9,13 @@ from pennylane.concurrency.executors import create_executor
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann._report import progress_bar
-from pl_uhlmann.access.states import read_preparation, refuse_batches
+from pl_uhlmann.access.states import comparable, read_preparation, refuse_batches
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.backend import Backend
 from pl_uhlmann.devices.readings import reduced_state
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
+from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.pairs import DensityPair, PurifiedPair
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
@@ -71,10 +72,10 @@ def fidelity_matrix(
         f"Holding {count} states on {len(system + purifying)} wires",
         "Compute the matrix in blocks, with others=.",
     )
+    named = {f"{name}[{k}]": items[k] for name, items in lists.items() for k in range(len(items))}
     routines = [
-        read_preparation(f"{name}[{k}]", items[k], system, purifying)
-        for name, items in lists.items()
-        for k in range(len(items))
+        read_preparation(name, state, system, purifying)
+        for name, state in zip(named, comparable(named), strict=True)
     ]
     refuse_batches("states", tuple(routines))
     traced = [p for p in split_params(tuple(routines))[0] if is_traced(p)]
@@ -85,7 +86,7 @@ def fidelity_matrix(
         if any(not state.is_factor for state in reduced):
             kind, arrays = DensityPair, [state.density for state in reduced]
         elif traced:
-            kind, arrays = PurifiedPair, [_padded(s.array, 2 ** len(purifying)) for s in reduced]
+            kind, arrays = PurifiedPair, [padded(s.array, 2 ** len(purifying)) for s in reduced]
         else:
             kets = spread(_prepare, list(map(without_gradient, routines)), backend)
             kind, arrays = PurifiedPair, [ket.reshape(-1, 2 ** len(purifying)) for ket in kets]
@@ -124,10 +125,6 @@ def _mapper(executor: Any, progress: bool) -> Iterator[Callable[..., list[Any]]]
             return results
 
         yield spread
-
-
-def _padded(factor: Array, width: int) -> Array:
-    return factor @ like(np.eye(factor.shape[-1], width), factor)
 
 
 def _prepare(routines: list[Routine], backend: Any) -> list[np.ndarray]:

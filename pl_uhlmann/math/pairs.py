@@ -24,6 +24,7 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
 )
 from pl_uhlmann.math.factors import Svd, product_svd, root_factor, small_product
+from pl_uhlmann.math.foreign import reconciled
 from pl_uhlmann.math.reader import State, read_state
 
 
@@ -178,6 +179,7 @@ def _inverse_sums(values: Array) -> Array:
 def read_pair(rho: Any, sigma: Any, system_dim: int | None = None) -> PurifiedPair:
     """Two states as users give them: with `system_dim`, two purifications."""
     kets = system_dim is not None
+    rho, sigma = reconciled({"rho": rho, "sigma": sigma})
     states = read_state("rho", rho, kets=kets), read_state("sigma", sigma, kets=kets)
     if system_dim is not None:
         rows = whole_number("system_dim", system_dim)

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann._report import readable
 from pl_uhlmann.math.arrays import (
@@ -14,7 +12,6 @@ from pl_uhlmann.math.arrays import (
     identity,
     is_single,
     is_traced,
-    like,
     namespace,
 )
 from pl_uhlmann.math.factors import (
@@ -24,6 +21,7 @@ from pl_uhlmann.math.factors import (
     root_factor,
     unitary_completion,
 )
+from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.pairs import read_pair
 from pl_uhlmann.math.reader import read_density
 
@@ -87,7 +85,7 @@ def _resized(factor: Array, width: int) -> Array:
         f"A purification of dimension {factor.shape[-2]} × {readable(width)}",
         "Use fewer purifying wires: its rank needs no more than the system has.",
     )
-    return factor @ like(np.eye(factor.shape[-1], width), factor)
+    return padded(factor[..., :width], width)
 
 
 def _as_ket(factor: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from autograd.builtins import SequenceBox
+from pennylane import math as qmath
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.math.arrays import (
@@ -15,12 +16,14 @@ from pl_uhlmann.math.arrays import (
     concrete,
     dagger,
     epsilon,
+    is_single,
     like,
     namespace,
     squared_modulus,
     trace,
 )
 from pl_uhlmann.math.factors import significant_spectrum
+from pl_uhlmann.math.foreign import foreign_array, library_of
 
 TYPED_DIGITS = 1e-3
 """Errors up to this size are taken for digits lost in typing, and mended with a warning."""
@@ -49,26 +52,22 @@ def read_array(name: str, value: Any) -> Array:
 
 
 def _unwrap(name: str, value: Any) -> Array:
-    packages = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
-    if "qutip" in packages:
-        return (value.dag() if value.isbra else value).full()
-    if "qiskit" in packages:
-        if type(value).__name__ not in ("Statevector", "DensityMatrix", "Operator"):
-            raise ValueError(
-                f"{name} is a Qiskit {type(value).__name__}. Pass a Statevector, DensityMatrix "
-                "or Operator."
-            )
-        # Qiskit's qubit 0 is the least significant, and our first wire the most.
-        return value.reverse_qargs().data
+    if library_of(value):
+        return foreign_array(name, value)
     if scipy.sparse.issparse(value):
         size = COMPLEX_BYTES * int(np.prod(value.shape, dtype=object))
         require_memory(size, f"{name} as a dense array", "Give it as a circuit.")
         return value.toarray()
+    items = None
+    if isinstance(value, (list, tuple, SequenceBox)) and _holds_objects(value):
+        items = [_unwrap(name, item) for item in value]
     try:
-        if isinstance(value, (list, tuple, SequenceBox)) and _holds_objects(value):
-            items = [_unwrap(name, item) for item in value]
-            return namespace(*items).stack(list(as_complex(*items)))
-        if packages & {"autograd", "jax", "jaxlib", "torch"} or hasattr(value, "requires_grad"):
+        if items is not None:
+            stacked = namespace(*items).stack(list(as_complex(*items)))
+            # Single precision must stay known as such, or its rounding would count as rank.
+            return qmath.cast(stacked, "complex64") if all(map(is_single, items)) else stacked
+        package = type(value).__module__.partition(".")[0]
+        if package in ("autograd", "jax", "jaxlib") or hasattr(value, "requires_grad"):
             return value
         array = np.asarray(value)
     except ValueError:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pl_uhlmann._checks import whole_number
-from pl_uhlmann.access.channels import Channel, dilate, read_channel
+from pl_uhlmann.access.channels import Channel, dilate, input_dimension, read_channel
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
@@ -20,7 +20,7 @@ from pl_uhlmann.protocols.common import (
     run_protocol,
     transform_between,
 )
-from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
+from pl_uhlmann.protocols.encoders import drawn_encoder, read_encoder
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.templates.sequence import Transform
 
@@ -166,8 +166,8 @@ def transmit_entanglement(
     """
     message, ebits = whole_number("message_qubits", message_qubits), whole_number("ebits", ebits, 0)
     if isinstance(encoder, str):
-        inputs = read_channel(channel, range(message + ebits))[0].input_qubits
-        encoder = random_unitary(inputs, encoder, seed=seed)
+        dimension = input_dimension(read_channel(channel, range(message + ebits))[0])
+        encoder = drawn_encoder(encoder, dimension, message + ebits, seed)
     link = _Link.read(channel, encoder, message, ebits)
     r, _, b, g, decoded, _ = link.registers(link.channel.environment_qubits)
     decoder = UhlmannDecoder(

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.stats import unitary_group
 
-from pl_uhlmann._checks import COMPLEX_BYTES, one_of, qubits_of, require_memory, whole_number
+from pl_uhlmann._checks import COMPLEX_BYTES, one_of, require_memory, whole_number
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.math.kraus import read_isometry
+from pl_uhlmann.math.padding import padded, padded_kraus, qubits_for
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
@@ -60,6 +61,17 @@ def _symplectic_basis(qubits: int, rng: np.random.Generator) -> list[tuple[np.nd
     return pairs
 
 
+def drawn_encoder(kind: str, dimension: int, inputs: int, seed: Any) -> np.ndarray:
+    """A random encoder of `inputs` qubits into a channel's input, which may be no whole qubits."""
+    if dimension == 2 ** qubits_for(dimension) or dimension < 2**inputs:
+        return random_unitary(qubits_for(dimension), kind, seed=seed)
+    if one_of("encoder", kind, ("haar", "clifford")) == "clifford":
+        raise ValueError(
+            f'encoder="clifford" needs qubits, and channel takes {dimension} levels. Use "haar".'
+        )
+    return unitary_group.rvs(dimension, random_state=np.random.default_rng(seed))[:, : 2**inputs]
+
+
 def read_encoder(name: str, encoder: Any, inputs: int, least_size: int) -> Routine:
     """A circuit on wires 0, 1, 2, …, a unitary, or an isometry on at least `inputs` qubits."""
     if isinstance(encoder, str):
@@ -72,7 +84,10 @@ def read_encoder(name: str, encoder: Any, inputs: int, least_size: int) -> Routi
         numbered = [int(wire) + 1 for op in ops for wire in op.wires if isinstance(wire, Integral)]
         return record(name, ops, range(max(inputs, least_size, *numbered)), fresh=False)
     matrix = read_isometry(name, encoder)
-    size, columns = qubits_of(name, matrix.shape[0]), matrix.shape[1]
+    size = qubits_for(len(matrix))
+    square = len(matrix) == matrix.shape[1]
+    matrix = padded_kraus(matrix[None])[0] if square else padded(matrix, 2**size, matrix.shape[1])
+    columns = matrix.shape[1]
     if columns not in (2**inputs, 2**size) or size < inputs:
         raise ValueError(
             f"{name} has shape {tuple(matrix.shape)}. It must be a unitary on at least {inputs} "

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann._checks import qubits_of, whole_number
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.math.arrays import concrete, is_traced
+from pl_uhlmann.math.foreign import reconciled
+from pl_uhlmann.math.padding import padded, qubits_for
 from pl_uhlmann.math.purifications import density_rank, purification_on
 from pl_uhlmann.math.reader import read_density
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
@@ -22,10 +24,16 @@ def _purified(name: str, state: Any, system: int) -> np.ndarray:
     density = read_density(name, state)
     if is_traced(density) or density.ndim != 2:
         raise ValueError(f"{name} must be one constant state: the search for it is classical.")
-    if qubits_of(name, len(density)) <= system:
+    if len(density) % 2**system:
+        raise ValueError(
+            f"{name} has dimension {len(density)}, which the system's {2**system} does not divide. "
+            "Pad the system with zeros to whole qubits."
+        )
+    if len(density) == 2**system:
         raise ValueError(f"{name} has no qubits beyond system_qubits={system}. Lower that.")
     width = 1 << ((density_rank(density) or 1) - 1).bit_length()
-    return purification_on(concrete(density), width).reshape(2**system, -1, width)
+    ket = purification_on(concrete(density), width).reshape(2**system, -1, width)
+    return padded(ket, 2 ** qubits_for(ket.shape[1]), width)
 
 
 def _nearest_isometry(matrix: np.ndarray) -> np.ndarray:
@@ -88,6 +96,7 @@ class OptimalLocalOperation(ProtocolTemplate):
     ) -> None:
         (register,) = read_registers(wires=wires)
         system = whole_number("system_qubits", system_qubits)
+        rho, sigma = reconciled({"rho": rho, "sigma": sigma})
         first, second = _purified("rho", rho, system), _purified("sigma", sigma, system)
         (_, d_b, d_e), (_, d_c, d_g) = first.shape, second.shape
         if 2 ** len(register) != max(d_b, d_c):
@@ -95,7 +104,12 @@ class OptimalLocalOperation(ProtocolTemplate):
                 f"wires has {len(register)} wires, and needs {max(d_b, d_c).bit_length() - 1}: as "
                 "many as rho or sigma has beyond the system."
             )
-        target = _best_target(first, second, max(d_b * d_c, d_g // d_e))
+        discarded = max(d_b * d_c, d_g // d_e)
+        entries = d_e * d_c * max(2**system * discarded, d_b * d_g) + d_e * discarded * d_g
+        require_memory(
+            4 * COMPLEX_BYTES * entries, "The search for the best operation", "Use fewer qubits."
+        )
+        target = _best_target(first, second, discarded)
         source = np.zeros_like(target).reshape(2**system, d_e, d_b, -1)
         source[..., 0] = first.swapaxes(1, 2)
         width = target.size.bit_length() - 1

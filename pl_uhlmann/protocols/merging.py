@@ -15,7 +15,11 @@ from pl_uhlmann.access.models import Oracle, Sampler
 from pl_uhlmann.access.states import Copies, MixedCopies, read_preparation, unwrapped
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
+from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted, split_wires
+from pl_uhlmann.math.foreign import subsystems
+from pl_uhlmann.math.padding import padded_ket
+from pl_uhlmann.math.reader import read_state
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -39,9 +43,14 @@ class _Merge:
     ) -> "_Merge":
         if isinstance(state, MixedCopies):
             raise ValueError("state must be pure on reference, Alice and Bob. Use pu.Copies.")
-        preparation = read_preparation(
-            "state", unwrapped(state), range(reference + alice + bob), ()
-        )
+        state = unwrapped(state)
+        if not is_circuit(state):
+            ket, is_ket, _ = read_state("state", state)
+            if ket.shape[-1] & (ket.shape[-1] - 1):
+                if not is_ket:
+                    raise ValueError("state must be padded register by register. Give it as a ket.")
+                state = padded_ket("state", ket, (reference, alice, bob), subsystems(state))
+        preparation = read_preparation("state", state, range(reference + alice + bob), ())
         turn = read_encoder("unitary", unitary, alice, alice)
         if turn.size != alice:
             raise ValueError(f"unitary acts on {turn.size} qubits, and Alice has {alice}.")

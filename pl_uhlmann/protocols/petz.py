@@ -23,6 +23,7 @@ from pl_uhlmann.circuits.purification import plan_purification
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
 from pl_uhlmann.math.arrays import DOUBLE, Array, concrete, is_traced
 from pl_uhlmann.math.factors import eigen_factor
+from pl_uhlmann.math.padding import padded_state
 from pl_uhlmann.math.purifications import density_rank, purification_on
 from pl_uhlmann.math.reader import read_density
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
@@ -205,7 +206,7 @@ def _refuse_unresolved(
 def _read_sigma(sigma: Any, inputs: int) -> Array:
     if isinstance(sigma, Copies):
         raise ValueError("sigma is a state of the channel's input. Give it as pu.MixedCopies.")
-    density = read_density("sigma", sigma)
+    density = padded_state(read_density("sigma", sigma), False, inputs)
     if tuple(density.shape) != (2**inputs,) * 2:
         raise ValueError(
             f"sigma has shape {tuple(density.shape)}, and the channel's input has dimension "

@@ -11,6 +11,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.states import (
     MixedCopies,
+    comparable,
     read_preparation,
     refuse_batches,
     unwrapped,
@@ -92,6 +93,7 @@ def transform_by_tomography(
         3 * COMPLEX_BYTES * 6 ** len(wires), f"Tomography of {len(wires)} wires", "Use fewer."
     )
     states = []
+    rho, sigma = comparable({"rho": rho, "sigma": sigma})
     for name, state in (("rho", rho), ("sigma", sigma)):
         if isinstance(state, MixedCopies):
             raise ValueError(f"{name} is MixedCopies, and this baseline measures purifications.")

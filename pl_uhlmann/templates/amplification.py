@@ -11,6 +11,7 @@ from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Access, Sampler, reflection
 from pl_uhlmann.access.states import (
     MixedCopies,
+    comparable,
     read_access,
     read_copy,
 )
@@ -109,6 +110,7 @@ def _read_step(
     control: bool,
 ) -> TwoReflections:
     """One of `steps` equal steps whose exponentiations are within `delta` together."""
+    source, target = comparable({"source": source, "target": target})
     accesses = _read_reflected("source", source, wires), _read_reflected("target", target, wires)
     time = math.pi * steps * sum(isinstance(access, Sampler) for access in accesses)
     rate = copies_per_time(time, fraction("delta", delta))

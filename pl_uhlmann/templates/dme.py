@@ -8,6 +8,7 @@ from pl_uhlmann._checks import fraction, real_number, whole_number
 from pl_uhlmann.access.states import read_copy
 from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation
 from pl_uhlmann.math.arrays import as_complex, is_traced, like
+from pl_uhlmann.math.padding import padded_state
 from pl_uhlmann.math.reader import read_array
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import Labels, read_registers, read_work_wires
@@ -108,6 +109,10 @@ class DMESUB(_Exponential):
         registers = _read_wires(wires, control)
         size = 2 ** len(registers[1])
         parts = as_complex(read_array("plus", plus), read_array("minus", minus))
+        parts = tuple(
+            padded_state(part, False, len(registers[1])) if part.ndim == 2 else part
+            for part in parts
+        )
         if any(tuple(part.shape) != (size, size) for part in parts):
             raise ValueError(
                 f"plus and minus must both be {size} × {size} matrices, got shapes "

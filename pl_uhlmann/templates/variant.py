@@ -6,7 +6,7 @@ from typing import Any
 
 from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Unpurified
-from pl_uhlmann.access.states import read_mixed
+from pl_uhlmann.access.states import comparable, read_mixed
 from pl_uhlmann.circuits.purification import RootEncoding, signal_repeats
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.routine import Block, split_wires
@@ -45,6 +45,7 @@ class VariantUhlmannMixedSample(FromMixedCopies):
         copies: int | None = None,
     ) -> None:
         (register,) = read_registers(wires=wires)
+        rho, sigma = comparable({"rho": rho, "sigma": sigma})
         first, second = (
             Unpurified(*read_mixed(name, state, register), (), Block(0))
             for name, state in (("rho", rho), ("sigma", sigma))
