@@ -149,3 +149,30 @@ def test_plots_take_an_axis():
     assert pu.plot.cost(pu.transform_cost(50, 50), axes[1]) is axes[1]
     assert (len(axes[0].lines), len(axes[1].patches)) == (3, 5)
     plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    "options, row, expected",
+    [
+        ({"rank": 2}, "Metger-Yuen", 4**10 / 0.05**2 * (2 / 0.05) ** 3),
+        ({"s_min": 0.5, "metric": "diamond"}, "Metger-Yuen", 4**25 / 0.05**2 / 0.5**3),
+        ({"s_min": 0.1}, "tomography", 16 / 0.05 / 0.1),
+        ({"s_min": 1e-6, "access": "copies"}, "tomography", 16 / 0.05**2 * (4 / 0.05) ** 2),
+        ({"s_min": 0.1, "rank": 1, "access": "mixed_copies"}, "tomography", 4 * 8 / 0.005**4),
+        (
+            {"s_min": 1e-9, "rank": 2, "eigenvalue_min": 0.1, "access": "mixed_copies"},
+            "the paper",
+            4 / 0.05**2 / 0.025**3 * 200,
+        ),
+    ],
+)
+def test_orders_are_those_of_the_theorems(options, row, expected):
+    assert pu.transform_cost(2, 2, **options).orders[row] == pytest.approx(expected)
+
+
+def test_the_lower_bound_respects_s_min_and_a_spare_wire_is_shown():
+    plain, spared = (pu.transform_cost(50, 50, s_min=0.1, spare_wires=k) for k in (0, 1))
+    assert plain.orders["lower bound"] == 3
+    assert (plain.with_spare_wire, spared.with_spare_wire) == (spared.two_qubit_gates, None)
+    estimate = pu.estimate_cost(4, 4, delta=0.1, rank=2)
+    assert estimate.with_spare_wire < estimate.two_qubit_gates

@@ -122,3 +122,10 @@ assert not added & {"pyqsp", "matplotlib", "torch", "qiskit", "qutip"}, added
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
+
+
+@pytest.mark.parametrize("degree", [11, 191, 1001, 20_001])
+def test_the_smooth_window_keeps_its_stated_tail(degree):
+    s = np.geomspace(0.1 / degree, 1, 4000)
+    shortfall = 1 - pu.qsp.sign_polynomial(rank=2, degree=degree)(s)
+    assert shortfall.min() > 0 and (shortfall - 30 / (degree * s) ** 3).max() < 2e-7

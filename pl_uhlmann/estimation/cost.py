@@ -49,6 +49,7 @@ class Cost:
             the figures are predictions.
         paper: The degree, queries or copies that the paper's own constants give, where it has any.
         orders: Other approaches' orders of growth, with every constant and logarithm set to 1.
+        with_spare_wire: The two-qubit gates with one more qubit, where that would lower them.
     """
 
     degree: int
@@ -59,11 +60,15 @@ class Cost:
     extrapolated: bool = False
     paper: dict[str, int] = field(default_factory=dict)
     orders: dict[str, int] = field(default_factory=dict)
+    with_spare_wire: int | None = None
 
     def __str__(self) -> str:
         unit = "copies" if self.copies else "queries"
         rows = {name: readable(getattr(self, name)) for name in ("degree", unit, "qubits")}
         rows["two-qubit gates"] = readable(self.two_qubit_gates)
+        if self.with_spare_wire is not None:
+            shorter = f"with one spare wire: {readable(self.with_spare_wire)}"
+            rows["two-qubit gates"] = f"{rows['two-qubit gates']:<12} {shorter}"
         for name, count in self.paper.items():
             rows[name] = f"{rows[name]:<12} the paper's constants: {readable(count)}"
         text = summary("Cost" + " (extrapolated past the degree limit)" * self.extrapolated, rows)
@@ -131,12 +136,12 @@ def transform_cost(
         spare_wires: For circuits, work wires beyond those needed.
         gates_per_query: For circuits, the two-qubit gates of each, none of them cancelling.
 
-    >>> print(pu.transform_cost(50, 50, rank=2, spare_wires=1))
+    >>> print(pu.transform_cost(50, 50, rank=2))
     Cost
       degree           57           the paper's constants: 35,319
       queries          114          the paper's constants: 70,638
-      qubits           201
-      two-qubit gates  33,034
+      qubits           200
+      two-qubit gates  3,172,394    with one spare wire: 33,034
     Orders of growth only, in queries: no constants, so not comparable with the above
       tomography   ...
     """
@@ -156,6 +161,9 @@ def transform_cost(
         gates = routine.two_qubit_gates + queries * gates_per_query
         beyond = polynomial.degree > MAX_DEGREE
         cost = Cost(polynomial.degree, queries, 0, system + routine.size, gates, beyond)
+        if spare < spare_wanted(state.width):
+            spared = Transform(replace(routine.exchange, spare=1), delta).two_qubit_gates
+            cost = _with_spare(cost, spared + queries * gates_per_query)
     else:
         try:
             routine = plan_transform((state, state), purifying, delta, promise, route=route)
@@ -170,6 +178,10 @@ def transform_cost(
         paper=paper_constants(access, delta, promise),
         orders=orders_of_growth(access, 2**system, 2**purifying, delta, promise, least),
     )
+
+
+def _with_spare(cost: Cost, gates: int) -> Cost:
+    return replace(cost, with_spare_wire=gates) if gates < cost.two_qubit_gates else cost
 
 
 def _predicted_copies(
@@ -261,6 +273,13 @@ def estimate_cost(
         runs.append(plan.run(rehearsal, fraction("confidence", confidence)))
     worst, routine = max(runs, key=lambda run: run.queries + run.copies), rehearsal.deepest[1]
     beyond = worst.degree > MAX_DEGREE
-    return Cost(
+    cost = Cost(
         worst.degree, worst.queries, worst.copies, routine.size, routine.two_qubit_gates, beyond
     )
+    if isinstance(state, Oracle) and spare_wires < spare_wanted(2 * state.width):
+        spared = estimate_cost(
+            system, purifying, delta=delta, confidence=confidence, method=method,
+            rank=rank, s_min=s_min, spare_wires=1,
+        )  # fmt: skip
+        return _with_spare(cost, spared.two_qubit_gates)
+    return cost

@@ -29,22 +29,35 @@ def paper_constants(access: str, delta: float, promise: Promise) -> dict[str, in
 def orders_of_growth(
     access: str, d_a: int, d_b: int, delta: float, promise: Promise, eigenvalue_min: float
 ) -> dict[str, int]:
-    """Its table of approaches. Without `s_min`, delta / rank stands in, as in its own bounds."""
-    error, gap = Fraction(delta), Fraction(promise.s_min or delta / promise.rank)
+    """Its theorems' bounds, under what is promised.
+
+    Tomography is bounded only under `s_min`. In the fidelity metric it is given the paper's own
+    max(s_min, delta / rank), so that no rival is overstated.
+    """
+    error, s_min = Fraction(delta), Fraction(promise.s_min)
+    # The singular values add up to at most 1, so few of them can be large.
+    rank = min(promise.rank, int(1 / promise.s_min + 1e-9)) if s_min else promise.rank
+    diamond = promise.metric == "diamond"
+    gap = s_min if diamond else max(s_min, error / rank)
     if access == "circuits":
+        branches = [d_a**9 * d_b**6 / s_min**3] if s_min else []
+        branches += [] if diamond else [(rank / error) ** 3]
         orders = {
             "tomography": d_a * d_b / (error * gap),
-            "Metger-Yuen": d_a**14 * d_b**11 / (error**2 * gap**3),
+            "Metger-Yuen": (d_a * d_b) ** 5 / error**2 * min(branches),
         }
     elif access == "copies":
         orders = {"tomography": d_a * d_b / (error * gap) ** 2}
     else:
         conditioning = d_a**2 / (error * gap) ** 4
+        # `rank` bounds that of √σ √ρ, and says nothing of the states' own.
+        state_rank = d_a
         if eigenvalue_min:
             conditioning = min(conditioning, 2 / Fraction(eigenvalue_min) ** 2)
+            state_rank = min(d_a, int(1 / eigenvalue_min + 1e-9))
         orders = {
-            "tomography": d_a * 2 * promise.rank / (error * gap) ** 4,
+            "tomography": d_a * 2 * state_rank / (error * gap) ** 4,
             "the paper": d_a * conditioning / (error**2 * gap**3),
         }
-    lower = {"lower bound": math.ceil(promise.rank ** (1 / 3) - 1e-9)}
+    lower = {"lower bound": math.ceil(math.exp(math.log(rank) / 3) - 1e-9)}
     return {name: round(order) for name, order in orders.items()} | lower

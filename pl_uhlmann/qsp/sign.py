@@ -17,7 +17,8 @@ from pl_uhlmann.qsp.phases import MAX_DEGREE, Phases, solve_phases
 from pl_uhlmann.qsp.series import Enclosure, enclose, evaluate
 
 # Times (1 − t)², the polynomial that minimises max y(1 − P) subject to 0 < 1 − P ≤ 30 / y³, where
-# y = degree · x. It solves a linear programme; docs/derivations.md says why that tail matters.
+# y = degree · x, before any margin below 1. It solves a linear programme; docs/derivations.md says
+# why that tail matters.
 _SMOOTH_WINDOW = (1.0, 2.0, -1.558, 6.740, 3.524)
 _SMOOTH_FLOOR = 1e-5  # smaller errors drown in that window's own gap below 1
 _SHARPEST_WINDOW = 22.0  # its ripple, 4e-11, is near what double precision can certify
