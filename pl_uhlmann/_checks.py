@@ -1,8 +1,9 @@
 """Checks of arguments and of machine size that every layer shares."""
 
+import contextlib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,13 @@ import psutil
 
 COMPLEX_BYTES = 16
 _ALWAYS_FITS = 2**26
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_CGROUP_V2 = "sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"
+_CGROUP_V1 = (
+    "sys/fs/cgroup/memory",
+    "memory.limit_in_bytes",
+    "memory.usage_in_bytes",
+    "total_inactive_file",
+)
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -55,12 +62,29 @@ def one_of(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def available_memory() -> int:
-    available = psutil.virtual_memory().available
+def available_memory(root: Path = Path("/")) -> int:
+    """What the machine has free, or what any container around this process has left."""
+    return min([psutil.virtual_memory().available, *_container_room(root)])
+
+
+def _container_room(root: Path) -> Iterator[int]:
     try:
-        return min(available, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return available
+        memberships = [
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+    except OSError:
+        return
+    for _, controllers, path in memberships:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, limit, usage, cache = _CGROUP_V1 if controllers else _CGROUP_V2
+        own = Path(path.lstrip("/"))
+        for group in (root / mount / part for part in (own, *own.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such group, or no limit
+                most, used = (int((group / name).read_text()) for name in (limit, usage))
+                statistics = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+                # The kernel drops cached files before it runs out.
+                yield max(0, most - used + int(statistics.get(cache, 0)))
 
 
 def require_memory(needed: int, what: str, remedy: str) -> None:
