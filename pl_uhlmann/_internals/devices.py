@@ -1,6 +1,5 @@
 """What we need of PennyLane's devices beyond their public interface."""
 
-import copy
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,18 +13,11 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
 
-def with_generator(device: Any, rng: np.random.Generator) -> Any:
-    """A copy of a simulator that draws its shots from `rng`, or None if it has no generator.
-
-    The copy shares the tracker, and leaves the original's own generator where it was.
-    """
-    if not isinstance(vars(device).get("_rng"), np.random.Generator):
-        return None
-    device = copy.copy(device)
-    device._rng = rng
-    if hasattr(device, "_statevector"):
-        device._statevector = None
-    return device
+def generator_of(device: Any) -> np.random.Generator | None:
+    """What a simulator draws its shots from. Transformed copies of the device share it."""
+    own = vars(device)
+    drawn = own.get("_rng") if own.get("_prng_key") is None else None
+    return drawn if isinstance(drawn, np.random.Generator) else None
 
 
 def sampling_options(device: Any) -> dict[str, Any]:
@@ -96,7 +88,7 @@ def transformed_first(
     """The device with a transform ahead of all its own, and with the attributes `marks`.
 
     `stand_in(tape)` is shown to the device when it chooses how to differentiate, and
-    `rebuild(device)` makes the result again, for copies and pickles.
+    `rebuild(device)` makes the result again, for pickles.
     """
 
     class Transformed(type(device)):  # type: ignore[misc]
@@ -106,9 +98,13 @@ def transformed_first(
             self.__dict__.update(vars(device), **marks)
 
         def __copy__(self) -> Any:
-            return rebuild(copy.copy(device))
+            twin = object.__new__(type(self))
+            twin.__dict__.update(vars(self))
+            return twin
 
         def __reduce__(self) -> Any:
+            if type(self) is not Transformed:
+                raise TypeError("A device with one of PennyLane's transforms cannot be pickled.")
             return rebuild, (device,)
 
         def __repr__(self) -> str:

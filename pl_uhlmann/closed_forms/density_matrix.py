@@ -14,9 +14,9 @@ from pl_uhlmann.math.arrays import Array, as_complex, dagger, like, namespace, p
 _WORKING_COPIES = 6
 
 
-def require_density(wires: int) -> None:
+def require_density(wires: int, count: int = 1) -> None:
     require_memory(
-        _WORKING_COPIES * COMPLEX_BYTES * 4**wires,
+        _WORKING_COPIES * COMPLEX_BYTES * count * 4**wires,
         f"A density matrix on {wires} wires",
         "Use fewer qubits, and leave work wires out of the measurements.",
     )

@@ -1,16 +1,20 @@
 """State vectors and their adjoint derivatives, from another PennyLane device."""
 
+import contextlib
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
+from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann._internals.devices import one_column_observable
+from pl_uhlmann._internals.devices import generator_of, one_column_observable
 from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
+from pl_uhlmann.closed_forms.density_matrix import require_density
+from pl_uhlmann.devices.seeding import named_device, seeded, warn_unseeded
 from pl_uhlmann.templates.overlap import all_zero
 
 _FUSE_FROM = 17  # wires; below this a gate costs less than multiplying its matrix
@@ -24,6 +28,15 @@ def require_vectors(wires: int, count: int) -> None:
     )
 
 
+def require_matrices(tape: QuantumScript) -> None:
+    """Some measurements of a state vector make a density matrix."""
+    for measured in tape.measurements:
+        if isinstance(measured, DensityMatrixMP):
+            require_density(len(measured.wires))
+        elif type(measured) in (PurityMP, VnEntropyMP, MutualInfoMP):
+            require_density(len(tape.wires))
+
+
 def defers(tape: QuantumScript, mcm_method: str | None) -> bool:
     """Whether the backend would defer mid-circuit measurements, as it does without shots."""
     return mcm_method == "deferred" or (mcm_method is None and not tape.shots)
@@ -32,7 +45,14 @@ def defers(tape: QuantumScript, mcm_method: str | None) -> bool:
 class Backend:
     """A device, or the name and options of one to make at each width."""
 
-    def __init__(self, device: str | Device, rng: np.random.Generator, **options: Any) -> None:
+    def __init__(
+        self,
+        device: str | Device,
+        rng: np.random.Generator,
+        has_seed: bool = False,
+        /,
+        **options: Any,
+    ) -> None:
         if not isinstance(device, (str, Device)):
             raise ValueError(f"backend must be a device or its name, got {device!r}.")
         if isinstance(device, Device) and options:
@@ -41,13 +61,25 @@ class Backend:
                 "when you make it, or give the backend by name."
             )
         self.name = device if isinstance(device, str) else None
-        self.options, self._rng = options, rng
+        self.options, self._rng, self._has_seed = options, rng, has_seed
         self.device: Any = device
         if self.name is not None and not options.get("mpi"):
             self.device = self._make(1)  # so that a wrong name or option fails now
 
     def _make(self, width: int) -> Device:
-        return qml.device(self.name, wires=width, seed=self._rng, **self.options)
+        name, options = str(self.name), self.options
+        if name == "qiskit.aer":  # whose default gives no state
+            options = {"backend": "aer_simulator_statevector", **options}
+        elif not name.startswith(("braket.", "qiskit.", "default.tensor")):
+            options = {"seed": self._rng, **options}
+        return named_device("backend", name, width, **options)
+
+    @property
+    def given(self) -> Device | None:
+        """The device, if it draws shots from a generator that is not ours."""
+        if isinstance(self.device, str) or generator_of(self.device) is self._rng:
+            return None
+        return self.device
 
     def placed(
         self, tape: QuantumScript, wires: Sequence[Hashable]
@@ -73,7 +105,11 @@ class Backend:
             (tape,), _ = qml.defer_measurements(tape)
             wires = range(max(len(wires), 1 + max(tape.wires)))
         device, tape = self.placed(tape, wires)
-        return qml.execute([tape], device, **{"diff_method": None, **options})[0]
+        with contextlib.ExitStack() as stack:
+            foreign = tape.shots and self._has_seed and self.given is not None
+            if foreign and not stack.enter_context(seeded(device, self._rng)):
+                warn_unseeded(device)
+            return qml.execute([tape], device, **{"diff_method": None, **options})[0]
 
     def _padded(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[Any]:
         """A device without fixed wires orders them by first use, unless all of 0…n−1 occur."""
@@ -136,6 +172,11 @@ class Backend:
         ops = self._padded(ops, observable.wires)
         tape = QuantumScript(ops, [qml.expval(observable)], trainable_params=trainable)
         device, tape = self.placed(tape, observable.wires)
+        if not device.supports_derivatives(ExecutionConfig(gradient_method="adjoint")):
+            raise qml.exceptions.DeviceError(
+                f"backend {device.name} has no adjoint method. Use a Lightning backend, or "
+                'diff_method="backprop", which needs none.'
+            )
         config = device.setup_execution_config(
             ExecutionConfig(gradient_method="adjoint", use_device_jacobian_product=False)
         )

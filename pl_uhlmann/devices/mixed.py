@@ -175,7 +175,7 @@ class UhlmannMixed(DefaultMixed):
             return one_sided(tape, partial(self._run_fidelities, interface=interface))
         options = sampling_options(self)
         if not _has_templates(tape):
-            require_density(len(tape.wires))
+            require_density(len(tape.wires), tape.batch_size or 1)
             return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
         if active_debugger(self):
             raise qml.exceptions.DeviceError(

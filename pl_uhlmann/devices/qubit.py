@@ -30,6 +30,7 @@ from pl_uhlmann.devices.fidelity_tapes import (
 from pl_uhlmann.devices.jacobians import by_measurement, stacked
 from pl_uhlmann.devices.outcomes import lone_routine, read_out, readout_wires
 from pl_uhlmann.devices.readings import frequencies, read_all
+from pl_uhlmann.devices.seeding import generator
 from pl_uhlmann.devices.shifts import sampled_jacobian
 from pl_uhlmann.devices.shortcuts import (
     SplitRun,
@@ -63,7 +64,7 @@ class UhlmannQubit(Device):
     Args:
         wires: The labels or number of wires. None takes any.
         backend: The state-vector simulator: a device, or its name.
-        seed: Seeds the shots. A backend given as a device draws its own shots with its own seed.
+        seed: Seeds the shots, those of the backend included, or warns that it cannot.
         **backend_options: For a backend given by name, such as `mpi=True`.
 
     >>> @qml.qnode(qml.device("uhlmann.qubit"))
@@ -84,10 +85,11 @@ class UhlmannQubit(Device):
         **backend_options: Any,
     ) -> None:
         super().__init__(wires=wires, shots=shots)
-        if isinstance(seed, str) and seed == "global":
-            seed = np.random.randint(2**31)
-        self._rng = np.random.default_rng(seed)
-        self._backend = Backend(backend, self._rng, **backend_options)
+        drawn = isinstance(seed, str) and seed == "global"
+        self._rng = generator(np.random.randint(2**31) if drawn else seed)
+        self._backend = Backend(
+            backend, self._rng, not drawn and seed is not None, **backend_options
+        )
 
     @property
     def name(self) -> str:

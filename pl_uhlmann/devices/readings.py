@@ -13,6 +13,7 @@ from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.circuits.routine import Block, Call, Routine
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.closed_forms.density_matrix import marginal
+from pl_uhlmann.devices.backend import require_matrices
 from pl_uhlmann.devices.outcomes import measurements_on
 from pl_uhlmann.devices.simulator import MixedState, PureState, prepared
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
@@ -101,6 +102,7 @@ def read_others(tape: QuantumScript, state: Simulated, **sampling: Any) -> Table
     wires = measured_wires(tape)
     if isinstance(state, PureState):
         wires += [wire for wire in state.tensor.labels if wire not in wires]
+        require_matrices(measurements_on(tape, wires))
     array, final = state.reduced(wires).array, measurements_on(tape, wires)
     batch = tuple(array.shape[:-2])
     if isinstance(state, PureState):

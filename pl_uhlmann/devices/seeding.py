@@ -1,31 +1,96 @@
-"""Putting the shots of a user's device under a seed."""
+"""Making devices by name, and putting the shots of any device under a seed."""
 
+import contextlib
 import warnings
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import with_generator
-from pl_uhlmann.devices.backend import Backend
-from pl_uhlmann.devices.qubit import UhlmannQubit
+from pl_uhlmann._internals.devices import generator_of
+
+_AER = "qiskit.aer"
 
 
-def seeded_device(device: Any, seed: Any, rng: np.random.Generator) -> Any:
-    """The device to run on: made from a name, or the user's own with its shots under `seed`."""
-    if isinstance(device, str):
-        return qml.device(device, seed=rng)
-    if not hasattr(device, "execute"):
-        raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
-    if seed is None:
-        return device
-    if (seeded := with_generator(device, rng)) is None:
-        warnings.warn(
-            f"seed does not reach the shots of {device.name}; seed it itself.", stacklevel=3
-        )
-        return device
-    if isinstance(seeded, UhlmannQubit):
-        backend = seeded._backend
-        given = backend.name or seeded_device(backend.device, seed, rng)
-        seeded._backend = Backend(given, rng, **backend.options)
-    return seeded
+def generator(seed: Any) -> np.random.Generator:
+    """From anything that NumPy takes, or a JAX key."""
+    if qml.math.get_interface(seed) == "jax":
+        import jax
+
+        is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        seed = np.asarray(jax.random.key_data(seed) if is_key else seed).tolist()
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be None, a whole number of at least 0, or a generator, got {seed!r}."
+        ) from None
+
+
+def named_device(argument: str, name: str, wires: Any, **options: Any) -> Any:
+    try:
+        return qml.device(name, wires=wires, **options)
+    except TypeError as cause:
+        raise TypeError(
+            f"{argument}={name!r} cannot be made from its name and {sorted(options)}: {cause}. "
+            "Make it with qml.device, and pass that."
+        ) from cause
+
+
+@contextlib.contextmanager
+def seeded(device: Any, rng: np.random.Generator) -> Iterator[bool]:
+    """Puts the device's shots under `rng` for a while, and says whether that worked."""
+    inner = getattr(vars(device).get("_backend"), "given", None)
+    with contextlib.ExitStack() as stack:
+        if (own := generator_of(device)) is not None:
+            bits = own.bit_generator
+            stack.callback(setattr, bits, "state", bits.state)
+            bits.state = type(bits)(rng.integers(2**63)).state
+        yield own is not None and (inner is None or stack.enter_context(seeded(inner, rng)))
+
+
+def warn_unseeded(device: Any) -> None:
+    warnings.warn(f"seed does not reach the shots of {device.name}; seed it itself.", stacklevel=4)
+
+
+class Executor:
+    """Runs tapes on the `device` argument of a public function, under its `seed`."""
+
+    def __init__(self, device: Any, seed: Any, rng: np.random.Generator) -> None:
+        if not isinstance(device, str) and not hasattr(device, "execute"):
+            raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
+        self._given, self._rng, self._has_seed, self._warned = device, rng, seed is not None, False
+        self._made: Any = None
+
+    @property
+    def name(self) -> str:
+        return self._given if isinstance(self._given, str) else self._given.name
+
+    @property
+    def wires(self) -> Sequence[Hashable] | None:
+        return None if isinstance(self._given, str) else self._given.wires
+
+    def _device(self, tapes: Sequence[QuantumScript]) -> Any:
+        if not isinstance(self._given, str):
+            return self._given
+        wires = qml.wires.Wires.all_wires([tape.wires for tape in tapes])
+        if self._given == _AER:  # whose seed repeats at every run, so each gets a new one
+            return named_device(
+                "device", _AER, wires, seed_simulator=int(self._rng.integers(2**31))
+            )
+        fixed = not self._given.startswith(("uhlmann.", "default.", "lightning."))
+        if self._made is None or (fixed and self._made.wires != wires):
+            self._made = named_device("device", self._given, wires if fixed else None)
+        return self._made
+
+    def __call__(self, tapes: Sequence[QuantumScript]) -> Any:
+        device = self._device(tapes)
+        with contextlib.ExitStack() as stack:
+            if self._has_seed and self._given != _AER:
+                reached = stack.enter_context(seeded(device, self._rng))
+                if not reached and not self._warned:
+                    self._warned = True
+                    warn_unseeded(device)
+            return qml.execute(tapes, device, diff_method=None)

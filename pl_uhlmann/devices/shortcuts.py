@@ -14,7 +14,7 @@ from pl_uhlmann.closed_forms.reflections import (
     apply_exchange,
     exact_plane,
 )
-from pl_uhlmann.devices.backend import Backend, require_vectors
+from pl_uhlmann.devices.backend import Backend, require_matrices, require_vectors
 from pl_uhlmann.devices.simulator import prepared
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.templates.amplification import TwoReflections
@@ -62,6 +62,7 @@ class SplitRun:
         self.pending: list[Any] = []
 
     def result(self, **options: Any) -> Any:
+        require_matrices(self.tape)
         self._advance()
         tape = self.tape.copy(operations=self._resumed(), trainable_params=[])
         return self.backend.run(tape, self.order, interface=None, **options)

@@ -11,6 +11,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import Block, Routine, operations
+from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.noise_maps import WIDEST_MAP, noise_map, sandwich
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.devices.backend import require_vectors
@@ -204,6 +205,7 @@ class MixedState:
             self.tensor.apply(namespace(right).conj(right), sides[count:], sides[count:])
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
+        require_density(len(wires))
         tensor = copy.copy(self.tensor)
         _discard(tensor, [wire for wire, side in tensor.labels if side and wire not in wires])
         entries = tensor.matrix(_sides(wires))

@@ -24,7 +24,7 @@ from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires, without_gradient
 from pl_uhlmann.devices.backend import require_vectors
 from pl_uhlmann.devices.density_run import Sources
-from pl_uhlmann.devices.seeding import seeded_device
+from pl_uhlmann.devices.seeding import Executor, generator
 from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate
 from pl_uhlmann.estimation.statistics import estimation_bits
 from pl_uhlmann.estimation.trials import Trial, random_phase_state
@@ -40,7 +40,7 @@ from pl_uhlmann.templates.registers import Labels, count_given, read_parties, re
 
 @dataclass(frozen=True)
 class _DeviceRunner:
-    device: Any
+    device: Executor
     state_wires: Labels
     work_wires: Any
     bar: tqdm
@@ -59,7 +59,7 @@ class _DeviceRunner:
 
     def _execute(self, routine: Routine, wires: Labels, measurement: Any, shots: int) -> Any:
         tape = qml.tape.QuantumScript([Subcircuit(routine, wires)], [measurement], shots=shots)
-        (result,) = qml.execute([tape], self.device, diff_method=None)
+        (result,) = self.device([tape])
         self.bar.update()
         return result
 
@@ -127,7 +127,7 @@ def estimate_fidelity(
             "collective" is the paper's method that acts on all copies at once; its random
             purification is simulated by an equivalent draw, which reads the states.
         device: A device or its name. The default is `uhlmann.qubit`, or `uhlmann.mixed` for copies.
-        seed: Makes the result reproducible on PennyLane's simulators and on ours.
+        seed: Makes the result reproducible, or warns that it does not reach the device's shots.
         rank: A promise on the rank of √σ √ρ.
         s_min: A promise on its least non-zero singular value.
         work_wires: Wires for everything else. None takes the device's others, or unused labels.
@@ -141,7 +141,7 @@ def estimate_fidelity(
     system, purifying = read_parties(system_wires, purifying_wires)
     delta, confidence = fraction("delta", delta), fraction("confidence", confidence)
     promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), len(purifying)))
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     # The statistics get at least half of the interval's width, which bounds the estimation wires.
     reserved = len(system + purifying) + (method == "phase_estimation") * estimation_bits(delta)
 
@@ -162,9 +162,7 @@ def estimate_fidelity(
         )
         if device is None:
             device = "uhlmann.mixed" if plan.sampled else "uhlmann.qubit"
-        runner = _DeviceRunner(
-            seeded_device(device, seed, rng), system + purifying, work_wires, bar
-        )
+        runner = _DeviceRunner(Executor(device, seed, rng), system + purifying, work_wires, bar)
         return plan.run(runner, confidence)
 
 

@@ -11,6 +11,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, one_of, require_memory, whole_numb
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.devices.seeding import generator
 from pl_uhlmann.math.kraus import read_isometry
 from pl_uhlmann.math.padding import padded, padded_kraus, qubits_for
 
@@ -25,7 +26,7 @@ def random_unitary(qubits: int, kind: str = "haar", *, seed: Any = None) -> np.n
     """
     size = 2 ** whole_number("qubits", qubits)
     require_memory(6 * COMPLEX_BYTES * size**2, f"A matrix on {qubits} qubits", "Use fewer.")
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     if one_of("kind", kind, ("haar", "clifford")) == "haar":
         return unitary_group.rvs(size, random_state=rng)
     stabilised, flips = rng.normal(size=size) + 1j * rng.normal(size=size), []
@@ -69,7 +70,7 @@ def drawn_encoder(kind: str, dimension: int, inputs: int, seed: Any) -> np.ndarr
         raise ValueError(
             f'encoder="clifford" needs qubits, and channel takes {dimension} levels. Use "haar".'
         )
-    return unitary_group.rvs(dimension, random_state=np.random.default_rng(seed))[:, : 2**inputs]
+    return unitary_group.rvs(dimension, random_state=generator(seed))[:, : 2**inputs]
 
 
 def read_encoder(name: str, encoder: Any, inputs: int, least_size: int) -> Routine:

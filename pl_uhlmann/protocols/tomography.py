@@ -17,7 +17,7 @@ from pl_uhlmann.access.states import (
     unwrapped,
 )
 from pl_uhlmann.circuits.routine import Routine, operations, without_gradient
-from pl_uhlmann.devices.seeding import seeded_device
+from pl_uhlmann.devices.seeding import Executor, generator
 from pl_uhlmann.math import uhlmann_unitary
 from pl_uhlmann.templates.registers import Labels, read_registers
 
@@ -43,7 +43,7 @@ class TomographyResult:
         return summary("Transformation by tomography", rows)
 
 
-def _estimated_ket(state: Routine, wires: Labels, shots: int, device: Any) -> np.ndarray:
+def _estimated_ket(state: Routine, wires: Labels, shots: int, device: Executor) -> np.ndarray:
     """The leading eigenvector of the linear inversion of all Pauli settings."""
     simulated = device.name.startswith(("default.", "lightning.", "uhlmann."))
     preparation = operations(state, wires, native=simulated, first=True)
@@ -56,7 +56,7 @@ def _estimated_ket(state: Routine, wires: Labels, shots: int, device: Any) -> np
         for setting in itertools.product(_TURNS, repeat=len(wires))
     ]
     count = len(wires)
-    tensor = np.reshape(qml.execute(tapes, device, diff_method=None), (3,) * count + (2,) * count)
+    tensor = np.reshape(device(tapes), (3,) * count + (2,) * count)
     bras = np.array([kind.compute_matrix(angle) for kind, angle in _TURNS])
     duals = np.einsum("soi,soj->soij", bras.conj(), bras) - np.eye(2) / 3
     for left in range(count, 0, -1):
@@ -100,7 +100,7 @@ def transform_by_tomography(
         states.append(without_gradient(read_preparation(name, unwrapped(state), system, purifying)))
     refuse_batches("rho and sigma", tuple(states))
     with qml.QueuingManager.stop_recording():
-        device = seeded_device(device, seed, np.random.default_rng(seed))
+        device = Executor(device, seed, generator(seed))
         kets = [_estimated_ket(state, wires, shots, device) for state in states]
         unitary = uhlmann_unitary(*kets, system_dim=2 ** len(system))
         ops = operations(states[0], wires, native=True, first=True)

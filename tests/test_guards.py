@@ -1,0 +1,160 @@
+"""Work too large is refused at once, and a seed works or warns."""
+
+import warnings
+
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+
+import pl_uhlmann as pu
+from pl_uhlmann._checks import available_memory
+
+LAYOUTS = {
+    "v2": ("0::/pod/own", "pod", "memory.max", "memory.current", "inactive_file"),
+    "v1": (
+        "3:cpu:/\n2:memory:/hidden",
+        "memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_inactive_file",
+    ),
+}
+
+
+@pytest.mark.parametrize("membership, folder, limit, usage, cache", LAYOUTS.values(), ids=LAYOUTS)
+def test_a_containers_own_use_counts(tmp_path, membership, folder, limit, usage, cache):
+    group = f"sys/fs/cgroup/{folder}"
+    files = {
+        "proc/self/cgroup": membership,
+        f"{group}/{limit}": "1000",
+        f"{group}/{usage}": "900",
+        f"{group}/memory.stat": f"anon 850\n{cache} 50\n",
+        f"{group}/own/{limit}": "max",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert available_memory(tmp_path) == 150
+
+
+def wide(count=40):
+    for wire in range(count):
+        qml.H(wire)
+
+
+def on(device, body, measure, **options):
+    return lambda: qml.QNode(lambda: (body(), measure())[1], qml.device(device), **options)()
+
+
+def exact():
+    return pu.fidelity([1, 0], [0], delta=0)
+
+
+TOO_LARGE = {
+    "pure body": on("uhlmann.mixed", wide, exact),
+    "noisy body": on(
+        "uhlmann.mixed",
+        lambda: (wide(20), qml.BitFlip(0.1, 0)),
+        lambda: pu.fidelity(wide, range(40), delta=0),
+    ),
+    "matrix": on("uhlmann.qubit", lambda: wide(20), lambda: qml.density_matrix(range(20))),
+    "matrix beside": lambda: qml.QNode(
+        lambda: (wide(20), (exact(), qml.state()))[1], qml.device("uhlmann.mixed")
+    )(),
+    "copies": on(
+        "uhlmann.mixed",
+        lambda: pu.UhlmannTransform(pu.Copies(wide), pu.Copies(wide), range(39), [39]),
+        lambda: qml.probs(39),
+    ),
+    "purification": lambda: pu.UhlmannTransform(np.eye(2) / 2, qml.H(0), [0], range(1, 50)),
+    "minimal": lambda: pu.math.minimal_purification(np.eye(2) / 2, purifying_dim=2**45),
+    "projector": lambda: pu.math.canonical_purification(np.eye(1, 2**20)[0]),
+    "promises": lambda: pu.promises(wide, wide, range(20), range(20, 40)),
+    "collective": lambda: pu.estimate_fidelity(
+        pu.Copies(wide), pu.Copies(wide), range(39), [39], delta=0.3, method="collective"
+    ),
+    "readout": on(
+        "uhlmann.qubit",
+        lambda: pu.SqrtAmplitudeEstimation(qml.H(0), [1, 0], [0], range(1, 45)),
+        lambda: qml.probs(range(1, 45)),
+    ),
+    "exponential": lambda: pu.UhlmannTransform(
+        qml.evolve(qml.X(0) + qml.prod(*map(qml.Z, range(30))), 1.0), qml.H(0), range(30), []
+    ),
+    "kraus": lambda: pu.Channel(wide).kraus,
+}
+
+
+@pytest.mark.parametrize("work", TOO_LARGE.values(), ids=TOO_LARGE)
+def test_refused_with_its_size(work):
+    with pytest.raises(pu._checks.TooLargeError, match="GiB"):
+        work()
+
+
+NAMES = ["default.qubit", "default.mixed", "lightning.qubit", "lightning.kokkos", "uhlmann.mixed"]
+SEEDED = {name: lambda name=name: name for name in [*NAMES, "reference.qubit", "qiskit.aer"]}
+SEEDED |= {f"{name} made": lambda name=name: qml.device(name, wires=4) for name in NAMES}
+SEEDED |= {
+    "expanded": lambda: pu.expand_fidelity(qml.device("default.qubit")),
+    "compiled": lambda: qml.transforms.merge_rotations(qml.device("lightning.qubit")),
+    "backend": lambda: qml.device("uhlmann.qubit", backend=qml.device("lightning.qubit")),
+    "backend by name": lambda: qml.device("uhlmann.qubit"),
+}
+UNSEEDED = {
+    "braket": lambda: "braket.local.qubit",
+    "aer made": lambda: qml.device("qiskit.aer", wires=4),
+    "key": lambda: qml.device("default.qubit", seed=jax.random.PRNGKey(0)),
+}
+
+
+def learnt(device, seed):
+    states = [qml.RY(1.0, 0), qml.CRX(2.0, [0, 1])], qml.RX(0.7, 1)
+    return pu.transform_by_tomography(
+        *states, [0], [1], copies=900, device=device, seed=seed
+    ).fidelity
+
+
+@pytest.mark.parametrize("make", SEEDED.values(), ids=SEEDED)
+def test_a_seed_works(make):
+    device = make()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "seed does not reach")
+        assert learnt(device, 1) == learnt(device, 1) == learnt(make(), 1) != learnt(device, 2)
+
+
+@pytest.mark.parametrize("make", UNSEEDED.values(), ids=UNSEEDED)
+def test_or_it_warns(make):
+    with pytest.warns(UserWarning, match="seed does not reach"):
+        learnt(make(), 1)
+
+
+def test_our_devices_seed_reaches_a_backend_that_was_made():
+    def samples(seed):
+        device = qml.device("uhlmann.qubit", backend=qml.device("default.qubit"), seed=seed)
+        return qml.QNode(lambda: (qml.H(0), qml.sample(wires=0))[1], device, shots=50)().tolist()
+
+    assert samples(1) == samples(1) != samples(2)
+    assert samples(jax.random.key(1)) == samples(jax.random.key(1))
+
+
+@pytest.mark.parametrize("name", ["qiskit.aer", "braket.local.qubit"])
+def test_plugins_by_name(name):
+    result = pu.estimate_fidelity(
+        qml.RY(1.5, 0), qml.X(1), [0], [1], delta=0.15, s_min=0.7, confidence=0.9999, device=name
+    )
+    assert result.interval[0] <= np.cos(0.75) <= result.interval[1]
+    states = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.X(0), qml.H(1)]
+    assert_allclose(pu.fidelity_matrix(states, [0], [1], backend=name)[0, 1], np.sin(0.5) ** 2)
+
+    @qml.qnode(qml.device("uhlmann.qubit", backend=name))
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.H(1)
+        return pu.fidelity([0, 1], [0], delta=0)
+
+    assert_allclose(circuit(1.0), np.sin(0.5) ** 2)
+    with pytest.raises(qml.exceptions.DeviceError, match="no adjoint method.*backprop"):
+        ref.gradient("autograd", circuit, 1.0)
