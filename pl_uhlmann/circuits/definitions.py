@@ -24,6 +24,7 @@ from pl_uhlmann.math.arrays import (
     concrete,
     constant,
     is_traced,
+    is_trainable,
     like,
     namespace,
 )
@@ -42,7 +43,7 @@ def _numbers_in(item: Any) -> Iterator[Array]:
     elif isinstance(item, (list, tuple)):
         for part in item:
             yield from _numbers_in(part)
-    elif hasattr(item, "dtype"):
+    elif hasattr(item, "dtype") or is_traced(item):
         yield item
 
 
@@ -52,7 +53,7 @@ def hides_parameters(op: Any) -> bool:
 
 
 def _moves(op: Any) -> bool:
-    return any(map(is_traced, _numbers_in(op)))
+    return any(map(is_trainable, _numbers_in(op)))
 
 
 def parts(name: str, op: Any) -> list[Any] | None:
@@ -105,7 +106,7 @@ def _fixed(op: Any) -> list[Any]:
 
 def _power(name: str, op: Any) -> list[Any]:
     base, z = op.base, op.z
-    if not is_traced(z) and float(z).is_integer():
+    if not is_trainable(z) and float(z).is_integer():
         if abs(z) > 4 and base.has_matrix and len(op.wires) <= _CHECKED_UP_TO and not _moves(base):
             return _fixed(qml.pow(_detached(base), int(z)))
         if abs(z) > 1 and len(base.data) == 1 and base.has_generator and not base.arithmetic_depth:
@@ -165,7 +166,7 @@ def _exponential(name: str, op: Any) -> list[Any]:
     _require_matrix(op)
     if not _moves(op.base):
         matrix: Any = concrete(qml.matrix(_detached(op.base), op.wires))
-        if is_traced(op.coeff) and np.allclose(matrix, np.conj(matrix).T, rtol=0, atol=1e-12):
+        if is_trainable(op.coeff) and np.allclose(matrix, np.conj(matrix).T, rtol=0, atol=1e-12):
             levels, basis = np.linalg.eigh(matrix)
             time, levels = as_real(_imaginary(name, op, as_complex(op.coeff)[0]), levels)
             return _spectral(basis, time[..., None] * levels, op.wires)

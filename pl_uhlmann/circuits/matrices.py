@@ -32,6 +32,7 @@ from pl_uhlmann.math.arrays import (
     constant,
     epsilon,
     inverse_or_zero,
+    is_trainable,
     like,
     namespace,
     squared_modulus,
@@ -41,7 +42,7 @@ from pl_uhlmann.math.purifications import density_rank, purification_on, smooth_
 
 def _fixed(array: Array) -> np.ndarray | None:
     """The values, if no derivative is wanted."""
-    return None if qml.math.requires_grad(array) else concrete(array)
+    return None if is_trainable(array) else concrete(array)
 
 
 def _require_buildable(gates: int, what: str) -> None:
@@ -245,14 +246,14 @@ class Purified(Routine):
 def purified(density: Array, purifying: int, rounding: float = DOUBLE) -> Routine:
     """`Purified`, worked out at once if no derivative is wanted."""
     system = density.shape[-1].bit_length() - 1
-    if qml.math.requires_grad(density):
+    if is_trainable(density):
         return Purified(system, purifying, (density,))
     return Amplitudes(system + purifying, (purification_on(density, 2**purifying),), rounding)
 
 
 def purifying_qubits(density: Array) -> int:
     """How many wires purify it. A trainable matrix may gain rank, so it gets them all."""
-    rank = None if qml.math.requires_grad(density) else density_rank(density)
+    rank = None if is_trainable(density) else density_rank(density)
     return ((rank or density.shape[-1]) - 1).bit_length()
 
 

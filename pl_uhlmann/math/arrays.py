@@ -6,19 +6,24 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from autograd.tracer import getval, isbox
-from pennylane import math as qmath
 from pennylane import numpy as autograd_numpy
 
 Array: TypeAlias = Any
 """A NumPy array, or an autograd, JAX or torch tensor."""
 
+_FRAMEWORKS: dict[type, str] = {}
+
 
 def _framework(array: Array) -> str:
-    if isbox(array) or isinstance(array, autograd_numpy.tensor):
-        return "autograd"
-    if isinstance(array, (np.ndarray, np.generic, float, int, complex)):
-        return "numpy"
-    return qmath.get_interface(array)
+    kind = type(array)
+    if kind not in _FRAMEWORKS:
+        if isbox(array) or isinstance(array, autograd_numpy.tensor):
+            _FRAMEWORKS[kind] = "autograd"
+        else:  # a subclass, such as torch's Parameter or a tracer, goes with its base
+            packages = {base.__module__.partition(".")[0] for base in kind.__mro__}
+            jax = "jax" if packages & {"jax", "jaxlib"} else "numpy"
+            _FRAMEWORKS[kind] = "torch" if "torch" in packages else jax
+    return _FRAMEWORKS[kind]
 
 
 def namespace(*arrays: Array) -> Any:
@@ -38,7 +43,25 @@ def is_traced(array: Array) -> bool:
     framework = _framework(array)
     if framework == "autograd":
         return isbox(array)
-    return framework != "numpy" and qmath.requires_grad(array, interface=framework)
+    if framework == "torch":
+        # Forward mode leaves `requires_grad` unset.
+        torch = sys.modules["torch"]
+        return (
+            array.requires_grad or torch.autograd.forward_ad.unpack_dual(array).tangent is not None
+        )
+    return framework == "jax" and isinstance(array, sys.modules["jax"].core.Tracer)
+
+
+def is_trainable(array: Array) -> bool:
+    """Traced now, or marked for it. Gradient transforms need the same gates in both cases."""
+    return is_traced(array) or getattr(array, "requires_grad", False)
+
+
+def is_traced_twice(array: Array) -> bool:
+    """Whether a second derivative is visibly being taken. Torch's does not show in advance."""
+    if _framework(array) == "jax":
+        return hasattr(getattr(array, "primal", None), "primal")
+    return isbox(array) and isbox(array._value)
 
 
 def constant(array: Array) -> Array:
@@ -46,7 +69,9 @@ def constant(array: Array) -> Array:
     framework = _framework(array)
     if framework == "autograd":
         return np.asarray(getval(array))
-    return array if framework == "numpy" else qmath.detach(array, like=framework)
+    if framework == "jax":
+        return sys.modules["jax"].lax.stop_gradient(array) if is_traced(array) else array
+    return array.detach() if framework == "torch" else array
 
 
 def concrete(array: Array) -> np.ndarray | None:
@@ -65,12 +90,14 @@ def as_complex(*arrays: Array) -> tuple[Array, ...]:
     """The arrays in one framework, at its highest complex precision."""
     xp = namespace(*arrays)
     if xp.__name__ == "torch":
-        return tuple(
-            a.to(xp.complex128) if xp.is_tensor(a) else xp.tensor(np.array(a, dtype=complex))
-            for a in arrays
+        # PennyLane makes some constants on the CPU, so any other device wins.
+        device = max((a.device for a in arrays if xp.is_tensor(a)), key=lambda d: d.type != "cpu")
+        tensors = (
+            a if xp.is_tensor(a) else xp.from_numpy(np.array(a, dtype=complex)) for a in arrays
         )
+        return tuple(a.to(device, xp.complex128) for a in tensors)
     return tuple(
-        a * np.complex128(1)
+        (a if getattr(a, "dtype", float) == np.complex128 else a * np.complex128(1))
         if _framework(a) == "autograd"
         else (np if xp is autograd_numpy else xp).asarray(a, dtype=complex)
         for a in arrays
@@ -84,7 +111,12 @@ def as_real(*arrays: Array) -> list[Array]:
 
 def like(values: Array, reference: Array) -> Array:
     """NumPy `values` as complex numbers that combine with `reference`."""
-    return as_complex(values, constant(reference))[0]
+    framework = _framework(reference)
+    if framework == "torch":
+        return as_complex(values, reference.new_empty(0))[0]
+    if framework == "jax":
+        return sys.modules["jax"].numpy.asarray(values, dtype=complex)
+    return as_complex(values)[0]
 
 
 def epsilon(array: Array) -> float:
@@ -116,7 +148,8 @@ def dagger(matrix: Array) -> Array:
 
 def trace(matrix: Array) -> Array:
     """The trace over the last two axes."""
-    return namespace(matrix).sum(matrix * identity(matrix), axis=(-2, -1))
+    steps = np.arange(matrix.shape[-1])
+    return namespace(matrix).sum(matrix[..., steps, steps], axis=-1)
 
 
 def identity(matrix: Array) -> Array:

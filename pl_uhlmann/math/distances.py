@@ -16,6 +16,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
     squared_modulus,
 )
+from pl_uhlmann.math.cholesky import plain_root_fidelity
 from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, read_pair
 
 
@@ -25,6 +26,8 @@ def root_fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Arr
     >>> print(f"{pu.math.root_fidelity([1, 0], [[0.5, 0.5], [0.5, 0.5]]):.4f}")
     0.7071
     """
+    if system_dim is None and (quick := plain_root_fidelity(rho, sigma)) is not None:
+        return quick
     return _root_fidelity(read_pair(rho, sigma, system_dim))
 
 
@@ -44,6 +47,8 @@ def fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
     >>> print(f"{pu.math.fidelity(bell, [1, 0, 0, 0], system_dim=2):.4f}")
     0.5000
     """
+    if system_dim is None and (quick := plain_root_fidelity(rho, sigma)) is not None:
+        return quick**2
     return pair_fidelity(read_pair(rho, sigma, system_dim))
 
 

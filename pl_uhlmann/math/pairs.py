@@ -110,12 +110,23 @@ class PurifiedPair:
         )
 
 
+@dataclass(frozen=True)
 class DensityPair(PurifiedPair):
-    """Two density matrices. Either may gain rank to first order, as long as ρσ does not."""
+    """Two density matrices. Either may gain rank to first order, as long as ρσ does not.
+
+    `known` holds a factor of each, where there is one already.
+    """
+
+    known: tuple[Array | None, Array | None] = (None, None)
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:
-        return root_factor(constant(self.rho)), root_factor(constant(self.sigma))
+        first, second = (
+            root_factor(constant(density)) if factor is None else constant(factor)
+            for density, factor in zip(self.arrays, self.known, strict=True)
+        )
+        first, second = as_complex(first, second)
+        return first, second
 
     def hilbert_schmidt(self) -> Array:
         return _inner(self.rho, self.sigma)
@@ -217,7 +228,12 @@ class Reduced(NamedTuple):
 def pair_of(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     if rho.is_factor and sigma.is_factor:
         return PurifiedPair(*as_complex(rho.array, sigma.array))
-    return DensityPair(*as_complex(rho.density, sigma.density))
+    first, second = as_complex(rho.density, sigma.density)
+    x, y = (
+        s.array if s.is_factor and s.array.shape[-1] <= first.shape[-1] else None
+        for s in (rho, sigma)
+    )
+    return DensityPair(first, second, known=(x, y))
 
 
 def _fold(name: str, state: State, rows: int) -> Array:
