@@ -12,9 +12,9 @@ from pl_uhlmann.math.arrays import Array, as_complex, namespace, permute
 class Tensor:
     """Qubits that it does not hold are |0⟩. Their order is whatever the last product left."""
 
-    def __init__(self) -> None:
-        self.array: Array = np.ones((1, 1), dtype=complex)
-        self.labels: list[Any] = []
+    def __init__(self, vector: Array = None, labels: Sequence[Hashable] = ()) -> None:
+        self.array: Array = np.ones((1, 1), dtype=complex) if vector is None else vector[:, None]
+        self.labels: list[Any] = list(labels)
 
     def apply(self, matrix: Array, inputs: Sequence[Hashable], outputs: Sequence[Hashable]) -> None:
         held = tuple(label in self.labels for label in inputs)
