@@ -47,7 +47,7 @@ def report(name, run, note=""):
 
 
 def layers(weights):
-    qml.StronglyEntanglingLayers(weights, range(weights.shape[1]))
+    qml.StronglyEntanglingLayers(weights, range(weights.shape[-2]))
 
 
 def random_weights(wires, depth=2):

@@ -1,6 +1,7 @@
 """Checks of arguments and of machine size that every layer shares."""
 
 import contextlib
+import importlib
 import math
 import numbers
 from collections.abc import Collection, Iterator
@@ -94,3 +95,13 @@ def require_memory(needed: int, what: str, remedy: str) -> None:
             f"{what} needs about {Decimal(needed) / 2**30:.4g} GiB of memory, and "
             f"{available / 2**30:.3g} GiB is free. {remedy}"
         )
+
+
+def require_extra(module: str, extra: str) -> Any:
+    """An optional dependency, or the way to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as cause:
+        raise ImportError(
+            f'This needs {module.partition(".")[0]}. From a clone, run pip install ".[{extra}]".'
+        ) from cause

@@ -54,6 +54,7 @@ def exact():
 
 
 TOO_LARGE = {
+    "backprop": on("uhlmann.qubit", wide, exact, diff_method="backprop"),
     "pure body": on("uhlmann.mixed", wide, exact),
     "noisy body": on(
         "uhlmann.mixed",

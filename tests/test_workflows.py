@@ -546,3 +546,14 @@ def test_metric_tensor_of_a_noisy_body_and_a_trainable_target(where):
     with pytest.warns(UserWarning, match="body alone"):
         metric = qml.metric_tensor(node(circuit, where), approx="diag")(qml.numpy.array(X))
     assert_allclose(metric, np.diag([0.25, 0]), atol=1e-12)
+
+
+def test_a_tape_that_is_recorded_in_a_with_block():
+    with qml.tape.QuantumTape() as tape:
+        body(X)
+        pu.fidelity(TARGET, [0], degree=1)
+    expected = np.trace(reduced(X) @ TARGET).real ** 2
+    assert_allclose(qml.execute([tape], qml.device("lightning.qubit")), expected)
+    with pytest.raises(ValueError, match="only measurement"), qml.tape.QuantumTape():
+        lone(X)
+        qml.expval(qml.Z(0))

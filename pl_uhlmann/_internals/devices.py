@@ -10,7 +10,7 @@ import pennylane as qml
 import scipy.sparse
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
-from pennylane.transforms.core import Transform
+from pennylane.transforms.core import BoundTransform, Transform
 
 
 def generator_of(device: Any) -> np.random.Generator | None:
@@ -55,7 +55,10 @@ def added_transforms(device: Any) -> list[Any]:
     own = vars(device)
     if "_original_device" not in own:
         return []
-    return [*added_transforms(own["_original_device"]), own["transform"]]
+    return [
+        *added_transforms(own["_original_device"]),
+        BoundTransform(own["transform"], own["targs"], own["tkwargs"]),
+    ]
 
 
 def after(first: Any, gradient: Any) -> Any:
@@ -127,3 +130,20 @@ def transformed_first(
         return None if circuit is None else stand_in(circuit)
 
     return Transformed()
+
+
+def runs_under_mpi(device: Any) -> bool:
+    return bool(vars(device).get("_mpi"))
+
+
+class NotCompilable:
+    """Catalyst asks for this property first, and without it blames a missing file."""
+
+    @property
+    def qjit_capabilities(self) -> None:
+        if qml.compiler.active():
+            raise qml.exceptions.DeviceError(
+                "qml.qjit cannot compile the uhlmann devices, which are written in Python. Use "
+                "jax.jit on them, or qml.qjit on lightning.qubit with a positive delta."
+            )
+        raise AttributeError("qjit_capabilities")

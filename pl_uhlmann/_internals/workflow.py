@@ -8,7 +8,7 @@ from types import FrameType
 from typing import Any, ClassVar, NamedTuple
 
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 
 # What PennyLane's transforms do with a tape, by the names of their functions.
 NOISE = frozenset({"add_noise", "insert"})
@@ -58,7 +58,7 @@ def caller() -> Caller:
             own = frame.f_locals
             bound = qml.transforms.core.BoundTransform
             transforms.append(bound(own["transform"], own["targs"], own["tkwargs"]))
-        elif place in (("pennylane.workflow.qnode", "construct"), _MAKE_QSCRIPT):
+        elif place in (("pennylane.workflow.qnode", "construct"), _MAKE_QSCRIPT, _CATALYST):
             qnode = _qnode_in(frame.f_back if place == _MAKE_QSCRIPT else frame)
             return Caller(qnode, (*transforms, *(qnode.compile_pipeline if qnode else ())))
         frame = frame.f_back
@@ -66,10 +66,13 @@ def caller() -> Caller:
 
 
 _MAKE_QSCRIPT = "pennylane.tape.qscript", "wrapper"
+_CATALYST = "catalyst.jax_tracer", "trace_quantum_function"
 
 
 def _qnode_in(frame: FrameType | None) -> Any:
-    if frame is None or not frame.f_globals.get("__name__", "").startswith("pennylane."):
+    if frame is None or not frame.f_globals.get("__name__", "").startswith(
+        ("pennylane.", "catalyst.")
+    ):
         return None
     found = frame.f_locals.get("qnode", frame.f_locals.get("self"))
     found = getattr(found, "qnode", found)  # a TorchLayer
@@ -84,6 +87,10 @@ def _asked_by(*modules: str, depth: int | None = None) -> bool:
 def for_a_spectrum() -> bool:
     """Whether `qml.fourier.qnode_spectrum`, which is no transform, is building the tape."""
     return _asked_by("pennylane.fourier.qnode_spectrum")
+
+
+def under_catalyst_gradient() -> bool:
+    return qml.compiler.active() and _asked_by("catalyst.api_extensions.differentiation")
 
 
 class Guarded:
@@ -107,7 +114,7 @@ class Guarded:
         return False
 
 
-class LoneMeasurement(MeasurementProcess):
+class LoneExpectation(ExpectationMP):
     """Refuses to go onto a tape beside another measurement, even one that was queued later.
 
     A queue asks each item for its category once the quantum function has returned.
@@ -118,11 +125,22 @@ class LoneMeasurement(MeasurementProcess):
     def queue(self, context: Any = qml.QueuingManager) -> Any:
         if (queue := qml.QueuingManager.active_context()) is not None:
             self._unchecked = queue
-        return super().queue(context)
+            return super().queue(context)
+        return self._for_catalyst()
+
+    def _for_catalyst(self) -> Any:
+        """It takes no subclass of a measurement."""
+        if qml.compiler.active():
+            self.__class__ = ExpectationMP
+        return self
 
     @property
     def _queue_category(self) -> str:
         queue = self.__dict__.pop("_unchecked", None)
-        if queue and sum(isinstance(item, MeasurementProcess) for item in queue.queue) > 1:
+        if (
+            queue is not None
+            and sum(isinstance(item, MeasurementProcess) for item in queue.queue) > 1
+        ):
             raise ValueError(self.refusal)
+        self._for_catalyst()
         return "_measurements"

@@ -11,12 +11,13 @@ from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEn
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann._internals.devices import generator_of, one_column_observable
+from pl_uhlmann._internals.devices import generator_of, one_column_observable, runs_under_mpi
 from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
 from pl_uhlmann.closed_forms.density_matrix import require_density
-from pl_uhlmann.devices.seeding import named_device, seeded, warn_unseeded
+from pl_uhlmann.devices.seeding import mpi_world, named_device, seeded, warn_unseeded
 from pl_uhlmann.templates.overlap import all_zero
 
+DEFAULT_BACKEND = "lightning.qubit"
 _FUSE_FROM = 17  # wires; below this a gate costs less than multiplying its matrix
 
 
@@ -63,7 +64,12 @@ class Backend:
         self.name = device if isinstance(device, str) else None
         self.options, self._rng, self._has_seed = options, rng, has_seed
         self.device: Any = device
-        if self.name is not None and not options.get("mpi"):
+        distributed = options.get("mpi") if self.name else runs_under_mpi(device)
+        self.world = mpi_world() if distributed else None
+        if self.world is not None:
+            # Processes that drew different shots would make different collective calls.
+            rng.bit_generator.state = self.world.bcast(rng.bit_generator.state)
+        elif self.name is not None:
             self.device = self._make(1)  # so that a wrong name or option fails now
 
     def _make(self, width: int) -> Device:
@@ -73,6 +79,11 @@ class Backend:
         elif not name.startswith(("braket.", "qiskit.", "default.tensor")):
             options = {"seed": self._rng, **options}
         return named_device("backend", name, width, **options)
+
+    @property
+    def chosen(self) -> bool:
+        """Whether the user asked for this backend, so that nothing may stand in for it."""
+        return self.name != DEFAULT_BACKEND or bool(self.options)
 
     @property
     def given(self) -> Device | None:
@@ -86,8 +97,10 @@ class Backend:
     ) -> tuple[Device, QuantumScript]:
         """A device for the tape, and the tape with `wires` moved onto that device's first ones."""
         require_vectors(len(wires), 2)
-        if self.name and (isinstance(self.device, str) or len(self.device.wires) != len(wires)):
-            self.device = self._make(len(wires))
+        # Under MPI, each process must hold at least one whole qubit.
+        width = max(len(wires), 0 if self.world is None else self.world.size.bit_length())
+        if self.name and (isinstance(self.device, str) or len(self.device.wires) != width):
+            self.device = self._make(width)
         labels = self.device.wires or range(len(wires))
         if len(labels) < len(wires):
             raise qml.exceptions.WireError(
@@ -125,10 +138,8 @@ class Backend:
                 f"backend must simulate state vectors, and {self.device.name} gives density "
                 'matrices. Use a Lightning device, or qml.device("uhlmann.mixed") for noise.'
             )
-        if state.size < 2 ** len(wires):  # under MPI, each process holds one slice
-            from mpi4py import MPI
-
-            state = np.concatenate(MPI.COMM_WORLD.allgather(state))
+        if self.world is not None and state.size < 2 ** len(self.device.wires or wires):
+            state = np.concatenate(self.world.allgather(state))  # each process holds one slice
         return state.reshape(2 ** len(wires), -1)[:, 0]
 
     def prepared(self, routine: Routine) -> np.ndarray:
@@ -152,7 +163,8 @@ class Backend:
         """
         wires = range(block.size)
         opening, _ = _placed_params(block, block.items[:1], first=True)
-        if opening and isinstance(opening[0], qml.StatePrep):
+        # Kokkos takes no sparse observable under MPI.
+        if opening and isinstance(opening[0], qml.StatePrep) and self.world is None:
             forward, position = _placed_params(block, block.items, first=True)
             # The pass starts from O|state⟩, so a matrix with one column makes that any vector.
             idle = max(0, len(self.device.wires or ()) - block.size) if self.name is None else 0

@@ -20,7 +20,7 @@ from pl_uhlmann.circuits.routine import (
 from pl_uhlmann.devices.backend import Backend
 from pl_uhlmann.devices.fidelity_tapes import scalar_targets
 from pl_uhlmann.devices.jacobians import moves, opened
-from pl_uhlmann.devices.shortcuts import is_transform
+from pl_uhlmann.devices.steps import is_transform
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.results import alone, bare, retrained
 from pl_uhlmann.templates.base import Subcircuit, Template

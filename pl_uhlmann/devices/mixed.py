@@ -11,11 +11,15 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.qubit_mixed import simulate
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import active_debugger, sampling_options, shot_generator
+from pl_uhlmann._internals.devices import (
+    NotCompilable,
+    active_debugger,
+    sampling_options,
+    shot_generator,
+)
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.exponentiation import repeats_at
-from pl_uhlmann.circuits.gates import Reset
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_law
@@ -29,10 +33,12 @@ from pl_uhlmann.devices.fidelity_tapes import (
     safe_for_fidelities,
     scalars_only,
 )
+from pl_uhlmann.devices.first_order import first_order_only
 from pl_uhlmann.devices.outcomes import measurements_on, read_out, readout_wires
 from pl_uhlmann.devices.readings import measured_wires, read_all, read_density
 from pl_uhlmann.devices.shifts import sampled_jacobian
 from pl_uhlmann.devices.simulator import MixedState, PureState
+from pl_uhlmann.devices.steps import deferred
 from pl_uhlmann.devices.zero_noise import one_sided
 from pl_uhlmann.math.arrays import as_complex, namespace
 from pl_uhlmann.measurements.batches import unbatched
@@ -44,7 +50,7 @@ from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 
 @simulator_tracking
 @single_tape_support
-class UhlmannMixed(DefaultMixed):
+class UhlmannMixed(NotCompilable, DefaultMixed):
     """`default.mixed`, with `fidelity` and the templates that consume copies in closed form.
 
     A fidelity may follow channels, density matrices, mid-circuit measurements and resets. That
@@ -103,7 +109,7 @@ class UhlmannMixed(DefaultMixed):
         if config.gradient_method != "backprop":
             pipeline.add_transform(_unbatch_fidelities)
         if config.gradient_method == "device":
-            pipeline += constant_observables + scalars_only
+            pipeline += first_order_only + constant_observables + scalars_only
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
@@ -255,18 +261,7 @@ def _fidelities_or_stock(tape: QuantumScript, device: UhlmannMixed, config: Any)
 
 @qml.transform
 def _measurements_as_channels(tape: QuantumScript) -> Batch:
-    """Defers them, and resets each new wire after its last use, so that it need not be held."""
-    if not any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
-        return alone(tape)
-    (deferred,), _ = qml.defer_measurements(tape, allow_postselect=False)
-    measured = measured_wires(deferred)
-    with qml.QueuingManager.stop_recording():
-        resets = [Reset(w) for w in deferred.wires if w not in tape.wires and w not in measured]
-    ops: list[Any] = []
-    last = {wire: op for op in deferred.operations for wire in op.wires}
-    for op in deferred.operations:
-        ops += [op, *(reset for reset in resets if last[reset.wires[0]] is op)]
-    return alone(retrained(deferred, operations=ops))
+    return alone(deferred(tape))
 
 
 @qml.transform

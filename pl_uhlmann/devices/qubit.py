@@ -12,12 +12,14 @@ from pennylane.devices.preprocess import validate_device_wires
 from pennylane.measurements import ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.devices import NotCompilable
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.record import described, is_noise
 from pl_uhlmann.circuits.routine import Call, Routine
 from pl_uhlmann.closed_forms.reflections import phase_estimation_law
-from pl_uhlmann.devices.adjoint import adjoint_slopes
-from pl_uhlmann.devices.backend import Backend, defers
+from pl_uhlmann.devices.adjoint import LastStates, adjoint_slopes
+from pl_uhlmann.devices.backend import DEFAULT_BACKEND, Backend, defers
+from pl_uhlmann.devices.choice import is_small, needs_backpropagation, runs_in_framework
 from pl_uhlmann.devices.derivatives import angles_only, general_jacobian
 from pl_uhlmann.devices.fidelity_tapes import (
     constant_observables,
@@ -27,6 +29,7 @@ from pl_uhlmann.devices.fidelity_tapes import (
     readied,
     safe_for_fidelities,
 )
+from pl_uhlmann.devices.first_order import first_order_only
 from pl_uhlmann.devices.jacobians import by_measurement, stacked
 from pl_uhlmann.devices.outcomes import lone_routine, read_out, readout_wires
 from pl_uhlmann.devices.readings import frequencies, read_all
@@ -34,10 +37,10 @@ from pl_uhlmann.devices.seeding import generator
 from pl_uhlmann.devices.shifts import sampled_jacobian
 from pl_uhlmann.devices.shortcuts import (
     SplitRun,
-    is_transform,
     step_amplitude,
 )
-from pl_uhlmann.devices.simulator import PureState, simple_steps
+from pl_uhlmann.devices.simulator import PureState
+from pl_uhlmann.devices.steps import is_transform, simple_steps
 from pl_uhlmann.measurements.batches import unbatched
 from pl_uhlmann.measurements.overlap_circuit import BODY, pinned
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
@@ -47,19 +50,20 @@ from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.overlap import AllZero
 from pl_uhlmann.templates.sequence import Staged
 
-_OWN_METHODS = ("best", "adjoint", "device")
-_DEFAULT_BACKEND = "lightning.qubit"
-_OWN_UP_TO = 12  # wires
+_OWN_METHODS = ("best", "backprop", "adjoint", "device")
 
 
 @simulator_tracking
 @single_tape_support
-class UhlmannQubit(Device):
+class UhlmannQubit(NotCompilable, Device):
     """Gives the answers of the circuits under query access without running their gates.
 
     `pu.fidelity` costs two state vectors on the wires of one state, and `UhlmannTransform` the
-    same at any degree. The polynomial's error is included; `delta=0` leaves it out. Everything
-    else runs on the backend as gates.
+    same at any degree. The polynomial's error is included; `delta=0` leaves it out.
+
+    Small circuits run in your own framework and are differentiated by backpropagation, so jit,
+    vmap, batches and Hessians work as on `default.qubit`. Large ones run on the backend, with the
+    adjoint method, and so does any circuit if you choose a backend. `diff_method` overrides this.
 
     Args:
         wires: The labels or number of wires. None takes any.
@@ -80,7 +84,7 @@ class UhlmannQubit(Device):
         wires: Any = None,
         shots: Any = None,
         *,
-        backend: str | Device = _DEFAULT_BACKEND,
+        backend: str | Device = DEFAULT_BACKEND,
         seed: Any = "global",
         **backend_options: Any,
     ) -> None:
@@ -90,6 +94,7 @@ class UhlmannQubit(Device):
         self._backend = Backend(
             backend, self._rng, not drawn and seed is not None, **backend_options
         )
+        self._last = LastStates()
 
     @property
     def name(self) -> str:
@@ -103,44 +108,46 @@ class UhlmannQubit(Device):
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
         config = execution_config or ExecutionConfig(gradient_method="best")
-        if holds_fidelity(circuit):
-            return differentiates(config, circuit)
-        if config.gradient_method not in _OWN_METHODS or config.derivative_order > 1:
-            return False
         if circuit is None:
-            return True
-        observed = [p for m in circuit.measurements if m.obs is not None for p in m.obs.data]
-        return not (
-            circuit.shots
-            or any(map(qml.math.requires_grad, observed))
-            or any(isinstance(op, qml.ops.MidMeasure) for op in circuit.operations)
-        )
+            return config.gradient_method in _OWN_METHODS
+        return self._method(config, circuit) is not None
 
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
         config = config or ExecutionConfig()
-        if holds_fidelity(circuit) and differentiates(config, circuit):
-            return own_gradient(config, self._method(config, circuit))
+        if circuit is not None and (method := self._method(config, circuit)):
+            return own_gradient(config, method)
         if config.gradient_method in _OWN_METHODS:
-            return own_gradient(config, "adjoint")
+            # With no circuit to go by, take the method that can be applied to any.
+            return own_gradient(
+                config, "backprop" if config.gradient_method == "backprop" else "adjoint"
+            )
         return safe_for_fidelities(config, self, circuit)
 
-    def _method(self, config: ExecutionConfig, tape: QuantumScript) -> str:
-        if tape.shots:
-            return "device"
-        if config.gradient_method in ("backprop", "adjoint"):
-            return config.gradient_method
-        if config.derivative_order > 1:
+    def _method(self, config: ExecutionConfig, tape: QuantumScript) -> str | None:
+        """How the device itself differentiates this tape, if it does."""
+        asked, higher = config.gradient_method, config.derivative_order > 1
+        if holds_fidelity(tape):
+            if not differentiates(config, tape):
+                return None
+            if tape.shots:
+                return "device"
+            can_backpropagate = can_reverse = True
+        elif asked not in _OWN_METHODS or tape.shots or any(map(is_noise, tape.operations)):
+            return None
+        else:
+            observed = [p for m in tape.measurements if m.obs is not None for p in m.obs.data]
+            can_backpropagate = runs_in_framework(tape)
+            can_reverse = not higher and not any(map(qml.math.requires_grad, observed))
+        if asked in ("backprop", "adjoint"):
+            return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
+        if can_backpropagate and (higher or self._prefers_itself(tape)):
             return "backprop"
-        plain = not any(map(is_transform, tape.operations))
-        return "backprop" if plain and self._simulates_itself(tape) else "adjoint"
+        return "adjoint" if can_reverse else None
 
-    def _simulates_itself(self, tape: QuantumScript) -> bool:
-        """Whether the states are small enough to do without a backend, and none was chosen."""
-        chosen = self._backend.name != _DEFAULT_BACKEND or self._backend.options
-        widths = [len(tape.wires), *(m.layout.targets[0].width for m in fidelities(tape))]
-        return not chosen and max(widths) <= _OWN_UP_TO
+    def _prefers_itself(self, tape: QuantumScript) -> bool:
+        return needs_backpropagation(tape) or (not self._backend.chosen and is_small(tape))
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
@@ -151,7 +158,7 @@ class UhlmannQubit(Device):
         if config.gradient_method != "backprop":
             pipeline.add_transform(unbatched)
             if config.use_device_gradient:
-                pipeline += constant_observables + angles_only
+                pipeline += first_order_only + constant_observables + angles_only
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
@@ -185,15 +192,20 @@ class UhlmannQubit(Device):
 
     def _run_fidelities(self, tape: QuantumScript) -> Any:
         transforms = any(map(is_transform, tape.operations))
-        if self._simulates_itself(tape) and not transforms:
+        if self._prefers_itself(tape) and not transforms:
             return self._run_in_framework(tape)
 
         def prepare(routine: Routine, rows: int) -> np.ndarray:
-            return self._backend.prepared(routine).reshape(2**rows, -1)
+            targets.append(self._backend.prepared(routine))
+            return targets[-1].reshape(2**rows, -1)
 
+        targets: list[np.ndarray] = []
         body = tape if transforms else tape.copy(operations=simple_steps(tape.operations))
         state = PureState.holding(*SplitRun(self._backend, body).final_state())
-        return read_all(tape, state, self._rng, prepare)
+        result = read_all(tape, state, self._rng, prepare)
+        if not self._backend.chosen and not tape.shots:
+            self._last.keep(tape, state, targets)
+        return result
 
     def _frequency(self, tape: QuantumScript) -> Any:
         routine = tape[0].routine
@@ -223,7 +235,9 @@ class UhlmannQubit(Device):
         if not fidelities(tape):
             return general(tape)
         return by_measurement(
-            tape, partial(adjoint_slopes, self._backend), lambda part: stacked(part, general(part))
+            tape,
+            partial(adjoint_slopes, self._backend, self._last),
+            lambda part: stacked(part, general(part)),
         )
 
 

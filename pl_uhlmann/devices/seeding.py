@@ -9,7 +9,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import generator_of
+from pl_uhlmann._checks import require_extra
+from pl_uhlmann._internals.devices import generator_of, runs_under_mpi
 
 _AER = "qiskit.aer"
 
@@ -27,6 +28,10 @@ def generator(seed: Any) -> np.random.Generator:
         raise ValueError(
             f"seed must be None, a whole number of at least 0, or a generator, got {seed!r}."
         ) from None
+
+
+def mpi_world() -> Any:
+    return require_extra("mpi4py.MPI", "mpi").COMM_WORLD
 
 
 def named_device(argument: str, name: str, wires: Any, **options: Any) -> Any:
@@ -93,4 +98,7 @@ class Executor:
                 if not reached and not self._warned:
                     self._warned = True
                     warn_unseeded(device)
-            return qml.execute(tapes, device, diff_method=None)
+            results = qml.execute(tapes, device, diff_method=None)
+        # What runs next depends on these, and every MPI process must run the same.
+        shared = runs_under_mpi(device) or getattr(vars(device).get("_backend"), "world", None)
+        return mpi_world().bcast(results) if shared else results

@@ -16,11 +16,12 @@ from pl_uhlmann.closed_forms.reflections import (
 )
 from pl_uhlmann.devices.backend import Backend, require_matrices, require_vectors
 from pl_uhlmann.devices.simulator import prepared
+from pl_uhlmann.devices.steps import is_transform
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.templates.amplification import TwoReflections
 from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.overlap import Overlap
-from pl_uhlmann.templates.sequence import Exchange, Transform
+from pl_uhlmann.templates.sequence import Exchange
 
 
 def _purifications(backend: Backend, exchange: Exchange) -> list[np.ndarray]:
@@ -42,11 +43,6 @@ def step_amplitude(backend: Backend, step: TwoReflections) -> float:
     if isinstance(source, Overlap) and step.targets_zero:
         return overlap_amplitude(backend, source)
     return min(1.0, abs(np.vdot(backend.prepared(target), backend.prepared(source))))
-
-
-def is_transform(op: Any) -> bool:
-    """Whether it is a transformation under query access, or the inverse of one."""
-    return isinstance(plan_of(op), Transform) and not op.copies
 
 
 class SplitRun:

@@ -1,96 +1,41 @@
 """Simulating a body in the user's own framework, so that autodiff, jit and batches pass through."""
 
 import copy
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.circuits.definitions import parts
-from pl_uhlmann.circuits.record import Recorder, is_noise
-from pl_uhlmann.circuits.routine import Block, Routine, operations
+from pl_uhlmann.circuits.matrices import Amplitudes, amplitude_noise
+from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.circuits.routine import Inverse, Routine, operations, uninverted
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.noise_maps import WIDEST_MAP, noise_map, sandwich
+from pl_uhlmann.closed_forms.smooth_exchange import exchanged
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.devices.backend import require_vectors
+from pl_uhlmann.devices.steps import gate_matrices, simple_steps
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
-    as_real,
     dagger,
-    is_single,
     is_traced,
     namespace,
 )
-from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.math.pairs import Reduced
 from pl_uhlmann.math.reader import read_density, read_state
 from pl_uhlmann.measurements.overlap_circuit import BODY
 
-_IDLE = (qml.Identity, qml.Barrier, qml.WireCut, qml.Snapshot)
-_WIDEST_MATRIX = 4
 _TRACE = np.array([[1.0, 0, 0, 1]])
 _WORKING_COPIES = 4
-
-
-def simple_steps(ops: Sequence[Any], used: Collection[Hashable] = ()) -> list[Any]:
-    """The circuit as small gates, whole matrices, noise, and states on fresh wires."""
-    touched = set(used)
-
-    def opened(op: Any) -> Iterator[Any]:
-        fresh = touched.isdisjoint(op.wires)
-        if isinstance(op, _IDLE):
-            return
-        if is_noise(op) or _is_standard(op) or (isinstance(op, qml.StatePrep) and fresh):
-            touched.update(op.wires)
-            yield op
-        elif isinstance(op, qml.QubitUnitary):
-            touched.update(op.wires)
-            yield qml.QubitUnitary(read_unitary(f"{op.name} in {BODY}", op.data[0]), op.wires)
-        elif _opens(op) and (simpler := parts(BODY, op)) is not None:
-            for part in simpler:
-                yield from opened(part)
-        else:
-            block = Block(len(op.wires), tuple(Recorder(BODY, op.wires, False, touched).steps(op)))
-            touched.update(op.wires)
-            yield from operations(block, op.wires, native=True, first=fresh)
-
-    with qml.QueuingManager.stop_recording():
-        return [step for op in ops for step in opened(op)]
-
-
-def _opens(op: Any) -> bool:
-    """Whether its parts may be larger than the gates that it would be recorded as."""
-    if isinstance(op, (qml.operation.StatePrepBase, qml.MottonenStatePreparation)):
-        return False
-    composite = isinstance(op, (qml.ops.Pow, qml.ops.Exp, qml.ops.Prod))
-    return composite or type(op).__module__.startswith("pennylane.templates")
-
-
-def _is_standard(op: Any) -> bool:
-    """Whether it is one of PennyLane's small gates, with angles as its only parameters."""
-    return (
-        type(op).__module__.startswith(_STANDARD_MODULES)
-        and len(op.wires) <= _WIDEST_MATRIX
-        and not any(op.ndim_params)
-    )
-
-
-_STANDARD_MODULES = tuple(
-    f"pennylane.ops.{name}"
-    for name in (
-        "identity",
-        "op_math.controlled_ops",
-        "qubit.non_parametric_ops",
-        "qubit.parametric_ops",
-        "qubit.qchem_ops",
-    )
-)
+_NEVER_LARGE = 6  # qubits; finding the batch size would take longer than simulating them
 
 
 def _require(steps: Sequence[Any], qubits: int, what: str) -> None:
+    if qubits <= _NEVER_LARGE:
+        return
     batch = max((op.batch_size or 1 for op in steps if not is_noise(op)), default=1)
     stored = 2 * len(steps) * any(is_traced(p) for op in steps for p in op.data)
     require_memory(
@@ -98,13 +43,6 @@ def _require(steps: Sequence[Any], qubits: int, what: str) -> None:
         what + " by backpropagation" * bool(stored),
         "Use fewer wires, or a smaller batch.",
     )
-
-
-def gate_matrix(op: Any) -> Array:
-    """From angles in the framework's best precision, so that single ones are not rounded again."""
-    if _is_standard(op) and any(map(is_single, op.data)):
-        op = qml.ops.functions.bind_new_parameters(op, as_real(*op.data))
-    return op.matrix()
 
 
 def _ket_of(op: qml.StatePrep) -> Array:
@@ -120,14 +58,16 @@ class PureState:
         count = len({wire for op in steps for wire in op.wires})
         _require(steps, count, f"Simulating {count} wires")
         self.tensor = Tensor()
-        for op in steps:
-            if isinstance(op, qml.StatePrep):
+        for op, matrix in zip(steps, gate_matrices(steps), strict=True):
+            if matrix is not None:
+                self.tensor.apply(matrix, op.wires.labels, op.wires.labels)
+            elif isinstance(op, qml.StatePrep):
                 self.tensor.apply(_ket_of(op), [], op.wires)
             elif isinstance(op, qml.GlobalPhase):
                 (angle,) = as_complex(op.data[0])
                 self.tensor.apply(namespace(angle).exp(-1j * angle)[..., None, None], [], [])
             else:
-                self.tensor.apply(gate_matrix(op), op.wires, op.wires)
+                _exchange(self.tensor, op.routine, op.wires.labels)
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
         require_vectors(len({*wires, *self.tensor.labels}), _WORKING_COPIES)
@@ -136,16 +76,35 @@ class PureState:
     @classmethod
     def holding(cls, ket: Array, wires: Sequence[Hashable]) -> "PureState":
         state = cls([])
-        state.tensor.array, state.tensor.labels = ket[:, None], list(wires)
+        state.tensor = Tensor(ket, wires)
         return state
 
 
 def prepared(routine: Routine, rows: int) -> Array:
     """The state that a routine makes, as a matrix with its first `rows` qubits as the rows."""
-    wires = range(routine.size)
-    ops = operations(routine, wires, native=True, first=True)
-    ket = PureState(ops).reduced(wires).array
+    if isinstance(routine, Amplitudes):
+        ket = routine.params[0][..., None]
+    else:
+        wires = range(routine.size)
+        ket = PureState(operations(routine, wires, native=True, first=True)).reduced(wires).array
     return namespace(ket).reshape(ket, (*ket.shape[:-2], 2**rows, -1))
+
+
+def _exchange(
+    tensor: Tensor, routine: Routine, wires: Sequence[Any], conjugate: bool = False
+) -> None:
+    exchange = uninverted(routine)
+    states = exchange.rho.preparation, exchange.sigma.preparation
+    rho, sigma = (prepared(state, exchange.width - exchange.purifying) for state in states)
+    noise = 0.0 if exchange.polynomial else sum(map(amplitude_noise, states))
+    block = tensor.matrix(wires)
+    xp = namespace(block, rho, sigma)
+    block, rho, sigma = as_complex(block, rho, sigma)
+    inverse = isinstance(routine, Inverse)
+    block = exchanged(
+        xp.conj(block) if conjugate else block, rho, sigma, exchange.polynomial, inverse, noise
+    )
+    tensor.array = xp.conj(block) if conjugate else block
 
 
 def _sides(wires: Sequence[Hashable]) -> list[tuple[Hashable, int]]:
@@ -170,9 +129,13 @@ class MixedState:
             held -= {wire for wire in op.wires if last.get(wire) == k}
         _require(steps, 2 * most, f"A density matrix on {most} wires")
         self.tensor = Tensor()
-        right = steps if twins is None else simple_steps(twins)
-        for k, (op, twin) in enumerate(zip(steps, right, strict=True)):
-            self._apply(op, twin)
+        others, left = steps if twins is None else simple_steps(twins), gate_matrices(steps)
+        right = left if twins is None else gate_matrices(others)
+        for k, op in enumerate(steps):
+            if left[k] is None:
+                self._apply(op, others[k])
+            else:
+                self._conjugate(left[k], right[k], _sides(op.wires))
             _discard(self.tensor, [wire for wire in op.wires if last.get(wire) == k])
 
     def _apply(self, op: Any, twin: Any) -> None:
@@ -194,8 +157,8 @@ class MixedState:
                 total = total + self.tensor.array
             self.tensor.array = total
         elif not isinstance(op, qml.GlobalPhase):
-            left = gate_matrix(op)
-            self._conjugate(left, left if twin is op else gate_matrix(twin), sides)
+            _exchange(self.tensor, op.routine, sides[: len(op.wires)])
+            _exchange(self.tensor, twin.routine, sides[len(op.wires) :], conjugate=True)
 
     def _conjugate(self, left: Array, right: Array, sides: list[tuple[Hashable, int]]) -> None:
         if (count := len(sides) // 2) <= 2:

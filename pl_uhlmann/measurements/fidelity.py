@@ -81,7 +81,7 @@ def fidelity(
     system, declared = _read_wires(system_wires, purifying_wires)
     withdraw_targets(target)
     queue = qml.QueuingManager.active_context()
-    items = queue.queue if queue else []
+    items = [] if queue is None else queue.queue
     if any(isinstance(item, DiagonalExpectation) for item in items):
         raise ValueError(DiagonalExpectation.refusal)
     body = [item for item in items if not isinstance(item, MeasurementProcess)]

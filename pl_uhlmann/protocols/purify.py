@@ -62,7 +62,7 @@ def purify(noisy: Any, purifying_wires: Any) -> Callable[..., None]:
                 f"{needed}. Add wires."
             )
         queue = qml.QueuingManager.active_context()
-        mine = {wire for item in (queue.queue if queue else ()) for wire in item.wires}
+        mine = {wire for item in (() if queue is None else queue.queue) for wire in item.wires}
         if dirty := [wire for wire in spare[:needed] if wire in mine]:
             raise ValueError(
                 f"purifying_wires {dirty} have been used already, and each channel needs clean "

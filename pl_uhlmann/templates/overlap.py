@@ -4,11 +4,12 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.measurements import ExpectationMP
 
 from pl_uhlmann._internals.operators import FactoredProduct, named_as
-from pl_uhlmann._internals.workflow import Guarded, LoneMeasurement
+from pl_uhlmann._internals.workflow import Guarded, LoneExpectation
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
 from pl_uhlmann.circuits.routine import Routine, Step, without_gradient
@@ -72,7 +73,7 @@ class AllZero(FactoredProduct):
 
 
 @named_as(ExpectationMP)
-class DiagonalExpectation(LoneMeasurement, ExpectationMP):
+class DiagonalExpectation(LoneExpectation):
     """An overlap circuit's `qml.expval`, with a finite gradient on density matrices.
 
     PennyLane takes the square root of a density matrix's diagonal, which gives a NaN gradient as
@@ -91,4 +92,6 @@ class DiagonalExpectation(LoneMeasurement, ExpectationMP):
 
 
 def all_zero(wires: Sequence[Hashable]) -> AllZero:
+    if qml.compiler.active():  # Catalyst takes no projector
+        return AllZero(*(qml.Hermitian(np.diag([1, 0j]), [wire]) for wire in wires))
     return AllZero(*(qml.Projector([0], [wire]) for wire in wires))

@@ -1,0 +1,124 @@
+"""The adjoint method on gates fused into blocks, which is several times faster on a long vector.
+
+A block takes one matrix product forwards and three backwards, however many angles it has.
+"""
+
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+
+from pl_uhlmann._internals.operators import gate
+from pl_uhlmann.closed_forms.tensor import Tensor
+from pl_uhlmann.devices.steps import gate_matrices, simple_steps
+from pl_uhlmann.math.arrays import dagger
+
+_BLOCK_WIRES = 5
+
+
+class _Block(NamedTuple):
+    wires: list[Hashable]
+    inputs: list[Hashable]
+    matrix: np.ndarray
+    gates: list[tuple[Any, np.ndarray]]
+
+
+class FusedRun:
+    """NumPy gates on these wires. A `state` that is known, up to a phase, saves simulating it."""
+
+    def __init__(
+        self, ops: Sequence[Any], wires: Sequence[Hashable], state: np.ndarray | None = None
+    ) -> None:
+        self._blocks = list(_blocks([op for op in simple_steps(ops) if op.wires]))
+        if state is None:
+            tensor = Tensor()
+            for block in self._blocks:
+                tensor.apply(block.matrix, block.inputs, block.wires)
+            state = tensor.matrix(wires).ravel()
+        self.state, self._wires = state, wires
+
+    def slopes(self, cotangent: np.ndarray, moving: Collection[int]) -> dict[int, float]:
+        """Re⟨cotangent|∂state⟩ for each gate whose id is `moving`. The cotangent is as `state`."""
+        ket, bra = Tensor(self.state, self._wires), Tensor(cotangent.conj(), self._wires)
+        slopes: dict[int, float] = {}
+        for block in reversed(self._blocks):
+            if len(slopes) == len(moving):
+                break
+            after = ket.matrix(block.wires), bra.matrix(block.wires)
+            if any(id(op) in moving for op, _ in block.gates):
+                outer = after[0] @ after[1].T
+                for op, matrix in reversed(block.gates):
+                    if id(op) in moving:
+                        rate = qml.math.expand_matrix(
+                            _generator(op.__class__), op.wires, block.wires
+                        )
+                        slopes[id(op)] = -np.sum(rate * outer.T).imag
+                    outer = dagger(matrix) @ outer @ matrix
+            del after
+            ket.apply(dagger(block.matrix), block.wires, block.inputs)
+            bra.apply(block.matrix.T, block.wires, block.inputs)
+        return slopes
+
+
+def _blocks(steps: Sequence[Any]) -> Iterator[_Block]:
+    matrices = dict(zip(map(id, steps), gate_matrices(steps), strict=True))
+    used: set[Hashable] = set()
+    for group in _grouped(steps):
+        if isinstance(group[0], qml.StatePrep):
+            yield _Block(list(group[0].wires), [], group[0].state_vector().reshape(-1, 1), [])
+        else:
+            wires = sorted({wire for op in group for wire in op.wires})
+            gates = [
+                (op, qml.math.expand_matrix(matrices[id(op)], op.wires, wires)) for op in group
+            ]
+            columns = np.eye(2 ** len(wires)).reshape(-1, *[2] * len(wires))
+            columns = columns[:, *(slice(None) if wire in used else 0 for wire in wires)]
+            product = columns.reshape(len(columns), -1)
+            for _, matrix in gates:
+                product = matrix @ product
+            yield _Block(wires, [wire for wire in wires if wire in used], product, gates)
+        used.update(wire for op in group for wire in op.wires)
+
+
+@cache
+def _generator(kind: Any) -> np.ndarray:
+    wires = range(kind.num_wires)
+    return qml.matrix(gate(kind, [0.0], wires).generator(), wires)
+
+
+def _grouped(steps: Sequence[Any]) -> Iterator[list[Any]]:
+    """Runs of gates on a few wires, each of which can be applied before all that are left."""
+    remaining = _bundled(steps)
+    while remaining:
+        wires: set[Hashable] = set()
+        blocked: set[Hashable] = set()
+        group: list[Any] = []
+        later = []
+        for bundle in remaining:
+            own = set(bundle[-1].wires)
+            alone = any(isinstance(part[0], qml.StatePrep) for part in (bundle, group) if part)
+            fits = len(wires | own) <= _BLOCK_WIRES and blocked.isdisjoint(own)
+            if not group or (fits and not alone):
+                group += bundle
+                wires |= own
+            else:
+                later.append(bundle)
+                blocked |= own
+        yield group
+        remaining = later
+
+
+def _bundled(steps: Sequence[Any]) -> list[list[Any]]:
+    """One-qubit gates wait for the next wider gate on their wire, so as to claim no wire early."""
+    waiting: dict[Hashable, list[Any]] = {}
+    bundles = []
+    for op in steps:
+        if isinstance(op, qml.StatePrep):
+            bundles.append([op])
+        elif len(op.wires) == 1:
+            waiting.setdefault(op.wires[0], []).append(op)
+        else:
+            bundles.append([*(early for w in op.wires for early in waiting.pop(w, [])), op])
+    return bundles + list(waiting.values())
