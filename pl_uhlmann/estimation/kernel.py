@@ -1,26 +1,27 @@
 """All the fidelities between two lists of states, for kernel methods."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pennylane.concurrency.executors import create_executor
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
-from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.states import comparable, read_preparation, refuse_batches
+from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.backend import Backend
+from pl_uhlmann.devices.choice import OWN_UP_TO
 from pl_uhlmann.devices.readings import reduced_state
-from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
+from pl_uhlmann.estimation.spreading import spreader
+from pl_uhlmann.estimation.stacking import stacked_circuits
+from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
 from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.pairs import DensityPair, PurifiedPair
+from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, Reduced
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import choose_sign
-from pl_uhlmann.templates.registers import read_parties
+from pl_uhlmann.templates.registers import Labels, read_parties
 
 
 def fidelity_matrix(
@@ -51,7 +52,8 @@ def fidelity_matrix(
         s_min: As in `fidelity`.
         degree: As in `fidelity`.
         backend: The state-vector simulator: a device, or its name.
-        executor: One of `pennylane.concurrency.executors`, or the name of one.
+        executor: One of `pennylane.concurrency.executors`, or the name of one. With
+            "mpi4py_comm", every process of an MPI run calls this and gets the whole matrix.
         progress: Whether to show a progress bar on long runs.
 
     >>> pu.fidelity_matrix([qml.RY(x, 0) for x in (0, np.pi / 2)], [0], [1]).round(3)
@@ -73,58 +75,56 @@ def fidelity_matrix(
         "Compute the matrix in blocks, with others=.",
     )
     named = {f"{name}[{k}]": items[k] for name, items in lists.items() for k in range(len(items))}
-    routines = [
-        read_preparation(name, state, system, purifying)
-        for name, state in zip(named, comparable(named), strict=True)
-    ]
-    refuse_batches("states", tuple(routines))
-    traced = [p for p in split_params(tuple(routines))[0] if is_traced(p)]
+    simulator = Backend(backend, np.random.default_rng())
+    if simulator.world is not None and executor is not None:
+        raise ValueError(
+            "backend runs under MPI, so all processes must simulate each state together, and "
+            "executor would give them different ones. Use one or the other."
+        )
+    width = len(system + purifying)
+    here = executor is None and not simulator.chosen and width <= OWN_UP_TO
+    groups = _read_groups(dict(zip(named, comparable(named), strict=True)), system, purifying, here)
+    traced = any(map(is_traced, split_params(tuple(routine for _, routine in groups))[0]))
 
-    kind: type[PurifiedPair]
-    with _mapper(None if traced else executor, progress) as spread:
-        reduced = [reduced_state(routine, len(system)) for routine in routines] if traced else []
-        if any(not state.is_factor for state in reduced):
-            kind, arrays = DensityPair, [state.density for state in reduced]
-        elif traced:
-            kind, arrays = PurifiedPair, [padded(s.array, 2 ** len(purifying)) for s in reduced]
+    with spreader(None if traced else executor, progress) as spread:
+        if traced or here:
+            reduced = [reduced_state(routine, len(system)) for _, routine in groups]
         else:
-            kets = spread(_prepare, list(map(without_gradient, routines)), backend)
-            kind, arrays = PurifiedPair, [ket.reshape(-1, 2 ** len(purifying)) for ket in kets]
+            kets = spread(_prepare, [without_gradient(routine) for _, routine in groups], backend)
+            reduced = [Reduced(ket.reshape(2 ** len(system), -1), True) for ket in kets]
+        factors = all(state.is_factor for state in reduced)
+        arrays = [padded(s.array, 2 ** len(purifying)) if factors else s.density for s in reduced]
         xp = namespace(*arrays)
-        stack = xp.stack(list(as_complex(*arrays)))
+        stack = xp.concatenate([xp.reshape(a, (-1, *a.shape[-2:])) for a in as_complex(*arrays)])
+        stack = stack[np.argsort([k for keys, _ in groups for k in keys])]
         first = None if others is None else len(states)
-        rows = spread(_rows, list(range(len(states))), (stack, kind, first, polynomial))
+        rows = spread(_rows, list(range(len(states))), (stack, factors, first, polynomial))
     if others is not None:
         return xp.stack(rows)
-    upper = xp.stack([xp.concatenate([0 * rows[0][:k], row]) for k, row in enumerate(rows)])
-    return upper + xp.swapaxes(upper, 0, 1) * xp.real(like(1 - np.eye(count), upper))
+    places = np.zeros((count, count), dtype=int)
+    places[np.triu_indices(count)] = np.arange(count * (count + 1) // 2)
+    return xp.concatenate(rows)[np.maximum(places, places.T)]
 
 
-@contextlib.contextmanager
-def _mapper(executor: Any, progress: bool) -> Iterator[Callable[..., list[Any]]]:
-    """Gives `spread(task, items, shared)`, where `task(some_items, shared)` returns a list."""
-    with contextlib.ExitStack() as stack:
-        if isinstance(executor, str):
-            executor = create_executor(executor, persist=True)
-            stack.callback(executor.shutdown)
-
-        def spread(task: Callable[..., list[Any]], items: list[Any], shared: Any) -> list[Any]:
-            workers = 1 if executor is None else max(1, executor.size)
-            # Every further wave would start the pool of a non-persistent executor again.
-            waves = 50 if executor is None else 4 if executor.persist else 1
-            parts = min(len(items), workers * waves)
-            results: list[Any] = [None] * len(items)
-            with progress_bar(progress, task.__name__.strip("_"), total=len(items)) as bar:
-                for start in range(0, parts, workers):
-                    offsets = range(start, min(parts, start + workers))
-                    jobs = [items[k::parts] for k in offsets], [shared] * len(offsets)
-                    done = map(task, *jobs) if executor is None else executor.map(task, *jobs)
-                    for k, part in zip(offsets, done, strict=True):
-                        results[k::parts] = part
-                        bar.update(len(part))
-            return results
-
-        yield spread
+def _read_groups(
+    states: dict[str, Any], system: Labels, purifying: Labels, stack: bool
+) -> list[tuple[list[int], Routine]]:
+    """The states' places in the list, and a routine that prepares those, as a batch if several."""
+    names, items = list(states), list(states.values())
+    circuits = {k: listed(names[k], item) for k, item in enumerate(items) if is_circuit(item)}
+    wires = system + purifying
+    stacks = stacked_circuits(circuits) if stack else []
+    groups: list[tuple[list[int], Routine]] = [
+        (keys, record(names[keys[0]], ops, wires)) for keys, ops in stacks
+    ]
+    for k in sorted(set(range(len(items))).difference(*(keys for keys, _ in stacks))):
+        if k in circuits:
+            routine: Routine = record(names[k], circuits[k], wires)
+        else:
+            routine = read_preparation(names[k], items[k], system, purifying)
+        refuse_batches("states", routine)
+        groups.append(([k], routine))
+    return groups
 
 
 def _prepare(routines: list[Routine], backend: Any) -> list[np.ndarray]:
@@ -133,9 +133,10 @@ def _prepare(routines: list[Routine], backend: Any) -> list[np.ndarray]:
 
 
 def _rows(
-    indices: list[int], shared: tuple[Array, Any, int | None, SignPolynomial | None]
+    indices: list[int], shared: tuple[Array, bool, int | None, SignPolynomial | None]
 ) -> list[Array]:
     """Whole rows from the column `first` on, or without it from the diagonal on."""
-    stack, kind, first, polynomial = shared
+    stack, factors, first, polynomial = shared
+    kind = PurifiedPair if factors else DensityPair
     pairs = (kind(stack[k : k + 1], stack[k if first is None else first :]) for k in indices)
     return [circuit_value(pair, polynomial) for pair in pairs]
