@@ -199,6 +199,9 @@ class Recorder:
     def refuse_non_unitary(self, op: Any) -> None:
         if not isinstance(op, qml.operation.Operator):
             cause, remedy = "a measurement", "Remove it."
+        elif type(op).__module__.startswith("catalyst") and hasattr(op, "regions"):
+            cause = f"Catalyst's {type(op).__name__}, whose gates cannot be read or inverted"
+            remedy = "Use Python's own loops and conditions, and adjoint or ctrl of single gates."
         elif isinstance(op, qml.ops.PauliMeasure) or getattr(op, "postselect", None) is not None:
             cause, remedy = "a Pauli measurement or a postselection", "Use a plain qml.measure."
         elif is_noise(op) and self.noisy:

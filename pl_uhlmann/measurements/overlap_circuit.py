@@ -8,11 +8,13 @@ import pennylane as qml
 from pennylane.measurements import DensityMatrixMP, ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.workflow import under_catalyst_gradient
 from pl_uhlmann.access.models import Oracle, Sampler, widened
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import record
-from pl_uhlmann.circuits.routine import Block, operations
+from pl_uhlmann.circuits.routine import Block, operations, param_ranks, split_params
+from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
 from pl_uhlmann.measurements.results import retrained
 from pl_uhlmann.templates.base import plan_of
@@ -74,8 +76,25 @@ def overlap_circuit(
         exchange = Exchange(rho, sigma, purifying, accuracy, spare=spare)
         transform = Transform(exchange, accuracy.error_bound)
     routine = Overlap(transform, comparison.envelope)
+    if under_catalyst_gradient():
+        _refuse_for_catalyst(routine)
     more = further_wires(wires, routine.size - len(wires), given, free)
     return OverlapCircuit(routine, wires + more)
+
+
+def _refuse_for_catalyst(routine: Overlap) -> None:
+    """It differentiates the compiled program, in which nothing is marked as a constant."""
+    if routine.envelope:
+        raise ValueError(
+            'gradient="envelope" holds part of the circuit fixed, which Catalyst cannot do. Use '
+            'gradient="circuit".'
+        )
+    numbers = zip(split_params(routine)[0], param_ranks(routine), strict=True)
+    if any(rank and is_traced(number) for number, rank in numbers):
+        raise ValueError(
+            "Catalyst cannot differentiate the gates that a traced state vector or matrix becomes. "
+            "Give it as a circuit, or as a NumPy array if it is constant."
+        )
 
 
 def further_wires(

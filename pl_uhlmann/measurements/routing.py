@@ -19,6 +19,7 @@ from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann.circuits.record import described, is_noise, record
 from pl_uhlmann.circuits.routine import Routine, operations, split_params, without_gradient
 from pl_uhlmann.math.arrays import concrete, is_traced
+from pl_uhlmann.measurements.compiled import queue_looped
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
@@ -36,6 +37,8 @@ def queued(measurement: FidelityMP, queue: Any) -> MeasurementProcess:
     if expands := expand_fidelity.tape_transform in functions:
         transforms = transforms[: functions.index(expand_fidelity.tape_transform)]
     device = getattr(qnode, "device", None)
+    if any(hasattr(function, "ignores_measurements") for function in functions):
+        return qml.probs(measurement.wires)
     if workflow.MEASUREMENT_BLIND.intersection(names):
         return _body_alone(measurement, queue, getattr(device, "expands_fidelity", False))
 
@@ -61,9 +64,17 @@ def queued(measurement: FidelityMP, queue: Any) -> MeasurementProcess:
     if workflow.FOLDING.intersection(names):  # one operation cannot be partly folded
         for gate in circuit.gates():
             qml.apply(gate)
+    elif qml.compiler.active():
+        queue_looped(circuit)
     else:
         UhlmannFidelity(circuit.routine, circuit.wires)
     return circuit.measurement()
+
+
+def ignores_measurements(function: Any) -> Any:
+    """Marks a transform of ours that wants a QNode's gates as they are, whatever it returns."""
+    function.ignores_measurements = True
+    return function
 
 
 def _body_alone(measurement: FidelityMP, queue: Any, purify: bool) -> MeasurementProcess:

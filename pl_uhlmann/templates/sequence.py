@@ -87,6 +87,11 @@ class Exchange(Routine):
         return self._reflections(self.phases.times.tolist())
 
     def _reflections(self, times: Sequence[float]) -> Iterator[Step]:
+        yield from self.turns(times)
+        yield from swaps(self.registers[0], self.registers[2])
+
+    def turns(self, times: Sequence[Any]) -> Iterator[Step]:
+        """An even number of reflections, about ρ and σ in turn."""
         b, a_hat, b_hat, scratch = self.registers
         # Reflecting about ρ on ÂB in place leaves one swap of B and B̂ where the paper has many.
         sides = [(self.rho, a_hat + b + scratch), (self.sigma, a_hat + b_hat + scratch)]
@@ -101,7 +106,6 @@ class Exchange(Routine):
                 yield to_sigma if k % 2 else to_rho if k else frames[0].inverse()
                 yield access.core(time, self.rate, min(1, self.scratch))(wires)
             yield frames[1]
-        yield from swaps(b, b_hat)
 
     def count(self) -> Counter[Any]:
         sampled = isinstance(self.rho, Sampler) or isinstance(self.sigma, Sampler)

@@ -1,0 +1,85 @@
+import jax
+import numpy as np
+import pennylane as qml
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+
+import pl_uhlmann as pu
+
+catalyst = pytest.importorskip("catalyst", reason="needs the [catalyst] extra")
+X = np.array([1.1, 0.4, 0.8])
+
+
+def circuit(x, **options):
+    qml.Rot(x[1], x[0], 0.3, 0)
+    qml.CNOT([0, 1])
+    return pu.fidelity([qml.RY(x[2], 0), qml.CRX(1.0, [0, 1])], [0], [1], **options)
+
+
+def on(name, function=circuit, **options):
+    return qml.QNode(lambda x: function(x, **options), qml.device(name, wires=4))
+
+
+@pytest.mark.parametrize("options", [{}, {"degree": 1}])
+def test_value_and_gradient(options):
+    compiled, exact = on("lightning.qubit", **options), on("uhlmann.qubit", **options)
+    value, slopes = qml.qjit(lambda x: (compiled(x), catalyst.grad(compiled)(x)))(X)
+    assert_allclose(value, exact(X))
+    assert_allclose(slopes, ref.gradient("autograd", exact, X), atol=1e-10)
+
+
+def test_the_program_does_not_grow_with_the_degree():
+    def gates(degree):
+        return qml.qjit(on("lightning.qubit", degree=degree), target="jaxpr")
+
+    programs = [gates(degree) for degree in (5, 2001)]
+    for program in programs:
+        program.jit_compile((X,))
+    assert str(programs[0].jaxpr).count("qinst") == str(programs[1].jaxpr).count("qinst") > 10
+
+
+def test_beside_an_energy():
+    def both(x):
+        value = circuit(x, degree=3)
+        return value, qml.expval(qml.Z(0))
+
+    compiled = qml.qjit(pu.expand_fidelity(on("lightning.qubit", both)))
+    assert_allclose(compiled(X), on("uhlmann.qubit", both)(X))
+    with pytest.raises(ValueError, match="expand_fidelity"):
+        qml.qjit(on("lightning.qubit", both))(X)
+
+
+def test_what_cannot_work_says_why():
+    def looped(x):
+        qml.for_loop(0, 2, 1)(lambda k: qml.RY(x[k], 0) and None)()
+        return circuit(x)
+
+    for node, message in [
+        (on("lightning.qubit", delta=0), "delta=0"),
+        (on("lightning.qubit", looped), "Catalyst's ForLoop"),
+        (on("uhlmann.qubit"), "cannot compile the uhlmann devices"),
+        (on("uhlmann.mixed"), "cannot compile the uhlmann devices"),
+    ]:
+        with pytest.raises(Exception, match=message):
+            qml.qjit(node)(X)
+    for node, message in [
+        (on("lightning.qubit", gradient="envelope"), "envelope"),
+        (
+            on(
+                "lightning.qubit",
+                lambda x: pu.fidelity(x[:2] / (x[0] ** 2 + x[1] ** 2) ** 0.5, [0]),
+            ),
+            "traced state",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            qml.qjit(catalyst.grad(node))(X)
+        with pytest.raises(ValueError, match=message):
+            jax.grad(qml.qjit(node))(X)
+    qml.capture.enable()
+    try:
+        with pytest.raises(ValueError, match="program capture"):
+            on("lightning.qubit")(X)
+    finally:
+        qml.capture.disable()
