@@ -9,6 +9,7 @@ from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
 from pl_uhlmann.estimation.cost import Cost, estimate_cost, transform_cost
 from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed, promises
+from pl_uhlmann.estimation.fisher import quantum_fisher
 from pl_uhlmann.estimation.kernel import fidelity_matrix
 from pl_uhlmann.estimation.plan import FidelityEstimate
 from pl_uhlmann.measurements.expansion import expand_fidelity
@@ -72,6 +73,7 @@ __all__ = [
     "promises",
     "purify",
     "qsp",
+    "quantum_fisher",
     "random_purification",
     "random_unitary",
     "transform_by_tomography",

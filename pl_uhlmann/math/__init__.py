@@ -9,6 +9,7 @@ from pl_uhlmann.math.distances import (
     s_min,
     s_min_bound,
 )
+from pl_uhlmann.math.fisher import quantum_fisher
 from pl_uhlmann.math.purifications import (
     canonical_purification,
     minimal_purification,
@@ -22,6 +23,7 @@ __all__ = [
     "canonical_purification",
     "fidelity",
     "minimal_purification",
+    "quantum_fisher",
     "rank",
     "root_fidelity",
     "s_min",
