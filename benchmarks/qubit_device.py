@@ -41,7 +41,7 @@ report("value", value, f"{value.seconds / bare.seconds:.2f}x; target: at most 2x
 report(
     "value and gradient in 240 parameters",
     slope,
-    f"{slope.seconds / bare.seconds:.1f}x; target: at most 25x",
+    f"{slope.seconds / bare.seconds:.1f}x; target: at most 6x",
 )
 
 print("5+3 qubits, degree 101")
