@@ -11,6 +11,8 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of, runs_under_mpi
+from pl_uhlmann._internals.services import fence, shot_limits
+from pl_uhlmann.measurements.services import for_service
 
 _AER = "qiskit.aer"
 
@@ -77,10 +79,17 @@ class Executor:
     def wires(self) -> Sequence[Hashable] | None:
         return None if isinstance(self._given, str) else self._given.wires
 
-    def _device(self, tapes: Sequence[QuantumScript]) -> Any:
+    @property
+    def least_shots(self) -> int:
+        """A circuit with fewer shots is padded to these, and paid for as such."""
+        return shot_limits(self._given).least
+
+    def fence(self, wires: Sequence[Hashable]) -> list[Any]:
+        return fence(self._device(qml.wires.Wires(wires)), wires)
+
+    def _device(self, wires: qml.wires.Wires) -> Any:
         if not isinstance(self._given, str):
             return self._given
-        wires = qml.wires.Wires.all_wires([tape.wires for tape in tapes])
         if self._given == _AER:  # whose seed repeats at every run, so each gets a new one
             return named_device(
                 "device", _AER, wires, seed_simulator=int(self._rng.integers(2**31))
@@ -91,14 +100,14 @@ class Executor:
         return self._made
 
     def __call__(self, tapes: Sequence[QuantumScript]) -> Any:
-        device = self._device(tapes)
+        device = self._device(qml.wires.Wires.all_wires([tape.wires for tape in tapes]))
         with contextlib.ExitStack() as stack:
             if self._has_seed and self._given != _AER:
                 reached = stack.enter_context(seeded(device, self._rng))
                 if not reached and not self._warned:
                     self._warned = True
                     warn_unseeded(device)
-            results = qml.execute(tapes, device, diff_method=None)
+            results = qml.execute(tapes, for_service(device, own=True), diff_method=None)
         # What runs next depends on these, and every MPI process must run the same.
         shared = runs_under_mpi(device) or getattr(vars(device).get("_backend"), "world", None)
         return mpi_world().bcast(results) if shared else results

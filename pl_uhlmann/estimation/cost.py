@@ -215,6 +215,8 @@ def _predicted_copies(
 class _Rehearsal:
     """Draws outcomes from their ideal law, and remembers the largest circuit."""
 
+    least_shots = 1
+
     def __init__(self) -> None:
         self.angle, self.rng = 0.0, np.random.default_rng(0)
         self.deepest: tuple[int, Routine] = (-1, Block(0))

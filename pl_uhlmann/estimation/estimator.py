@@ -33,7 +33,7 @@ from pl_uhlmann.math.pairs import PurifiedPair
 from pl_uhlmann.math.purifications import purification_on
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.templates.base import Subcircuit
-from pl_uhlmann.templates.overlap import all_zero
+from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, count_given, read_parties, read_work_wires
 
@@ -44,6 +44,10 @@ class _DeviceRunner:
     state_wires: Labels
     work_wires: Any
     bar: tqdm
+
+    @property
+    def least_shots(self) -> int:
+        return self.device.least_shots
 
     def _labels(self, count: int) -> Labels:
         needed = count - len(self.state_wires)
@@ -66,10 +70,9 @@ class _DeviceRunner:
     def hits(self, trial: Trial, rounds: int, shots: int) -> int:
         wires = self._labels(trial.routine.size)
         watched = [wires[k] for k in trial.watched]
-        observable = qml.Projector([1], watched) if trial.value else all_zero(watched)
-        return round(
-            shots * float(self._execute(trial.routine, wires, qml.expval(observable), shots))
-        )
+        zeros = DiagonalExpectation(all_zero(watched))
+        count = round(shots * float(self._execute(trial.routine, wires, zeros, shots)))
+        return shots - count if trial.value else count
 
     def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray:
         labels = self._labels(routine.size)

@@ -73,6 +73,9 @@ class FidelityEstimate:
 
 
 class Runner(Protocol):
+    @property
+    def least_shots(self) -> int: ...
+
     def hits(self, trial: Trial, rounds: int, shots: int) -> int: ...
 
     def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray: ...
@@ -99,7 +102,8 @@ class Plan:
 
         def book(routine: Routine, overlaps: int, shots: int) -> None:
             queries = overlaps * (2 * self.polynomial.degree + 2)
-            used.append((routine.counts[COPIES] if self.sampled else queries, shots))
+            paid = max(shots, runner.least_shots)
+            used.append((routine.counts[COPIES] if self.sampled else queries, paid))
 
         def hits(rounds: int, shots: int) -> int:
             if rounds not in trials:

@@ -28,7 +28,7 @@ from pl_uhlmann.templates.sequence import Exchange, Transform
 
 
 class Trial(NamedTuple):
-    """A circuit that scores a hit when the wires `watched` all show `value`."""
+    """A circuit that scores a hit when all the wires `watched` show 0, or one shows `value`."""
 
     routine: Routine
     watched: range

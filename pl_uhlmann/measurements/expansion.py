@@ -20,6 +20,7 @@ from pl_uhlmann.measurements.overlap_circuit import (
 )
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, alone, gathered, retrained
+from pl_uhlmann.measurements.services import for_service
 from pl_uhlmann.templates.overlap import UhlmannFidelity
 
 
@@ -117,7 +118,9 @@ def _body(tape: QuantumScript, free: Sequence[Hashable] | None) -> list[Any]:
 def _on_device(device: Device) -> Device:
     """PennyLane would put the transform last, after the device has refused the measurement."""
     first = qml.transforms.core.BoundTransform(_expand_onto, (device.wires,))
-    return transformed_first(device, first, _without_fidelities, _on_device, expands_fidelity=True)
+    return transformed_first(
+        for_service(device), first, _without_fidelities, _on_device, expands_fidelity=True
+    )
 
 
 @qml.QueuingManager.stop_recording()

@@ -23,6 +23,7 @@ from pl_uhlmann.measurements.compiled import queue_looped
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
+from pl_uhlmann.measurements.services import for_service
 from pl_uhlmann.templates.overlap import DiagonalExpectation, UhlmannFidelity, all_zero
 
 _COMPARED_UP_TO = 16  # wires
@@ -36,6 +37,8 @@ def queued(measurement: FidelityMP, queue: Any) -> MeasurementProcess:
     functions = [transform.tape_transform for transform in transforms]
     if expands := expand_fidelity.tape_transform in functions:
         transforms = transforms[: functions.index(expand_fidelity.tape_transform)]
+    if qnode is not None and not qml.compiler.active():
+        qnode.device = for_service(qnode.device)
     device = getattr(qnode, "device", None)
     if any(hasattr(function, "ignores_measurements") for function in functions):
         return qml.probs(measurement.wires)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP
+from pennylane.measurements import ExpectationMP, SampleMP
 
 from pl_uhlmann._internals.operators import FactoredProduct, named_as
 from pl_uhlmann._internals.workflow import Guarded, LoneExpectation
@@ -86,9 +86,31 @@ class DiagonalExpectation(LoneExpectation):
         'or use qml.device("uhlmann.qubit"). For a tape, call qml.tape.QuantumScript directly.'
     )
 
+    def process_samples(
+        self,
+        samples: Any,
+        wire_order: Any,
+        shot_range: Any = None,
+        bin_size: Any = None,
+        **options: Any,
+    ) -> Any:
+        """PennyLane's own would list an eigenvalue for each of the 2ⁿ outcomes."""
+        if not is_all_zero(self) or bin_size is not None:
+            return super().process_samples(samples, wire_order, shot_range, bin_size, **options)
+        with qml.QueuingManager.stop_recording():
+            bits = SampleMP(wires=self.wires).process_samples(samples, wire_order, shot_range)
+        return qml.math.mean(1.0 * (qml.math.sum(bits, axis=-1) == 0), axis=-1)
+
     def process_density_matrix(self, density_matrix: Any, wire_order: Any) -> Any:
         shares = marginal(density_matrix, [wire_order.index(wire) for wire in self.wires])
         return qml.math.dot(shares, qml.math.convert_like(qml.math.real(self.eigvals()), shares))
+
+
+def is_all_zero(measurement: Any) -> bool:
+    """Whether it is the odds of |0…0⟩, also after a transform has rebuilt the product."""
+    if not isinstance(measurement, ExpectationMP) or not isinstance(measurement.obs, qml.ops.Prod):
+        return False
+    return isinstance(measurement.obs, AllZero) or isinstance(measurement, DiagonalExpectation)
 
 
 def all_zero(wires: Sequence[Hashable]) -> AllZero:

@@ -1,0 +1,97 @@
+"""The rules of real services, on stand-ins in this process. Nothing here contacts a service."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pl_uhlmann as pu
+
+TARGET = np.diag([0.7, 0.3])
+
+
+@pytest.fixture(params=[False, True], ids=["tasks", "program sets"])
+def qpu(request, monkeypatch):
+    plugin = pytest.importorskip("braket.pennylane_plugin.braket_device")
+    from braket_stand_in import StandIn
+
+    def make(wires, **rules):
+        service = StandIn(request.param, **rules)
+        monkeypatch.setattr(plugin, "AwsDevice", service)
+        return plugin.BraketAwsQubitDevice(wires, "stand-in"), service
+
+    make.program_sets = request.param
+    return make
+
+
+def body(x):
+    qml.RY(x, 0)
+    qml.CNOT([0, 1])
+
+
+def degree_one(x):
+    body(x)
+    return pu.fidelity(TARGET, [0], [1], degree=1)
+
+
+def at_degree_one(x):
+    """The polynomial is x itself, so the amplitude is Σ s²."""
+    return (0.7 * np.cos(x / 2) ** 2 + 0.3 * np.sin(x / 2) ** 2) ** 2
+
+
+def test_a_plain_qnode_runs_on_a_qpu_with_its_shots_split(qpu):
+    device, service = qpu(4)
+    with qml.Tracker(device) as tracker:
+        value = qml.QNode(degree_one, device, shots=2403)(0.8)
+    assert abs(value - at_degree_one(0.8)) < 0.05
+    assert sum(shots for _, shots in service.ran) == tracker.totals["shots"] == 2403
+    assert service.tasks == (2 if qpu.program_sets else 5)
+
+
+def test_few_shots_are_padded_and_the_extra_ones_dropped(qpu):
+    device, service = qpu(4)
+    value = qml.QNode(degree_one, device, shots=7)(0.8)
+    assert [shots for _, shots in service.ran] == [10]
+    assert np.isclose(7 * value, round(7 * value))
+
+
+def test_gradients_batches_and_other_measurements_on_a_qpu(qpu):
+    device, _ = qpu(4, shots=(10, 4000), total=8000)
+    circuit = qml.QNode(degree_one, device, shots=4000)
+    slope = (at_degree_one(1.6 + 1e-6) - at_degree_one(1.6)) / 1e-6
+    assert abs(qml.grad(circuit)(qml.numpy.array(1.6)) - slope) < 0.06
+    angles = np.array([0.3, 2.5])
+    assert np.allclose(circuit(angles), at_degree_one(angles), atol=0.04)
+
+    def both(x):
+        body(x)
+        return qml.expval(qml.Z(0)), pu.fidelity(TARGET, [0], [1], degree=1)
+
+    on_qnode = pu.expand_fidelity(qml.QNode(both, device, shots=4000))
+    for circuit in (on_qnode, qml.QNode(both, pu.expand_fidelity(device), shots=4000)):
+        assert np.allclose(circuit(0.8), [np.cos(0.8), at_degree_one(0.8)], atol=0.06)
+
+
+@pytest.mark.parametrize("method", ["iterative", "sampling", "phase_estimation"])
+def test_estimators_keep_to_the_range_and_count_what_they_pay_for(qpu, method):
+    device, service = qpu(6, shots=(30, 100))
+    result = pu.estimate_fidelity(
+        qml.RY(1.5, 0), qml.Identity(0), [0], [], device=device, method=method,
+        delta=0.35 if method == "phase_estimation" else 0.15, s_min=0.7, confidence=0.9999,
+    )  # fmt: skip
+    assert result.interval[0] <= np.cos(0.75) <= result.interval[1]
+    assert result.shots == sum(shots for _, shots in service.ran)
+
+
+def test_tomography_on_a_qpu(qpu):
+    device, _ = qpu(4)
+    found = pu.transform_by_tomography(
+        [1, 0, 0, 0], [0, 1, 0, 0], [0], [1], copies=18 * 600, device=device
+    )
+    assert found.fidelity > 0.98
+
+
+@pytest.mark.parametrize("name", ["lightning.qubit", "default.qubit"])
+def test_sampling_all_zeros_lists_no_eigenvalues(name, monkeypatch):
+    monkeypatch.setattr(qml.ops.Prod, "eigvals", lambda _: pytest.fail("2ⁿ eigenvalues"))
+    circuit = qml.QNode(degree_one, qml.device(name, seed=1), shots=[3000, 3000])
+    assert np.allclose(circuit(0.8), at_degree_one(0.8), atol=0.04)
