@@ -11,11 +11,12 @@ import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann.access.states import read_eigenvalue_min
+from pl_uhlmann.circuits.kets import ket_noise, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
-from pl_uhlmann.circuits.matrices import Isometry, amplitude_noise
+from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
-from pl_uhlmann.circuits.routine import Block, Call, Routine, operations, without_gradient
-from pl_uhlmann.math.arrays import epsilon, is_single
+from pl_uhlmann.circuits.routine import Block, Call, Routine, without_gradient
+from pl_uhlmann.math.arrays import Array, as_real, constant, epsilon, is_single, is_traced
 from pl_uhlmann.math.foreign import foreign_choi, is_foreign_channel, is_foreign_gate
 from pl_uhlmann.math.kraus import kraus_of_choi, read_kraus, stinespring
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
@@ -46,7 +47,7 @@ class Channel:
 
     def __init__(self, channel: Any, wires: Any = None) -> None:
         if is_circuit(channel):
-            ops = listed("channel", channel)
+            ops = [_off_the_edge(op) for op in listed("channel", channel)]
             labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
             self._set(record("channel", ops, labels, noisy=True, fresh=False), len(labels))
             return
@@ -93,7 +94,6 @@ class Channel:
         return self._dilation.size - self.output_qubits
 
     @cached_property
-    @qml.QueuingManager.stop_recording()
     def kraus(self) -> np.ndarray:
         """Kraus matrices, stacked along the first axis."""
         size = self.input_qubits + self._dilation.size
@@ -103,10 +103,8 @@ class Channel:
         reference = range(size - self.input_qubits, size)
         inputs, call = dilate(self, range(self.environment_qubits, reference[0]), range(size))
         circuit = without_gradient(Block(size, (*bell_pairs(reference, inputs), call)))
-        tape = qml.tape.QuantumScript(operations(circuit, range(size), native=True), [qml.state()])
-        (state,) = qml.execute([tape], qml.device("default.qubit", wires=size), diff_method=None)
         shape = (-1, 2**self.output_qubits, 2**self.input_qubits)
-        return np.sqrt(shape[2]) * state.reshape(shape)
+        return np.sqrt(shape[2]) * ket_of(circuit).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +162,27 @@ def dilate(
 
 def channel_noise(channel: Channel) -> float:
     """How far rounding may have moved its Kraus matrices."""
-    return amplitude_noise(without_gradient(channel._dilation))
+    return ket_noise(without_gradient(channel._dilation))
+
+
+@qml.QueuingManager.stop_recording()
+def _off_the_edge(op: Any) -> Any:
+    """The operator, with each noise strength that is traced at exactly 0 or 1 moved just inside.
+
+    At the edge the states gain rank, which derivatives of their spectra do not see. A fidelity is
+    smooth just inside, and has the one-sided slope there.
+    """
+    if not isinstance(op, qml.operation.Channel) or not any(map(is_traced, op.data)):
+        return op
+    return qml.ops.functions.bind_new_parameters(op, [_inside(p) for p in op.data])
+
+
+def _inside(strength: Array) -> Array:
+    if not is_traced(strength) or constant(strength).ndim:
+        return strength
+    (strength,) = as_real(strength)
+    fixed, step = constant(strength), 1e-4 if is_single(strength) else 1e-10
+    return strength + step * (1 - 2 * fixed) * ((fixed == 0) | (fixed == 1))
 
 
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:

@@ -17,8 +17,9 @@ from pl_uhlmann.access.channels import Channel, channel_noise, dilate, read_chan
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.access.states import Copies, MixedCopies, read_mixed
 from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.kets import ket_noise
 from pl_uhlmann.circuits.layers import bell_pairs, swaps
-from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, amplitude_noise
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.purification import plan_purification
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
 from pl_uhlmann.math.arrays import DOUBLE, Array, concrete, is_traced
@@ -122,7 +123,8 @@ class PetzRecovery(ProtocolTemplate):
         wires: As many as the larger of the channel's input and output. The map reads the first of
             them and writes the first of them; any others must start in |0⟩, and end in any state.
         work_wires: As in `UhlmannTransform`.
-        delta: The error allowed, as half the diamond distance.
+        delta: The error allowed, as half the diamond distance. 0 asks for the exact map, on our
+            two devices only.
         eigenvalue_min: The map is certified on the eigenvectors of N(σ) with at least this
             eigenvalue. If you give the channel and σ as such, the default is computed from them
             and covers the whole support. A black box tells nothing of it, and the default is then
@@ -198,7 +200,7 @@ def _refuse_unresolved(
     """At delta=0 no degree grows to stop it, and the simulator takes a value in its noise for 0."""
     exchange, system = transform.exchange, reference.qubits + channel.environment_qubits
     if exchange.polynomial is None:
-        noise = sum(amplitude_noise(a.preparation) for a in (exchange.rho, exchange.sigma))
+        noise = sum(ket_noise(a.preparation) for a in (exchange.rho, exchange.sigma))
         if math.sqrt(least / 2**system) < 10 * noise:
             raise TooLargeError
 
