@@ -157,7 +157,6 @@ def pure_exchange(
     of coefficients. `turns` are (time, repeats) about ρ, σ, ρ, …. The result is the block of B, or
     with `keep_work` that of BÂB̂.
     """
-    xp = namespace(block, rho, sigma)
     gram = overlap_matrix(rho, sigma)
     # For the state reflected about: its overlap with the other, and the other's state on B.
     sides = [(gram, overlap_matrix(sigma, sigma)), (dagger(gram), overlap_matrix(rho, rho))]
@@ -187,12 +186,15 @@ def pure_exchange(
             stay * out + turn * row_out,
             stay * own + turned + (1 - stay) * left,
         )
-    if not keep_work:
-        return remainder(0)[2]
-    one = identity(gram)
+    return with_work([[own, out], [back, other]], rho, sigma) if keep_work else remainder(0)[2]
+
+
+def with_work(corners: list[list[Array]], rho: Array, sigma: Array) -> Array:
+    """The block of BÂB̂ after the swap, from its coefficients on the spans of E₂ and E₁."""
+    xp, one = namespace(corners[0][0], rho, sigma), like(np.eye(rho.shape[-1]), rho)
     spans = (
         one[:, None, None, :] * rho[None, :, :, None],
         xp.swapaxes(sigma, 0, 1)[:, :, None, None] * one[None, None],
     )
     embedding = xp.reshape(xp.concatenate(spans, axis=3), (-1, 2 * len(one)))
-    return conjugated(embedding, _joined([[own, out], [back, other]]))
+    return conjugated(embedding, _joined(corners))

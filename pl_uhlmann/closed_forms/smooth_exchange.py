@@ -28,7 +28,7 @@ def exchanged(
     xp, (d_a, d_b), others = namespace(block, rho, sigma), rho.shape[-2:], block.shape[-1]
     overlap = overlap_matrix(rho, sigma)
     a11, a12, a21, a22 = (
-        _exact(overlap, noise) if polynomial is None else _built(overlap, polynomial)
+        _exact(overlap, noise) if polynomial is None else corners(overlap, polynomial)
     )
 
     def shaped(array: Array, axes: int, *shape: int) -> Array:
@@ -60,7 +60,8 @@ def _exact(overlap: Array, noise: float) -> list[Array]:
     return [-back @ isometry, -back, 2 * isometry - dagger(back), -isometry @ back]
 
 
-def _built(overlap: Array, polynomial: SignPolynomial) -> list[Array]:
+def corners(overlap: Array, polynomial: SignPolynomial) -> list[Array]:
+    """A₁₁, A₁₂, A₂₁ and A₂₂."""
     p11, p12, p21, p22 = _series(polynomial)
     right, left = dagger(overlap) @ overlap, overlap @ dagger(overlap)
     return [p11(right), p12(right) @ dagger(overlap), overlap @ p21(right), p22(left)]

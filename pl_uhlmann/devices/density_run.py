@@ -9,13 +9,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann.access.models import Access, Sampler
+from pl_uhlmann.access.models import Access, Oracle, Sampler
 from pl_uhlmann.circuits.exponentiation import Copy, Density, Exponentiation, SwapTest, repeats_at
 from pl_uhlmann.circuits.gates import Reset
+from pl_uhlmann.circuits.kets import ket_noise, ket_of
 from pl_uhlmann.circuits.layers import swaps
+from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.phase import PhaseOnZero
 from pl_uhlmann.circuits.purification import Purification, RootEncoding
-from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, split_params
+from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, inverted, split_params
 from pl_uhlmann.closed_forms.density_matrix import (
     DensityMatrix,
     conjugated,
@@ -23,6 +25,7 @@ from pl_uhlmann.closed_forms.density_matrix import (
     require_density,
     traced,
 )
+from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
 from pl_uhlmann.closed_forms.long_sequences import apply_root_channel, root_channel
 from pl_uhlmann.closed_forms.noise_maps import WIDEST_MAP, noise_map
 from pl_uhlmann.closed_forms.partial_swaps import (
@@ -32,6 +35,7 @@ from pl_uhlmann.closed_forms.partial_swaps import (
     controlled_evolve,
     pure_exchange,
 )
+from pl_uhlmann.closed_forms.smooth_exchange import exchanged
 from pl_uhlmann.devices.simulator import prepared
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, is_traced, like, namespace
 from pl_uhlmann.qsp.phases import solve_phases
@@ -57,11 +61,20 @@ class Sources:
         return self._known[key][1]
 
     def ket(self, routine: Routine) -> Array:
-        return self.once(
-            routine,
-            "ket",
-            lambda: DensityMatrix(self.template).cast(prepared(routine, 0)[..., 0, :]),
-        )
+        simulate = prepared if isinstance(routine, Copy) else ket_of
+        cast = DensityMatrix(self.template).cast
+        return self.once(routine, "ket", lambda: cast(simulate(routine, 0)[..., 0, :]))
+
+    def purifications(self, exchange: Exchange) -> tuple[Array, Array]:
+        """|ρ⟩ and |σ⟩ as d_A × d_B matrices."""
+        kets = (self.ket(access.preparation) for access in (exchange.rho, exchange.sigma))
+        rho, sigma = (namespace(ket).reshape(ket, (-1, 2**exchange.purifying)) for ket in kets)
+        return rho, sigma
+
+    def channel(self, exchange: Exchange) -> ExchangeChannel:
+        """What the transformation between two circuits does to B."""
+        rho, sigma = self.purifications(exchange)
+        return ExchangeChannel.of(rho, sigma, exchange.polynomial, _noise(exchange))
 
     def density(self, copy: Copy) -> Array:
         return self.once(copy, "density", lambda: self._density(copy))
@@ -112,6 +125,16 @@ def _fingerprint(copy: Copy) -> Any:
 def _is_pure(access: Access) -> bool:
     preparation = access.preparation
     return preparation.pure if isinstance(preparation, Copy) else not preparation.takes_copies
+
+
+def _from_circuits(exchange: Exchange) -> bool:
+    return all(isinstance(a, Oracle) and _is_pure(a) for a in (exchange.rho, exchange.sigma))
+
+
+def _noise(exchange: Exchange) -> float:
+    """The singular values that the exact transformation takes for zero."""
+    accesses = () if exchange.polynomial else (exchange.rho, exchange.sigma)
+    return sum(ket_noise(access.preparation) for access in accesses)
 
 
 def _turns(exchange: Exchange) -> list[tuple[float, float]]:
@@ -167,6 +190,9 @@ class DensityRun:
 
     @singledispatchmethod
     def _apply(self, routine: Routine, wires: Sequence[Hashable], needed: Needed) -> None:
+        self._plain(routine, wires, needed)
+
+    def _plain(self, routine: Routine, wires: Sequence[Hashable], needed: Needed) -> None:
         first = set(wires).isdisjoint(self.state.wires)
         with qml.QueuingManager.stop_recording():
             whole = routine.native(wires, first)
@@ -199,6 +225,15 @@ class DensityRun:
             self.state.add(wires[: copy.kept], self.sources.density(copy))
         else:
             self.steps(copy.steps, wires, needed)
+
+    @_apply.register
+    def _isometry(self, isometry: Isometry, wires: Sequence[Hashable], needed: Needed) -> None:
+        matrix = self.state.cast(isometry.params[0])
+        inputs = matrix.shape[-1].bit_length() - 1
+        if set(wires[inputs:]).isdisjoint(self.state.wires):
+            self.state.apply(wires[:inputs], partial(conjugated, matrix), wires)
+        else:
+            self._plain(isometry, wires, needed)
 
     @_apply.register
     def _phase(self, phase: PhaseOnZero, wires: Sequence[Hashable], needed: Needed) -> None:
@@ -240,6 +275,8 @@ class DensityRun:
             self._root(routine.forward, wires, needed, sign=-1)
         elif isinstance(routine.forward, Exchange) and self._reflects(routine.forward, wires):
             self._reflect(routine.forward, wires, needed, sign=-1)
+        elif isinstance(routine.forward, Transform):
+            self.steps(inverted(routine.forward.body), wires, needed)
         elif isinstance(routine.forward, PhaseOnZero):
             phase = routine.forward
             self._phase(PhaseOnZero(phase.width, -phase.angle, phase.spare), wires, needed)
@@ -284,6 +321,9 @@ class DensityRun:
         self, exchange: Exchange, wires: Sequence[Hashable], needed: Needed, sign: int
     ) -> None:
         b, a_hat, b_hat, _ = exchange.registers
+        if exchange.polynomial is None:
+            self._reflect_exactly(exchange, [wires[w] for w in b + a_hat + b_hat], sign < 0)
+            return
         registers = [[wires[w] for w in a_hat + side] for side in (b, b_hat)]
         evolutions = [self.sources.evolution(a.preparation) for a in (exchange.rho, exchange.sigma)]
         if sign < 0:
@@ -296,6 +336,17 @@ class DensityRun:
         if sign > 0:
             self.steps(swaps(b, b_hat), wires, needed)
 
+    def _reflect_exactly(self, exchange: Exchange, wires: list[Hashable], inverse: bool) -> None:
+        states, noise = self.sources.purifications(exchange), _noise(exchange)
+
+        def half(block: Array) -> Array:
+            """(J · block)†, so that twice is the conjugation."""
+            xp = namespace(block)
+            rows = exchanged(xp.reshape(block, (len(block), -1)), *states, None, inverse, noise)
+            return xp.conj(xp.swapaxes(xp.reshape(rows, tuple(block.shape)), 0, 2))
+
+        self.state.apply(wires, lambda block: half(half(block)))
+
     @_apply.register
     def _transform(self, transform: Transform, wires: Sequence[Hashable], needed: Needed) -> None:
         exchange = transform.exchange
@@ -304,15 +355,16 @@ class DensityRun:
         pure = _is_pure(exchange.rho) and _is_pure(exchange.sigma)
         if not (pure and type(exchange) is Exchange and set(work).isdisjoint(self.state.wires)):
             require_density(len({*self.state.wires, *purifying, *work[: exchange.width]}))
-            self.steps(transform.steps, wires, needed)
+            self.steps(transform.body, wires, needed)
             return
         keep = not needed.isdisjoint(work[: exchange.width])
         require_density(present + max(1, keep * exchange.width))
-        kets = [self.sources.ket(access.preparation) for access in (exchange.rho, exchange.sigma)]
-        rho, sigma = (namespace(ket).reshape(ket, (-1, 2**exchange.purifying)) for ket in kets)
-        self.state.apply(
-            purifying,
-            lambda block: pure_exchange(block, rho, sigma, _turns(exchange), keep),
-            wires[: exchange.purifying + keep * exchange.width],
-        )
+
+        def channel(block: Array) -> Array:
+            if _from_circuits(exchange):
+                return self.sources.channel(exchange).apply(block, keep)
+            rho, sigma = self.sources.purifications(exchange)
+            return pure_exchange(block, rho, sigma, _turns(exchange), keep)
+
+        self.state.apply(purifying, channel, wires[: exchange.purifying + keep * exchange.width])
         self.steps(transform.ending, wires, needed & set(self.state.wires))

@@ -60,8 +60,8 @@ class Exchange(Routine):
         if self.polynomial is None:
             raise ValueError(
                 "delta=0 asks for the exact transformation, which no finite circuit gives. Use "
-                'qml.device("uhlmann.qubit") with its default diff_method and no transform '
-                "that decomposes it, or a positive delta."
+                'qml.device("uhlmann.qubit") or "uhlmann.mixed", with the default diff_method and '
+                "no transform that decomposes it, or a positive delta."
             )
         return self.polynomial.phases(self.solver)
 
@@ -184,18 +184,18 @@ class Transform(Routine):
         return [rho.preparation.inverse(self.work)] if isinstance(rho, Oracle) else []
 
     @property
-    def _body(self) -> tuple[Step, ...]:
+    def body(self) -> tuple[Step, ...]:
+        """Its steps up to a global phase, which needs the angles."""
         return self.exchange.sigma.preparation(self.work), self.exchange(), *self.ending
 
     def build(self) -> Iterator[Step]:
-        yield from self._body
+        yield from self.body
         if not self.takes_copies:
             yield Gate(qml.GlobalPhase, (), (-self.exchange.phases.global_phase,))
 
     def count(self) -> Counter[Any]:
-        # Without the phase's value, which would need the angles.
         phase = Counter({qml.GlobalPhase: int(not self.takes_copies)})
-        return Block(self.size, self._body).counts + phase
+        return Block(self.size, self.body).counts + phase
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ class UhlmannTransform(Certified):
         purifying_wires: The wires of the purifying system B.
         work_wires: Under query access, as many as the state has; one more makes the gate count
             linear in the width. Copies need more. None picks the labels "work0", "work1", ….
-        delta: The error allowed. 0 asks for the exact transformation, on `uhlmann.qubit` only.
+        delta: The error allowed. 0 asks for the exact transformation, on our two devices only.
         rank: A promise on the rank of √σ √ρ. The default, min(d_A, d_B), is always true.
         s_min: A promise on the least non-zero singular value of √σ √ρ.
         degree: An odd degree to use in place of the one that `delta` gives.
