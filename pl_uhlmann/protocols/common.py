@@ -4,18 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable, summary
-from pl_uhlmann.circuits.routine import Block, Routine, Step, without_gradient
-from pl_uhlmann.devices.backend import Backend, require_vectors
+from pl_uhlmann.access.states import refuse_batches
+from pl_uhlmann.circuits.routine import Block, Routine, Step, split_params
+from pl_uhlmann.devices.density_run import DensityRun, Sources
 from pl_uhlmann.math import fidelity
-from pl_uhlmann.templates.base import Subcircuit
+from pl_uhlmann.math.arrays import Array, as_complex, concrete, constant, is_traced, namespace
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 from pl_uhlmann.templates.sequence import Staged, Transform
 from pl_uhlmann.templates.uhlmann import Certified, UhlmannTransform
+
+_MATRICES = 12
 
 
 def transform_between(
@@ -39,6 +42,9 @@ class ProtocolTemplate(Certified):
 class ProtocolResult:
     """What a protocol reached, and what it cost.
 
+    The three fidelities are floats. While autograd, JAX or torch differentiates an argument, they
+    are that library's scalars instead, and carry the derivative.
+
     Attributes:
         fidelity: The fidelity of the final state with the ideal one.
         decoupling_fidelity: What an exact Uhlmann transformation would guarantee.
@@ -49,9 +55,9 @@ class ProtocolResult:
         qubits: The wires of the receiver's circuit.
     """
 
-    fidelity: float
-    decoupling_fidelity: float
-    bound: float
+    fidelity: float | Array
+    decoupling_fidelity: float | Array
+    bound: float | Array
     degree: int | None
     queries: int | None
     copies: int
@@ -59,41 +65,68 @@ class ProtocolResult:
 
     def __str__(self) -> str:
         rows = {
-            "fidelity": f"{self.fidelity:.4f}",
-            "decoupling fidelity": f"{self.decoupling_fidelity:.4f}",
-            "certified bound": f"{self.bound:.4f}",
+            "fidelity": _shown(self.fidelity),
+            "decoupling fidelity": _shown(self.decoupling_fidelity),
+            "certified bound": _shown(self.bound),
         }
         counts = {name: getattr(self, name) for name in ("degree", "queries", "copies", "qubits")}
         return summary("Protocol result", rows | {k: readable(n) for k, n in counts.items() if n})
 
 
+def _shown(value: Array) -> str:
+    return "not yet computed" if (known := concrete(value)) is None else f"{float(known):.4f}"
+
+
 def run_protocol(
-    source: Routine, target: Routine, system: int, receiver: Certified, check: Sequence[Step]
+    source: Routine, target: Routine, transform: Transform, goal: Sequence[Step]
 ) -> ProtocolResult:
-    """Prepares the source, applies `receiver`, and finds how often `check` then returns |0…0⟩.
+    """Prepares the source, applies `transform`, and compares the wires of `goal` with its state.
 
-    The receiver is on the wires of the source that follow the system's.
+    The system's wires come first in the source, and the receiver's own wires follow.
     """
-    source, target = without_gradient((source, target))
-    require_vectors(source.size, 5)
-    wires = range(source.size)
-    checked = sorted({wire for step in check for wire in step.wires})
-    renamed = {wire: k for k, wire in enumerate(checked)}
-    last = without_gradient(Block(len(checked), tuple(step.on(renamed) for step in check)))
-    ops = [Subcircuit(source, wires), receiver, Subcircuit(last, checked)]
-    device = qml.device("uhlmann.mixed" if receiver.copies else "uhlmann.qubit")
-    tape = qml.tape.QuantumScript(ops, [qml.probs(checked)])
-    (outcomes,) = qml.execute([tape], device, diff_method=None)
-
-    backend = Backend("lightning.qubit", np.random.default_rng())
-    kets = backend.prepared(source), backend.prepared(target)
-    ideal = float(fidelity(*kets, system_dim=2**system))
+    refuse_batches("The protocol's arguments", (source, target))
+    own = transform.exchange.purifying
+    system = source.size - own
+    with qml.QueuingManager.stop_recording():
+        receiver = ProtocolTemplate(transform, tuple(range(system, source.size)), None)
+        checked = sorted({wire for step in goal for wire in step.wires})
+        renamed = {wire: k for k, wire in enumerate(checked)}
+        ideal = Block(len(checked), tuple(step.on(renamed) for step in goal))
+        # Every array is cast to this one's framework.
+        xp = namespace(*split_params((source, target))[0])
+        sources = Sources(as_complex(xp.ones(1))[0], {})
+        if receiver.copies:
+            kets = sources.ket(source), sources.ket(target)
+            run = DensityRun(sources)
+            run.call(source, range(source.size), {*checked, *range(system, source.size)})
+            run.call(transform, receiver.wires.labels, set(checked))
+            wanted = sources.ket(ideal)
+            reached = xp.real(xp.sum(xp.conj(wanted) * (run.state.matrix(checked) @ wanted)))
+        else:
+            require_memory(
+                _MATRICES * COMPLEX_BYTES * 4**own,
+                f"The transformation on {own} wires of the receiver",
+                "Use fewer qubits.",
+            )
+            channel = sources.channel(transform.exchange)
+            kets = xp.reshape(channel.rho, (-1,)), xp.reshape(channel.sigma, (-1,))
+            reached = channel.probability(sources.ket(ideal), checked)
+    decoupling = fidelity(*kets, system_dim=2**system)
+    error = receiver.error_bound
     return ProtocolResult(
-        fidelity=min(1.0, float(outcomes[0])),
-        decoupling_fidelity=ideal,
-        bound=max(0.0, ideal - receiver.error_bound),
+        fidelity=_probability(reached),
+        decoupling_fidelity=_probability(decoupling),
+        bound=_probability((decoupling - error) * (constant(decoupling) > error)),
         degree=receiver.degree,
         queries=receiver.queries,
         copies=receiver.copies,
         qubits=len(receiver.wires),
     )
+
+
+def _probability(value: Array) -> float | Array:
+    """Within [0, 1], and a float unless it carries a derivative."""
+    if not is_traced(value):
+        return min(1.0, max(0.0, float(value)))
+    fixed = constant(value)
+    return value + (namespace(fixed).clip(fixed, 0, 1) - fixed)

@@ -13,7 +13,7 @@ from pl_uhlmann.access.channels import Channel, dilate, input_dimension, read_ch
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
-from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, split_wires
+from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -157,7 +157,8 @@ def transmit_entanglement(
     """Sends half of a maximally entangled state through a channel, decodes it, and reports.
 
     The arguments are those of `UhlmannDecoder`. `encoder` may also be "haar" or "clifford", drawn
-    with `seed` on the channel's whole input.
+    with `seed` on the channel's whole input. The result's fidelities are differentiable in the
+    encoder and the channel.
 
     >>> noise = qml.PhaseFlip(0.1, 0)
     >>> result = pu.transmit_entanglement(noise, np.eye(2), message_qubits=1, delta=0.01)
@@ -169,8 +170,7 @@ def transmit_entanglement(
         dimension = input_dimension(read_channel(channel, range(message + ebits))[0])
         encoder = drawn_encoder(encoder, dimension, message + ebits, seed)
     link = _Link.read(channel, encoder, message, ebits)
-    r, _, b, g, decoded, _ = link.registers(link.channel.environment_qubits)
-    decoder = UhlmannDecoder(
-        channel, encoder, b, decoded, ebit_wires=g, delta=delta, rank=rank, s_min=s_min
-    )
-    return run_protocol(*link.dilated(), decoder, inverted(bell_pairs(r, decoded)))
+    r, *_, decoded, _ = link.registers(link.channel.environment_qubits)
+    source, target, _ = link.dilated()
+    transform = link.transform(rank, delta=delta, s_min=s_min)
+    return run_protocol(source, target, transform, bell_pairs(r, decoded))

@@ -16,7 +16,7 @@ from pl_uhlmann.access.states import Copies, MixedCopies, read_preparation, unwr
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.record import is_circuit
-from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted, split_wires
+from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
 from pl_uhlmann.math.foreign import subsystems
 from pl_uhlmann.math.padding import padded_ket
 from pl_uhlmann.math.reader import read_state
@@ -28,6 +28,7 @@ from pl_uhlmann.protocols.common import (
 )
 from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
 from pl_uhlmann.templates.registers import read_registers
+from pl_uhlmann.templates.sequence import Transform
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,14 @@ class _Merge:
         record: list[Step] = [Gate(qml.CNOT, pair) for pair in zip(e, x, strict=True)]
         source = state(r, s, e, b), self.unitary(s, e), *record
         return Block(width, source), Block(width, (*self.goal(state), *bell_pairs(e, x)))
+
+    def transform(self, sampled: bool, **options: Any) -> Transform:
+        use = Copy(self.state, self.state.size) if sampled else self.state
+        source, target = (
+            Sampler(Copy(block, block.size, given=False)) if sampled else Oracle(block, block.size)
+            for block in self.circuits(use)
+        )
+        return transform_between(source, target, self.system, **options)
 
 
 class StateMerging(ProtocolTemplate):
@@ -129,15 +138,7 @@ class StateMerging(ProtocolTemplate):
             )
         reference = whole_number("reference_qubits", reference_qubits, 0)
         merge = _Merge.read(state, unitary, reference, len(merged), len(bob), len(halves))
-        sampled = isinstance(state, Copies)
-        use = Copy(merge.state, merge.state.size) if sampled else merge.state
-        source, target = (
-            Sampler(Copy(block, block.size, given=False)) if sampled else Oracle(block, block.size)
-            for block in merge.circuits(use)
-        )
-        routine = transform_between(
-            source, target, merge.system, delta=delta, rank=rank, s_min=s_min
-        )
+        routine = merge.transform(isinstance(state, Copies), delta=delta, rank=rank, s_min=s_min)
         super().__init__(routine, bob + outcome + merged + halves, work_wires)
 
 
@@ -156,7 +157,8 @@ def merge_state(
 
     `qubits` are the sizes of the reference, Alice's share and Bob's. Alice keeps her first `ebits`
     qubits and measures the rest. `unitary` may also be "haar" or "clifford", drawn with `seed`. The
-    other arguments are those of `StateMerging`.
+    other arguments are those of `StateMerging`. The result's fidelities are differentiable in the
+    state and the unitary.
 
     >>> ghz = np.eye(8)[[0, 7]].sum(axis=0) / np.sqrt(2)
     >>> result = pu.merge_state(ghz, (1, 1, 1), ebits=0, unitary=qml.H(0), delta=0.01)
@@ -171,10 +173,5 @@ def merge_state(
     if isinstance(unitary, str):
         unitary = random_unitary(alice, unitary, seed=seed)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))
-    *_, b, x, merged, halves = merge.registers
-    receiver = StateMerging(
-        state, unitary, b, x, merged,
-        reference_qubits=reference, ebit_wires=halves, delta=delta, rank=rank, s_min=s_min,
-    )  # fmt: skip
-    check = inverted(merge.goal(merge.state))
-    return run_protocol(*merge.circuits(merge.state), merge.system, receiver, check)
+    transform = merge.transform(isinstance(state, Copies), delta=delta, rank=rank, s_min=s_min)
+    return run_protocol(*merge.circuits(merge.state), transform, merge.goal(merge.state))
