@@ -1,6 +1,5 @@
 """The baseline: measure both states, work out the Uhlmann unitary, and apply it."""
 
-import itertools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,19 +8,18 @@ import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann._report import readable, summary
-from pl_uhlmann.access.states import (
-    MixedCopies,
-    comparable,
-    read_preparation,
-    refuse_batches,
-    unwrapped,
-)
-from pl_uhlmann.circuits.routine import Routine, operations, without_gradient
+from pl_uhlmann.access.models import Sampler, Unpurified
+from pl_uhlmann.access.states import Copies, MixedCopies, comparable, read_access, refuse_batches
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.kets import ket_of
+from pl_uhlmann.circuits.routine import Routine, without_gradient
 from pl_uhlmann.devices.seeding import Executor, generator
 from pl_uhlmann.math import uhlmann_unitary
+from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.math.factors import matrix_root
+from pl_uhlmann.math.padding import padded
+from pl_uhlmann.protocols.pauli_meter import PauliMeter
 from pl_uhlmann.templates.registers import Labels, read_registers
-
-_TURNS = ((qml.RY, -np.pi / 2), (qml.RX, np.pi / 2), (qml.RZ, 0.0))  # X, Y and Z onto Z
 
 
 @dataclass(frozen=True)
@@ -32,37 +30,18 @@ class TomographyResult:
         unitary: The estimated Uhlmann unitary, for `qml.QubitUnitary` on the purifying wires.
         fidelity: The fidelity with |σ⟩ that it reaches from the true |ρ⟩.
         copies: The copies measured, of both states together.
+        queries: The runs of the two circuits and their inverses, if `queries` was given.
     """
 
     unitary: np.ndarray = field(repr=False)
     fidelity: float
     copies: int
+    queries: int = 0
 
     def __str__(self) -> str:
-        rows = {"fidelity": f"{self.fidelity:.4f}", "copies": readable(self.copies)}
+        cost = {"queries": self.queries} if self.queries else {"copies": self.copies}
+        rows = {"fidelity": f"{self.fidelity:.4f}"} | {k: readable(n) for k, n in cost.items()}
         return summary("Transformation by tomography", rows)
-
-
-def _estimated_ket(state: Routine, wires: Labels, shots: int, device: Executor) -> np.ndarray:
-    """The leading eigenvector of the linear inversion of all Pauli settings."""
-    simulated = device.name.startswith(("default.", "lightning.", "uhlmann."))
-    preparation = operations(state, wires, native=simulated, first=True)
-    tapes = [
-        qml.tape.QuantumScript(
-            preparation + [kind(angle, w) for (kind, angle), w in zip(setting, wires, strict=True)],
-            [qml.probs(wires)],
-            shots=shots,
-        )
-        for setting in itertools.product(_TURNS, repeat=len(wires))
-    ]
-    count = len(wires)
-    tensor = np.reshape(device(tapes), (3,) * count + (2,) * count)
-    bras = np.array([kind.compute_matrix(angle) for kind, angle in _TURNS])
-    duals = np.einsum("soi,soj->soij", bras.conj(), bras) - np.eye(2) / 3
-    for left in range(count, 0, -1):
-        tensor = np.tensordot(tensor, duals, ((0, left), (0, 1)))
-    matrix = tensor.transpose([*range(0, 2 * count, 2), *range(1, 2 * count, 2)])
-    return np.linalg.eigh(matrix.reshape(2**count, -1))[1][:, -1]
 
 
 def transform_by_tomography(
@@ -71,40 +50,74 @@ def transform_by_tomography(
     system_wires: Any,
     purifying_wires: Any,
     *,
-    copies: int,
+    copies: int | None = None,
+    queries: int | None = None,
     device: Any = "lightning.qubit",
     seed: Any = None,
 ) -> TomographyResult:
     """Estimates both purifications from Pauli measurements, and applies their Uhlmann unitary.
 
     The states and wires are those of `UhlmannTransform`, and `device` and `seed` those of
-    `estimate_fidelity`. `copies` are shared evenly among the 3ⁿ settings of each state.
+    `estimate_fidelity`. Give one of `copies` and `queries`.
+
+    Args:
+        copies: The most copies to measure, shared evenly among the Pauli settings. `MixedCopies`
+            are measured on the system alone, and stand for their canonical purification.
+        queries: The most runs of the two circuits and their inverses. Reflections magnify the
+            error of each estimate for the next, so it falls as 1/queries and not as its root.
 
     >>> rho, sigma = [1, 0, 0, 0], [0, 1, 0, 0]
     >>> result = pu.transform_by_tomography(rho, sigma, [0], [1], copies=9000, seed=1)
     >>> print(f"{result.fidelity:.2f}")
     1.00
     """
+    if (copies is None) == (queries is None):
+        raise ValueError("Give one of copies and queries, which also chooses the access model.")
     system, purifying = read_registers(system_wires=system_wires, purifying_wires=purifying_wires)
     wires = system + purifying
-    settings = 2 * 3 ** len(wires)
-    shots = whole_number("copies", copies, settings) // settings
+    given = dict(zip(("rho", "sigma"), comparable({"rho": rho, "sigma": sigma}), strict=True))
+    sizes = [len(system if isinstance(s, MixedCopies) else wires) for s in given.values()]
+    settings = sum(3**size for size in sizes)
+    name, budget = ("copies", copies) if queries is None else ("queries", queries)
+    each = whole_number(name, budget, settings) // settings
     require_memory(
-        3 * COMPLEX_BYTES * 6 ** len(wires), f"Tomography of {len(wires)} wires", "Use fewer."
+        3 * COMPLEX_BYTES * 6 ** max(sizes), f"Tomography of {max(sizes)} wires", "Use fewer."
     )
-    states = []
-    rho, sigma = comparable({"rho": rho, "sigma": sigma})
-    for name, state in (("rho", rho), ("sigma", sigma)):
-        if isinstance(state, MixedCopies):
-            raise ValueError(f"{name} is MixedCopies, and this baseline measures purifications.")
-        states.append(without_gradient(read_preparation(name, unwrapped(state), system, purifying)))
+    states = [_read(*item, system, purifying, queries is not None) for item in given.items()]
     refuse_batches("rho and sigma", tuple(states))
+    rows, columns = len(system), 2 ** len(purifying)
+
+    def canonical(density: np.ndarray) -> np.ndarray:
+        return padded(matrix_root(density), columns).ravel()
+
     with qml.QueuingManager.stop_recording():
-        device = Executor(device, seed, generator(seed))
-        kets = [_estimated_ket(state, wires, shots, device) for state in states]
-        unitary = uhlmann_unitary(*kets, system_dim=2 ** len(system))
-        ops = operations(states[0], wires, native=True, first=True)
-        ops += [qml.QubitUnitary(unitary, purifying), *operations(states[1].inverse, wires)]
-        tape = qml.tape.QuantumScript(ops, [qml.probs(wires)])
-        (outcomes,) = qml.execute([tape], qml.device("default.qubit"), diff_method=None)
-    return TomographyResult(unitary, float(outcomes[0]), shots * settings)
+        meter = PauliMeter(Executor(device, seed, generator(seed)), wires, isinstance(device, str))
+        estimates, true = [], []
+        for state in states:
+            if isinstance(state, Copy):
+                estimates.append(canonical(meter.density(state, each)))
+                factor = ket_of(state.circuit, rows)
+                true.append(canonical(factor @ dagger(factor)))
+            else:
+                estimate = meter.ket if queries is None else meter.refined_ket
+                estimates.append(estimate(state, each))
+                true.append(ket_of(state).ravel())
+    unitary = uhlmann_unitary(*estimates, system_dim=2**rows)
+    reached = min(1.0, abs(np.vdot(true[1], true[0].reshape(-1, columns) @ unitary.T)) ** 2)
+    used = (meter.runs, 0) if queries is None else (0, meter.runs)
+    return TomographyResult(unitary, float(reached), *used)
+
+
+def _read(name: str, state: Any, system: Labels, purifying: Labels, queried: bool) -> Routine:
+    """The circuit of a purification, or a `Copy` of a mixed state."""
+    if queried and isinstance(state, (Copies, MixedCopies)):
+        raise ValueError(
+            f"{name} is {type(state).__name__}, which cannot be inverted. Give copies in place of "
+            "queries, or give the state's circuit."
+        )
+    access = read_access(name, state, system, purifying)
+    if isinstance(access, Unpurified):
+        return without_gradient(access.copy)
+    return without_gradient(
+        access.preparation.circuit if isinstance(access, Sampler) else access.preparation
+    )
