@@ -1,20 +1,25 @@
 """Set-up shared by the tests and by the examples in docstrings."""
 
 import os
+from importlib.util import find_spec
 
 # Before Braket is imported, so that it never looks for cloud credentials.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ.setdefault("AWS_DEFAULT_REGION", "us-east-1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
 
 import pl_uhlmann as pu
 
-jax.config.update("jax_enable_x64", True)
+pytest_plugins = ["extras"]
+
+if find_spec("jax"):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(autouse=True)

@@ -105,7 +105,7 @@ def second_derivative(framework, function, x):
 
 def like(array, x):
     """A NumPy constant that combines with the parameter x."""
-    return torch.tensor(array) if torch.is_tensor(x) else array
+    return torch.tensor(array) if qml.math.get_interface(x) == "torch" else array
 
 
 def registers(n_a, n_b):
