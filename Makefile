@@ -18,8 +18,9 @@ lint: $(DEV)/installed
 	$(DEV)/bin/mypy
 	$(DEV)/bin/lint-imports --no-cache
 
+# Not --quiet, which would hide the warnings from --strict too.
 docs: $(DEV)/installed
-	$(DEV)/bin/mkdocs build --strict --quiet
+	$(DEV)/bin/mkdocs build --strict
 
 notebooks: $(DEV)/installed
 	$(DEV)/bin/python .ci/run_notebooks.py $(NOTEBOOK_FLAGS)

@@ -1,17 +1,35 @@
 site_name: pl_uhlmann
+use_directory_urls: false # so that site/index.html opens without a server
 nav:
-  - Getting started: index.md
-  - The fidelity measurement: measurement.md
-  - Conventions: conventions.md
-  - Access models: access-models.md
-  - Protocols: protocols.md
-  - The paper: paper.md
-  - Derivations: derivations.md
-  - Devices: devices.md
-  - Performance: performance.md
-  - Limits: limits.md
-  - Architecture: architecture.md
-  - API: api.md
+  - Overview: index.md
+  - Tutorials:
+      - Train on a fidelity: training.md
+      - How the circuit works: circuit.md
+      - Estimates, copies and costs: access-models.md
+      - Protocols: protocols.md
+  - Notebooks: [] # filled from demos/ by the hooks
+  - Reference:
+      - The fidelity measurement: measurement.md
+      - Conventions: conventions.md
+      - Devices: devices.md
+      - Limits: limits.md
+      - Performance: performance.md
+      - API: api.md
+  - Proofs and design:
+      - The paper: paper.md
+      - Derivations: derivations.md
+      - Architecture: architecture.md
+theme:
+  name: material
+  font: false # no fonts from the network
+  features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [assets/site.css]
+hooks: [.ci/site_hooks.py]
+markdown_extensions:
+  - attr_list
+  - pymdownx.highlight
+  - toc:
+      permalink: true
 validation:
   anchors: warn
 plugins:

@@ -1,14 +1,17 @@
 """Every example in the README and the manual runs, and every public name is in the manual."""
 
 import re
+import tomllib
 from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 import pl_uhlmann as pu
 
 ROOT = Path(__file__).parent.parent
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXAMPLES = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,3 +35,15 @@ def test_the_reference_lists_every_public_name():
     modules = {"math": pu.math, "qsp": pu.qsp, "plot": pu.plot}
     public = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
     assert public | set(pu.__all__) - set(modules) <= listed
+
+
+def test_the_readme_lists_every_extra():
+    assert set(PROJECT["optional-dependencies"]) == set(
+        re.findall(r"`\[(\w+)\]`", (ROOT / "README.md").read_text())
+    )
+
+
+def test_ci_runs_the_lower_bounds():
+    bounds = dict(re.match(r"([\w-]+)>=([\d.]+)", d).groups() for d in PROJECT["dependencies"])
+    pins = dict(re.findall(r"^([\w-]+)==(\S+)", (ROOT / ".ci/lowest.txt").read_text(), re.M))
+    assert {k: Version(v) for k, v in pins.items()} == {k: Version(v) for k, v in bounds.items()}
