@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from pl_uhlmann.closed_forms.matrix_series import MatrixSeries
+from pl_uhlmann.closed_forms.reflections import overlap_slopes
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -33,6 +34,25 @@ def circuit_value(
     xp = namespace(weights, *pair.arrays)
     moved = values + xp.conj(pair.diagonal_change()) if pair.traced else values
     return squared_modulus(xp.sum(weights * moved, axis=-1))
+
+
+def spectrum_value(values: np.ndarray, polynomial: SignPolynomial | None) -> np.float64:
+    """`circuit_value` from the singular values alone."""
+    weights = 1.0 if polynomial is None else polynomial.phases().response(values)
+    return np.float64(min(1.0, abs(np.sum(values * weights)) ** 2))
+
+
+def spectrum_weights(
+    values: np.ndarray, polynomial: SignPolynomial | None, envelope: bool
+) -> np.ndarray:
+    """Its derivative in each singular value, as `overlap_cotangents` takes them."""
+    if polynomial is None:
+        return 2 * values.sum() * np.sign(values)
+    phases = polynomial.phases()
+    weights = phases.response(values)
+    if envelope:
+        return 2 * np.conj(values @ weights) * weights
+    return overlap_slopes(values, weights, phases.slope(values))
 
 
 def response(polynomial: SignPolynomial, values: Array) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.record import record
-from pl_uhlmann.closed_forms.reflections import overlap_cotangents, overlap_slopes
+from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
+from pl_uhlmann.closed_forms.reflections import overlap_cotangents
 from pl_uhlmann.devices.backend import Backend, require_vectors
 from pl_uhlmann.devices.fused import FusedRun
 from pl_uhlmann.devices.jacobians import SideBySide, through_angles
@@ -79,16 +80,7 @@ def _gradient(
         )
     rho, sigma = (run.state.reshape(2**layout.system, -1) for run in runs)
     svd = product_svd(rho, sigma)
-    if layout.accuracy is None:
-        weights = 2 * svd.values.sum() * np.sign(svd.values)
-    else:
-        phases = layout.accuracy.phases()
-        response = phases.response(svd.values)
-        if layout.envelope:
-            weights = 2 * np.conj(svd.values @ response) * response
-        else:
-            weights = overlap_slopes(svd.values, response, phases.slope(svd.values))
-
+    weights = spectrum_weights(svd.values, layout.accuracy, layout.envelope)
     owners = [id(gates.par_info[k]["op"]) for k in gates.trainable_params]
     cotangents = overlap_cotangents(rho, sigma, svd, weights)
     slopes: dict[int, float] = {}

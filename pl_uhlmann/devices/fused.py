@@ -52,7 +52,7 @@ class FusedRun:
                 for op, matrix in reversed(block.gates):
                     if id(op) in moving:
                         rate = qml.math.expand_matrix(
-                            _generator(op.__class__), op.wires, block.wires
+                            generator_matrix(op.__class__), op.wires, block.wires
                         )
                         slopes[id(op)] = -np.sum(rate * outer.T).imag
                     outer = dagger(matrix) @ outer @ matrix
@@ -83,7 +83,7 @@ def _blocks(steps: Sequence[Any]) -> Iterator[_Block]:
 
 
 @cache
-def _generator(kind: Any) -> np.ndarray:
+def generator_matrix(kind: Any) -> np.ndarray:
     wires = range(kind.num_wires)
     return qml.matrix(gate(kind, [0.0], wires).generator(), wires)
 

@@ -1,0 +1,143 @@
+"""The adjoint method on a matrix product state, with no derivative of an SVD.
+
+⟨λ|circuit|start⟩ is summed along the chain, site by site, and that sum is then run backwards. Its
+cost grows with the product of the ranks of the gates across a bond, so a deep circuit is cut into
+slabs, and λ is carried back from each to the one before.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann.math.chains import Chain, Operator, Truncation, passed
+
+_ONE_SLAB = 2**19  # entries at one bond
+_SLAB_RANK = 4
+_REMEDY = "Use fewer layers, one cut, or a smaller max_bond_dim."
+
+
+def chain_slopes(
+    start: Chain,
+    operators: Sequence[Operator],
+    cotangent: Sequence[np.ndarray],
+    truncation: Truncation,
+) -> tuple[dict[Hashable, float], float]:
+    """Re⟨cotangent|∂state⟩ by each operator's key, and the angle that truncation cost."""
+    first = next((k for k, op in enumerate(operators) if op.rate is not None), None)
+    if first is None:
+        return {}, 0.0
+    kets, operators = [start.evolved(operators[:first], truncation)], operators[first:]
+    width = max(map(len, cotangent)) * max(map(len, kets[0].tensors))
+    if len(_slabs(operators, max(_SLAB_RANK, _ONE_SLAB // width))) == 1:
+        return _slab_slopes(kets[0].tensors, operators, cotangent), kets[0].angle
+    slabs = _slabs(operators, _SLAB_RANK)
+    for slab in slabs[:-1]:
+        kets.append(kets[-1].evolved(slab, truncation))
+    bra, slopes = _plain(cotangent), dict[Hashable, float]()
+    bra.move(len(cotangent) - 1)
+    bra.move(0, truncation)
+    for ket, slab in zip(reversed(kets), reversed(slabs), strict=True):
+        found = _slab_slopes(ket.tensors, slab, bra.tensors)
+        slopes |= {key: bra.norm * slope for key, slope in found.items()}
+        if slab is not slabs[0]:
+            bra = bra.evolved([op.adjoint() for op in reversed(slab)], truncation)
+    return slopes, kets[-1].angle + bra.angle * bra.norm
+
+
+def _plain(tensors: Sequence[np.ndarray]) -> Chain:
+    whole, bond = [], 1
+    for tensor in tensors:
+        whole.append(tensor if bond == len(tensor) else passed(bond // len(tensor), tensor))
+        bond = whole[-1].shape[2]
+    return Chain(whole)
+
+
+def _slabs(operators: Sequence[Operator], most: int) -> list[list[Operator]]:
+    slabs: list[list[Operator]] = [[]]
+    ranks: dict[int, int] = {}
+    for operator in operators:
+        grown = {bond: rank * ranks.get(bond, 1) for bond, rank in operator.ranks()}
+        if ranks and max(grown.values(), default=1) > most:
+            slabs.append([])
+            ranks, grown = {}, dict(operator.ranks())
+        slabs[-1].append(operator)
+        ranks |= grown
+    return slabs
+
+
+def _as_matrix(piece: np.ndarray) -> np.ndarray:
+    return piece.transpose(0, 2, 3, 1).reshape(2 * len(piece), -1)
+
+
+class _Column:
+    """One site's tensors. A partial sum has the axes (bra, ket, a leg for each gate under way)."""
+
+    def __init__(
+        self, ket: np.ndarray, parts: list[tuple[int, int, Operator]], bra: np.ndarray
+    ) -> None:
+        self.ket, self.parts, self.bra = ket, parts, bra.conj()
+
+    def _rise(self, total: np.ndarray, legs: list[int]) -> tuple[np.ndarray, list[int], list]:
+        """Through the gates, with the site's own index last. Also gives what each gate met."""
+        total = np.moveaxis(np.tensordot(total, self.ket, (1, 0)), -1, 1)
+        legs, met = list(legs), []
+        for leg, place, operator in self.parts:
+            piece = operator.pieces[place]
+            axis = 2 + legs.index(leg) if place else None
+            if axis is not None:
+                total = np.moveaxis(total, axis, -2)
+                legs.remove(leg)
+            met.append((total, axis))
+            shape = total.shape[: -2 if place else -1]
+            if place + 1 < len(operator.sites):
+                legs.append(leg)
+                shape += (piece.shape[3],)
+            size = COMPLEX_BYTES * total.size * piece.shape[3] * (3 + len(self.parts))
+            require_memory(size, "The gradient at one site of the chain", _REMEDY)
+            total = (total.reshape(-1, 2 * len(piece)) @ _as_matrix(piece)).reshape(*shape, 2)
+        return total, legs, met
+
+    def forward(self, total: np.ndarray, legs: list[int]) -> tuple[np.ndarray, list[int]]:
+        total, legs, _ = self._rise(total, legs)
+        folded = total.reshape(-1, len(self.bra), *total.shape[1:])
+        result = np.moveaxis(np.tensordot(folded, self.bra, ((1, -1), (0, 1))), -1, 1)
+        return result.reshape(-1, *total.shape[1:-1]), legs
+
+    def backward(
+        self, total: np.ndarray, legs: list[int], rest: np.ndarray, slopes: Counter
+    ) -> np.ndarray:
+        """`rest` is the sum over the sites to the right. Returns it with this site included."""
+        _, _, met = self._rise(total, legs)
+        folded = rest.reshape(-1, self.bra.shape[2], *rest.shape[1:])
+        rest = np.moveaxis(np.tensordot(folded, self.bra, (1, 2)), -2, 1)
+        rest = rest.reshape(-1, *rest.shape[2:])
+        for (_, place, operator), (before, axis) in zip(self.parts[::-1], met[::-1], strict=True):
+            matrix = _as_matrix(operator.pieces[place])
+            rest = rest.reshape(-1, matrix.shape[1])
+            if operator.rate is not None and not place:
+                around = before.reshape(-1, 2).T @ rest
+                slopes[operator.key] += np.sum(around * _as_matrix(operator.rate)).real
+            rest = (rest @ matrix.T).reshape(before.shape)
+            rest = rest if axis is None else np.moveaxis(rest, -2, axis)
+        return np.moveaxis(np.tensordot(rest, self.ket, ((1, -1), (2, 1))), -1, 1)
+
+
+def _slab_slopes(
+    ket: Sequence[np.ndarray], operators: Sequence[Operator], bra: Sequence[np.ndarray]
+) -> dict[Hashable, float]:
+    parts = defaultdict(list)
+    for leg, operator in enumerate(operators):
+        for place, site in enumerate(operator.sites):
+            parts[site].append((leg, place, operator))
+    columns = [_Column(ket[site], parts[site], bra[site]) for site in range(len(ket))]
+    sums: list[tuple[np.ndarray, list[int]]] = [(np.ones((1, 1)), [])]
+    for column in columns[:-1]:
+        sums.append(column.forward(*sums[-1]))
+        require_memory(4 * sums[-1][0].nbytes, "The gradient along the chain", _REMEDY)
+    slopes: Counter = Counter()
+    rest = np.ones((1, 1))
+    for column in reversed(columns):
+        rest = column.backward(*sums.pop(), rest, slopes)
+    return dict(slopes)

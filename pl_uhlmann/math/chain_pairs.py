@@ -1,0 +1,229 @@
+"""The singular values of M for two matrix product states, with the system on any sites.
+
+The run of sites at each end folds into one site, as large as its bond. Then the sites of one party
+stay open and the others are summed over. With the purifying sites open that gives M, and with the
+system's it gives a factor of each reduced state. The smaller of the two is taken.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._report import readable
+from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.math.chains import Chain, acted, mirrored, overlap, split, svd
+
+MATTERS = 1e-6
+"""An error from truncation above this is warned of."""
+_NOISE = 1e-13  # of the largest singular value; below it the singular vectors mean nothing
+
+
+class _Folded(NamedTuple):
+    """A short chain, and the orthonormal bases, each read inwards, of its first and last sites."""
+
+    sites: list[np.ndarray]
+    ends: tuple[list[np.ndarray], list[np.ndarray]]
+
+    def mirrored(self) -> "_Folded":
+        return _Folded(mirrored(self.sites), self.ends[::-1])
+
+
+def _folded(chain: Chain, left: int, right: int) -> _Folded:
+    chain = chain.copy()
+    chain.move(left - 1)
+    *first, centre = chain.tensors[:left]
+    q, r = np.linalg.qr(centre.reshape(-1, centre.shape[2]))
+    middle, last = np.split(
+        np.arange(left, len(chain.tensors)), [len(chain.tensors) - right - left]
+    )
+    sites = [r[None], *(chain.tensors[k] for k in middle)]
+    sites.append(np.eye(sites[-1].shape[2])[..., None])
+    ends = [*first, q.reshape(*centre.shape[:2], -1)], mirrored([chain.tensors[k] for k in last])
+    return _Folded(sites, ends)
+
+
+def _fold(chains: Sequence[Chain], marked: Sequence[bool]) -> tuple[list[_Folded], list[bool]]:
+    runs = [len(list(run)) for _, run in itertools.groupby(marked)]
+    left, right = runs[0], runs[-1] * (len(runs) > 1)
+    kept = [marked[0], *marked[left : len(marked) - right], marked[-1]]
+    return [_folded(chain, left, right) for chain in chains], kept
+
+
+def _peak(states: Sequence[_Folded], is_open: Sequence[bool]) -> int:
+    """The side of the largest matrix that a sweep from the left holds."""
+    peak = 1
+    for state in states:
+        size = 1
+        for tensor, stays in zip(state.sites, is_open, strict=True):
+            size *= tensor.shape[1] if stays else 1
+            peak = max(peak, size * tensor.shape[2])
+    return peak
+
+
+def _require_layout(peak: int, marked: Sequence[bool], chains: Sequence[Chain]) -> None:
+    cuts = sum(a != b for a, b in itertools.pairwise(marked))
+    bond = max(len(tensor) for chain in chains for tensor in chain.tensors)
+    require_memory(
+        10 * COMPLEX_BYTES * peak**2,
+        f"This layout cuts the chain in {cuts} places, at bond dimensions up to {bond}. Its matrix "
+        f"of side {readable(peak)}",
+        "Use one cut, one window, a few system or purifying wires, or a smaller max_bond_dim.",
+    )
+
+
+def _summed(
+    bra: Sequence[np.ndarray], ket: Sequence[np.ndarray], is_open: Sequence[bool]
+) -> np.ndarray:
+    """X† Y, where the open sites are the columns of both."""
+    product: np.ndarray = np.ones((1, 1, 1, 1))  # the open sites of each, and the bond of each
+    for first, second, stays in zip(bra, ket, is_open, strict=True):
+        product = np.tensordot(product, second, 1)
+        if stays:
+            product = np.tensordot(product, first.conj(), (2, 0)).transpose(0, 4, 1, 2, 5, 3)
+            rows, columns = math.prod(product.shape[:2]), math.prod(product.shape[2:4])
+            product = product.reshape(rows, columns, *product.shape[4:])
+        else:
+            product = np.tensordot(product, first.conj(), ((2, 3), (0, 1))).swapaxes(2, 3)
+    return product[:, :, 0, 0]
+
+
+def _factor(sites: Sequence[np.ndarray], is_open: Sequence[bool]) -> np.ndarray:
+    """X with X X† the state of the open sites. QR keeps the digits that a Gram matrix loses."""
+    factor = np.ones((1, 1, 1))  # the other sites, the open ones, the bond
+    for tensor, stays in zip(sites, is_open, strict=True):
+        factor, rows, bond = np.tensordot(factor, tensor, 1), factor.shape[1], tensor.shape[2]
+        if stays:
+            factor = factor.reshape(len(factor), -1, bond)
+        else:
+            matrix: Any = factor.swapaxes(1, 2).reshape(-1, rows * bond)
+            matrix = np.linalg.qr(matrix, mode="r") if len(matrix) > rows * bond else matrix
+            factor = matrix.reshape(-1, rows, bond)
+    return factor[:, :, 0].T
+
+
+def reduced_factor(chain: Chain, marked: Sequence[bool]) -> np.ndarray:
+    """X with X X† the state of the marked sites, which must be few."""
+    _require_layout(2 ** sum(marked) * max(map(len, chain.tensors)), marked, [chain])
+    first, last = np.flatnonzero(marked)[[0, -1]]
+    chain = chain.copy()
+    chain.move(first)
+    sites = chain.tensors[first : last + 1]
+    outer = np.eye(len(sites[0]))[None], np.eye(sites[-1].shape[2])[..., None]
+    return _factor([outer[0], *sites, outer[1]], [False, *marked[first : last + 1], False])
+
+
+class ChainPair:
+    """Two purifications. `system` says of each site whether it is the system's."""
+
+    def __init__(self, rho: Chain, sigma: Chain, system: Sequence[bool]) -> None:
+        self.angle = rho.angle + sigma.angle
+        states, marked = _fold([rho, sigma], system)
+        flipped = [state.mirrored() for state in states]
+        peak, self._by_system, self._flipped = min(
+            (_peak(each, [site == party for site in sites]), party, each is flipped)
+            for party in (False, True)
+            for each, sites in ((states, marked), (flipped, marked[::-1]))
+        )
+        _require_layout(peak, system, [rho, sigma])
+        if self._flipped:
+            states, marked = flipped, marked[::-1]
+        self._states, self._open = states, [site == self._by_system for site in marked]
+        first, second = states
+        # On an end that is the system's, these take σ's basis to ρ's.
+        self._bases = {
+            end: overlap(first.ends[end], second.ends[end]) for end in (0, -1) if marked[end]
+        }
+        if self._by_system:
+            self._factors = [_factor(state.sites, self._open) for state in states]
+            matrix = dagger(self._factors[0]) @ self._across(self._factors[1], 1)
+        else:
+            sites = list(second.sites)
+            for end, basis in self._bases.items():
+                sites[end] = basis @ sites[end]
+            matrix = _summed(first.sites, sites, self._open)
+        left, values, right = svd(matrix)
+        self.values, self._vectors = np.minimum(values, 1.0), (left, dagger(right))
+
+    def _across(self, columns: np.ndarray, own: int) -> np.ndarray:
+        """Vectors of the system in the basis of state `own`, projected into the other's."""
+        tensor = columns.reshape(*self._shape(own), -1)
+        for end, basis in self._bases.items():
+            axis = end % (tensor.ndim - 1)
+            moved = np.tensordot(basis if own else dagger(basis), tensor, (1, axis))
+            tensor = np.moveaxis(moved, 0, axis)
+        return tensor.reshape(-1, columns.shape[1])
+
+    def _shape(self, own: int) -> list[int]:
+        return [site.shape[1] for site in itertools.compress(self._states[own].sites, self._open)]
+
+    def truncation_bound(self) -> float:
+        """How far F may be from that of the untruncated states: the Bures angle is a metric."""
+        between = math.acos(min(1.0, self.values.sum()))
+        ends = np.clip([between - self.angle, between + self.angle], 0, math.pi / 2)
+        return float(np.abs(np.cos(ends) ** 2 - math.cos(between) ** 2).max())
+
+    def populations(self, own: int) -> np.ndarray:
+        """The weight that ρ (0) or σ (1) has on each of its singular vectors of M."""
+        vectors, sites = self._vectors[own], self._states[own].sites
+        if self._by_system:
+            return np.linalg.norm(self._factors[own] @ vectors, axis=0) ** 2
+        return np.sum(vectors.conj() * (_summed(sites, sites, self._open) @ vectors), axis=0).real
+
+    def cotangent(self, own: int, weights: np.ndarray) -> list[np.ndarray]:
+        """As `overlap_cotangents`, for ρ (0) or σ (1).
+
+        Where a bond is wider than a site's tensor, its more significant index goes by that site.
+        """
+        other, real = 1 - own, self.values > _NOISE * self.values[0]
+        weights = real * (weights if own else weights.conj())
+        if self._by_system:
+            images = self._factors[other] @ self._vectors[other]
+            scaled = images * (weights / np.where(real, self.values, 1.0))
+            matrix, source, result = scaled @ dagger(self._across(images, other)), own, other
+        else:
+            matrix = ((self._vectors[other] * weights) @ dagger(self._vectors[own])).T
+            source, result = other, own
+        base = self._states[source]
+        sites = list(base.sites)
+        if any(self._open):
+            pieces = split(matrix.reshape(*self._shape(result), *self._shape(source)))
+            for k, piece in zip(np.flatnonzero(self._open), pieces, strict=True):
+                sites[k] = acted(piece, sites[k])
+        else:
+            sites[0] = matrix * sites[0]
+        ends = [self._states[result if self._open[k] else source].ends[k] for k in (0, -1)]
+        if self._flipped:
+            sites, ends = mirrored(sites), ends[::-1]
+        first, last = ends
+        tensors = [*first[:-1], first[-1] @ sites[0][0], *sites[1:-1]]
+        if not last:
+            return [*tensors[:-1], tensors[-1] @ sites[-1][..., 0]]
+        return [*tensors, *mirrored([*last[:-1], last[-1] @ sites[-1][..., 0].T])]
+
+
+def warn_of_truncation(bound: float, what: str = "F") -> None:
+    if bound > MATTERS:
+        warnings.warn(
+            f"Truncating the matrix product states may have changed {what} by up to {bound:.2g}. "
+            "Raise the backend's max_bond_dim, or lower its cutoff.",
+            stacklevel=2,
+        )
+
+
+def across_one_cut(rho: Chain, sigma: Chain, count: int) -> list[np.ndarray]:
+    """Two small purifications with the same reduced states on the first sites, in a joint basis."""
+    chains = rho.copy(), sigma.copy()
+    for chain in chains:
+        chain.move(max(0, count - 1))
+    factors = [np.ones((1, 1), dtype=complex)] * 2
+    for site in range(count):
+        parts = [np.tensordot(f, c.tensors[site], 1) for f, c in zip(factors, chains, strict=True)]
+        joint = np.concatenate(parts, axis=2)
+        triangle = np.linalg.qr(joint.reshape(-1, joint.shape[2]), mode="r")
+        factors = np.split(triangle, [parts[0].shape[2]], axis=1)
+    return factors

@@ -1,0 +1,200 @@
+"""Matrix product states that keep count of what truncation has cost them.
+
+`default.tensor` does not say what it discards, and that is what bounds the error of F.
+"""
+
+import copy
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.linalg
+
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._report import readable
+
+ROUNDING = 1e-14
+_SMALLER_BOND = 'Give the backend "default.tensor" a smaller max_bond_dim, or use fewer layers.'
+
+
+class Truncation(NamedTuple):
+    """Schmidt coefficients below `cutoff` are dropped, and any beyond the first `max_bond`."""
+
+    max_bond: int | None = None
+    cutoff: float = ROUNDING
+
+
+class Operator(NamedTuple):
+    """An operator on rising sites, as one piece (left, out, in, right) for each.
+
+    If it has an angle that moves, `rate` is the derivative of the first piece, and `key` names it.
+    """
+
+    sites: tuple[int, ...]
+    pieces: Sequence[np.ndarray]
+    rate: np.ndarray | None = None
+    key: Hashable = None
+
+    def adjoint(self) -> "Operator":
+        pieces = [piece.conj().swapaxes(1, 2) for piece in self.pieces]
+        rate = None if self.rate is None else self.rate.conj().swapaxes(1, 2)
+        return Operator(self.sites, pieces, rate, self.key)
+
+    def ranks(self) -> Iterable[tuple[int, int]]:
+        """Each bond that it crosses, named by the site on its right, and its rank there."""
+        for first, last, piece in zip(self.sites, self.sites[1:], self.pieces, strict=False):
+            yield from ((bond, piece.shape[3]) for bond in range(first + 1, last + 1))
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # the fast driver fails on rare graded spectra
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def split(tensor: np.ndarray) -> list[np.ndarray]:
+    """The pieces of a tensor whose axes are all the outputs and then all the inputs."""
+    count = tensor.ndim // 2
+    shapes = list(zip(tensor.shape[:count], tensor.shape[count:], strict=True))
+    rest = tensor.transpose([k + side for k in range(count) for side in (0, count)]).reshape(1, -1)
+    pieces = []
+    for shape in shapes[:-1]:
+        left, values, right = svd(rest.reshape(len(rest) * math.prod(shape), -1))
+        rank = max(1, int(np.count_nonzero(values > ROUNDING * values[0])))
+        pieces.append(left[:, :rank].reshape(len(rest), *shape, rank))
+        rest = values[:rank, None] * right[:rank]
+    return [*pieces, rest.reshape(len(rest), *shapes[-1], 1)]
+
+
+def acted(piece: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    """A site's tensor under a piece. In each bond the piece's index is the more significant."""
+    product = np.tensordot(piece, tensor, (2, 1)).transpose(0, 3, 1, 2, 4)
+    return product.reshape(len(piece) * len(tensor), piece.shape[1], -1)
+
+
+def passed(width: int, tensor: np.ndarray) -> np.ndarray:
+    """A site's tensor with an index of this width going by."""
+    size = 3 * COMPLEX_BYTES * width**2 * tensor.size
+    require_memory(size, f"A bond of dimension {width * len(tensor):,}", _SMALLER_BOND)
+    return acted(np.einsum("ab,oi->aoib", np.eye(width), np.eye(tensor.shape[1])), tensor)
+
+
+class Chain:
+    """A state of norm 1 as tensors (left, site, right), which are isometries but at the `centre`.
+
+    `angle` bounds the angle to the state that no truncation would have given. `norm` is that of the
+    tensors that it was made from.
+    """
+
+    def __init__(self, tensors: Iterable[np.ndarray]) -> None:
+        self.tensors = [np.asarray(tensor, dtype=complex) for tensor in tensors]
+        self.centre, self.angle = len(self.tensors) - 1, 0.0
+        self.move(0)
+        self.norm = float(np.linalg.norm(self.tensors[0]))
+        self.tensors[0] = self.tensors[0] / (self.norm or 1.0)
+
+    @classmethod
+    def zeros(cls, length: int) -> Self:
+        return cls([np.eye(2, 1)[None]] * length)
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.tensors = list(self.tensors)
+        return twin
+
+    def move(self, site: int, truncation: Truncation | None = None) -> None:
+        """Brings the centre to a site. Bonds that it passes leftwards are truncated, if asked."""
+        tensors = self.tensors
+        for k in range(self.centre, site):
+            q, r = np.linalg.qr(tensors[k].reshape(-1, tensors[k].shape[2]))
+            tensors[k] = q.reshape(*tensors[k].shape[:2], -1)
+            after = tensors[k + 1]
+            tensors[k + 1] = (r @ after.reshape(len(after), -1)).reshape(-1, *after.shape[1:])
+        for k in range(self.centre, site, -1):
+            matrix = tensors[k].reshape(len(tensors[k]), -1)
+            if truncation is None:
+                rows, rest = (factor.T for factor in np.linalg.qr(matrix.T))
+            else:
+                rest, rows = self._truncated(matrix, truncation)
+            tensors[k] = rows.reshape(-1, *tensors[k].shape[1:])
+            tensors[k - 1] = tensors[k - 1] @ rest
+        self.centre = site
+
+    def _truncated(self, matrix: np.ndarray, limit: Truncation) -> tuple[np.ndarray, np.ndarray]:
+        left, values, right = svd(matrix)
+        rank = max(1, np.count_nonzero(values[: limit.max_bond] > limit.cutoff))
+        kept = np.linalg.norm(values[:rank])
+        self.angle += math.atan2(np.linalg.norm(values[rank:]), kept)
+        return left[:, :rank] * (values[:rank] / (kept or 1.0)), right[:rank]
+
+    def apply(self, operator: Operator, truncation: Truncation) -> None:
+        """The operator must keep the norm: a unitary, or a preparation on sites in |0⟩."""
+        first, last = operator.sites[0], operator.sites[-1]
+        if first == last:
+            self.tensors[first] = operator.pieces[0][0, :, :, 0] @ self.tensors[first]
+            return
+        self.move(min(max(self.centre, first), last))
+        pieces, width = dict(zip(operator.sites, operator.pieces, strict=True)), 1
+        for site in range(first, last + 1):
+            tensor = self.tensors[site]
+            if (piece := pieces.get(site)) is None:
+                self.tensors[site] = passed(width, tensor)
+                continue
+            width = piece.shape[3]
+            size = 8 * COMPLEX_BYTES * len(piece) * width * tensor.size
+            require_memory(size, f"A bond of dimension {width * tensor.shape[2]:,}", _SMALLER_BOND)
+            self.tensors[site] = acted(piece, tensor)
+        self.centre = first
+        self.move(last)
+        self.move(first, truncation)
+
+    def evolved(self, operators: Iterable[Operator], truncation: Truncation) -> Self:
+        result = self.copy()
+        for operator in operators:
+            result.apply(operator, truncation)
+        return result
+
+
+def require_bonds(length: int, operators: Iterable[Operator], truncation: Truncation) -> None:
+    """Refuses, before any gate runs, a circuit whose bonds could outgrow the memory."""
+    bonds, most = [1] * (length + 1), truncation.max_bond or 2**length
+    for operator in operators:
+        crossed = list(operator.ranks())
+        for bond, rank in crossed:
+            bonds[bond] = min(bonds[bond] * rank, 2 * bonds[bond - 1], most)
+        for bond, _ in reversed(crossed):
+            bonds[bond] = min(bonds[bond], 2 * bonds[bond + 1])
+    entries = sum(2 * left * right for left, right in itertools.pairwise(bonds))
+    require_memory(
+        COMPLEX_BYTES * (4 * entries + 64 * max(bonds) ** 2),
+        f"A chain of {length} wires whose bond dimension can reach {readable(max(bonds))}",
+        f"{_SMALLER_BOND} A warning will say if the truncation matters.",
+    )
+
+
+def overlap(bra: Sequence[np.ndarray], ket: Sequence[np.ndarray]) -> np.ndarray:
+    """The inner products of two runs of sites from the left end, by their last bonds."""
+    product = np.ones((1, 1))
+    for first, second in zip(bra, ket, strict=True):
+        product = np.tensordot(first.conj(), np.tensordot(product, second, 1), ((0, 1), (0, 1)))
+    return product
+
+
+def mirrored(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [tensor.T for tensor in reversed(tensors)]
+
+
+def dense(name: str, tensors: Sequence[np.ndarray]) -> np.ndarray:
+    require_memory(
+        4 * COMPLEX_BYTES * math.prod(tensor.shape[1] for tensor in tensors),
+        f"{name}, of {len(tensors)} sites, as a state vector",
+        "It stays a matrix product state beside another in pu.math.fidelity, in fidelity_matrix, "
+        'and on qml.device("uhlmann.qubit", backend="default.tensor").',
+    )
+    ket = np.ones((1, 1), dtype=complex)
+    for tensor in tensors:
+        ket = np.tensordot(ket, tensor, 1).reshape(-1, tensor.shape[2])
+    return ket.ravel()
