@@ -8,13 +8,17 @@ from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
 from pl_uhlmann.circuits.exponentiation import Copy, Density
 from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
+from pl_uhlmann.circuits.matrix_product import MatrixProduct, along_chain
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
 from pl_uhlmann.math.arrays import Array, epsilon
 from pl_uhlmann.math.foreign import reconciled, subsystems
+from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors
 from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.math.purifications import density_rank
 from pl_uhlmann.math.reader import read_array, read_density, read_state
+
+_PADDED_UP_TO = 16  # purifying wires
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +88,22 @@ def read_preparation(
     wires = [*system, *purifying]
     if is_circuit(state):
         return record(name, listed(name, state), wires)
+    if is_matrix_product(state):
+        return read_matrix_product(name, state, system, purifying)
     return read_array_state(name, state, len(system), len(purifying))
+
+
+def read_matrix_product(
+    name: str, state: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
+) -> Routine:
+    """Its sites are all the wires, or the system's alone, in the order `along_chain`."""
+    routine, wires = MatrixProduct.of(name, site_tensors(name, state)), [*system, *purifying]
+    if routine.size not in (len(system), len(wires)):
+        raise ValueError(
+            f"{name} has {routine.size} sites. Give one for each of the {len(system)} system "
+            f"wires, or for each of the {len(wires)} system and purifying wires."
+        )
+    return Block(len(wires), (routine(map(wires.index, along_chain(wires[: routine.size]))),))
 
 
 def read_array_state(name: str, state: Any, system: int, purifying: int | None) -> Routine:
@@ -139,6 +158,11 @@ def _read_purified(name: str, density: Array, purifying: int | None, rounding: f
     if purifying is None:
         return purified(density, purifying_qubits(density), rounding)
     size = density.shape[-1]
+    system = size.bit_length() - 1
+    if purifying > max(system, _PADDED_UP_TO):
+        # The same state, without the zeros that pad its vector.
+        wires = range(system), range(purifying, purifying + system)
+        return Block(system + purifying, (purified(density, system, rounding)(*wires),))
     rank = density_rank(density) if 2**purifying < size else 0
     if rank is None or rank > 2**purifying:
         raise ValueError(

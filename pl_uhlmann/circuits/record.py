@@ -13,11 +13,13 @@ from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
+from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.noise import dilation
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
 from pl_uhlmann.math.foreign import library_of
 from pl_uhlmann.math.kraus import read_unitary
+from pl_uhlmann.math.matrix_products import is_matrix_product
 from pl_uhlmann.math.reader import read_array, read_density, read_state
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
@@ -30,7 +32,8 @@ def is_circuit(value: Any) -> bool:
     """Whether this is an operator, a list of them, a tape or a quantum function."""
     if isinstance(value, (list, tuple)):
         return bool(value) and all(isinstance(item, qml.operation.Operator) for item in value)
-    function = callable(value) and not library_of(value)  # whose matrices are callable too
+    # Other libraries' matrices are callable too.
+    function = callable(value) and not library_of(value) and not is_matrix_product(value)
     return function or isinstance(value, (qml.operation.Operator, qml.tape.QuantumScript))
 
 
@@ -88,6 +91,15 @@ def is_noise(op: Any) -> bool:
 
 def _has_moving_zero(ket: Any) -> bool:
     return is_traced(ket) and (known := concrete(ket)) is not None and np.abs(known).min() < 1e-7
+
+
+def _is_fixed_chain(op: Any) -> bool:
+    """An `MPSPrep` with no work wires, and so with no gates of its own."""
+    return (
+        isinstance(op, qml.MPSPrep)
+        and not op.hyperparameters["work_wires"]
+        and not any(is_traced(tensor) for tensor in op.data)
+    )
 
 
 def described(noise: Any) -> str:
@@ -161,6 +173,9 @@ class Recorder:
         elif isinstance(op, _STATE_VECTORS) and forwards and self.touched.isdisjoint(wires):
             ket, _, rounding = read_state(where, op.data[0], kets=True)
             yield Amplitudes(len(wires), (ket,), rounding)(wires)
+        elif _is_fixed_chain(op) and forwards and self.touched.isdisjoint(wires):
+            first, *middle, last = (np.asarray(concrete(tensor)) for tensor in op.data)
+            yield MatrixProduct.of(where, [first[None], *middle, last[..., None]])(wires)
         elif isinstance(op, _STATE_VECTORS) and _has_moving_zero(op.data[0]):
             raise ValueError(
                 f"The trainable {where} has an amplitude of zero and does not act on fresh wires, "

@@ -17,7 +17,7 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
 )
 from pl_uhlmann.math.cholesky import plain_root_fidelity
-from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, read_pair
+from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, read_reduced_pair
 
 
 def root_fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
@@ -28,7 +28,7 @@ def root_fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Arr
     """
     if system_dim is None and (quick := plain_root_fidelity(rho, sigma)) is not None:
         return quick
-    return _root_fidelity(read_pair(rho, sigma, system_dim))
+    return _root_fidelity(read_reduced_pair(rho, sigma, system_dim))
 
 
 def fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
@@ -38,7 +38,7 @@ def fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
     does not change, pure and degenerate states included. Higher derivatives are not supported.
 
     Args:
-        rho: Density matrix or ket. Leading axes broadcast.
+        rho: Density matrix, ket, or quimb's matrix product state. Leading axes broadcast.
         sigma: The same.
         system_dim: If given, `rho` and `sigma` are purifications whose leading tensor factor has
             this dimension, and F is that of their reduced states.
@@ -49,7 +49,7 @@ def fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
     """
     if system_dim is None and (quick := plain_root_fidelity(rho, sigma)) is not None:
         return quick**2
-    return pair_fidelity(read_pair(rho, sigma, system_dim))
+    return pair_fidelity(read_reduced_pair(rho, sigma, system_dim))
 
 
 def pair_fidelity(pair: PurifiedPair) -> Array:
@@ -92,7 +92,7 @@ def bures_distance(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Ar
     >>> print(f"{pu.math.bures_distance([1, 0], [0, 1]):.4f}")
     1.4142
     """
-    pair = read_pair(rho, sigma, system_dim)
+    pair = read_reduced_pair(rho, sigma, system_dim)
     first, second = _equally_wide(*pair.factors)
     xp = namespace(first)
     # Subtracting aligned purifications keeps the digits that 1 − √F loses.
@@ -132,7 +132,7 @@ def rank(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
     >>> print(pu.math.rank(np.eye(2) / 2, [1, 0]))
     1
     """
-    pair = read_pair(rho, sigma, system_dim)
+    pair = read_reduced_pair(rho, sigma, system_dim)
     values = pair.values()
     return namespace(values).sum(values > pair.noise, axis=-1)
 
@@ -146,7 +146,7 @@ def s_min(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
     >>> print(f"{pu.math.s_min(np.eye(2) / 2, np.diag([0.98, 0.02])):.4f}")
     0.1000
     """
-    pair = read_pair(rho, sigma, system_dim)
+    pair = read_reduced_pair(rho, sigma, system_dim)
     xp = namespace(values := pair.values())
     return xp.amin(xp.where(values > pair.noise, xp.clip(values, 0, 1), 1.0), axis=-1)
 

@@ -4,6 +4,8 @@
 that is zero in value and has the first and second derivatives of what it names; see `factors`.
 """
 
+import itertools
+import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,15 +19,18 @@ from pl_uhlmann.math.arrays import (
     as_complex,
     constant,
     dagger,
+    epsilon,
     identity,
     inverse_or_zero,
     is_traced,
     namespace,
     squared_modulus,
 )
+from pl_uhlmann.math.chain_pairs import across_one_cut
 from pl_uhlmann.math.factors import Svd, product_svd, root_factor, small_product
 from pl_uhlmann.math.foreign import reconciled
-from pl_uhlmann.math.reader import State, read_state
+from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors
+from pl_uhlmann.math.reader import State, read_chain, read_state
 
 
 @dataclass(frozen=True)
@@ -212,6 +217,31 @@ def read_pair(rho: Any, sigma: Any, system_dim: int | None = None) -> PurifiedPa
         ) from None
     pair = pair_of(*(Reduced(m, s.is_ket) for m, s in zip(matrices, states, strict=True)))
     return replace(pair, rounding=max(state.rounding for state in states))
+
+
+def read_reduced_pair(rho: Any, sigma: Any, system_dim: int | None) -> PurifiedPair:
+    """`read_pair`, free to change the bases. Two matrix product states then stay small."""
+    if not (is_matrix_product(rho) and is_matrix_product(sigma)):
+        return read_pair(rho, sigma, system_dim)
+    given = {"rho": site_tensors("rho", rho), "sigma": site_tensors("sigma", sigma)}
+    dims = [[tensor.shape[1] for tensor in tensors] for tensors in given.values()]
+    count = max(map(len, dims))
+    if system_dim is not None:
+        leading = list(itertools.accumulate(dims[0], operator.mul, initial=1))
+        if whole_number("system_dim", system_dim) not in leading:
+            raise ValueError(
+                f"system_dim={system_dim} is not the dimension of the first sites of rho. For k "
+                "qubits give 2**k; for sites elsewhere, use pu.fidelity_matrix."
+            )
+        count = leading.index(system_dim)
+    if dims[0][:count] != dims[1][:count]:
+        raise ValueError(
+            f"rho has {len(dims[0])} sites and sigma {len(dims[1])}, and they differ on the "
+            "system. They must be states of one system; for two purifications, give system_dim."
+        )
+    chains = [read_chain(name, tensors) for name, tensors in given.items()]
+    first, second = across_one_cut(chains[0], chains[1], count)
+    return PurifiedPair(first, second, max(epsilon(t[0]) for t in given.values()))
 
 
 class Reduced(NamedTuple):

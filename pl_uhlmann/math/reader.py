@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +23,10 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
     trace,
 )
+from pl_uhlmann.math.chains import Chain, dense
 from pl_uhlmann.math.factors import significant_spectrum
 from pl_uhlmann.math.foreign import foreign_array, library_of
+from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors
 
 TYPED_DIGITS = 1e-3
 """Errors up to this size are taken for digits lost in typing, and mended with a warning."""
@@ -54,6 +57,9 @@ def read_array(name: str, value: Any) -> Array:
 def _unwrap(name: str, value: Any) -> Array:
     if library_of(value):
         return foreign_array(name, value)
+    if is_matrix_product(value):
+        tensors = site_tensors(name, value)
+        return dense(name, tensors).astype(np.result_type(np.complex64, *tensors))
     if scipy.sparse.issparse(value):
         size = COMPLEX_BYTES * int(np.prod(value.shape, dtype=object))
         require_memory(size, f"{name} as a dense array", "Give it as a circuit.")
@@ -113,6 +119,13 @@ def read_density(name: str, value: Any) -> Array:
         size = COMPLEX_BYTES * math.prod(array.shape) * array.shape[-1]
         require_memory(3 * size, f"{name} as a density matrix", "Use fewer qubits.")
     return array[..., :, None] * dagger(array[..., :, None]) if is_ket else array
+
+
+def read_chain(name: str, tensors: Sequence[np.ndarray]) -> Chain:
+    """A checked and normalised matrix product state."""
+    chain, rounding = Chain(tensors), max(map(rounding_error, tensors))
+    check_small(name, abs(chain.norm - 1), rounding, "does not have norm 1", "Normalise it.")
+    return chain
 
 
 def check_small(name: str, error: float, rounding: float, fault: str, remedy: str) -> None:
