@@ -10,11 +10,13 @@ from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_extra, require_memory, whole_number
 from pl_uhlmann._internals.devices import generator_of, one_column_observable, runs_under_mpi
+from pl_uhlmann._internals.tensor import truncation_options
 from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.devices.seeding import mpi_world, named_device, seeded, warn_unseeded
+from pl_uhlmann.math.chains import ROUNDING, Truncation
 from pl_uhlmann.templates.overlap import all_zero
 
 DEFAULT_BACKEND = "lightning.qubit"
@@ -25,7 +27,8 @@ def require_vectors(wires: int, count: int) -> None:
     require_memory(
         count * COMPLEX_BYTES * 2**wires,
         f"Simulating {wires} wires",
-        "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that.",
+        "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that. "
+        'For the fidelity of shallow circuits on a chain, use backend="default.tensor".',
     )
 
 
@@ -61,6 +64,8 @@ class Backend:
                 f"backend is a device already, so {sorted(options)} cannot reach it. Give them "
                 "when you make it, or give the backend by name."
             )
+        if isinstance(device, str) and device == "default.tensor":
+            require_extra("quimb", "tensor")
         self.name = device if isinstance(device, str) else None
         self.options, self._rng, self._has_seed = options, rng, has_seed
         self.device: Any = device
@@ -84,6 +89,17 @@ class Backend:
     def chosen(self) -> bool:
         """Whether the user asked for this backend, so that nothing may stand in for it."""
         return self.name != DEFAULT_BACKEND or bool(self.options)
+
+    @property
+    def truncation(self) -> Truncation | None:
+        """The limits on a bond, if the backend holds matrix product states."""
+        if (options := truncation_options(self.device)) is None:
+            return None
+        bond, cutoff = options
+        return Truncation(
+            None if bond is None else whole_number("max_bond_dim", bond),
+            ROUNDING if cutoff is None else fraction("cutoff", cutoff, zero=True),
+        )
 
     @property
     def given(self) -> Device | None:

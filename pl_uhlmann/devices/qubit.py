@@ -19,6 +19,7 @@ from pl_uhlmann.circuits.routine import Call, Routine
 from pl_uhlmann.closed_forms.reflections import phase_estimation_law
 from pl_uhlmann.devices.adjoint import LastStates, adjoint_slopes
 from pl_uhlmann.devices.backend import DEFAULT_BACKEND, Backend, defers
+from pl_uhlmann.devices.chain_runs import ChainRuns, require_short, runs_as_chain
 from pl_uhlmann.devices.choice import is_small, needs_backpropagation, runs_in_framework
 from pl_uhlmann.devices.derivatives import angles_only, general_jacobian
 from pl_uhlmann.devices.fidelity_tapes import (
@@ -45,9 +46,10 @@ from pl_uhlmann.measurements.batches import unbatched
 from pl_uhlmann.measurements.overlap_circuit import BODY, pinned
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import bare
-from pl_uhlmann.templates.amplification import Amplified
+from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.overlap import AllZero
+from pl_uhlmann.templates.overlap import AllZero, Overlap
+from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.templates.sequence import Staged
 
 _OWN_METHODS = ("best", "backprop", "adjoint", "device")
@@ -67,9 +69,10 @@ class UhlmannQubit(NotCompilable, Device):
 
     Args:
         wires: The labels or number of wires. None takes any.
-        backend: The state-vector simulator: a device, or its name.
+        backend: The simulator: a device, or its name. With "default.tensor", fidelities come
+            from matrix product states, so shallow circuits on a chain can be of any length.
         seed: Seeds the shots, those of the backend included, or warns that it cannot.
-        **backend_options: For a backend given by name, such as `mpi=True`.
+        **backend_options: For a backend given by name, such as `mpi=True` or `max_bond_dim=64`.
 
     >>> @qml.qnode(qml.device("uhlmann.qubit"))
     ... def exact():
@@ -95,10 +98,17 @@ class UhlmannQubit(NotCompilable, Device):
             backend, self._rng, not drawn and seed is not None, **backend_options
         )
         self._last = LastStates()
+        limits = self._backend.truncation
+        self._chains = None if limits is None else ChainRuns(limits, self.wires, self._rng)
 
     @property
     def name(self) -> str:
         return "uhlmann.qubit"
+
+    @property
+    def truncation_bound(self) -> float:
+        """The most that truncating matrix product states changed any F of the latest execution."""
+        return 0.0 if self._chains is None else self._chains.bound
 
     def measures_fidelity(self, measurement: FidelityMP) -> bool:
         """Whether `fidelity` may leave the body on the tape. Copies need the circuit."""
@@ -165,6 +175,8 @@ class UhlmannQubit(NotCompilable, Device):
         config = execution_config or ExecutionConfig()
         for tape in circuits:
             _refuse_mixed_states(tape)
+        if self._chains is not None:
+            self._chains.bound = 0.0
         if config.gradient_method == "backprop":
             return tuple(map(self._run_in_framework, circuits))
         mcm = config.mcm_config
@@ -175,12 +187,14 @@ class UhlmannQubit(NotCompilable, Device):
         return read_all(_with_explicit_wires(tape), PureState(tape.operations), self._rng)
 
     def _run(self, tape: QuantumScript, **options: Any) -> Any:
+        if self._chains is not None and runs_as_chain(tape):
+            return self._chains.result(_with_explicit_wires(tape))
         if fidelities(tape):
             return self._run_fidelities(tape)
         if _is_amplified(tape):
             return self._frequency(tape)
         if (readout := readout_wires(tape)) and not lone_routine(tape).takes_copies:
-            amplitude = step_amplitude(self._backend, tape[0].routine.step)
+            amplitude = self._amplitude(tape[0].routine.step, tape[0].wires.labels[len(readout) :])
             return read_out(tape, readout, phase_estimation_law(amplitude, len(readout)), self._rng)
         deferred = defers(tape, options.get("mcm_method"))
         if deferred and any(getattr(op, "copies", 0) for op in tape.operations):
@@ -207,9 +221,17 @@ class UhlmannQubit(NotCompilable, Device):
             self._last.keep(tape, state, targets)
         return result
 
+    def _amplitude(self, step: TwoReflections, wires: Labels) -> float:
+        source = step.source.preparation
+        if self._chains is None or not (isinstance(source, Overlap) and step.targets_zero):
+            return step_amplitude(self._backend, step)
+        exchange = source.transform.exchange
+        values = self._chains.exchanged(exchange, wires).values
+        return min(1.0, abs(values @ exchange.response(values)))
+
     def _frequency(self, tape: QuantumScript) -> Any:
         routine = tape[0].routine
-        angle = np.arcsin(step_amplitude(self._backend, routine.step))
+        angle = np.arcsin(self._amplitude(routine.step, tape[0].wires.labels))
         probability = np.sin((2 * routine.rounds + 1) * angle) ** 2
         return bare(frequencies(probability, tape.shots, self._rng))
 
@@ -226,6 +248,10 @@ class UhlmannQubit(NotCompilable, Device):
                 "uhlmann.qubit does not differentiate states or density matrices by the adjoint "
                 'method. Measure an observable, or use diff_method="backprop".'
             )
+        if self._chains is not None and runs_as_chain(tape):
+            if not tape.shots:
+                return self._chains.jacobian(_with_explicit_wires(tape))
+            require_short(tape)
         if tape.shots:
             return sampled_jacobian(tape, self._run, self._rng)
 

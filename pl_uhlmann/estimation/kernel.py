@@ -13,9 +13,12 @@ from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.backend import Backend
 from pl_uhlmann.devices.choice import OWN_UP_TO
 from pl_uhlmann.devices.readings import reduced_state
+from pl_uhlmann.estimation.chain_kernel import chain_rows, traced_chain_rows
 from pl_uhlmann.estimation.spreading import spreader
 from pl_uhlmann.estimation.stacking import stacked_circuits
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
+from pl_uhlmann.math.chains import Truncation
+from pl_uhlmann.math.matrix_products import is_matrix_product
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, Reduced
 from pl_uhlmann.qsp import SignPolynomial
@@ -43,7 +46,8 @@ def fidelity_matrix(
     States with trainable parameters are simulated by backpropagation, in this process.
 
     Args:
-        states: Circuits, state vectors or density matrices, one for each row.
+        states: Circuits, state vectors, density matrices or quimb's matrix product states, one for
+            each row.
         system_wires: The wires of the system.
         purifying_wires: The wires of the purifying system.
         others: The states for the columns, if they are not the same.
@@ -51,7 +55,7 @@ def fidelity_matrix(
         rank: As in `fidelity`.
         s_min: As in `fidelity`.
         degree: As in `fidelity`.
-        backend: The state-vector simulator: a device, or its name.
+        backend: The simulator: a device, or its name. "default.tensor" holds matrix product states.
         executor: One of `pennylane.concurrency.executors`, or the name of one. With
             "mpi4py_comm", every process of an MPI run calls this and gets the whole matrix.
         progress: Whether to show a progress bar on long runs.
@@ -69,11 +73,6 @@ def fidelity_matrix(
         if not hasattr(items, "__len__") or not len(items):
             raise ValueError(f"{name} must be a list of at least one state, got {items!r}.")
     count = sum(map(len, lists.values()))
-    require_memory(
-        5 * COMPLEX_BYTES * count * 2 ** len(system + purifying),
-        f"Holding {count} states on {len(system + purifying)} wires",
-        "Compute the matrix in blocks, with others=.",
-    )
     named = {f"{name}[{k}]": items[k] for name, items in lists.items() for k in range(len(items))}
     simulator = Backend(backend, np.random.default_rng())
     if simulator.world is not None and executor is not None:
@@ -81,29 +80,60 @@ def fidelity_matrix(
             "backend runs under MPI, so all processes must simulate each state together, and "
             "executor would give them different ones. Use one or the other."
         )
-    width = len(system + purifying)
-    here = executor is None and not simulator.chosen and width <= OWN_UP_TO
+    width, limits = len(system + purifying), simulator.truncation
+    if limits is None and not simulator.chosen and all(map(is_matrix_product, named.values())):
+        limits = Truncation()
+    if limits is None:
+        require_memory(
+            5 * COMPLEX_BYTES * count * 2**width,
+            f"Holding {count} states on {width} wires",
+            "Compute the matrix in blocks, with others=. For shallow circuits on a chain, use "
+            'backend="default.tensor".',
+        )
+    here = executor is None and limits is None and not simulator.chosen and width <= OWN_UP_TO
     groups = _read_groups(dict(zip(named, comparable(named), strict=True)), system, purifying, here)
     traced = any(map(is_traced, split_params(tuple(routine for _, routine in groups))[0]))
 
+    first = None if others is None else len(states)
     with spreader(None if traced else executor, progress) as spread:
-        if traced or here:
-            reduced = [reduced_state(routine, len(system)) for _, routine in groups]
+        if limits is None:
+            stack, factors = _stack(groups, system, purifying, traced or here, spread, backend)
+            rows = spread(_rows, list(range(len(states))), (stack, factors, first, polynomial))
         else:
-            kets = spread(_prepare, [without_gradient(routine) for _, routine in groups], backend)
-            reduced = [Reduced(ket.reshape(2 ** len(system), -1), True) for ket in kets]
-        factors = all(state.is_factor for state in reduced)
-        arrays = [padded(s.array, 2 ** len(purifying)) if factors else s.density for s in reduced]
-        xp = namespace(*arrays)
-        stack = xp.concatenate([xp.reshape(a, (-1, *a.shape[-2:])) for a in as_complex(*arrays)])
-        stack = stack[np.argsort([k for keys, _ in groups for k in keys])]
-        first = None if others is None else len(states)
-        rows = spread(_rows, list(range(len(states))), (stack, factors, first, polynomial))
+            routines, parties = [routine for _, routine in groups], (system, purifying)
+            pairs = [[(j, k) for k in range(first or j, count)] for j in range(len(states))]
+            if traced:
+                rows = traced_chain_rows(routines, pairs, parties, polynomial, backend)
+            else:
+                routines = list(map(without_gradient, routines))
+                rows = chain_rows(routines, pairs, parties, polynomial, limits, spread)
+    xp = namespace(*rows)
     if others is not None:
         return xp.stack(rows)
     places = np.zeros((count, count), dtype=int)
     places[np.triu_indices(count)] = np.arange(count * (count + 1) // 2)
     return xp.concatenate(rows)[np.maximum(places, places.T)]
+
+
+def _stack(
+    groups: list[tuple[list[int], Routine]],
+    system: Labels,
+    purifying: Labels,
+    here: bool,
+    spread: Any,
+    backend: Any,
+) -> tuple[Array, bool]:
+    """The reduced states in order, and whether they are factors."""
+    if here:
+        reduced = [reduced_state(routine, len(system)) for _, routine in groups]
+    else:
+        kets = spread(_prepare, [without_gradient(routine) for _, routine in groups], backend)
+        reduced = [Reduced(ket.reshape(2 ** len(system), -1), True) for ket in kets]
+    factors = all(state.is_factor for state in reduced)
+    arrays = [padded(s.array, 2 ** len(purifying)) if factors else s.density for s in reduced]
+    xp = namespace(*arrays)
+    stack = xp.concatenate([xp.reshape(a, (-1, *a.shape[-2:])) for a in as_complex(*arrays)])
+    return stack[np.argsort([k for keys, _ in groups for k in keys])], factors
 
 
 def _read_groups(
