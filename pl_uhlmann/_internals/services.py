@@ -116,6 +116,7 @@ def served(device: Device, first: Any) -> Device:
 
     class Served(type(device)):  # type: ignore[misc]
         keeps_service_rules = True
+        preprocess = Device.preprocess
 
         def preprocess_transforms(self, execution_config: Any = None) -> Any:
             return qml.CompilePipeline(first) + device.preprocess_transforms(execution_config)
@@ -141,6 +142,8 @@ def served(device: Device, first: Any) -> Device:
             twin.__dict__.update(vars(self))
             return twin
 
+    if total < math.inf:  # the plugin's program sets fail on a circuit with no free parameter
+        Served._parametrize_differentiable = property(lambda _: False)
     Served.__name__ = type(device).__name__
     view = object.__new__(Served)
     object.__setattr__(view, "__dict__", vars(device))
