@@ -9,10 +9,12 @@ from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Block, Step
 from pl_uhlmann.measurements.overlap_circuit import OverlapCircuit
+from pl_uhlmann.templates.overlap import Overlap
 
 
 def queue_looped(circuit: OverlapCircuit) -> None:
     overlap, wires = circuit
+    assert isinstance(overlap, Overlap)
     if overlap.takes_copies:
         raise ValueError(
             "target is given as copies, whose resets qml.qjit would have to sample. Use "

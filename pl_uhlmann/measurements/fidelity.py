@@ -9,9 +9,10 @@ from pennylane.measurements import MeasurementProcess
 from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.definitions import hides_parameters
-from pl_uhlmann.circuits.record import record
+from pl_uhlmann.circuits.record import record, withdraw
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.math.reader import read_array
+from pl_uhlmann.measurements.given_unitary import refuse_with_unitary, turned_back
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
 from pl_uhlmann.measurements.routing import queued, requeue
@@ -34,6 +35,7 @@ def fidelity(
     s_min: float | None = None,
     degree: int | None = None,
     gradient: str = "circuit",
+    unitary: Any = None,
 ) -> MeasurementProcess:
     """Measures the squared fidelity F between the state on `system_wires` and a target.
 
@@ -62,6 +64,10 @@ def fidelity(
         gradient: "circuit" differentiates the value returned. "envelope" holds the transformation
             fixed, which needs two shifted circuits a parameter at any degree, and tends to the
             gradient of F as the degree grows. It gives first derivatives only.
+        unitary: A matrix or a circuit on `purifying_wires` to stand in for the transformation, such
+            as the `.unitary` of `learn_transform`. The circuit is then the body, this unitary and
+            the target undone, with no work wire. The value is at most F, and is differentiable in
+            the unitary too. It takes none of the five options before it.
 
     >>> @qml.qnode(qml.device("uhlmann.qubit"))
     ... def overlap(theta):
@@ -80,6 +86,11 @@ def fidelity(
     envelope = one_of("gradient", gradient, ("circuit", "envelope")) == "envelope"
     system, declared = _read_wires(system_wires, purifying_wires)
     withdraw_targets(target)
+    withdraw(unitary)
+    if unitary is not None:
+        unused = {"work_wires": work_wires, "rank": rank, "s_min": s_min, "degree": degree}
+        unused |= {"delta": None if delta in (0, 0.05) else delta, "gradient": envelope or None}
+        refuse_with_unitary(declared, unused)
     queue = qml.QueuingManager.active_context()
     items = [] if queue is None else queue.queue
     if any(isinstance(item, DiagonalExpectation) for item in items):
@@ -92,15 +103,19 @@ def fidelity(
     with qml.QueuingManager.stop_recording():
         targets, purifying = read_targets(target, body, system, declared)
         wires, width = system + purifying, targets[0].width
-        promise = read_promise(rank, s_min, "fidelity", 2 ** min(len(system), width - len(system)))
-        budget = Budget(fraction("delta", delta, zero=True), promise, degree)
-        if work_wires is not None:
-            read_work_wires(work_wires, 2 * width - len(wires), wires)
-            work_wires = qml.wires.Wires(work_wires).labels
-        accuracy = _accuracy(budget, isinstance(targets[0], Oracle))
-        comparison = Comparison(
-            targets, len(system), accuracy, envelope, is_list_of_targets(target), work_wires
-        )
+        listed = is_list_of_targets(target)
+        if unitary is None:
+            most = 2 ** min(len(system), width - len(system))
+            promise = read_promise(rank, s_min, "fidelity", most)
+            budget = Budget(fraction("delta", delta, zero=True), promise, degree)
+            if work_wires is not None:
+                read_work_wires(work_wires, 2 * width - len(wires), wires)
+                work_wires = qml.wires.Wires(work_wires).labels
+            accuracy = _accuracy(budget, isinstance(targets[0], Oracle))
+            comparison = Comparison(targets, len(system), accuracy, envelope, listed, work_wires)
+        else:
+            turned = turned_back(targets, unitary, purifying)
+            comparison = Comparison(turned, width, None, listed=listed, direct=True)
         measurement = FidelityMP.of(comparison, wires)
     return measurement if queue is None else queued(measurement, queue)
 

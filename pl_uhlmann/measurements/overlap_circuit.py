@@ -18,7 +18,7 @@ from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
 from pl_uhlmann.measurements.results import retrained
 from pl_uhlmann.templates.base import plan_of
-from pl_uhlmann.templates.overlap import AllZero, DiagonalExpectation, Overlap, all_zero
+from pl_uhlmann.templates.overlap import AllZero, DiagonalExpectation, Overlap, Undone, all_zero
 from pl_uhlmann.templates.planning import plan_transform
 from pl_uhlmann.templates.registers import Labels, count_given, read_work_wires
 from pl_uhlmann.templates.sequence import Exchange, Transform
@@ -27,10 +27,12 @@ BODY = "The QNode's body"
 
 
 class OverlapCircuit(NamedTuple):
-    routine: Overlap
+    routine: Overlap | Undone
     wires: Labels
 
     def measurement(self) -> DiagonalExpectation:
+        if isinstance(self.routine, Undone):
+            return DiagonalExpectation(all_zero(self.wires[: self.routine.target.size]))
         width, transform = self.routine.width, self.routine.transform
         if not isinstance(sigma := transform.exchange.sigma, Sampler):
             return DiagonalExpectation(all_zero(self.wires[: 2 * width]))
@@ -59,6 +61,13 @@ def overlap_circuit(
     comparison = measurement.comparison
     body, wires = recorded_body(ops, measurement.wires)
     (target,), accuracy = comparison.targets, comparison.accuracy
+    if comparison.direct and isinstance(target, Oracle):
+        undone = Undone(body, target.preparation)
+        if under_catalyst_gradient():
+            _refuse_for_catalyst(undone)
+        return OverlapCircuit(
+            undone, wires + further_wires(wires, body.size - len(wires), None, free)
+        )
     width = max(body.size, target.width)
     rho, sigma = Oracle(body.beside_idle(width), width), widened(target, width)
     purifying, given = width - comparison.system, comparison.work_wires
@@ -82,9 +91,9 @@ def overlap_circuit(
     return OverlapCircuit(routine, wires + more)
 
 
-def _refuse_for_catalyst(routine: Overlap) -> None:
+def _refuse_for_catalyst(routine: Overlap | Undone) -> None:
     """It differentiates the compiled program, in which nothing is marked as a constant."""
-    if routine.envelope:
+    if isinstance(routine, Overlap) and routine.envelope:
         raise ValueError(
             'gradient="envelope" holds part of the circuit fixed, which Catalyst cannot do. Use '
             'gradient="circuit".'

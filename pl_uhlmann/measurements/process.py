@@ -33,6 +33,9 @@ class Comparison(Node):
 
     `accuracy` is None for the exact F. `listed` says that the targets came as a list. A transform
     is not shown the device, so `device_wires` tells it of any that are fixed.
+
+    `direct` says that the user gave the unitary V. The system is then all the wires and the target
+    V†|σ⟩, whose exact fidelity is the overlap that a circuit measures by undoing it.
     """
 
     targets: tuple[GivenState, ...]
@@ -42,6 +45,7 @@ class Comparison(Node):
     listed: bool = False
     work_wires: Labels | None = None
     device_wires: Labels | None = None
+    direct: bool = False
 
     @property
     def sampled(self) -> bool:

@@ -64,7 +64,8 @@ def queued(measurement: FidelityMP, queue: Any) -> MeasurementProcess:
     circuit = overlap_circuit(body, measurement)
     _refuse_blind_transforms(transforms, body, measurement)
     requeue(queue, [])
-    if workflow.FOLDING.intersection(names):  # one operation cannot be partly folded
+    if workflow.FOLDING.intersection(names) or measurement.layout.direct:
+        # One operation cannot be partly folded, and a shallow circuit gains nothing by being one.
         for gate in circuit.gates():
             qml.apply(gate)
     elif qml.compiler.active():
@@ -138,6 +139,8 @@ def _obstacle(measurement: FidelityMP, queued: Sequence[Any]) -> str | None:
         return DiagonalExpectation.refusal
     if measurement.layout.listed:
         return f"target is a list of circuits, which takes a circuit for each. {_EXPAND}."
+    if measurement.layout.direct:
+        return None  # nothing is inverted, and any noise is purified
     if noise := next(filter(is_noise, queued), None):
         return (
             f"{BODY} contains {described(noise)}, and a circuit for pu.fidelity must invert the "

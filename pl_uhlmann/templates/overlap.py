@@ -58,6 +58,21 @@ class Overlap(Routine):
             yield sigma.preparation.inverse(state, scratch)
 
 
+@dataclass(frozen=True)
+class Undone(Routine):
+    """Runs a body, and undoes a target on its first wires. Any others hold the body's noise."""
+
+    body: Routine
+    target: Routine
+
+    @property
+    def size(self) -> int:
+        return self.body.size
+
+    def build(self) -> Iterator[Step]:
+        yield from (self.body(), self.target.inverse())
+
+
 class UhlmannFidelity(Guarded, Certified):
     """The operation that `fidelity` seals a body in, for a device that cannot measure it."""
 
