@@ -7,11 +7,14 @@ transformation" (arXiv:2509.03619).
 from pl_uhlmann import math, plot, qsp
 from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
-from pl_uhlmann.estimation.cost import Cost, estimate_cost, transform_cost
+from pl_uhlmann.estimation.cost import Cost, transform_cost
 from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed, promises
 from pl_uhlmann.estimation.fisher import quantum_fisher
 from pl_uhlmann.estimation.kernel import fidelity_matrix
 from pl_uhlmann.estimation.plan import FidelityEstimate
+from pl_uhlmann.estimation.rehearsal import estimate_cost
+from pl_uhlmann.estimation.shallow.learning import LearnedTransform
+from pl_uhlmann.estimation.shallow.transform import learn_transform
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.fidelity import fidelity
 from pl_uhlmann.protocols.common import ProtocolResult
@@ -48,6 +51,7 @@ __all__ = [
     "Copies",
     "Cost",
     "FidelityEstimate",
+    "LearnedTransform",
     "MixedCopies",
     "OptimalLocalOperation",
     "PetzRecovery",
@@ -67,6 +71,7 @@ __all__ = [
     "fidelity",
     "fidelity_matrix",
     "is_maximally_mixed",
+    "learn_transform",
     "math",
     "merge_state",
     "plot",

@@ -248,7 +248,7 @@ def test_refusals(states, options, message):
 def test_intervals_against_scipys_binomial_test():
     for hits, shots in [(0, 10), (3, 10), (10, 10), (999, 43_269)]:
         expected = binomtest(hits, shots).proportion_ci(0.95)
-        assert_allclose(statistics._clopper_pearson(hits, shots, 0.05, 0), expected, atol=1e-10)
+        assert_allclose(statistics.clopper_pearson(hits, shots, 0.05, 0), expected, atol=1e-10)
 
 
 def test_a_spare_wire_shortens_the_estimators_gates():

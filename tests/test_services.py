@@ -95,3 +95,62 @@ def test_sampling_all_zeros_lists_no_eigenvalues(name, monkeypatch):
     monkeypatch.setattr(qml.ops.Prod, "eigvals", lambda _: pytest.fail("2ⁿ eigenvalues"))
     circuit = qml.QNode(degree_one, qml.device(name, seed=1), shots=[3000, 3000])
     assert np.allclose(circuit(0.8), at_degree_one(0.8), atol=0.04)
+
+
+PAIR = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
+
+
+@pytest.mark.parametrize("wrap", [list, pu.Copies])
+def test_learning_on_a_qpu_keeps_its_mirrors_apart(qpu, wrap):
+    device, service = qpu(4, shots=(100, 2000), total=20_000)
+    learned = pu.learn_transform(
+        *map(wrap, PAIR), [0], [1], shots=12_000, device=device, calibrate=True
+    )
+    assert abs(learned.fidelity - np.cos(0.45) ** 2) < 0.08
+    assert learned.shots == sum(shots for _, shots in service.ran) <= 12_000
+    assert service.tasks == (4 if qpu.program_sets else learned.circuits)
+    assert all("barrier q[0], q[1]" in c.to_ir("OPENQASM").source for c, _ in service.ran)
+
+
+def test_what_a_qpu_cannot_do_is_refused_before_it_is_paid_for(qpu):
+    device, service = qpu(2, barrier=False, shots=(100, 2000))
+    with pytest.raises(ValueError, match="lists no barrier"):
+        pu.learn_transform(*PAIR, [0], [1], shots=12_000, device=device, calibrate=True)
+    with pytest.raises(ValueError, match="too few.*give at least 3,"):
+        pu.learn_transform(*PAIR, [0], [1], shots=1000, device=device)
+    assert not service.tasks
+
+
+def test_qiskits_compiler_keeps_both_halves_of_a_mirror(monkeypatch):
+    backends = pytest.importorskip("qiskit_ibm_runtime.fake_provider")
+    backend = backends.FakeManilaV2()
+    backend.set_options(seed_simulator=1)
+    device = qml.device("qiskit.remote", 2, backend=backend, optimization_level=3)
+    compile_circuits, gates = device.compile_circuits, []
+
+    def watched(circuits):
+        compiled = compile_circuits(circuits)
+        gates.extend(circuit.count_ops().get("cx", 0) for circuit in compiled)
+        return compiled
+
+    monkeypatch.setattr(device, "compile_circuits", watched)
+    learned = pu.learn_transform(*PAIR, [0], [1], shots=20_000, device=device, calibrate=True)
+    assert gates == [2] * learned.circuits
+    assert abs(learned.fidelity - np.cos(0.45) ** 2) < 0.05
+
+
+@pytest.mark.parametrize("name", ["qiskit.remote", "qiskit.aer"])
+def test_forty_one_qubits_on_a_matrix_product_simulator(name):
+    aer = pytest.importorskip("qiskit_aer")
+    backend = aer.AerSimulator(method="matrix_product_state")
+    device = qml.device(name, 41, backend=backend)
+
+    @qml.qnode(device, shots=2000)
+    def circuit():
+        qml.RY(1.0, 39)
+        qml.CNOT([39, 40])
+        return pu.fidelity(
+            [qml.RY(1.9, 39), qml.CNOT([39, 40])], range(40), [40], unitary=np.eye(2)
+        )
+
+    assert abs(circuit() - np.cos(0.45) ** 2) < 0.05

@@ -1,10 +1,7 @@
-"""What a transformation or an estimate costs, at any size and without building it."""
+"""What a transformation costs, at any size and without building it."""
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
-
-import numpy as np
 
 from pl_uhlmann._checks import TooLargeError, fraction, one_of, whole_number
 from pl_uhlmann._report import readable, summary
@@ -13,10 +10,8 @@ from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.purification import LEAST_IMPURITY, amplitude_promise, signal_repeats
-from pl_uhlmann.circuits.routine import COPIES, Block, Routine
+from pl_uhlmann.circuits.routine import COPIES, Block
 from pl_uhlmann.estimation.literature import orders_of_growth, paper_constants
-from pl_uhlmann.estimation.plan import METHODS, plan_estimate
-from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.qsp import MAX_DEGREE, SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise, read_promise
 from pl_uhlmann.qsp.root import predicted_root_degree
@@ -50,6 +45,8 @@ class Cost:
         paper: The degree, queries or copies that the paper's own constants give, where it has any.
         orders: Other approaches' orders of growth, with every constant and logarithm set to 1.
         with_spare_wire: The two-qubit gates with one more qubit, where that would lower them.
+        methods: For an estimate, the queries or copies of the shallow method beside those of the
+            paper's circuit, where both apply.
     """
 
     degree: int
@@ -61,6 +58,7 @@ class Cost:
     paper: dict[str, int] = field(default_factory=dict)
     orders: dict[str, int] = field(default_factory=dict)
     with_spare_wire: int | None = None
+    methods: dict[str, int] | None = None
 
     def __str__(self) -> str:
         unit = "copies" if self.copies else "queries"
@@ -71,13 +69,19 @@ class Cost:
             rows["two-qubit gates"] = f"{rows['two-qubit gates']:<12} {shorter}"
         for name, count in self.paper.items():
             rows[name] = f"{rows[name]:<12} the paper's constants: {readable(count)}"
+        if not self.degree:
+            del rows["degree"]
+        if totals := self.methods:
+            best, other = sorted(totals, key=totals.__getitem__)
+            counts = (readable(totals[name]) for name in (best, other))
+            rows["cheaper method"] = f"{best}: {' against '.join(counts)} {unit} for {other}"
         text = summary("Cost" + " (extrapolated past the degree limit)" * self.extrapolated, rows)
         orders = {name: readable(count) for name, count in self.orders.items()}
         title = f"Orders of growth only, in {unit}: no constants, so not comparable with the above"
         return f"{text}\n{summary(title, orders)}" if orders else text
 
 
-def _stand_in(access: str, system: int, purifying: int, least: float) -> GivenState:
+def stand_in(access: str, system: int, purifying: int, least: float) -> GivenState:
     """A state with no gates of its own."""
     width = system + purifying
     if one_of("access", access, ACCESS) == "circuits":
@@ -89,13 +93,13 @@ def _stand_in(access: str, system: int, purifying: int, least: float) -> GivenSt
     return Unpurified(Copy(Block(system), system), least, tuple(range(2 * system)), Block(width))
 
 
-def _read_sizes(system_qubits: int, purifying_qubits: int) -> tuple[int, int]:
+def read_sizes(system_qubits: int, purifying_qubits: int) -> tuple[int, int]:
     return whole_number("system_qubits", system_qubits), whole_number(
         "purifying_qubits", purifying_qubits, 0
     )
 
 
-def _any_sign(delta: float, promise: Promise) -> SignPolynomial:
+def any_sign(delta: float, promise: Promise) -> SignPolynomial:
     """Past the limit, a polynomial that has a degree and cannot be evaluated."""
     try:
         return sign_within(delta, promise)
@@ -145,17 +149,17 @@ def transform_cost(
     Orders of growth only, in queries: no constants, so not comparable with the above
       tomography   ...
     """
-    system, purifying = _read_sizes(system_qubits, purifying_qubits)
+    system, purifying = read_sizes(system_qubits, purifying_qubits)
     delta, least = fraction("delta", delta), read_eigenvalue_min(eigenvalue_min)
     promise = read_promise(rank, s_min, metric, most=2 ** min(system, purifying))
-    state = _stand_in(access, system, purifying, least)
+    state = stand_in(access, system, purifying, least)
     if one_of("route", route, ROUTES) == "upsilon" and isinstance(state, Oracle):
         raise ValueError('route="upsilon" needs copies. Set access="copies" or "mixed_copies".')
     spare_wires = whole_number("spare_wires", spare_wires, 0)
     gates_per_query = whole_number("gates_per_query", gates_per_query, 0)
     if isinstance(state, Oracle):
         spare = min(spare_wanted(state.width), spare_wires)
-        polynomial = _any_sign(delta, promise)
+        polynomial = any_sign(delta, promise)
         routine = Transform(Exchange(state, state, purifying, polynomial, spare=spare), delta)
         queries = 2 * polynomial.degree
         gates = routine.two_qubit_gates + queries * gates_per_query
@@ -163,7 +167,7 @@ def transform_cost(
         cost = Cost(polynomial.degree, queries, 0, system + routine.size, gates, beyond)
         if spare < spare_wanted(state.width):
             spared = Transform(replace(routine.exchange, spare=1), delta).two_qubit_gates
-            cost = _with_spare(cost, spared + queries * gates_per_query)
+            cost = with_spare(cost, spared + queries * gates_per_query)
     else:
         try:
             routine = plan_transform((state, state), purifying, delta, promise, route=route)
@@ -180,7 +184,7 @@ def transform_cost(
     )
 
 
-def _with_spare(cost: Cost, gates: int) -> Cost:
+def with_spare(cost: Cost, gates: int) -> Cost:
     return replace(cost, with_spare_wire=gates) if gates < cost.two_qubit_gates else cost
 
 
@@ -210,78 +214,3 @@ def _predicted_copies(
         gates += (1 + upsilon) * each * (8 * system + 9)
         qubits += 4 + system
     return Cost(degree, 0, (1 + upsilon) * steps * each, qubits, steps * gates, extrapolated=True)
-
-
-class _Rehearsal:
-    """Draws outcomes from their ideal law, and remembers the largest circuit."""
-
-    least_shots = 1
-
-    def __init__(self) -> None:
-        self.angle, self.rng = 0.0, np.random.default_rng(0)
-        self.deepest: tuple[int, Routine] = (-1, Block(0))
-
-    def hits(self, trial: Trial, rounds: int, shots: int) -> int:
-        self.deepest = max(self.deepest, (rounds, trial.routine), key=lambda item: item[0])
-        return int(self.rng.binomial(shots, math.sin((2 * rounds + 1) * self.angle) ** 2))
-
-    def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray:
-        self.deepest = bits, routine
-        return np.zeros(shots)
-
-
-def estimate_cost(
-    system_qubits: int,
-    purifying_qubits: int,
-    *,
-    delta: float,
-    confidence: float = 0.95,
-    method: str = "iterative",
-    access: str = "circuits",
-    rank: int | None = None,
-    s_min: float | None = None,
-    eigenvalue_min: float | None = None,
-    spare_wires: int = 0,
-) -> Cost:
-    """The cost of `estimate_fidelity`, with its arguments and those of `transform_cost`.
-
-    The iterative and collective methods adapt to their outcomes, so their figure is the greatest
-    of 16 rehearsals over the range of F, and a run may take somewhat more. The others' is exact.
-    From copies, it refuses what `estimate_fidelity` would for its degree.
-
-    >>> pu.estimate_cost(50, 50, delta=0.01, s_min=0.1).queries < 10**6
-    True
-    """
-    system, purifying = _read_sizes(system_qubits, purifying_qubits)
-    promise = read_promise(rank, s_min, "fidelity", most=2 ** min(system, purifying))
-    state = _stand_in(access, system, purifying, read_eigenvalue_min(eigenvalue_min))
-
-    def randomised(_: Any) -> Copy:
-        return Copy(Block(state.width + 1), state.width + 1)
-
-    plan = plan_estimate(
-        (state, state),
-        purifying,
-        fraction("delta", delta),
-        replace(promise, metric="root_fidelity"),
-        one_of("method", method, METHODS),
-        spare_wires=whole_number("spare_wires", spare_wires, 0),
-        randomised=randomised,
-        sign=_any_sign,
-    )
-    rehearsal, runs = _Rehearsal(), []
-    for angle in np.linspace(0.05, 1.3, 16 if method in ("iterative", "collective") else 1):
-        rehearsal.angle = angle
-        runs.append(plan.run(rehearsal, fraction("confidence", confidence)))
-    worst, routine = max(runs, key=lambda run: run.queries + run.copies), rehearsal.deepest[1]
-    beyond = worst.degree > MAX_DEGREE
-    cost = Cost(
-        worst.degree, worst.queries, worst.copies, routine.size, routine.two_qubit_gates, beyond
-    )
-    if isinstance(state, Oracle) and spare_wires < spare_wanted(2 * state.width):
-        spared = estimate_cost(
-            system, purifying, delta=delta, confidence=confidence, method=method,
-            rank=rank, s_min=s_min, spare_wires=1,
-        )  # fmt: skip
-        return _with_spare(cost, spared.two_qubit_gates)
-    return cost

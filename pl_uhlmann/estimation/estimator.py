@@ -15,17 +15,18 @@ from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
     read_access,
-    read_accesses,
-    refuse_batches,
 )
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import amplitude_noise
-from pl_uhlmann.circuits.routine import Block, Routine, split_wires, without_gradient
+from pl_uhlmann.circuits.routine import Block, Routine, split_wires
 from pl_uhlmann.devices.backend import require_vectors
 from pl_uhlmann.devices.density_run import Sources
 from pl_uhlmann.devices.seeding import Executor, generator
-from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate
+from pl_uhlmann.estimation.inputs import device_labels, read_states
+from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate, require_one_model
+from pl_uhlmann.estimation.shallow.estimate import estimate as shallow_estimate
+from pl_uhlmann.estimation.shallow.transform import prober_for, require_few, takes_copies
 from pl_uhlmann.estimation.statistics import estimation_bits
 from pl_uhlmann.estimation.trials import Trial, random_phase_state
 from pl_uhlmann.math.arrays import DOUBLE
@@ -50,16 +51,7 @@ class _DeviceRunner:
         return self.device.least_shots
 
     def _labels(self, count: int) -> Labels:
-        needed = count - len(self.state_wires)
-        work = self.work_wires
-        if work is None and self.device.wires is not None:
-            work = [wire for wire in self.device.wires if wire not in self.state_wires]
-            if len(work) < needed:
-                raise ValueError(
-                    f"device has {len(self.device.wires)} wires, and this method needs {count}. "
-                    "Give it more."
-                )
-        return self.state_wires + read_work_wires(work, needed, self.state_wires, last=True)
+        return device_labels(self.device, self.state_wires, self.work_wires, count)
 
     def _execute(self, routine: Routine, wires: Labels, measurement: Any, shots: int) -> Any:
         tape = qml.tape.QuantumScript([Subcircuit(routine, wires)], [measurement], shots=shots)
@@ -92,14 +84,6 @@ def simulated_purification(state: GivenState, purifying: int) -> np.ndarray:
     return ket.reshape(-1, 2**purifying)
 
 
-def _read_states(
-    rho: Any, sigma: Any, system: Labels, purifying: Labels
-) -> tuple[GivenState, GivenState]:
-    states = without_gradient(read_accesses(rho, sigma, system, purifying))
-    refuse_batches("rho and sigma", states)
-    return states
-
-
 def estimate_fidelity(
     rho: Any,
     sigma: Any,
@@ -126,7 +110,9 @@ def estimate_fidelity(
         delta: The error allowed in √F, not in F.
         confidence: The least probability of meeting it.
         method: "iterative" adds no qubit and takes the fewest queries or copies.
-            "phase_estimation" is the paper's. "sampling" has the shallowest circuits.
+            "phase_estimation" is the paper's. "sampling" repeats one circuit of the paper's.
+            "shallow" is `learn_transform`: it uses each state once a shot, needs no promise, and
+            takes at most three purifying wires.
             "collective" is the paper's method that acts on all copies at once; its random
             purification is simulated by an equivalent draw, which reads the states.
         device: A device or its name. The default is `uhlmann.qubit`, or `uhlmann.mixed` for copies.
@@ -153,13 +139,27 @@ def estimate_fidelity(
         return random_phase_state(purification, rng, mixed=isinstance(state, Unpurified))
 
     with qml.QueuingManager.stop_recording(), progress_bar(progress, "circuits") as bar:
-        states = _read_states(rho, sigma, system, purifying)
+        states = read_states(rho, sigma, system, purifying)
+        if one_of("method", method, METHODS) == "shallow":
+            require_few(len(purifying))
+            require_one_model(states)
+            own = None if device is None else Executor(device, seed, rng)
+            return shallow_estimate(
+                prober_for(states, system, purifying, own, rng, work_wires),
+                len(purifying),
+                takes_copies(states),
+                delta=delta,
+                confidence=confidence,
+                least=1 if own is None else own.least_shots,
+                rng=rng,
+                tick=lambda _: bar.update(),
+            )
         plan = plan_estimate(
             states,
             len(purifying),
             delta,
             replace(promise, metric="root_fidelity"),
-            one_of("method", method, METHODS),
+            method,
             spare_wires=max(0, count_given(work_wires) - reserved),
             randomised=randomised,
         )
@@ -178,7 +178,7 @@ def promises(rho: Any, sigma: Any, system_wires: Any, purifying_wires: Any) -> d
     {'rank': 1, 's_min': 0.7071...}
     """
     system, purifying = read_parties(system_wires, purifying_wires)
-    states = _read_states(rho, sigma, system, purifying)
+    states = read_states(rho, sigma, system, purifying)
     require_vectors(len(system + purifying), 6)
     first, second = (simulated_purification(state, len(purifying)) for state in states)
     values = PurifiedPair(first, second).values()

@@ -25,7 +25,7 @@ from pl_uhlmann.qsp.sign import predicted_degree, sign_within
 from pl_uhlmann.templates.planning import GivenState, Roots
 from pl_uhlmann.templates.sequence import Exchange
 
-METHODS = ("iterative", "phase_estimation", "sampling", "collective")
+METHODS = ("iterative", "phase_estimation", "sampling", "collective", "shallow")
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class FidelityEstimate:
         interval: Holds √F with the stated confidence, all biases of the circuit included.
         confidence: That confidence.
         method: The method used.
-        degree: The degree of the sign polynomial.
+        degree: The degree of the sign polynomial, or 0 for the shallow method, which has none.
         queries: The runs of either state's circuit or its inverse, over all shots.
         copies: The copies of either state, over all shots.
         shots: The shots, over all circuits.
@@ -69,6 +69,8 @@ class FidelityEstimate:
             used: f"{readable(self.copies or self.queries)} in {readable(self.shots)} shots",
             "greatest depth": f"{readable(self.max_depth)} {used}",
         }
+        if not self.degree:
+            del rows["degree"]
         return summary(f"Fidelity estimate ({self.method})", rows)
 
 
@@ -146,6 +148,14 @@ def _polynomial_error(room: float, promise: Promise, method: str) -> float:
     return min(parts, key=lambda part: predicted_degree(part, promise) / (room - part) ** power)
 
 
+def require_one_model(states: tuple[GivenState, GivenState]) -> None:
+    if sum(isinstance(state, Oracle) for state in states) == 1:
+        raise ValueError(
+            "rho and sigma mix a circuit with copies, and each estimator needs one access model. "
+            "Wrap both in pu.Copies, or neither."
+        )
+
+
 def plan_estimate(
     states: tuple[GivenState, GivenState],
     purifying: int,
@@ -162,13 +172,8 @@ def plan_estimate(
     `sign` designs the polynomial under query access, where a cost report needs only its degree.
     """
     rho, sigma = states
-    circuits = sum(isinstance(state, Oracle) for state in states)
-    if circuits == 1:
-        raise ValueError(
-            "rho and sigma mix a circuit with copies, and each estimator needs one access model. "
-            "Wrap both in pu.Copies, or neither."
-        )
-    if method == "collective" and circuits:
+    require_one_model(states)
+    if method == "collective" and isinstance(rho, Oracle):
         raise ValueError('method="collective" acts on copies. Wrap the states in pu.Copies.')
     if isinstance(rho, Oracle) and isinstance(sigma, Oracle):
         polynomial = sign(_polynomial_error(2 * delta, promise, method), promise)

@@ -21,7 +21,7 @@ class Amplitude(NamedTuple):
     high: float
 
 
-def _clopper_pearson(hits: Any, shots: int, risk: float, bias: float) -> tuple[Any, Any]:
+def clopper_pearson(hits: Any, shots: int, risk: float, bias: float) -> tuple[Any, Any]:
     # The least odds of the hits and of the misses, by bisection: SciPy 1.17's betaincinv is wrong
     # for some counts.
     counts = np.array([hits, shots - hits], dtype=float)
@@ -36,7 +36,7 @@ def _enough_shots(width: float, risk: float, bias: float) -> int:
     shots = math.ceil((ndtri(1 - risk / 2) / width) ** 2)
     while True:
         counts = np.round(np.concatenate([[0], np.geomspace(1, shots, 400)]))
-        low, high = np.sqrt(_clopper_pearson(counts, shots, risk, bias))
+        low, high = np.sqrt(clopper_pearson(counts, shots, risk, bias))
         if (high - low).max() <= 0.999 * width:
             return shots
         shots = math.ceil(1.03 * shots)
@@ -48,7 +48,7 @@ def by_sampling(
     """One circuit, with enough shots that any count gives an interval of at most `width`."""
     shots = _enough_shots(width, risk, bias)
     hits = run(0, shots)
-    low, high = np.sqrt(_clopper_pearson(hits, shots, risk, bias))
+    low, high = np.sqrt(clopper_pearson(hits, shots, risk, bias))
     return Amplitude(float(low), math.sqrt(hits / shots), float(high))
 
 
@@ -70,7 +70,7 @@ def by_iteration(
         spread = max(_AIMED_SPREAD, 0.85 * factor * width / max(math.cos(low), 1e-9))
         batch = max(4, shots // 2 or math.ceil((ndtri(1 - share / 2) / spread) ** 2))
         hits, shots = hits + run(factor // 2, batch), shots + batch
-        ends = np.arcsin(np.sqrt([*_clopper_pearson(hits, shots, share, bias), hits / shots]))
+        ends = np.arcsin(np.sqrt([*clopper_pearson(hits, shots, share, bias), hits / shots]))
         ends = (quadrant + 1) * _QUADRANT - ends if quadrant % 2 else quadrant * _QUADRANT + ends
         first, second, best = (ends / factor).tolist()
         first, second = sorted((first, second))

@@ -1,0 +1,30 @@
+"""The states and wires of the functions that run circuits themselves."""
+
+from typing import Any
+
+from pl_uhlmann.access.states import read_accesses, refuse_batches
+from pl_uhlmann.circuits.routine import without_gradient
+from pl_uhlmann.devices.seeding import Executor
+from pl_uhlmann.templates.planning import GivenState
+from pl_uhlmann.templates.registers import Labels, read_work_wires
+
+
+def read_states(
+    rho: Any, sigma: Any, system: Labels, purifying: Labels
+) -> tuple[GivenState, GivenState]:
+    states = without_gradient(read_accesses(rho, sigma, system, purifying))
+    refuse_batches("rho and sigma", states)
+    return states
+
+
+def device_labels(device: Executor, state_wires: Labels, work_wires: Any, count: int) -> Labels:
+    """`count` wires: the states', and then the work wires, the device's others or new ones."""
+    needed = count - len(state_wires)
+    if work_wires is None and device.wires is not None:
+        work_wires = [wire for wire in device.wires if wire not in state_wires]
+        if len(work_wires) < needed or len(device.wires) < count:
+            raise ValueError(
+                f"device has {len(device.wires)} wires, and this method needs {count}. "
+                "Give it more."
+            )
+    return state_wires + read_work_wires(work_wires, needed, state_wires, last=True)

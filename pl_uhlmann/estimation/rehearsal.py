@@ -1,0 +1,137 @@
+"""What an estimate costs, found by rehearsing it without any state."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import unitary_group
+
+from pl_uhlmann._checks import TooLargeError, fraction, one_of, whole_number
+from pl_uhlmann.access.models import Oracle, Unpurified
+from pl_uhlmann.access.states import read_eigenvalue_min
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.matrices import Isometry
+from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.routine import Block, Routine
+from pl_uhlmann.estimation.cost import Cost, any_sign, read_sizes, stand_in, with_spare
+from pl_uhlmann.estimation.plan import METHODS, plan_estimate
+from pl_uhlmann.estimation.shallow.estimate import predicted_shots
+from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
+from pl_uhlmann.estimation.shallow.transform import require_few, takes_copies
+from pl_uhlmann.estimation.trials import Trial
+from pl_uhlmann.qsp import MAX_DEGREE
+from pl_uhlmann.qsp.certificate import Promise, read_promise
+from pl_uhlmann.templates.planning import (
+    GivenState,
+)
+
+
+class _Rehearsal:
+    """Draws outcomes from their ideal law, and remembers the largest circuit."""
+
+    least_shots = 1
+
+    def __init__(self) -> None:
+        self.angle, self.rng = 0.0, np.random.default_rng(0)
+        self.deepest: tuple[int, Routine] = (-1, Block(0))
+
+    def hits(self, trial: Trial, rounds: int, shots: int) -> int:
+        self.deepest = max(self.deepest, (rounds, trial.routine), key=lambda item: item[0])
+        return int(self.rng.binomial(shots, math.sin((2 * rounds + 1) * self.angle) ** 2))
+
+    def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray:
+        self.deepest = bits, routine
+        return np.zeros(shots)
+
+
+def estimate_cost(
+    system_qubits: int,
+    purifying_qubits: int,
+    *,
+    delta: float,
+    confidence: float = 0.95,
+    method: str = "iterative",
+    access: str = "circuits",
+    rank: int | None = None,
+    s_min: float | None = None,
+    eigenvalue_min: float | None = None,
+    spare_wires: int = 0,
+) -> Cost:
+    """The cost of `estimate_fidelity`, with its arguments and those of `transform_cost`.
+
+    The iterative and collective methods adapt to their outcomes, so their figure is the greatest
+    of 16 rehearsals over the range of F, and a run may take somewhat more. The shallow method's is
+    a prediction for the hardest pair, which from copies is F = 0. The others' is exact.
+    From copies, it refuses what `estimate_fidelity` would for its degree.
+
+    >>> pu.estimate_cost(50, 50, delta=0.01, s_min=0.1).queries < 10**6
+    True
+    """
+    system, purifying = read_sizes(system_qubits, purifying_qubits)
+    promise = read_promise(rank, s_min, "fidelity", most=2 ** min(system, purifying))
+    state = stand_in(access, system, purifying, read_eigenvalue_min(eigenvalue_min))
+    aim = fraction("delta", delta), fraction("confidence", confidence)
+    spare_wires = whole_number("spare_wires", spare_wires, 0)
+
+    def rehearsed(name: str, spare: int) -> Cost:
+        return _rehearsed(state, purifying, promise, name, spare, *aim)
+
+    costs = {}
+    if one_of("method", method, METHODS) == "shallow":
+        require_few(purifying)
+        costs[method] = _shallow(state, purifying, *aim)
+        with contextlib.suppress(TooLargeError):
+            costs["iterative"] = rehearsed("iterative", spare_wires)
+    else:
+        costs[method] = rehearsed(method, spare_wires)
+        if isinstance(state, Oracle) and spare_wires < spare_wanted(2 * state.width):
+            costs[method] = with_spare(costs[method], rehearsed(method, 1).two_qubit_gates)
+        if purifying <= MOST_QUBITS and not isinstance(state, Unpurified):
+            costs["shallow"] = _shallow(state, purifying, *aim)
+    totals = {name: cost.queries + cost.copies for name, cost in costs.items()}
+    return replace(costs[method], methods=totals if len(totals) > 1 else None)
+
+
+def _shallow(state: GivenState, purifying: int, delta: float, confidence: float) -> Cost:
+    copies = takes_copies((state, state))
+    uses = 2 * predicted_shots(delta, confidence, purifying, copies)
+    gates = copies * state.width
+    if purifying:
+        generic = unitary_group.rvs(2**purifying, random_state=0)
+        gates += Isometry(purifying, (generic,)).two_qubit_gates
+    return Cost(0, uses * (not copies), uses * copies, state.width * (1 + copies), gates)
+
+
+def _rehearsed(
+    state: GivenState,
+    purifying: int,
+    promise: Promise,
+    method: str,
+    spare_wires: int,
+    delta: float,
+    confidence: float,
+) -> Cost:
+    def randomised(_: Any) -> Copy:
+        return Copy(Block(state.width + 1), state.width + 1)
+
+    plan = plan_estimate(
+        (state, state),
+        purifying,
+        delta,
+        replace(promise, metric="root_fidelity"),
+        method,
+        spare_wires=spare_wires,
+        randomised=randomised,
+        sign=any_sign,
+    )
+    rehearsal, runs = _Rehearsal(), []
+    for angle in np.linspace(0.05, 1.3, 16 if method in ("iterative", "collective") else 1):
+        rehearsal.angle = angle
+        runs.append(plan.run(rehearsal, confidence))
+    worst, routine = max(runs, key=lambda run: run.queries + run.copies), rehearsal.deepest[1]
+    beyond = worst.degree > MAX_DEGREE
+    return Cost(
+        worst.degree, worst.queries, worst.copies, routine.size, routine.two_qubit_gates, beyond
+    )

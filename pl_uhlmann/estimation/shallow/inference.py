@@ -1,0 +1,94 @@
+"""From the measured odds p(V) = |Tr V†M|² to M, and to an upper bound on F = max p(V).
+
+docs/shallow-bounds.md derives the bound.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from pl_uhlmann.estimation.shallow.settings import paulis
+
+
+class Readings(NamedTuple):
+    """For each unitary, an unbiased estimate of its odds, and the shots behind that."""
+
+    unitaries: np.ndarray
+    odds: np.ndarray
+    shots: np.ndarray
+
+
+def polar(matrix: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
+
+
+def leading_guess(readings: Readings) -> np.ndarray:
+    """The direction in which the odds are furthest above their mean."""
+    rows = readings.unitaries.reshape(len(readings.odds), -1)
+    spread = (rows.T * (readings.odds - readings.odds.mean())) @ rows.conj()
+    direction = np.linalg.eigh(spread)[1][:, -1].reshape(readings.unitaries.shape[1:])
+    return direction * math.sqrt(max(1e-6, len(direction) * readings.odds.mean()))
+
+
+def fitted(rounds: Sequence[Readings], guesses: Sequence[np.ndarray], counted: bool) -> np.ndarray:
+    """The M that fits best from any of these guesses.
+
+    Odds that are `counted` hits have a spread that grows as their root, and a floor from noise.
+    """
+    unitaries, odds, shots = map(np.concatenate, zip(*rounds, strict=True))
+    rows = unitaries.reshape(len(odds), -1).conj()
+    weights, offset = np.sqrt(shots), 3 / 8 / shots
+
+    def model(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        amplitudes = rows @ np.array(x[:-1]).view(complex)
+        return amplitudes, abs(amplitudes) ** 2 + counted * x[-1] ** 2
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        ideal = model(x)[1]
+        return weights * (
+            np.sqrt(ideal + offset) - np.sqrt(odds + offset) if counted else ideal - odds
+        )
+
+    def slopes(x: np.ndarray) -> np.ndarray:
+        amplitudes, ideal = model(x)
+        halves = np.column_stack(
+            [(amplitudes[:, None] * rows.conj()).view(float), np.full(len(odds), counted * x[-1])]
+        )
+        return halves * (weights / np.sqrt(ideal + offset) if counted else 2 * weights)[:, None]
+
+    starts = (np.append(np.array(g, dtype=complex).ravel().view(float), 0.03) for g in guesses)
+    fits = (least_squares(residuals, x, slopes, ftol=1e-5, max_nfev=40) for x in starts)
+    best = min(fits, key=lambda fit: fit.cost)
+    return np.array(best.x[:-1]).view(complex).reshape(unitaries.shape[1:])
+
+
+def greatest_odds(design: Readings) -> float:
+    """The most that the linear estimate of p(V) from a 2-design can be, for any V."""
+    size = design.unitaries.shape[-1]
+    rows, basis = design.unitaries.reshape(len(design.odds), -1), paulis(size.bit_length() - 1)[1:]
+    mean = ((rows.T * design.odds) @ rows.conj()).reshape((size,) * 4) / len(design.odds)
+    # The mean of p(V) times the rotation that V makes of the Pauli matrices.
+    rotation = np.einsum("qca,abcd,pbd->qp", basis, mean, basis, optimize=True).real / size
+    values = np.linalg.svd(rotation, compute_uv=False)
+    values[-1] *= np.linalg.slogdet(rotation)[0]  # no V makes a reflection
+    return float(design.odds.mean() + len(basis) * values.sum())
+
+
+def design_bound(estimate: float, size: int, shots: int, risk: float, counted: bool) -> float:
+    """An upper bound on F from `greatest_odds`, by Bernstein's inequality."""
+    rate = math.log(1 / risk) / shots
+    spread = math.sqrt(2 * rate * (1 + (size**2 - 1) ** 2))
+    if not counted:
+        return estimate + spread + rate * size**3 / 3
+    rest = max(0.0, estimate + rate * size**2 / 3)
+    return (spread / 2 + math.sqrt(spread**2 / 4 + rest)) ** 2
+
+
+def mean_bound(estimate: float, size: int, shots: int, risk: float) -> float:
+    """An upper bound on F from the mean odds over whole sets of Pauli multiples, by Chernoff's."""
+    rate = math.log(1 / risk) / shots
+    return size**2 * (math.sqrt(rate / 2) + math.sqrt(rate / 2 + estimate)) ** 2

@@ -1,0 +1,197 @@
+"""The rounds of one run: explore, refine near the best guess, and measure afresh."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import unitary_group
+
+from pl_uhlmann._report import readable, summary
+from pl_uhlmann.estimation.shallow import inference, settings
+from pl_uhlmann.estimation.shallow.inference import Readings
+from pl_uhlmann.estimation.shallow.probes import Probe, Prober
+from pl_uhlmann.estimation.statistics import clopper_pearson
+
+_SHOTS_FOR_DESIGN = 500  # a circuit; with fewer, its many circuits would buy no useful bound
+_RANDOM_SETTINGS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedTransform:
+    """What `learn_transform` found, and what it used.
+
+    Attributes:
+        unitary: The learned unitary V on the purifying wires, for `fidelity` or `qml.QubitUnitary`.
+        fidelity: The estimate of F: `raw_fidelity`, corrected for noise if `calibrate` was set.
+        raw_fidelity: The overlap of V|ρ⟩ with |σ⟩, from shots that did not help to choose V.
+        interval: Holds √F with the stated confidence on a device without noise. Its upper end is 1
+            if calibration has seen noise.
+        confidence: That confidence.
+        shots: The shots, over all circuits.
+        circuits: The distinct circuits, which a service may charge for.
+        queries: The runs of either state's circuit or its inverse, over all shots.
+        copies: The copies of either state, over all shots.
+    """
+
+    unitary: np.ndarray = field(repr=False)
+    fidelity: float
+    raw_fidelity: float
+    interval: tuple[float, float]
+    confidence: float
+    shots: int
+    circuits: int
+    queries: int
+    copies: int
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        rows = {"fidelity": f"{self.fidelity:.4f}"}
+        if self.fidelity != self.raw_fidelity:
+            rows["before calibration"] = f"{self.raw_fidelity:.4f}"
+        rows["interval of √F"] = f"[{low:.4f}, {high:.4f}] at {100 * self.confidence:g}%"
+        rows["shots"] = f"{readable(self.shots)} in {readable(self.circuits)} circuits"
+        return summary("Learned transformation", rows)
+
+
+class Shares(NamedTuple):
+    """The parts of the shots that explore and that measure afresh. Refining takes the rest."""
+
+    explore: float
+    final: float
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How many circuits each round runs. `complete` says that it explores a whole 2-design."""
+
+    qubits: int
+    copies: bool
+    complete: bool
+    shares: Shares
+    started: bool = False
+    calibrated: bool = False
+
+    @classmethod
+    def within(
+        cls, shots: int, least: int, qubits: int, copies: bool, started: bool, calibrated: bool
+    ) -> "Schedule":
+        shares = Shares(0.35, 0.35) if calibrated else Shares(0.4, 0.15 if copies else 0.25)
+        whole = cls(qubits, copies, True, shares, started, calibrated)
+        cheap = copies or qubits < 2
+        if cheap or shots >= whole.least_shots(max(least, _SHOTS_FOR_DESIGN)):
+            return whole
+        return cls(qubits, copies, False, shares, started, calibrated)
+
+    @property
+    def rounds(self) -> list[tuple[int, float]]:
+        """The circuits of each round, and its share of the shots."""
+        last = 1 + 2 * self.calibrated
+        if not self.qubits:
+            return [(last, 1.0)]
+        size, (explore, final) = 4**self.qubits, self.shares
+        wide = settings.design_size(self.qubits) if self.complete else _RANDOM_SETTINGS
+        wide, near = (wide, size - 1) if self.copies else (wide * size, 2 * size - 2)
+        refine = (1 - explore - final) / 2
+        if self.started:  # the first refinement need not wait for a fit
+            return [(wide + near, explore), (near, 2 * refine), (last, final)]
+        return [(wide, explore), (near, refine), (near, refine), (last, final)]
+
+    def least_shots(self, each: int) -> int:
+        """The least total that gives every circuit this many."""
+        return max(math.ceil(each * circuits / share) + 1 for circuits, share in self.rounds)
+
+
+def learn(
+    prober: Prober,
+    schedule: Schedule,
+    shots: int,
+    risk: float,
+    rng: np.random.Generator,
+    *,
+    width: int,
+    start: np.ndarray | None = None,
+    tick: Callable[[int], object] = lambda _: None,
+) -> LearnedTransform:
+    """One batch a round. The counts of queries and copies are those of one access model."""
+    size, counted = 2**schedule.qubits, not schedule.copies
+    each = [int(share * shots / circuits) for circuits, share in schedule.rounds]
+    rounds: list[Readings] = []
+    unitary, matrix, upper = np.eye(size, dtype=complex), None, 1.0
+    for index, count in enumerate(each[:-1]):
+        guess = unitary if index else start
+        wide = _exploration(schedule, rng)[: 0 if index else None]
+        near = (
+            wide[:0] if guess is None else settings.neighbours(guess, (1, -1) if counted else (1,))
+        )
+        tried = np.concatenate([settings.with_paulis(wide) if counted else wide, near])
+        hits = prober(list(map(Probe, tried)), count, schedule.calibrated).ravel()
+        tick(count * len(tried))
+        unitaries = tried if counted else settings.with_paulis(tried)
+        odds = hits / count if counted else 2 * hits / count - 1
+        rounds.append(Readings(unitaries, odds, np.full(len(odds), count)))
+        guesses = [] if matrix is None else [matrix]
+        if not index:
+            explored = Readings(*(part[: len(wide) * size**2] for part in rounds[0]))
+            upper = _upper_bound(explored, schedule, risk / 2)
+            guesses = [inference.leading_guess(explored)] + (
+                [] if start is None else [start / size]
+            )
+        if not schedule.complete:  # few settings leave false minima
+            guesses += list(unitary_group.rvs(size, 4, random_state=rng) / size)
+        matrix = inference.fitted(rounds, guesses, counted)
+        unitary = inference.polar(matrix)
+
+    mirrors = [0, 1] * schedule.calibrated
+    last = [Probe(unitary, mirror) for mirror in (None, *mirrors)]
+    hits = prober(last, each[-1], schedule.calibrated)[:, 0]
+    tick(each[-1] * len(last))
+    shares = np.array([*clopper_pearson(hits[0], each[-1], risk, 0.0), *hits / each[-1]])
+    lower, most, raw, *returned = np.clip(shares if counted else 2 * shares - 1, 0, 1).tolist()
+    if any(odds < 1 for odds in returned):
+        upper = 1.0
+    elif not schedule.qubits:
+        upper = most
+    used = sum(count * circuits for count, (circuits, _) in zip(each, schedule.rounds, strict=True))
+    return LearnedTransform(
+        unitary=unitary,
+        fidelity=_calibrated(raw, returned, 0.5**width) if returned else raw,
+        raw_fidelity=raw,
+        # Widening an interval keeps its promise, and one that lacks its own estimate would puzzle.
+        interval=(math.sqrt(lower), math.sqrt(min(1.0, max(upper, raw)))),
+        confidence=1 - risk,
+        shots=used,
+        circuits=sum(circuits for circuits, _ in schedule.rounds),
+        queries=2 * used * counted,
+        copies=2 * used * schedule.copies,
+    )
+
+
+def _exploration(schedule: Schedule, rng: np.random.Generator) -> np.ndarray:
+    size = 2**schedule.qubits
+    if schedule.complete:  # still a design; a compiler finds nothing special in its members
+        return settings.design(schedule.qubits) @ unitary_group.rvs(size, random_state=rng)
+    return unitary_group.rvs(size, _RANDOM_SETTINGS, random_state=rng)
+
+
+def _upper_bound(explored: Readings, schedule: Schedule, risk: float) -> float:
+    size = 2**schedule.qubits
+    shots = int(explored.shots.sum()) // (size**2 if schedule.copies else 1)
+    if not schedule.complete:
+        return inference.mean_bound(explored.odds.mean(), size, shots, risk)
+    estimate = inference.greatest_odds(explored)
+    return inference.design_bound(estimate, size, shots, risk, not schedule.copies)
+
+
+def _calibrated(raw: float, mirrors: list[float], floor: float) -> float:
+    """Undoes noise that leaves the state alone or else scrambles it, with the odds `floor`."""
+    if min(mirrors) == 1:
+        return raw
+    kept = math.prod(max(0.0, odds - floor) for odds in mirrors) ** 0.5 / (1 - floor)
+    if kept < 0.05:
+        raise ValueError(
+            f"A state compared with itself gave an overlap of only {min(mirrors):.2f}, so "
+            "noise has left too little to calibrate. Use shorter circuits or a better device."
+        )
+    return min(1.0, max(0.0, floor + (raw - floor) / kept))

@@ -1,0 +1,146 @@
+"""`learn_transform`: its arguments, and the means of running its circuits."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_uhlmann._checks import fraction, whole_number
+from pl_uhlmann._report import progress_bar
+from pl_uhlmann.access.models import Oracle, Unpurified
+from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.devices.backend import require_vectors
+from pl_uhlmann.devices.seeding import Executor, generator
+from pl_uhlmann.devices.simulator import prepared
+from pl_uhlmann.estimation.inputs import device_labels, read_states
+from pl_uhlmann.estimation.shallow.learning import LearnedTransform, Schedule, learn
+from pl_uhlmann.estimation.shallow.probes import DeviceProber, IdealProber, Prober
+from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
+from pl_uhlmann.math.kraus import read_unitary
+from pl_uhlmann.templates.planning import GivenState
+from pl_uhlmann.templates.registers import Labels, read_parties
+
+_PAPERS_CIRCUIT = (
+    "use the paper's circuit, whose cost does not grow so: pu.UhlmannTransform, or "
+    'pu.estimate_fidelity with method="iterative"'
+)
+
+
+def learn_transform(
+    rho: Any,
+    sigma: Any,
+    system_wires: Any,
+    purifying_wires: Any,
+    *,
+    shots: int,
+    device: Any = None,
+    start: Any = None,
+    calibrate: bool = False,
+    confidence: float = 0.95,
+    seed: Any = None,
+    progress: bool = True,
+) -> LearnedTransform:
+    """Learns the Uhlmann unitary, and the fidelity, from circuits that use each state once.
+
+    This is the method for today's hardware. It suits one to three purifying wires and a system of
+    any size. From circuits it needs no further wire. From `Copies` it needs a second set of wires,
+    and neither an inverse nor a reset. It sends at most four batches of circuits.
+
+    Args:
+        rho: A state, in any form that `UhlmannTransform` takes but `MixedCopies`.
+        sigma: Another.
+        system_wires: The wires of the system.
+        purifying_wires: The wires of the purifying system.
+        shots: The most shots in all. Each further purifying wire needs about 16 times as many.
+        device: A device or its name. None draws the shots that a device without noise would give.
+        start: An earlier result or its unitary, for states that have moved little since.
+        calibrate: Whether to correct the fidelity for noise, by running each state against itself.
+            The correction is a heuristic, and can overshoot.
+        confidence: The least probability that the interval holds √F, without noise.
+        seed: Makes the result reproducible, or warns that it does not reach the device's shots.
+        progress: Whether to show a progress bar on long runs.
+
+    >>> rho = [qml.RY(1.0, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
+    >>> learned = pu.learn_transform(rho, np.eye(2) / 2, [0], [1], shots=100_000, seed=1)
+    >>> print(f"{learned.fidelity:.2f}")
+    0.92
+    """
+    system, purifying = read_parties(system_wires, purifying_wires)
+    shots, risk = whole_number("shots", shots), 1 - fraction("confidence", confidence)
+    if not isinstance(calibrate, (bool, np.bool_)):
+        raise ValueError(f"calibrate must be True or False, got {calibrate!r}.")
+    require_few(len(purifying))
+    guess = _read_start(start, len(purifying))
+    rng = generator(seed)
+    with qml.QueuingManager.stop_recording():
+        states = read_states(rho, sigma, system, purifying)
+        executor = None if device is None else Executor(device, seed, rng)
+        least = 1 if executor is None else executor.least_shots
+        shape = len(purifying), takes_copies(states), guess is not None, bool(calibrate)
+        schedule = Schedule.within(shots, least, *shape)
+        needed = max(500 * 16 ** len(purifying) // 16, schedule.least_shots(least))
+        if shots < needed:
+            raise ValueError(
+                f"shots={shots:,} is too few for {len(purifying)} purifying_wires here: give at "
+                f"least {needed:,}. Each wire needs 16 times more; for many, {_PAPERS_CIRCUIT}."
+            )
+        prober = prober_for(states, system, purifying, executor, rng)
+        width = len(system + purifying)
+        with progress_bar(progress, "shots", total=shots, unit="", unit_scale=True) as bar:
+            found = learn(
+                prober, schedule, shots, risk, rng, width=width, start=guess, tick=bar.update
+            )
+    circuits = sum(isinstance(state, Oracle) for state in states)
+    queries, copies = circuits * found.shots, (2 - circuits) * found.shots
+    return replace(found, confidence=float(confidence), queries=queries, copies=copies)
+
+
+def require_few(purifying: int) -> None:
+    if purifying > MOST_QUBITS:
+        raise ValueError(
+            f"purifying_wires has {purifying} wires, and shallow circuits serve {MOST_QUBITS} at "
+            f"most, since each needs 16 times more shots. For more, {_PAPERS_CIRCUIT}."
+        )
+
+
+def takes_copies(states: tuple[GivenState, GivenState]) -> bool:
+    if any(isinstance(state, Unpurified) for state in states):
+        raise ValueError(
+            "rho and sigma must be circuits or Copies, since shallow circuits act on purifying "
+            'wires. For MixedCopies, use pu.estimate_fidelity with method="iterative".'
+        )
+    return not all(isinstance(state, Oracle) for state in states)
+
+
+def prober_for(
+    states: tuple[GivenState, GivenState],
+    system: Labels,
+    purifying: Labels,
+    device: Executor | None,
+    rng: np.random.Generator,
+    work_wires: Any = None,
+) -> Prober:
+    copies, wires = takes_copies(states), system + purifying
+    rho, sigma = map(_circuit, states)
+    if device is None:
+        require_vectors(len(wires), 6)
+        return IdealProber(prepared(rho, len(system)), prepared(sigma, len(system)), copies, rng)
+    labels = device_labels(device, wires, work_wires, len(wires) * (1 + copies))
+    return DeviceProber(device, (rho, sigma), len(system), wires, labels[len(wires) :])
+
+
+def _circuit(state: Any) -> Routine:
+    return state.preparation if isinstance(state, Oracle) else state.preparation.circuit
+
+
+def _read_start(start: Any, purifying: int) -> np.ndarray | None:
+    if start is None:
+        return None
+    matrix = read_unitary("start", getattr(start, "unitary", start))
+    if matrix.shape != (2**purifying,) * 2:
+        raise ValueError(
+            f"start has shape {tuple(matrix.shape)}, and must be a unitary on the {purifying} "
+            "purifying_wires. Pass a result for the same wires, or None."
+        )
+    return np.asarray(qml.math.unwrap([matrix])[0], dtype=complex)
