@@ -8,6 +8,7 @@ from pl_uhlmann import math, plot, qsp
 from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
 from pl_uhlmann.estimation.cost import Cost, transform_cost
+from pl_uhlmann.estimation.degree import FoundDegree, find_degree
 from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed, promises
 from pl_uhlmann.estimation.fisher import quantum_fisher
 from pl_uhlmann.estimation.kernel import fidelity_matrix
@@ -51,6 +52,7 @@ __all__ = [
     "Copies",
     "Cost",
     "FidelityEstimate",
+    "FoundDegree",
     "LearnedTransform",
     "MixedCopies",
     "OptimalLocalOperation",
@@ -70,6 +72,7 @@ __all__ = [
     "expand_fidelity",
     "fidelity",
     "fidelity_matrix",
+    "find_degree",
     "is_maximally_mixed",
     "learn_transform",
     "math",

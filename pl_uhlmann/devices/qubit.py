@@ -39,6 +39,7 @@ from pl_uhlmann.devices.shifts import sampled_jacobian
 from pl_uhlmann.devices.shortcuts import (
     SplitRun,
     step_amplitude,
+    success_odds,
 )
 from pl_uhlmann.devices.simulator import PureState
 from pl_uhlmann.devices.steps import is_transform, simple_steps
@@ -48,7 +49,8 @@ from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import bare
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.overlap import AllZero, Overlap
+from pl_uhlmann.templates.failure import RealBlock
+from pl_uhlmann.templates.overlap import AllZero, Overlap, is_all_zero
 from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.templates.sequence import Staged
 
@@ -191,6 +193,9 @@ class UhlmannQubit(NotCompilable, Device):
             return self._chains.result(_with_explicit_wires(tape))
         if fidelities(tape):
             return self._run_fidelities(tape)
+        if _is_real_block(tape):
+            odds = success_odds(self._backend, tape[0].routine)
+            return bare(frequencies(odds, tape.shots, self._rng))
         if _is_amplified(tape):
             return self._frequency(tape)
         if (readout := readout_wires(tape)) and not lone_routine(tape).takes_copies:
@@ -290,6 +295,17 @@ def _is_amplified(tape: QuantumScript) -> bool:
         and isinstance(measured, ExpectationMP)
         and isinstance(measured.obs, AllZero)
         and measured.wires.toset() == tape[0].wires[: routine.step.target.width].toset()
+    )
+
+
+def _is_real_block(tape: QuantumScript) -> bool:
+    """Whether the tape is a trial of `find_degree`, and its usual measurement."""
+    routine, measured = lone_routine(tape), tape.measurements[0]
+    return (
+        isinstance(routine, RealBlock)
+        and len(tape.measurements) == 1
+        and is_all_zero(measured)
+        and measured.wires.toset() == tape[0].wires.subset(routine.flags).toset()
     )
 
 

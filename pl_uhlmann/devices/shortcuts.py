@@ -1,7 +1,8 @@
 """What `uhlmann.qubit` computes in place of the gates that it recognises."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pennylane as qml
@@ -19,7 +20,8 @@ from pl_uhlmann.devices.simulator import prepared
 from pl_uhlmann.devices.steps import is_transform
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.templates.amplification import TwoReflections
-from pl_uhlmann.templates.base import Template, plan_of
+from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
+from pl_uhlmann.templates.failure import RealBlock
 from pl_uhlmann.templates.overlap import Overlap
 from pl_uhlmann.templates.sequence import Exchange
 
@@ -30,11 +32,43 @@ def _purifications(backend: Backend, exchange: Exchange) -> list[np.ndarray]:
     return [backend.prepared(a.preparation).reshape(-1, 2**exchange.purifying) for a in accesses]
 
 
+class Spectrum(NamedTuple):
+    """The singular values of M, and the weight that each state has on each one's vector."""
+
+    values: np.ndarray
+    rho_weights: np.ndarray
+    sigma_weights: np.ndarray
+
+
+# An estimator runs dozens of circuits on one pair of states, in either order.
+_LATEST: WeakKeyDictionary[Backend, dict[Hashable, Spectrum]] = WeakKeyDictionary()
+
+
+def spectrum(backend: Backend, exchange: Exchange) -> Spectrum:
+    with qml.QueuingManager.stop_recording():
+        sides = (Subcircuit(a.preparation, range(a.width)) for a in (exchange.rho, exchange.sigma))
+        first, second = map(hash, sides)
+    if (key := (first, second, exchange.purifying)) not in _LATEST.get(backend, ()):
+        rho, sigma = _purifications(backend, exchange)
+        left, values, right = product_svd(rho, sigma)
+        own, other = (np.linalg.norm(part, axis=0) ** 2 for part in (rho @ left, sigma @ right))
+        _LATEST[backend] = {
+            (second, first, exchange.purifying): Spectrum(values, other, own),
+            key: Spectrum(values, own, other),
+        }
+    return _LATEST[backend][key]
+
+
 def overlap_amplitude(backend: Backend, overlap: Overlap) -> float:
     """|Σ s P(s)|."""
     exchange = overlap.transform.exchange
-    values = product_svd(*_purifications(backend, exchange)).values
+    values = spectrum(backend, exchange).values
     return min(1.0, abs(values @ exchange.response(values)))
+
+
+def success_odds(backend: Backend, block: RealBlock) -> float:
+    values, weights, _ = spectrum(backend, block.exchange)
+    return float(weights @ block.exchange.response(values).real ** 2)
 
 
 def step_amplitude(backend: Backend, step: TwoReflections) -> float:

@@ -1,14 +1,13 @@
 """Estimating the fidelity of two states with real shots."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from tqdm import tqdm
 
-from pl_uhlmann._checks import fraction, one_of
+from pl_uhlmann._checks import TooLargeError, fraction, one_of
 from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.access.states import (
@@ -23,55 +22,22 @@ from pl_uhlmann.circuits.routine import Block, Routine, split_wires
 from pl_uhlmann.devices.backend import require_vectors
 from pl_uhlmann.devices.density_run import Sources
 from pl_uhlmann.devices.seeding import Executor, generator
-from pl_uhlmann.estimation.inputs import device_labels, read_states
+from pl_uhlmann.estimation.degree import at_the_limit, require_circuits, search
+from pl_uhlmann.estimation.inputs import read_states
 from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate, require_one_model
+from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.estimation.shallow.estimate import estimate as shallow_estimate
 from pl_uhlmann.estimation.shallow.transform import prober_for, require_few, takes_copies
 from pl_uhlmann.estimation.statistics import estimation_bits
-from pl_uhlmann.estimation.trials import Trial, random_phase_state
+from pl_uhlmann.estimation.trials import random_phase_state
 from pl_uhlmann.math.arrays import DOUBLE
 from pl_uhlmann.math.pairs import PurifiedPair
 from pl_uhlmann.math.purifications import purification_on
-from pl_uhlmann.qsp.certificate import read_promise
-from pl_uhlmann.templates.base import Subcircuit
-from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero
+from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.certificate import Promise, read_promise
+from pl_uhlmann.qsp.sign import sign_within
 from pl_uhlmann.templates.planning import GivenState
-from pl_uhlmann.templates.registers import Labels, count_given, read_parties, read_work_wires
-
-
-@dataclass(frozen=True)
-class _DeviceRunner:
-    device: Executor
-    state_wires: Labels
-    work_wires: Any
-    bar: tqdm
-
-    @property
-    def least_shots(self) -> int:
-        return self.device.least_shots
-
-    def _labels(self, count: int) -> Labels:
-        return device_labels(self.device, self.state_wires, self.work_wires, count)
-
-    def _execute(self, routine: Routine, wires: Labels, measurement: Any, shots: int) -> Any:
-        tape = qml.tape.QuantumScript([Subcircuit(routine, wires)], [measurement], shots=shots)
-        (result,) = self.device([tape])
-        self.bar.update()
-        return result
-
-    def hits(self, trial: Trial, rounds: int, shots: int) -> int:
-        wires = self._labels(trial.routine.size)
-        watched = [wires[k] for k in trial.watched]
-        zeros = DiagonalExpectation(all_zero(watched))
-        count = round(shots * float(self._execute(trial.routine, wires, zeros, shots)))
-        return shots - count if trial.value else count
-
-    def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray:
-        labels = self._labels(routine.size)
-        readout = labels[-bits:]
-        # Frequencies, because Braket returns no samples without an observable.
-        shares = self._execute(routine, readout + labels[:-bits], qml.probs(readout), shots)
-        return np.repeat(np.arange(2**bits), np.rint(shots * np.asarray(shares)).astype(int))
+from pl_uhlmann.templates.registers import count_given, read_parties, read_work_wires
 
 
 def simulated_purification(state: GivenState, purifying: int) -> np.ndarray:
@@ -99,6 +65,7 @@ def estimate_fidelity(
     s_min: float | None = None,
     work_wires: Any = None,
     progress: bool = True,
+    degree: str | None = None,
 ) -> FidelityEstimate:
     """Estimates the root fidelity √F to within `delta`, with the given confidence.
 
@@ -122,6 +89,8 @@ def estimate_fidelity(
         work_wires: Wires for everything else. None takes the device's others, or unused labels.
             Under query access, one more than needed makes the gate count linear in the width.
         progress: Whether to show a progress bar on long runs.
+        degree: "auto" first searches as `find_degree` does, which pays for states of high rank.
+            The search's queries are counted, and its risk is part of `confidence`.
 
     >>> result = pu.estimate_fidelity(np.eye(2) / 2, [1, 0, 0, 0], [0], [1], delta=0.01, seed=1)
     >>> result.interval[0] <= 0.5**0.5 <= result.interval[1]
@@ -130,6 +99,8 @@ def estimate_fidelity(
     system, purifying = read_parties(system_wires, purifying_wires)
     delta, confidence = fraction("delta", delta), fraction("confidence", confidence)
     promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), len(purifying)))
+    if degree is not None and (one_of("degree", degree, ["auto"]) and method == "shallow"):
+        raise ValueError('degree="auto" concerns a polynomial, and method="shallow" has none.')
     rng = generator(seed)
     # The statistics get at least half of the interval's width, which bounds the estimation wires.
     reserved = len(system + purifying) + (method == "phase_estimation") * estimation_bits(delta)
@@ -154,19 +125,42 @@ def estimate_fidelity(
                 rng=rng,
                 tick=lambda _: bar.update(),
             )
+        if device is None:
+            device = "uhlmann.qubit" if isinstance(states[0], Oracle) else "uhlmann.mixed"
+        runner = DeviceRunner(Executor(device, seed, rng), system + purifying, work_wires, bar)
+        promise, searches = replace(promise, metric="root_fidelity"), []
+        risk = 1 - confidence
+
+        def searched(allowed: float, promise: Promise) -> SignPolynomial:
+            # The search costs most, and less the more it may lose.
+            allowed = max(allowed, min(0.5, 1.4 * delta))
+            searches.append(search(states, len(purifying), allowed, promise, risk / 2, runner))
+            if (polynomial := searches[0].polynomial).error_bound > allowed:
+                raise TooLargeError(at_the_limit(polynomial, "√F", allowed))
+            return polynomial
+
+        if degree is not None:
+            require_circuits(states)
         plan = plan_estimate(
             states,
             len(purifying),
             delta,
-            replace(promise, metric="root_fidelity"),
+            promise,
             method,
             spare_wires=max(0, count_given(work_wires) - reserved),
             randomised=randomised,
+            sign=sign_within if degree is None else searched,
         )
-        if device is None:
-            device = "uhlmann.mixed" if plan.sampled else "uhlmann.qubit"
-        runner = _DeviceRunner(Executor(device, seed, rng), system + purifying, work_wires, bar)
-        return plan.run(runner, confidence)
+        if not searches:
+            return plan.run(runner, confidence)
+        result, (found,) = plan.run(runner, 1 - risk / 2), searches
+    return replace(
+        result,
+        confidence=confidence,
+        queries=result.queries + found.queries,
+        shots=result.shots + found.shots,
+        max_depth=max(result.max_depth, found.max_depth),
+    )
 
 
 def promises(rho: Any, sigma: Any, system_wires: Any, purifying_wires: Any) -> dict[str, Any]:

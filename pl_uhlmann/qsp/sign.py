@@ -13,7 +13,7 @@ from scipy.special import i0
 from pl_uhlmann._checks import TooLargeError, fraction, whole_number
 from pl_uhlmann._report import readable
 from pl_uhlmann.qsp.certificate import Promise, certified_error, read_promise
-from pl_uhlmann.qsp.phases import MAX_DEGREE, Phases, solve_phases
+from pl_uhlmann.qsp.phases import MAX_DEGREE, TOLERANCE, Phases, solve_phases
 from pl_uhlmann.qsp.series import Enclosure, enclose, evaluate
 
 # Times (1 − t)², the polynomial that minimises max y(1 − P) subject to 0 < 1 − P ≤ 30 / y³, where
@@ -69,6 +69,11 @@ def _series(degree: int, window: float | None) -> tuple[np.ndarray, Enclosure]:
     angles, lower, upper = enclose(raw)
     scale = (1 - margin) / max(upper.max(), -lower.min())
     return scale * raw, Enclosure(angles, scale * lower, scale * upper)
+
+
+def least_value(polynomial: SignPolynomial) -> float:
+    """A certified lower bound on [0, 1], for the polynomial that its phases really apply."""
+    return float(_series(polynomial.degree, polynomial.window)[1].lower.min()) - TOLERANCE
 
 
 @lru_cache(maxsize=4096)
