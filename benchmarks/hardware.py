@@ -1,0 +1,173 @@
+"""`learn_transform` under IBM's noise models, from copies, and at 40+1 qubits.
+
+Each state is two entangling layers on a line. The second has the first's angles, each moved at
+random, and then a random unitary on its purifying wires. Name parts to run only those.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pennylane as qml
+from _measure import measure, registers, report
+
+import pl_uhlmann as pu
+
+warnings.filterwarnings("ignore", "seed does not reach")
+
+
+def line(angles):
+    for layer in angles:
+        for wire, turns in enumerate(layer):
+            qml.Rot(*turns, wire)
+        for wire in range(len(layer) - 1):
+            qml.CNOT([wire, wire + 1])
+
+
+def pair(n_a, n_b, seed, moved=None):
+    rng, width = np.random.default_rng(seed), n_a + n_b
+    angles = rng.uniform(0, 2 * np.pi, (2, width, 3))
+    others = angles + rng.normal(0, moved or 0.6 / width**0.5, angles.shape)
+    turns = rng.uniform(0, 2 * np.pi, (n_b, 3))
+
+    def sigma():
+        line(others)
+        for wire, own in enumerate(turns, n_a):
+            qml.Rot(*own, wire)
+
+    return lambda: line(angles), sigma
+
+
+def exact(rho, sigma, n_a, n_b, device="uhlmann.qubit", **options):
+    @qml.qnode(qml.device(device) if isinstance(device, str) else device)
+    def circuit():
+        rho()
+        return pu.fidelity(sigma, *registers(n_a, n_b), delta=0, **options)
+
+    return float(circuit())
+
+
+def noisy_device(name, wires, seed):
+    from qiskit_aer import AerSimulator
+    from qiskit_ibm_runtime import fake_provider
+
+    # The plugin would otherwise build this noise model anew for each circuit.
+    backend = AerSimulator.from_backend(getattr(fake_provider, name)())
+    return qml.device("qiskit.remote", wires, backend=backend, seed_transpiler=seed)
+
+
+def noise():
+    print("F, raw and calibrated; target: four of five calibrated within 0.05")
+    cases = [(1, 1, 40_000), (3, 1, 40_000), (2, 2, 300_000), (7, 1, 40_000)]
+    for n_a, n_b, shots in cases:
+        name, rows = "FakeTorino" if n_a + n_b > 5 else "FakeManilaV2", []
+        for seed in range(5):
+            states, device = pair(n_a, n_b, seed), noisy_device(name, n_a + n_b, seed)
+            found = pu.learn_transform(
+                *states, *registers(n_a, n_b), shots=shots, device=device, calibrate=True,
+                seed=seed, progress=False,
+            )  # fmt: skip
+            rows.append([exact(*states, n_a, n_b), found.raw_fidelity, found.fidelity])
+        best, raw, calibrated = np.array(rows).T
+        print(
+            f"  {name} {n_a}+{n_b}, {shots:,} shots in {found.circuits} circuits: "
+            f"F {best.round(2)}, raw error {(raw - best).round(3)}, "
+            f"calibrated {(calibrated - best).round(3)}",
+            flush=True,
+        )
+
+
+def training():
+    target, device = np.array([[0.7, 0.2], [0.2, 0.3]]), noisy_device("FakeManilaV2", 2, 0)
+
+    def body(x):
+        qml.RY(x[0], 0)
+        qml.CNOT([0, 1])
+        qml.RY(x[1], 0)
+
+    @qml.qnode(device, shots=1000)
+    def overlap(x, unitary):
+        body(x)
+        return pu.fidelity(target, [0], [1], unitary=unitary)
+
+    x, learned, optimiser = qml.numpy.array([0.3, 2.0]), None, qml.MomentumOptimizer(1.0, 0.5)
+    before = exact(lambda: body(x), target, 1, 1)
+    with qml.Tracker(device) as tracker:
+        for step in range(18):
+            if step % 3 == 0:
+                learned = pu.learn_transform(
+                    lambda x=x: body(x), target, [0], [1], shots=4000, device=device, start=learned
+                )
+            x = optimiser.step(lambda x, v=learned.unitary: -overlap(x, v), x)
+    after = exact(lambda: body(x), target, 1, 1)
+    print(
+        f"Training on FakeManilaV2: exact F {before:.3f} to {after:.4f}"
+        f" on {tracker.totals['shots']:,} shots; target: 0.98"
+    )
+
+
+def copies():
+    print("Mean loss of F from copies, over 40 pairs; target: under 0.01")
+    for n_a, n_b, count in [(3, 1, 10_000), (10, 1, 10_000), (3, 2, 150_000), (10, 2, 150_000)]:
+        means = []
+        for moved in (None, 10.0):
+            losses = []
+            for seed in range(40):
+                states = pair(n_a, n_b, seed, moved)
+                found = pu.learn_transform(
+                    *map(pu.Copies, states), *registers(n_a, n_b), shots=count // 2, seed=seed
+                )
+                reached = exact(*states, n_a, n_b, unitary=found.unitary)
+                losses.append(exact(*states, n_a, n_b) - reached)
+            means.append(np.mean(losses))
+        print(f"  {n_a}+{n_b}, {count:,} copies: near {means[0]:.4f}, unrelated {means[1]:.4f}")
+
+
+def coverage():
+    print("Coverage at 95% over 200 seeds, and the mean width of the interval of √F")
+    for n_b, shots in [(1, 40_000), (2, 2_000_000)]:
+        size, rng = 2**n_b, np.random.default_rng(0)
+        kets = rng.normal(size=(2, 8, size, 2)) @ [1, 1j]
+        near, rows = kets[0] + kets[1], np.arange(8)[:, None]
+        cases = {
+            "random": (kets[0], near),
+            "F = 1": (kets[0], kets[0] @ pu.random_unitary(n_b, seed=1)),
+            "F = 0": (kets[0] * (rows < 4), kets[1] * (rows >= 4)),
+            "singular M": (kets[0], near * (np.arange(size) == 0)),
+        }
+        for model, wrap in {"circuits": np.array, "copies": pu.Copies}.items():
+            cells = []
+            for name, states in cases.items():
+                states = [state / np.linalg.norm(state) for state in states]
+                root = np.linalg.svd(states[1].T @ states[0].conj())[1].sum()
+                given = [wrap(state.ravel()) for state in states]
+                low, high = np.transpose(
+                    [
+                        pu.learn_transform(*given, *registers(3, n_b), shots=shots, seed=k).interval
+                        for k in range(200)
+                    ]
+                )
+                held = np.mean((low - 1e-12 <= root) & (root <= high + 1e-12))
+                cells.append(f"{name} {held:.1%}, {np.mean(high - low):.3f}")
+            print(f"  3+{n_b} from {model}, {shots:,} shots: {'; '.join(cells)}", flush=True)
+
+
+def wide():
+    from qiskit_aer import AerSimulator
+
+    device = qml.device("qiskit.remote", 41, backend=AerSimulator(method="matrix_product_state"))
+    states = pair(40, 1, 0)
+    run = measure(
+        lambda: pu.learn_transform(
+            *states, *registers(40, 1), shots=20_000, device=device, progress=False
+        ),
+        1,
+    )
+    best = exact(*states, 40, 1, qml.device("uhlmann.qubit", backend="default.tensor"))
+    report("40+1 qubits on Aer", run, f"{run.value.fidelity:.3f} for F = {best:.3f}; target: 1 GB")
+
+
+PARTS = {part.__name__: part for part in (wide, copies, coverage, training, noise)}
+if __name__ == "__main__":
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
