@@ -318,6 +318,19 @@ def test_truncation_warns_and_its_bound_holds(options):
         pu.fidelity_matrix(states, range(5), range(5, 10), backend=backend)
 
 
+def test_a_state_vector_from_a_truncating_backend_warns():
+    circuit = qml.QNode(lambda: (qml.H(0), qml.state())[1], chain_device(max_bond_dim=2))
+    with pytest.warns(UserWarning, match="has no bound"):
+        np.testing.assert_allclose(circuit(), [0.5**0.5] * 2)
+
+
+def test_a_gradient_from_shots_on_a_short_chain():
+    weights, options = nearby(1, 2), {"degree": 3, "delta": 0.1}
+    wanted = value_and_gradient(fidelity_of(qml.device("uhlmann.qubit"), [0], **options), weights)
+    sampled = qml.set_shots(fidelity_of(chain_device(seed=1), [0], **options), 10**6)
+    np.testing.assert_allclose(value_and_gradient(sampled, weights), wanted, atol=0.01)
+
+
 def test_a_limit_that_is_not_reached_gives_no_warning():
     device = chain_device(max_bond_dim=4)
     with warnings.catch_warnings():

@@ -1,6 +1,7 @@
 """State vectors and their adjoint derivatives, from another PennyLane device."""
 
 import contextlib
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -113,6 +114,13 @@ class Backend:
     ) -> tuple[Device, QuantumScript]:
         """A device for the tape, and the tape with `wires` moved onto that device's first ones."""
         require_vectors(len(wires), 2)
+        if self.truncation not in (None, Truncation()):
+            warnings.warn(
+                "A circuit with a transformation, a mid-circuit measurement or qml.state() runs on "
+                "default.tensor itself, where the error from max_bond_dim or cutoff has no bound. "
+                "Leave those out, or use a Lightning backend.",
+                stacklevel=2,
+            )
         # Under MPI, each process must hold at least one whole qubit.
         width = max(len(wires), 0 if self.world is None else self.world.size.bit_length())
         if self.name and (isinstance(self.device, str) or len(self.device.wires) != width):

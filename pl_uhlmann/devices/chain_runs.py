@@ -32,7 +32,7 @@ from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Table, untabled
 from pl_uhlmann.templates.overlap import AllZero
 
-_VECTOR_UP_TO = 20  # wires; a tape without a fidelity is the backend's own up to here
+_VECTOR_UP_TO = 20  # wires
 
 
 def runs_as_chain(tape: QuantumScript) -> bool:
@@ -40,7 +40,9 @@ def runs_as_chain(tape: QuantumScript) -> bool:
     special = (qml.Snapshot, qml.Projector)
     if any(is_transform(op) or is_noise(op) or isinstance(op, special) for op in tape.operations):
         return False
-    if not fidelities(tape) and (len(tape.wires) <= _VECTOR_UP_TO or not runs_in_framework(tape)):
+    if not tape.wires or any(getattr(op, "copies", 0) for op in tape.operations):
+        return False
+    if len(tape.wires) > _VECTOR_UP_TO and not runs_in_framework(tape):
         return False
     return not any(type(m) is StateMP for m in tape.measurements)
 

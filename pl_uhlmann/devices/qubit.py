@@ -189,10 +189,6 @@ class UhlmannQubit(NotCompilable, Device):
         return read_all(_with_explicit_wires(tape), PureState(tape.operations), self._rng)
 
     def _run(self, tape: QuantumScript, **options: Any) -> Any:
-        if self._chains is not None and runs_as_chain(tape):
-            return self._chains.result(_with_explicit_wires(tape))
-        if fidelities(tape):
-            return self._run_fidelities(tape)
         if _is_real_block(tape):
             odds = success_odds(self._backend, tape[0].routine)
             return bare(frequencies(odds, tape.shots, self._rng))
@@ -201,6 +197,10 @@ class UhlmannQubit(NotCompilable, Device):
         if (readout := readout_wires(tape)) and not lone_routine(tape).takes_copies:
             amplitude = self._amplitude(tape[0].routine.step, tape[0].wires.labels[len(readout) :])
             return read_out(tape, readout, phase_estimation_law(amplitude, len(readout)), self._rng)
+        if self._chains is not None and runs_as_chain(tape):
+            return self._chains.result(_with_explicit_wires(tape))
+        if fidelities(tape):
+            return self._run_fidelities(tape)
         deferred = defers(tape, options.get("mcm_method"))
         if deferred and any(getattr(op, "copies", 0) for op in tape.operations):
             raise qml.exceptions.DeviceError(

@@ -108,7 +108,12 @@ def _factor(sites: Sequence[np.ndarray], is_open: Sequence[bool]) -> np.ndarray:
 
 def reduced_factor(chain: Chain, marked: Sequence[bool]) -> np.ndarray:
     """X with X X† the state of the marked sites, which must be few."""
-    _require_layout(2 ** sum(marked) * max(map(len, chain.tensors)), marked, [chain])
+    count, bond = sum(marked), max(map(len, chain.tensors))
+    require_memory(
+        4 * COMPLEX_BYTES * 2**count * bond * min(2**count * bond, 2 ** (len(marked) - count)),
+        f"The state of {count} wires of a chain",
+        "Measure fewer wires, or the mean of Pauli words.",
+    )
     first, last = np.flatnonzero(marked)[[0, -1]]
     chain = chain.copy()
     chain.move(first)
