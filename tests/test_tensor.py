@@ -198,6 +198,19 @@ def test_the_all_zero_probability_at_any_width():
     np.testing.assert_allclose(found, [*slopes, *-slopes, wanted], atol=1e-11)
 
 
+@pytest.mark.parametrize("wrap", [lambda qnode: qnode, pu.expand_fidelity], ids=["own", "gates"])
+def test_a_given_unitary_on_a_long_chain(wrap):
+    @wrap
+    @qml.qnode(chain_device())
+    def circuit(angle):
+        pairs([1.0] * 20)
+        turn = qml.RZ(angle, 21)
+        return pu.fidelity(lambda: pairs([1.0] * 20), range(21), range(21, 40), unitary=turn)
+
+    wanted = [-(np.sin(1) ** 2) * np.sin(0.7) / 2, 1 - (np.sin(1) * np.sin(0.35)) ** 2]
+    np.testing.assert_allclose(value_and_gradient(circuit, 0.7), wanted)
+
+
 def test_labels_lie_in_the_devices_order():
     labels = [f"q{k}" for k in range(40)]
 
