@@ -30,6 +30,7 @@ from pl_uhlmann.math.chains import Chain, Truncation, overlap
 from pl_uhlmann.measurements.overlap_circuit import BODY, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Table, untabled
+from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import AllZero
 
 _VECTOR_UP_TO = 20  # wires
@@ -60,6 +61,7 @@ class ChainRuns:
 
     def __init__(self, truncation: Truncation, wires: Any, rng: np.random.Generator) -> None:
         self.truncation, self._wires, self._rng, self.bound = truncation, wires, rng, 0.0
+        self._latest: dict[Hashable, tuple[ChainPair, np.ndarray]] = {}
 
     def sites(self, wires: Sequence[Hashable], used: Sequence[Hashable] = ()) -> dict[Any, int]:
         """The place of each wire. Labels that are not numbers go by the device, or by first use."""
@@ -84,19 +86,34 @@ class ChainRuns:
         return ChainCircuit.of(steps, range(len(sites)), self.truncation, set(keys.values())), keys
 
     def _pair(self, rho: Chain, sigma: Chain, system: Sequence[int]) -> ChainPair:
-        pair = ChainPair(rho, sigma, np.isin(range(len(rho.tensors)), system).tolist())
+        return self._noted(ChainPair(rho, sigma, np.isin(range(len(rho.tensors)), system).tolist()))
+
+    def _noted(self, pair: ChainPair) -> ChainPair:
         self.bound = max(self.bound, pair.truncation_bound())
         warn_of_truncation(pair.truncation_bound())
         return pair
 
-    def exchanged(self, exchange: Any, wires: Sequence[Hashable]) -> ChainPair:
-        """The two states of an exchange, on the first of these wires."""
+    @qml.QueuingManager.stop_recording()
+    def spectrum(self, exchange: Any, wires: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:
+        """M's singular values and ρ's weight on each, for states on the first of these wires.
+
+        An estimator runs dozens of circuits on one pair, in either order, so the latest is kept.
+        """
         wires = wires[: exchange.width]
-        sites = list(map(self.sites(wires).__getitem__, wires))
+        sites = tuple(map(self.sites(wires).__getitem__, wires))
+        system = sites[: exchange.width - exchange.purifying]
         routines = exchange.rho.preparation, exchange.sigma.preparation
-        length = max(routine.size for routine in routines)
-        rho, sigma = [self._circuit(routine, sites, length) for routine in routines]
-        return self._pair(rho.state, sigma.state, sites[: exchange.width - exchange.purifying])
+        first, second = (hash(Subcircuit(routine, range(routine.size))) for routine in routines)
+        if (key := (first, second, sites, system)) not in self._latest:
+            length = max(routine.size for routine in routines)
+            rho, sigma = [self._circuit(routine, sites, length) for routine in routines]
+            pair = self._pair(rho.state, sigma.state, system)
+            self._latest = {
+                (second, first, sites, system): (pair, pair.populations(1)),
+                key: (pair, pair.populations(0)),
+            }
+        pair, weights = self._latest[key]
+        return self._noted(pair).values, weights
 
     def result(self, tape: QuantumScript) -> Any:
         sites = self.sites(tape.wires.labels, tape.op_wires.labels)

@@ -231,7 +231,7 @@ class UhlmannQubit(NotCompilable, Device):
         if self._chains is None or not (isinstance(source, Overlap) and step.targets_zero):
             return step_amplitude(self._backend, step)
         exchange = source.transform.exchange
-        values = self._chains.exchanged(exchange, wires).values
+        values, _ = self._chains.spectrum(exchange, wires)
         return min(1.0, abs(values @ exchange.response(values)))
 
     def _frequency(self, tape: QuantumScript) -> Any:
