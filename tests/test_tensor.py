@@ -236,6 +236,27 @@ def test_estimators_on_sixty_wires(method):
     assert result.root_fidelity == pytest.approx(np.cos(0.1) ** 16, abs=0.05)
 
 
+@pytest.mark.parametrize("system", [[0, 1, 2], [4, 5], [1, 4], [2, 3, 4, 1], [0, 1, 5]])
+def test_the_search_for_a_degree_sees_the_odds_of_state_vectors(system):
+    states = [lambda w=w: brickwork(w) for w in nearby(3, 6)]
+    rest = [wire for wire in range(6) if wire not in system]
+    found, wanted = (
+        pu.find_degree(*states, system, rest, delta=0.1, seed=1, device=device)
+        for device in (chain_device(), qml.device("uhlmann.qubit", backend="default.qubit"))
+    )
+    assert found == wanted
+
+
+def test_a_certified_degree_on_sixty_wires():
+    states = [lambda x=x: pairs([x] * 30) for x in (1.0, 1.2)]
+    parties, options = (range(31), range(31, 60)), {"seed": 1, "device": chain_device()}
+    found = pu.find_degree(*states, *parties, delta=0.05, **options)
+    value = pu.fidelity_matrix(states, *parties, degree=found.degree, backend="default.tensor")
+    assert 0 <= np.cos(0.1) ** 32 - value[0, 1] <= found.error_bound <= 0.05
+    result = pu.estimate_fidelity(*states, *parties, delta=0.05, degree="auto", **options)
+    assert result.root_fidelity == pytest.approx(np.cos(0.1) ** 16, abs=0.05)
+
+
 def test_a_kernel_and_its_gradient():
     def kernel(weights, backend, **options):
         states = [lambda k=k: brickwork(weights[k]) for k in range(2)]

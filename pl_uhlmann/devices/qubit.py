@@ -190,7 +190,7 @@ class UhlmannQubit(NotCompilable, Device):
 
     def _run(self, tape: QuantumScript, **options: Any) -> Any:
         if _is_real_block(tape):
-            odds = success_odds(self._backend, tape[0].routine)
+            odds = self._odds(tape[0].routine, tape[0].wires.labels)
             return bare(frequencies(odds, tape.shots, self._rng))
         if _is_amplified(tape):
             return self._frequency(tape)
@@ -233,6 +233,12 @@ class UhlmannQubit(NotCompilable, Device):
         exchange = source.transform.exchange
         values, _ = self._chains.spectrum(exchange, wires)
         return min(1.0, abs(values @ exchange.response(values)))
+
+    def _odds(self, block: RealBlock, wires: Labels) -> float:
+        if self._chains is None:
+            return success_odds(self._backend, block)
+        values, weights = self._chains.spectrum(block.exchange, wires)
+        return float(weights @ block.exchange.response(values).real ** 2)
 
     def _frequency(self, tape: QuantumScript) -> Any:
         routine = tape[0].routine
