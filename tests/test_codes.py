@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -177,3 +178,62 @@ def test_a_batch_of_encoders_is_refused():
     encoder = qml.RX(np.array([0.1, 0.2]), 0)
     with pytest.raises(ValueError, match="not batches"):
         pu.transmit_entanglement(qml.BitFlip(0.1, 0), encoder, message_qubits=1, delta=0.1)
+
+
+def erased(odds=1.0, **options):
+    loss, code = qml.ResetError(odds, 0.0, 2), code_of(CODES["Leung"][0])
+    return pu.transmit_entanglement(loss, code, message_qubits=1, **{"delta": 0.05} | options)
+
+
+def test_a_found_degree_is_lower_and_keeps_its_bound():
+    result = erased(degree="auto", seed=0)
+    assert result.degree < erased().degree / 3
+    assert 0.95 <= result.bound <= result.fidelity == erased(degree=result.degree).fidelity
+    assert result == erased(degree="auto", seed=0)
+
+
+def test_the_search_runs_on_the_given_device_and_is_counted():
+    runs = []
+
+    @qml.transform
+    def counted(tape):
+        degree = tape[0].routine.exchange.polynomial.degree
+        runs.append(tape.shots.total_shots * (2 * degree + 1))
+        return [tape], lambda results: results[0]
+
+    result = erased(degree="auto", device=counted(qml.device("uhlmann.qubit")))
+    assert result.queries - 2 * result.degree == result.search_queries == sum(runs) > 0
+
+
+def test_merging_finds_its_degree_while_it_is_differentiated():
+    def merge(angle, degree):
+        state = [qml.H(0), qml.CNOT([0, 1]), qml.CRY(angle, [1, 2])]
+        options = {"ebits": 0, "unitary": "haar", "delta": 0.1, "degree": degree, "seed": 4}
+        return pu.merge_state(state, (1, 1, 1), **options)
+
+    found = merge(2.0, "auto")
+    assert found.degree < merge(2.0, None).degree and found.bound <= found.fidelity
+    slope = ref.gradient("autograd", lambda x: merge(x, "auto").fidelity, 2.0)
+    assert_allclose(
+        slope, ref.finite_difference(lambda x: merge(x, found.degree).fidelity, 2.0), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    "attempt, message",
+    [
+        (lambda: erased(degree="best"), "auto"),
+        (lambda: erased(degree="auto", delta=0), "no degree to find"),
+        (lambda: erased(device="default.qubit"), "device runs the search"),
+        (lambda: jax.jit(lambda p: erased(p, degree="auto").fidelity)(0.1), "jit and vmap hide"),
+        (
+            lambda: pu.merge_state(
+                pu.Copies(qml.H(0)), (1, 1, 1), ebits=0, unitary="haar", delta=0.1, degree="auto"
+            ),
+            "runs circuits backwards",
+        ),
+    ],
+)
+def test_what_the_search_refuses(attempt, message):
+    with pytest.raises(ValueError, match=message):
+        attempt()

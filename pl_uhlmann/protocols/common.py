@@ -53,6 +53,7 @@ class ProtocolResult:
         queries: The runs of the states' circuits or their inverses, each with one dilation.
         copies: The copies of the state, or the uses of the channel.
         qubits: The wires of the receiver's circuit.
+        search_queries: How many of the `queries` went into the search of `degree="auto"`.
     """
 
     fidelity: float | Array
@@ -62,6 +63,7 @@ class ProtocolResult:
     queries: int | None
     copies: int
     qubits: int
+    search_queries: int = 0
 
     def __str__(self) -> str:
         rows = {
@@ -69,7 +71,8 @@ class ProtocolResult:
             "decoupling fidelity": _shown(self.decoupling_fidelity),
             "certified bound": _shown(self.bound),
         }
-        counts = {name: getattr(self, name) for name in ("degree", "queries", "copies", "qubits")}
+        names = "degree", "queries", "search_queries", "copies", "qubits"
+        counts = {name.replace("_", " "): getattr(self, name) for name in names}
         return summary("Protocol result", rows | {k: readable(n) for k, n in counts.items() if n})
 
 
@@ -78,11 +81,12 @@ def _shown(value: Array) -> str:
 
 
 def run_protocol(
-    source: Routine, target: Routine, transform: Transform, goal: Sequence[Step]
+    source: Routine, target: Routine, goal: Sequence[Step], transform: Transform, searched: int
 ) -> ProtocolResult:
     """Prepares the source, applies `transform`, and compares the wires of `goal` with its state.
 
-    The system's wires come first in the source, and the receiver's own wires follow.
+    The system's wires come first in the source, and the receiver's own wires follow. `searched`
+    queries went into finding the degree.
     """
     refuse_batches("The protocol's arguments", (source, target))
     own = transform.exchange.purifying
@@ -118,9 +122,10 @@ def run_protocol(
         decoupling_fidelity=_probability(decoupling),
         bound=_probability((decoupling - error) * (constant(decoupling) > error)),
         degree=receiver.degree,
-        queries=receiver.queries,
+        queries=None if receiver.queries is None else receiver.queries + searched,
         copies=receiver.copies,
         qubits=len(receiver.wires),
+        search_queries=searched,
     )
 
 

@@ -14,6 +14,8 @@ from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
+from pl_uhlmann.devices.seeding import generator
+from pl_uhlmann.protocols.accuracy import Accuracy
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -21,8 +23,8 @@ from pl_uhlmann.protocols.common import (
     transform_between,
 )
 from pl_uhlmann.protocols.encoders import drawn_encoder, read_encoder
+from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
-from pl_uhlmann.templates.sequence import Transform
 
 
 @dataclass(frozen=True)
@@ -85,14 +87,17 @@ class _Link:
         target = purified(not square, stand_in, list(bell_pairs(r, decoded)))
         return purified(True, r, correction), target, len(r + e)
 
-    def transform(self, rank: int | None, **options: Any) -> Transform:
+    def rank(self, promised: int | None) -> int:
         most = 2 ** (self.channel.output_qubits + self.ebits)
-        rank = most if rank is None else min(most, whole_number("rank", rank))
+        return most if promised is None else min(most, whole_number("rank", promised))
+
+    def states(self) -> tuple[GivenState, GivenState, int]:
+        """The source and the target as the decoder may use them, and the size of their system."""
         if self.choi_min is not None:
-            return transform_between(*self.from_uses(), rank=rank, **options)
+            return self.from_uses()
         *circuits, system = self.dilated()
         source, target = (Oracle(circuit, circuit.size) for circuit in circuits)
-        return transform_between(source, target, system, rank=rank, **options)
+        return source, target, system
 
 
 class UhlmannDecoder(ProtocolTemplate):
@@ -139,7 +144,7 @@ class UhlmannDecoder(ProtocolTemplate):
             raise ValueError(
                 f"wires has {len(output)} wires, and channel gives {link.channel.output_qubits}."
             )
-        routine = link.transform(rank, delta=delta, s_min=s_min)
+        routine = transform_between(*link.states(), delta=delta, rank=link.rank(rank), s_min=s_min)
         super().__init__(routine, output + halves + message, work_wires)
 
 
@@ -152,13 +157,23 @@ def transmit_entanglement(
     delta: float,
     rank: int | None = None,
     s_min: float | None = None,
+    degree: int | str | None = None,
+    confidence: float = 0.95,
+    device: Any = None,
     seed: Any = None,
 ) -> ProtocolResult:
     """Sends half of a maximally entangled state through a channel, decodes it, and reports.
 
-    The arguments are those of `UhlmannDecoder`. `encoder` may also be "haar" or "clifford", drawn
+    Most arguments are those of `UhlmannDecoder`. `encoder` may also be "haar" or "clifford", drawn
     with `seed` on the channel's whole input. The result's fidelities are differentiable in the
     encoder and the channel.
+
+    Args:
+        degree: An odd degree to use in place of the one that `delta` gives. "auto" searches for
+            one as `find_degree` does, and counts the search's queries in the result.
+        confidence: For "auto", the least probability that the result's `bound` holds.
+        device: For "auto", the device that runs the search. The default is `uhlmann.qubit`. The
+            result's fidelities are always simulated.
 
     >>> noise = qml.PhaseFlip(0.1, 0)
     >>> result = pu.transmit_entanglement(noise, np.eye(2), message_qubits=1, delta=0.01)
@@ -166,11 +181,12 @@ def transmit_entanglement(
     0.9, with 0.82 guaranteed
     """
     message, ebits = whole_number("message_qubits", message_qubits), whole_number("ebits", ebits, 0)
+    accuracy = Accuracy(delta, s_min, degree, confidence, device, seed, generator(seed))
     if isinstance(encoder, str):
         dimension = input_dimension(read_channel(channel, range(message + ebits))[0])
-        encoder = drawn_encoder(encoder, dimension, message + ebits, seed)
+        encoder = drawn_encoder(encoder, dimension, message + ebits, accuracy.rng)
     link = _Link.read(channel, encoder, message, ebits)
     r, *_, decoded, _ = link.registers(link.channel.environment_qubits)
     source, target, _ = link.dilated()
-    transform = link.transform(rank, delta=delta, s_min=s_min)
-    return run_protocol(source, target, transform, bell_pairs(r, decoded))
+    plan = accuracy.plan(*link.states(), link.rank(rank))
+    return run_protocol(source, target, bell_pairs(r, decoded), *plan)

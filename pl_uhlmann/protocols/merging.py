@@ -17,9 +17,11 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
+from pl_uhlmann.devices.seeding import generator
 from pl_uhlmann.math.foreign import subsystems
 from pl_uhlmann.math.padding import padded_ket
 from pl_uhlmann.math.reader import read_state
+from pl_uhlmann.protocols.accuracy import Accuracy
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -27,8 +29,8 @@ from pl_uhlmann.protocols.common import (
     transform_between,
 )
 from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
+from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
-from pl_uhlmann.templates.sequence import Transform
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,14 @@ class _Merge:
         source = state(r, s, e, b), self.unitary(s, e), *record
         return Block(width, source), Block(width, (*self.goal(state), *bell_pairs(e, x)))
 
-    def transform(self, sampled: bool, **options: Any) -> Transform:
+    def states(self, sampled: bool) -> tuple[GivenState, GivenState, int]:
+        """The source and the target as Bob may use them, and the size of their system."""
         use = Copy(self.state, self.state.size) if sampled else self.state
         source, target = (
             Sampler(Copy(block, block.size, given=False)) if sampled else Oracle(block, block.size)
             for block in self.circuits(use)
         )
-        return transform_between(source, target, self.system, **options)
+        return source, target, self.system
 
 
 class StateMerging(ProtocolTemplate):
@@ -138,7 +141,8 @@ class StateMerging(ProtocolTemplate):
             )
         reference = whole_number("reference_qubits", reference_qubits, 0)
         merge = _Merge.read(state, unitary, reference, len(merged), len(bob), len(halves))
-        routine = merge.transform(isinstance(state, Copies), delta=delta, rank=rank, s_min=s_min)
+        states = merge.states(isinstance(state, Copies))
+        routine = transform_between(*states, delta=delta, rank=rank, s_min=s_min)
         super().__init__(routine, bob + outcome + merged + halves, work_wires)
 
 
@@ -151,14 +155,17 @@ def merge_state(
     delta: float,
     rank: int | None = None,
     s_min: float | None = None,
+    degree: int | str | None = None,
+    confidence: float = 0.95,
+    device: Any = None,
     seed: Any = None,
 ) -> ProtocolResult:
     """Runs state merging, and reports the fidelity of the merged state together with its ebits.
 
     `qubits` are the sizes of the reference, Alice's share and Bob's. Alice keeps her first `ebits`
-    qubits and measures the rest. `unitary` may also be "haar" or "clifford", drawn with `seed`. The
-    other arguments are those of `StateMerging`. The result's fidelities are differentiable in the
-    state and the unitary.
+    qubits and measures the rest. `unitary` may also be "haar" or "clifford", drawn with `seed`.
+    `degree`, `confidence` and `device` are as in `transmit_entanglement`, and the other arguments
+    as in `StateMerging`. The result's fidelities are differentiable in the state and the unitary.
 
     >>> ghz = np.eye(8)[[0, 7]].sum(axis=0) / np.sqrt(2)
     >>> result = pu.merge_state(ghz, (1, 1, 1), ebits=0, unitary=qml.H(0), delta=0.01)
@@ -170,8 +177,9 @@ def merge_state(
     reference, alice, bob = (whole_number(f"qubits[{k}]", qubits[k], k % 2) for k in range(3))
     if whole_number("ebits", ebits, 0) > alice:
         raise ValueError(f"ebits is {ebits}, and Alice has only {alice} qubits to keep.")
+    accuracy = Accuracy(delta, s_min, degree, confidence, device, seed, generator(seed))
     if isinstance(unitary, str):
-        unitary = random_unitary(alice, unitary, seed=seed)
+        unitary = random_unitary(alice, unitary, seed=accuracy.rng)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))
-    transform = merge.transform(isinstance(state, Copies), delta=delta, rank=rank, s_min=s_min)
-    return run_protocol(*merge.circuits(merge.state), transform, merge.goal(merge.state))
+    plan = accuracy.plan(*merge.states(isinstance(state, Copies)), rank)
+    return run_protocol(*merge.circuits(merge.state), merge.goal(merge.state), *plan)

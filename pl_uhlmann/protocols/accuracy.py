@@ -1,0 +1,75 @@
+"""How a protocol's function comes by its degree: from `delta`, from the user, or by a search."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_uhlmann._checks import fraction, one_of
+from pl_uhlmann._report import progress_bar
+from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.circuits.routine import split_params, without_gradient
+from pl_uhlmann.devices.seeding import Executor
+from pl_uhlmann.estimation.degree import at_the_limit, search
+from pl_uhlmann.estimation.runner import DeviceRunner
+from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.protocols.common import transform_between
+from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.templates.planning import GivenState
+from pl_uhlmann.templates.sequence import Transform
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The arguments of these names, and the generator that `seed` made."""
+
+    delta: float
+    s_min: float | None
+    degree: int | str | None
+    confidence: float
+    device: Any
+    seed: Any
+    rng: np.random.Generator
+
+    def plan(
+        self, source: GivenState, target: GivenState, system: int, rank: int | None
+    ) -> tuple[Transform, int]:
+        """The transformation, and the queries that finding its degree took."""
+        options = {"delta": self.delta, "rank": rank, "s_min": self.s_min}
+        risk = 1 - fraction("confidence", self.confidence)
+        if not isinstance(self.degree, str):
+            if self.device is not None:
+                raise ValueError(
+                    'device runs the search of degree="auto", and nothing else. Leave it out, or '
+                    "put the protocol's template in a QNode on that device."
+                )
+            return transform_between(source, target, system, degree=self.degree, **options), 0
+        one_of("degree", self.degree, ["auto"])
+        if not (isinstance(source, Oracle) and isinstance(target, Oracle)):
+            raise ValueError(
+                'degree="auto" runs circuits backwards, which Copies and ChannelUses do not allow. '
+                "Give the state or the channel itself, or a promise in place of the search."
+            )
+        if (delta := fraction("delta", self.delta, zero=True)) == 0:
+            raise ValueError('delta=0 has no degree to find. Raise it, or leave out degree="auto".')
+        if any(concrete(p) is None for p in split_params((source, target))[0]):
+            raise ValueError(
+                'degree="auto" needs the values of the arguments, which jit and vmap hide. Search '
+                "once outside, and pass the result's degree."
+            )
+        exchange = transform_between(source, target, system, degree=1, **options).exchange
+        promise = read_promise(rank, self.s_min, "fidelity", 2 ** min(system, exchange.purifying))
+        device = Executor(
+            "uhlmann.qubit" if self.device is None else self.device, self.seed, self.rng
+        )
+        with qml.QueuingManager.stop_recording(), progress_bar(False, "circuits") as bar:
+            runner = DeviceRunner(device, tuple(range(source.width)), None, bar)
+            states = without_gradient((source, target))
+            found = search(states, exchange.purifying, delta, promise, risk, runner)
+        polynomial = found.polynomial
+        if polynomial.error_bound > delta:
+            warnings.warn(at_the_limit(polynomial, "F", delta), stacklevel=3)
+        transform = Transform(replace(exchange, polynomial=polynomial), polynomial.error_bound)
+        return transform, found.queries
