@@ -4,6 +4,7 @@ Each state is two entangling layers on a line. The second has the first's angles
 random, and then a random unitary on its purifying wires. Name parts to run only those.
 """
 
+import functools
 import sys
 import warnings
 
@@ -48,15 +49,38 @@ def exact(rho, sigma, n_a, n_b, device="uhlmann.qubit", **options):
 
 
 def noisy_device(name, wires, seed):
-    from qiskit_aer import AerSimulator
+    """The model on the line that Qiskit picks. Aer rereads its errors for every circuit, which for
+    all 133 qubits of FakeTorino takes longer than the circuit."""
+    from qiskit import QuantumCircuit, transpile
+    from qiskit_aer import AerSimulator, noise
     from qiskit_ibm_runtime import fake_provider
 
-    # The plugin would otherwise build this noise model anew for each circuit.
-    backend = AerSimulator.from_backend(getattr(fake_provider, name)())
-    return qml.device("qiskit.remote", wires, backend=backend, seed_transpiler=seed)
+    chip, chain = getattr(fake_provider, name)(), QuantumCircuit(wires)
+    chain.cx(range(wires - 1), range(1, wires))
+    chain.measure_all()
+    line = transpile(chain, chip, seed_transpiler=seed).layout.final_index_layout()
+    model = noise.NoiseModel(["cx", "cz", "rz", "sx", "x", "id"])
+    for qubits, error in noise.device.basic_device_readout_errors(target=chip.target):
+        if set(qubits) <= set(line):
+            model.add_readout_error(error, qubits)
+    for gate, qubits, error in gate_errors(name):
+        if set(qubits) <= set(line):
+            model.add_quantum_error(error, gate, qubits)
+    backend = AerSimulator.from_backend(chip, noise_model=model)
+    return qml.device(
+        "qiskit.remote", wires, backend=backend, initial_layout=line, seed_transpiler=seed
+    )
 
 
-def noise():
+@functools.cache
+def gate_errors(name):
+    from qiskit_aer.noise.device import basic_device_gate_errors
+    from qiskit_ibm_runtime import fake_provider
+
+    return basic_device_gate_errors(target=getattr(fake_provider, name)().target)
+
+
+def under_noise():
     print("F, raw and calibrated; target: four of five calibrated within 0.05")
     cases = [(1, 1, 40_000), (3, 1, 40_000), (2, 2, 300_000), (7, 1, 40_000)]
     for n_a, n_b, shots in cases:
@@ -167,7 +191,7 @@ def wide():
     report("40+1 qubits on Aer", run, f"{run.value.fidelity:.3f} for F = {best:.3f}; target: 1 GB")
 
 
-PARTS = {part.__name__: part for part in (wide, copies, coverage, training, noise)}
+PARTS = {part.__name__: part for part in (wide, copies, coverage, training, under_noise)}
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()

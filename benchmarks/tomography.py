@@ -36,7 +36,7 @@ def curves(n_a):
     def by_tomography(copies):
         results = [
             pu.transform_by_tomography(*kets, *registers(n_a, 1), copies=copies, seed=seed)
-            for seed in range(5)
+            for seed in range(5 if n_a < 7 else 2)
         ]
         return results[0].copies, np.mean([result.fidelity for result in results])
 
@@ -48,22 +48,31 @@ def curves(n_a):
         )
         return max(tries, key=lambda point: point[1])
 
+    def by_learning(copies):
+        given = *map(pu.Copies, kets), *registers(n_a, 1)
+        found = (pu.learn_transform(*given, shots=copies // 2, seed=seed) for seed in range(20))
+        turned = (kets[0].reshape(-1, 2) @ one.unitary.T for one in found)
+        return copies, np.mean([abs(np.vdot(kets[1], ket)) ** 2 for ket in turned])
+
+    settings = 2 * 3 ** (n_a + 1)
     points = {
-        "tomography, copies": [by_tomography(2 * 3 ** (n_a + 1) * 4**k) for k in range(7)],
-        "our circuit, copies": [by_copies(10**k) for k in range(2, 9)],
-        "our circuit, queries": [
+        "tomography, copies": [by_tomography(settings * 4**k) for k in range(7 if n_a < 7 else 2)],
+        "learn_transform, copies": [by_learning(1000 * 2**k) for k in range(9)],
+        "paper's circuit, queries": [
             reached("uhlmann.qubit", kets, n_a, kets, degree=d)
             for d in (3, 7, 11, 15, 23, 31, 63, 127)
         ],
     }
+    if n_a < 7:  # past this its density matrices are too slow
+        points["paper's circuit, copies"] = [by_copies(10**k) for k in range(2, 9)]
     return {
         name: np.array([(used, best - value) for used, value in p]) for name, p in points.items()
     }
 
 
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharex=True, sharey=True, layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(12, 3.4), sharex=True, sharey=True, layout="constrained")
 print(f"The least tried that lose under {GOAL} of F")
-for ax, n_a in zip(axes, (1, 3, 5), strict=True):
+for ax, n_a in zip(axes, (1, 3, 5, 7), strict=True):
     row = []
     for name, points in curves(n_a).items():
         ax.loglog(*points.T, "o-", label=name)
