@@ -6,6 +6,9 @@ nav:
       - Train on a fidelity: training.md
       - How the circuit works: circuit.md
       - Estimates, copies and costs: access-models.md
+      - From the simulator to a QPU: hardware.md
+      - Let the states choose the degree: degree.md
+      - Long chains: long-chains.md
       - Protocols: protocols.md
   - Notebooks: [] # filled from demos/ by the hooks
   - Reference:
@@ -18,6 +21,7 @@ nav:
   - Proofs and design:
       - The paper: paper.md
       - Derivations: derivations.md
+      - Bounds of the shallow method: shallow-bounds.md
       - Architecture: architecture.md
 theme:
   name: material

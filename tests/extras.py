@@ -17,8 +17,6 @@ _EXTRA_OF = {
     "cvxpy": "dev",
     "dask": "dev",
     "jax": "jax",
-    "latex2mathml": "dev",
-    "mkdocs": "dev",
     "mpi4py": "mpi",
     "qiskit": "qiskit",
     "qiskit_aer": "qiskit",

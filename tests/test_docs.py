@@ -37,6 +37,12 @@ def test_the_reference_lists_every_public_name():
     assert public | set(pu.__all__) - set(modules) <= listed
 
 
+def test_every_page_is_in_the_sidebar_and_the_readme():
+    pages = {page.name for page in ROOT.glob("docs/*.md")}
+    assert set(re.findall(r": (\S+\.md)$", (ROOT / "mkdocs.yml").read_text(), re.M)) == pages
+    assert set(re.findall(r"\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text())) == pages
+
+
 def test_the_readme_lists_every_extra():
     assert set(PROJECT["optional-dependencies"]) == set(
         re.findall(r"`\[(\w+)\]`", (ROOT / "README.md").read_text())
