@@ -161,8 +161,8 @@ def test_a_density_matrix_as_the_target_of_a_long_chain():
 
     for purifying in (None, [wire for wire in range(60) if wire != 20]):
         assert circuit(0.3, purifying) == pytest.approx(wanted(0.3))
-    slope = qml.grad(circuit)(qml.numpy.array(0.3), None)
-    assert slope == pytest.approx(qml.grad(wanted)(qml.numpy.array(0.3)))
+        slope = qml.grad(circuit, argnums=0)(qml.numpy.array(0.3), purifying)
+        assert slope == pytest.approx(qml.grad(wanted)(qml.numpy.array(0.3)))
 
 
 def test_other_measurements_and_batches_stand_beside_it():

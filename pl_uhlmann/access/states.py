@@ -132,7 +132,7 @@ def read_array_state(name: str, state: Any, system: int, purifying: int | None) 
     else:
         ket = read_state(name, array, kets=True).array
         routine = Amplitudes(length.bit_length() - 1, (ket,), rounding)
-    if split_params(routine)[0][0].ndim > routine.param_rank + 1:
+    if split_params(routine)[0][0].ndim > param_ranks(routine)[0] + 1:
         raise ValueError(f"{name} has shape {shape}, and a circuit broadcasts over one axis only.")
     return routine if purifying is None else routine.beside_idle(system + purifying)
 

@@ -92,8 +92,10 @@ def _without_idle(routine: Routine, system: int) -> Routine:
     if isinstance(routine, Block) and len(routine.items) == 1:
         (step,) = routine.items
         leading = tuple(range(max(system, len(step.wires))))
-        if isinstance(step, Call) and step.repeats == 1 and step.wires == leading:
-            return step.routine
+        if isinstance(step, Call) and step.repeats == 1:
+            anywhere = isinstance(step.routine, Purified) and step.routine.system == system
+            if step.wires == leading or (anywhere and step.wires[:system] == leading[:system]):
+                return step.routine
     return routine
 
 
