@@ -200,7 +200,8 @@ def test_circuits_from_copies_stay_within_their_bias(rng, method):
     for tape in tapes[:1] + tapes[-1:]:
         factor = round(np.sqrt(tape[0].copies / tapes[0][0].copies))
         probability = qml.execute([tape.copy(shots=None)], qml.device("uhlmann.mixed"))[0]
-        assert abs(probability - np.sin(factor * angle) ** 2) <= 0.02
+        hit = 1 - probability if method == "iterative" else probability  # its flag shows 1
+        assert abs(hit - np.sin(factor * angle) ** 2) <= 0.02
     assert factor > 1
 
 
