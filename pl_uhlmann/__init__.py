@@ -4,7 +4,7 @@ The algorithms are those of Utsumi, Nakata, Wang and Takagi, "Quantum algorithms
 transformation" (arXiv:2509.03619).
 """
 
-from pl_uhlmann import math, plot, qsp
+from pl_uhlmann import math, plot, qsp, typing
 from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
 from pl_uhlmann.estimation.cost import Cost, transform_cost
@@ -87,4 +87,5 @@ __all__ = [
     "transform_by_tomography",
     "transform_cost",
     "transmit_entanglement",
+    "typing",
 ]

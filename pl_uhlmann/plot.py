@@ -1,7 +1,7 @@
 """Pictures of a polynomial's certificate and of costs."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,14 +11,17 @@ from pl_uhlmann.qsp import SignPolynomial
 
 __all__ = ["cost", "polynomial"]
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _axes(ax: Any) -> Any:
+
+def _axes(ax: "Axes | None") -> "Axes":
     import matplotlib.pyplot as plt  # late: it takes most of a second
 
     return plt.subplots(figsize=(6.4, 3.6), layout="constrained")[1] if ax is None else ax
 
 
-def polynomial(sign: SignPolynomial, ax: Any = None) -> Any:
+def polynomial(sign: SignPolynomial, ax: "Axes | None" = None) -> "Axes":
     """Draws how far a sign polynomial falls short of 1, and what that costs in √F.
 
     Returns the axes.
@@ -37,7 +40,7 @@ def polynomial(sign: SignPolynomial, ax: Any = None) -> Any:
     return ax
 
 
-def cost(price: Cost, ax: Any = None) -> Any:
+def cost(price: Cost, ax: "Axes | None" = None) -> "Axes":
     """Draws the queries or copies of a `Cost` beside the paper's, and the orders of growth.
 
     Returns the axes.

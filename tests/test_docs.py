@@ -1,9 +1,11 @@
 """Every example in the README and the manual runs, and every public name is in the manual."""
 
+import inspect
 import re
 import tomllib
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
 import pytest
 from packaging.version import Version
@@ -32,7 +34,7 @@ def test_examples(page):
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"^::: pl_uhlmann\.(\S+)", (ROOT / "docs/api.md").read_text(), re.M))
-    modules = {"math": pu.math, "qsp": pu.qsp, "plot": pu.plot}
+    modules = {"math": pu.math, "qsp": pu.qsp, "plot": pu.plot, "typing": pu.typing}
     public = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
     assert public | set(pu.__all__) - set(modules) <= listed
 
@@ -53,3 +55,15 @@ def test_ci_runs_the_lower_bounds():
     bounds = dict(re.match(r"([\w-]+)>=([\d.]+)", d).groups() for d in PROJECT["dependencies"])
     pins = dict(re.findall(r"^([\w-]+)==(\S+)", (ROOT / ".ci/lowest.txt").read_text(), re.M))
     assert {k: Version(v) for k, v in pins.items()} == {k: Version(v) for k, v in bounds.items()}
+
+
+def test_public_arguments_have_named_types():
+    public = [getattr(m, name) for m in (pu, pu.math, pu.qsp, pu.plot) for name in m.__all__]
+    functions = [f.__init__ if inspect.isclass(f) else f for f in public]
+    vague = {
+        name
+        for function in filter(inspect.isfunction, functions)
+        for name, kind in function.__annotations__.items()
+        if kind is Any and name != "return"
+    }
+    assert vague <= {"executor", "options"}

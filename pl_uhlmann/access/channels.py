@@ -21,6 +21,7 @@ from pl_uhlmann.math.foreign import foreign_choi, is_foreign_channel, is_foreign
 from pl_uhlmann.math.kraus import kraus_of_choi, read_kraus, stinespring
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.reader import read_array, read_density
+from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
 
 
 class Channel:
@@ -45,7 +46,7 @@ class Channel:
 
     _levels = 0
 
-    def __init__(self, channel: Any, wires: Any = None) -> None:
+    def __init__(self, channel: ChannelLike, wires: WiresLike | None = None) -> None:
         if is_circuit(channel):
             ops = [_off_the_edge(op) for op in listed("channel", channel)]
             labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
@@ -68,7 +69,7 @@ class Channel:
         self.input_qubits, self.output_qubits = inputs, len(self._outputs)
 
     @classmethod
-    def from_choi(cls, choi: Any, input_dim: int) -> Self:
+    def from_choi(cls, choi: ArrayState, input_dim: int) -> Self:
         """From Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with trace `input_dim` or 1."""
         inputs = whole_number("input_dim", input_dim)
         if not is_foreign_channel(choi):
@@ -78,7 +79,9 @@ class Channel:
         return cls(choi)
 
     @classmethod
-    def from_stinespring(cls, circuit: Any, input_wires: Any, output_wires: Any) -> Self:
+    def from_stinespring(
+        cls, circuit: Any, input_wires: WiresLike, output_wires: WiresLike
+    ) -> Self:
         """From a unitary circuit whose other wires start in |0⟩ and end as the environment."""
         inputs, outputs = (qml.wires.Wires(w).labels for w in (input_wires, output_wires))
         ops = listed("circuit", circuit)
@@ -121,7 +124,7 @@ class ChannelUses:
     True
     """
 
-    channel: Any
+    channel: ChannelLike
     eigenvalue_min: float | None = None
 
     def __post_init__(self) -> None:

@@ -17,6 +17,7 @@ from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors
 from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.math.purifications import density_rank
 from pl_uhlmann.math.reader import read_array, read_density, read_state
+from pl_uhlmann.typing import State
 
 _PADDED_UP_TO = 16  # purifying wires
 
@@ -33,7 +34,7 @@ class Copies:
     True
     """
 
-    state: Any
+    state: State
 
     def __post_init__(self) -> None:
         _refuse_nesting(self)
@@ -56,7 +57,7 @@ class MixedCopies:
     True
     """
 
-    density_matrix: Any
+    density_matrix: State
     eigenvalue_min: float | None = None
 
     def __post_init__(self) -> None:
@@ -217,7 +218,7 @@ def read_access(
 
 
 def read_accesses(
-    rho: Any, sigma: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
+    rho: State, sigma: State, system: Sequence[Hashable], purifying: Sequence[Hashable]
 ) -> tuple[Oracle | Sampler | Unpurified, Oracle | Sampler | Unpurified]:
     if {type(rho), type(sigma)} == {Copies, MixedCopies}:
         raise ValueError(

@@ -53,6 +53,7 @@ from pl_uhlmann.templates.failure import RealBlock
 from pl_uhlmann.templates.overlap import AllZero, Overlap, is_all_zero
 from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.templates.sequence import Staged
+from pl_uhlmann.typing import Seed, WiresLike
 
 _OWN_METHODS = ("best", "backprop", "adjoint", "device")
 
@@ -86,11 +87,11 @@ class UhlmannQubit(NotCompilable, Device):
 
     def __init__(
         self,
-        wires: Any = None,
+        wires: WiresLike | None = None,
         shots: Any = None,
         *,
         backend: str | Device = DEFAULT_BACKEND,
-        seed: Any = "global",
+        seed: Seed = "global",
         **backend_options: Any,
     ) -> None:
         super().__init__(wires=wires, shots=shots)

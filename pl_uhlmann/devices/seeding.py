@@ -13,16 +13,17 @@ from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of, runs_under_mpi
 from pl_uhlmann._internals.services import fence, shot_limits
 from pl_uhlmann.measurements.services import for_service
+from pl_uhlmann.typing import Seed
 
 _AER = "qiskit.aer"
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """From anything that NumPy takes, or a JAX key."""
     if qml.math.get_interface(seed) == "jax":
         import jax
 
-        is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        is_key = jax.dtypes.issubdtype(jax.numpy.asarray(seed).dtype, jax.dtypes.prng_key)
         seed = np.asarray(jax.random.key_data(seed) if is_key else seed).tolist()
     try:
         return np.random.default_rng(seed)
@@ -65,7 +66,7 @@ def warn_unseeded(device: Any) -> None:
 class Executor:
     """Runs tapes on the `device` argument of a public function, under its `seed`."""
 
-    def __init__(self, device: Any, seed: Any, rng: np.random.Generator) -> None:
+    def __init__(self, device: Any, seed: Seed, rng: np.random.Generator) -> None:
         if not isinstance(device, str) and not hasattr(device, "execute"):
             raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
         self._given, self._rng, self._has_seed, self._warned = device, rng, seed is not None, False

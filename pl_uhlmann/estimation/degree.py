@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
@@ -28,6 +28,7 @@ from pl_uhlmann.templates.failure import RealBlock
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.templates.sequence import Exchange
+from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike
 
 _STEP = 1.35  # from one degree to the next
 _FAILURES_AT_GOAL = 48  # how many a full trial would see if it just met the goal
@@ -70,15 +71,15 @@ class Search(NamedTuple):
 
 
 def find_degree(
-    rho: Any,
-    sigma: Any,
-    system_wires: Any,
-    purifying_wires: Any,
+    rho: State,
+    sigma: State,
+    system_wires: WiresLike,
+    purifying_wires: WiresLike,
     *,
     delta: float,
     confidence: float = 0.95,
-    device: Any = None,
-    seed: Any = None,
+    device: DeviceLike | None = None,
+    seed: Seed = None,
     progress: bool = True,
 ) -> FoundDegree:
     """Finds a degree at which these two states lose at most `delta` of F, by running circuits.

@@ -38,6 +38,7 @@ from pl_uhlmann.qsp.certificate import Promise, read_promise
 from pl_uhlmann.qsp.sign import sign_within
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import count_given, read_parties, read_work_wires
+from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike
 
 
 def simulated_purification(state: GivenState, purifying: int) -> np.ndarray:
@@ -51,19 +52,19 @@ def simulated_purification(state: GivenState, purifying: int) -> np.ndarray:
 
 
 def estimate_fidelity(
-    rho: Any,
-    sigma: Any,
-    system_wires: Any,
-    purifying_wires: Any,
+    rho: State,
+    sigma: State,
+    system_wires: WiresLike,
+    purifying_wires: WiresLike,
     *,
     delta: float,
     confidence: float = 0.95,
     method: str = "iterative",
-    device: Any = None,
-    seed: Any = None,
+    device: DeviceLike | None = None,
+    seed: Seed = None,
     rank: int | None = None,
     s_min: float | None = None,
-    work_wires: Any = None,
+    work_wires: WiresLike | None = None,
     progress: bool = True,
     degree: str | None = None,
 ) -> FidelityEstimate:
@@ -163,7 +164,9 @@ def estimate_fidelity(
     )
 
 
-def promises(rho: Any, sigma: Any, system_wires: Any, purifying_wires: Any) -> dict[str, Any]:
+def promises(
+    rho: State, sigma: State, system_wires: WiresLike, purifying_wires: WiresLike
+) -> dict[str, Any]:
     """The exact `rank` and `s_min` of two states, read from a simulator, to pass on with `**`.
 
     No circuit could learn these so cheaply. They stop being true when the states change.
@@ -188,7 +191,12 @@ def promises(rho: Any, sigma: Any, system_wires: Any, purifying_wires: Any) -> d
 
 
 def is_maximally_mixed(
-    rho: Any, system_wires: Any, purifying_wires: Any, *, distance: float, **options: Any
+    rho: State,
+    system_wires: WiresLike,
+    purifying_wires: WiresLike,
+    *,
+    distance: float,
+    **options: Any,
 ) -> bool:
     """The mixedness test: tells I/d from any state at least `distance` from it in trace distance.
 

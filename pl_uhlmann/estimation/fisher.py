@@ -23,12 +23,13 @@ from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.results import Batch, alone, bare
 from pl_uhlmann.measurements.routing import ignores_measurements
 from pl_uhlmann.templates.registers import Labels, read_registers
+from pl_uhlmann.typing import WiresLike
 
 _DENSITY_UP_TO = 6  # wires
 
 
 def quantum_fisher(
-    qnode: Any, system_wires: Any, *, argnums: int | Sequence[int] | None = None
+    qnode: qml.QNode, system_wires: WiresLike, *, argnums: int | Sequence[int] | None = None
 ) -> Callable[..., Any]:
     """The quantum Fisher information matrix of the state that a QNode leaves on `system_wires`.
 

@@ -1,23 +1,24 @@
 """The states and wires of the functions that run circuits themselves."""
 
-from typing import Any
-
 from pl_uhlmann.access.states import read_accesses, refuse_batches
 from pl_uhlmann.circuits.routine import without_gradient
 from pl_uhlmann.devices.seeding import Executor
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
+from pl_uhlmann.typing import State, WiresLike
 
 
 def read_states(
-    rho: Any, sigma: Any, system: Labels, purifying: Labels
+    rho: State, sigma: State, system: Labels, purifying: Labels
 ) -> tuple[GivenState, GivenState]:
     states = without_gradient(read_accesses(rho, sigma, system, purifying))
     refuse_batches("rho and sigma", states)
     return states
 
 
-def device_labels(device: Executor, state_wires: Labels, work_wires: Any, count: int) -> Labels:
+def device_labels(
+    device: Executor, state_wires: Labels, work_wires: WiresLike, count: int
+) -> Labels:
     """`count` wires: the states', and then the work wires, the device's others or new ones."""
     needed = count - len(state_wires)
     if work_wires is None and device.wires is not None:

@@ -25,19 +25,20 @@ from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.registers import Labels, read_parties
+from pl_uhlmann.typing import DeviceLike, WiresLike
 
 
 def fidelity_matrix(
     states: Sequence[Any],
-    system_wires: Any,
-    purifying_wires: Any,
+    system_wires: WiresLike,
+    purifying_wires: WiresLike,
     *,
     others: Sequence[Any] | None = None,
     delta: float = 0.0,
     rank: int | None = None,
     s_min: float | None = None,
     degree: int | None = None,
-    backend: Any = "lightning.qubit",
+    backend: DeviceLike = "lightning.qubit",
     executor: Any = None,
     progress: bool = True,
 ) -> Array:

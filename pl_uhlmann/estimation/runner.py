@@ -14,13 +14,14 @@ from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero
 from pl_uhlmann.templates.registers import Labels
+from pl_uhlmann.typing import WiresLike
 
 
 @dataclass(frozen=True)
 class DeviceRunner:
     device: Executor
     state_wires: Labels
-    work_wires: Any
+    work_wires: WiresLike
     bar: tqdm
 
     @property

@@ -1,7 +1,6 @@
 """Fidelity, the Bures metrics, and the two numbers that users promise."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -18,9 +17,10 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.cholesky import plain_root_fidelity
 from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, read_reduced_pair
+from pl_uhlmann.typing import ArrayState
 
 
-def root_fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+def root_fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
     """√F = ‖√ρ √σ‖₁. Arguments as for `fidelity`.
 
     >>> print(f"{pu.math.root_fidelity([1, 0], [[0.5, 0.5], [0.5, 0.5]]):.4f}")
@@ -31,7 +31,7 @@ def root_fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Arr
     return _root_fidelity(read_reduced_pair(rho, sigma, system_dim))
 
 
-def fidelity(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+def fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
     """The squared fidelity F = ‖√ρ √σ‖₁², always in [0, 1].
 
     First and second derivatives are right in autograd, JAX and torch wherever the rank of ρσ
@@ -86,7 +86,7 @@ def _root_fidelity(pair: PurifiedPair) -> Array:
     return value + pair.root_fidelity_change() if pair.traced else value
 
 
-def bures_distance(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+def bures_distance(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
     """√(2 − 2√F), accurate for nearly equal states too. Arguments as for `fidelity`.
 
     >>> print(f"{pu.math.bures_distance([1, 0], [0, 1]):.4f}")
@@ -113,7 +113,7 @@ def _equally_wide(*factors: Array) -> list[Array]:
     return [xp.concatenate([f] + [0 * f[..., :1]] * (width - f.shape[-1]), axis=-1) for f in thin]
 
 
-def bures_angle(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+def bures_angle(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
     """arccos √F, accurate for nearly equal states too. Arguments as for `fidelity`.
 
     >>> print(f"{pu.math.bures_angle([1, 0], [[0.5, 0.5], [0.5, 0.5]]) / np.pi:.4f}")
@@ -123,7 +123,7 @@ def bures_angle(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array
     return 2 * namespace(distance).arcsin(distance / 2)
 
 
-def rank(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+def rank(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
     """The rank of √σ √ρ, the least true `rank` promise. Arguments as for `fidelity`.
 
     Singular values that rounding could explain do not count: those below 10⁻¹³, or below 2 · 10⁻⁷
@@ -137,7 +137,7 @@ def rank(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
     return namespace(values).sum(values > pair.noise, axis=-1)
 
 
-def s_min(rho: Any, sigma: Any, *, system_dim: int | None = None) -> Array:
+def s_min(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
     """The least non-zero singular value of √σ √ρ, the greatest true `s_min` promise.
 
     Orthogonal states have none, so every promise is true and this returns 1. The result is a

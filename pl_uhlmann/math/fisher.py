@@ -4,8 +4,6 @@ It is Re Tr ρ L_i L_j, where the symmetric logarithmic derivative L solves ∂�
 computed in a form that is stationary in L, so a constant L gives the right first derivatives.
 """
 
-from typing import Any
-
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -18,9 +16,10 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.factors import eigen_factor, unit_svd
 from pl_uhlmann.math.reader import TYPED_DIGITS, read_array, read_state
+from pl_uhlmann.typing import ArrayState
 
 
-def quantum_fisher(rho: Any, derivatives: Any) -> Array:
+def quantum_fisher(rho: ArrayState, derivatives: ArrayState) -> Array:
     """The quantum Fisher information matrix, 2 Σ Re(∂_iρ_mn ∂_jρ_nm) / (λ_m + λ_n).
 
     The sum is over the eigenvalues of ρ whose sum is not zero, so pure, low-rank and degenerate

@@ -8,7 +8,7 @@ import itertools
 import operator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ from pl_uhlmann.math.factors import Svd, product_svd, root_factor, small_product
 from pl_uhlmann.math.foreign import reconciled
 from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors
 from pl_uhlmann.math.reader import State, read_chain, read_state
+from pl_uhlmann.typing import ArrayState
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,7 @@ def _inverse_sums(values: Array) -> Array:
     return inverse_or_zero(values[..., :, None] + values[..., None, :])
 
 
-def read_pair(rho: Any, sigma: Any, system_dim: int | None = None) -> PurifiedPair:
+def read_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None = None) -> PurifiedPair:
     """Two states as users give them: with `system_dim`, two purifications."""
     kets = system_dim is not None
     rho, sigma = reconciled({"rho": rho, "sigma": sigma})
@@ -219,7 +220,7 @@ def read_pair(rho: Any, sigma: Any, system_dim: int | None = None) -> PurifiedPa
     return replace(pair, rounding=max(state.rounding for state in states))
 
 
-def read_reduced_pair(rho: Any, sigma: Any, system_dim: int | None) -> PurifiedPair:
+def read_reduced_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> PurifiedPair:
     """`read_pair`, free to change the bases. Two matrix product states then stay small."""
     if not (is_matrix_product(rho) and is_matrix_product(sigma)):
         return read_pair(rho, sigma, system_dim)

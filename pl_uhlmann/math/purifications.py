@@ -1,7 +1,6 @@
 """Purifications, and the Uhlmann transformation between two of them as a matrix."""
 
 import math
-from typing import Any
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann._report import readable
@@ -24,9 +23,10 @@ from pl_uhlmann.math.factors import (
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.pairs import read_pair
 from pl_uhlmann.math.reader import read_density
+from pl_uhlmann.typing import ArrayState
 
 
-def canonical_purification(rho: Any) -> Array:
+def canonical_purification(rho: ArrayState) -> Array:
     """The ket (√ρ ⊗ I) Σ|ii⟩, system first. Derivatives hold the rank fixed.
 
     >>> pu.math.canonical_purification(np.diag([0.64, 0.36])).real.round(3) + 0
@@ -35,7 +35,7 @@ def canonical_purification(rho: Any) -> Array:
     return _as_ket(matrix_root(read_density("rho", rho)))
 
 
-def minimal_purification(rho: Any, *, purifying_dim: int | None = None) -> Array:
+def minimal_purification(rho: ArrayState, *, purifying_dim: int | None = None) -> Array:
     """A purification whose purifying system has the dimension rank(ρ), system first.
 
     Args:
@@ -97,7 +97,7 @@ def overlap_matrix(rho: Array, sigma: Array) -> Array:
     return namespace(rho, sigma).conj(dagger(sigma) @ rho)
 
 
-def uhlmann_isometry(rho: Any, sigma: Any, *, system_dim: int) -> Array:
+def uhlmann_isometry(rho: ArrayState, sigma: ArrayState, *, system_dim: int) -> Array:
     """The partial isometry V = sgn(Tr_A |σ⟩⟨ρ|), for which ⟨σ|(I ⊗ V)|ρ⟩ = √F.
 
     Args:
@@ -113,7 +113,7 @@ def uhlmann_isometry(rho: Any, sigma: Any, *, system_dim: int) -> Array:
     return polar(overlap_matrix(pair.rho, pair.sigma), pair.noise)
 
 
-def uhlmann_unitary(rho: Any, sigma: Any, *, system_dim: int) -> Array:
+def uhlmann_unitary(rho: ArrayState, sigma: ArrayState, *, system_dim: int) -> Array:
     """A unitary completion of `uhlmann_isometry`, with the same arguments.
 
     >>> abs(pu.math.uhlmann_unitary([1, 0, 0, 0], [0, 1, 0, 0], system_dim=2)).round(3)

@@ -22,20 +22,21 @@ from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.overlap import DiagonalExpectation
 from pl_uhlmann.templates.registers import Labels, read_parties, read_work_wires
+from pl_uhlmann.typing import State, UnitaryLike, WiresLike
 
 
 def fidelity(
-    target: Any,
-    system_wires: Any,
-    purifying_wires: Any = None,
+    target: State,
+    system_wires: WiresLike,
+    purifying_wires: WiresLike | None = None,
     *,
-    work_wires: Any = None,
+    work_wires: WiresLike | None = None,
     delta: float = 0.05,
     rank: int | None = None,
     s_min: float | None = None,
     degree: int | None = None,
     gradient: str = "circuit",
-    unitary: Any = None,
+    unitary: UnitaryLike | None = None,
 ) -> MeasurementProcess:
     """Measures the squared fidelity F between the state on `system_wires` and a target.
 
@@ -108,11 +109,12 @@ def fidelity(
             most = 2 ** min(len(system), width - len(system))
             promise = read_promise(rank, s_min, "fidelity", most)
             budget = Budget(fraction("delta", delta, zero=True), promise, degree)
+            work = None
             if work_wires is not None:
                 read_work_wires(work_wires, 2 * width - len(wires), wires)
-                work_wires = qml.wires.Wires(work_wires).labels
+                work = qml.wires.Wires(work_wires).labels
             accuracy = _accuracy(budget, isinstance(targets[0], Oracle))
-            comparison = Comparison(targets, len(system), accuracy, envelope, listed, work_wires)
+            comparison = Comparison(targets, len(system), accuracy, envelope, listed, work)
         else:
             turned = turned_back(targets, unitary, purifying)
             comparison = Comparison(turned, width, None, listed=listed, direct=True)
@@ -120,7 +122,9 @@ def fidelity(
     return measurement if queue is None else queued(measurement, queue)
 
 
-def _read_wires(system_wires: Any, purifying_wires: Any) -> tuple[Labels, Labels | None]:
+def _read_wires(
+    system_wires: WiresLike, purifying_wires: WiresLike
+) -> tuple[Labels, Labels | None]:
     try:
         system, purifying = read_parties(
             system_wires, () if purifying_wires is None else purifying_wires

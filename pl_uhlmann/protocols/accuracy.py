@@ -19,6 +19,7 @@ from pl_uhlmann.protocols.common import transform_between
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.sequence import Transform
+from pl_uhlmann.typing import Seed
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Accuracy:
     degree: int | str | None
     confidence: float
     device: Any
-    seed: Any
+    seed: Seed
     rng: np.random.Generator
 
     def plan(

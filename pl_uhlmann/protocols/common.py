@@ -17,6 +17,7 @@ from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 from pl_uhlmann.templates.sequence import Staged, Transform
 from pl_uhlmann.templates.uhlmann import Certified, UhlmannTransform
+from pl_uhlmann.typing import WiresLike
 
 _MATRICES = 12
 
@@ -33,7 +34,7 @@ def transform_between(
 class ProtocolTemplate(Certified):
     """The user's wires are the first of the routine's, and work wires are the rest."""
 
-    def __init__(self, routine: Transform | Staged, wires: Labels, work_wires: Any) -> None:
+    def __init__(self, routine: Transform | Staged, wires: Labels, work_wires: WiresLike) -> None:
         work = read_work_wires(work_wires, routine.size - len(wires), wires)
         super().__init__(routine, wires + work)
 

@@ -25,6 +25,7 @@ from pl_uhlmann.protocols.common import (
 from pl_uhlmann.protocols.encoders import drawn_encoder, read_encoder
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
+from pl_uhlmann.typing import ChannelLike, DeviceLike, Seed, UnitaryLike, WiresLike
 
 
 @dataclass(frozen=True)
@@ -122,13 +123,13 @@ class UhlmannDecoder(ProtocolTemplate):
 
     def __init__(
         self,
-        channel: Any,
-        encoder: Any,
-        wires: Any,
-        message_wires: Any,
+        channel: ChannelLike,
+        encoder: UnitaryLike,
+        wires: WiresLike,
+        message_wires: WiresLike,
         *,
-        ebit_wires: Any = (),
-        work_wires: Any = None,
+        ebit_wires: WiresLike = (),
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         rank: int | None = None,
         s_min: float | None = None,
@@ -149,8 +150,8 @@ class UhlmannDecoder(ProtocolTemplate):
 
 
 def transmit_entanglement(
-    channel: Any,
-    encoder: Any,
+    channel: ChannelLike,
+    encoder: UnitaryLike,
     *,
     message_qubits: int,
     ebits: int = 0,
@@ -159,8 +160,8 @@ def transmit_entanglement(
     s_min: float | None = None,
     degree: int | str | None = None,
     confidence: float = 0.95,
-    device: Any = None,
-    seed: Any = None,
+    device: DeviceLike | None = None,
+    seed: Seed = None,
 ) -> ProtocolResult:
     """Sends half of a maximally entangled state through a channel, decodes it, and reports.
 

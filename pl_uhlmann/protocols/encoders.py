@@ -14,11 +14,12 @@ from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.devices.seeding import generator
 from pl_uhlmann.math.kraus import read_isometry
 from pl_uhlmann.math.padding import padded, padded_kraus, qubits_for
+from pl_uhlmann.typing import Seed
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
 
-def random_unitary(qubits: int, kind: str = "haar", *, seed: Any = None) -> np.ndarray:
+def random_unitary(qubits: int, kind: str = "haar", *, seed: Seed = None) -> np.ndarray:
     """A uniformly random unitary matrix, from the whole group ("haar") or from the "clifford" one.
 
     >>> pu.random_unitary(2, "clifford", seed=1).shape
@@ -62,7 +63,7 @@ def _symplectic_basis(qubits: int, rng: np.random.Generator) -> list[tuple[np.nd
     return pairs
 
 
-def drawn_encoder(kind: str, dimension: int, inputs: int, seed: Any) -> np.ndarray:
+def drawn_encoder(kind: str, dimension: int, inputs: int, seed: Seed) -> np.ndarray:
     """A random encoder of `inputs` qubits into a channel's input, which may be no whole qubits."""
     if dimension == 2 ** qubits_for(dimension) or dimension < 2**inputs:
         return random_unitary(qubits_for(dimension), kind, seed=seed)

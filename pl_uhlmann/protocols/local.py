@@ -15,6 +15,7 @@ from pl_uhlmann.math.purifications import density_rank, purification_on
 from pl_uhlmann.math.reader import read_density
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
 from pl_uhlmann.templates.registers import read_registers
+from pl_uhlmann.typing import State, WiresLike
 
 _MOST_SWEEPS = 20_000
 
@@ -86,12 +87,12 @@ class OptimalLocalOperation(ProtocolTemplate):
 
     def __init__(
         self,
-        rho: Any,
-        sigma: Any,
-        wires: Any,
+        rho: State,
+        sigma: State,
+        wires: WiresLike,
         *,
         system_qubits: int,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
     ) -> None:
         (register,) = read_registers(wires=wires)

@@ -31,6 +31,7 @@ from pl_uhlmann.protocols.common import (
 from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
+from pl_uhlmann.typing import DeviceLike, Seed, State, UnitaryLike, WiresLike
 
 
 @dataclass(frozen=True)
@@ -114,15 +115,15 @@ class StateMerging(ProtocolTemplate):
 
     def __init__(
         self,
-        state: Any,
-        unitary: Any,
-        wires: Any,
-        outcome_wires: Any,
-        merged_wires: Any,
+        state: State,
+        unitary: UnitaryLike,
+        wires: WiresLike,
+        outcome_wires: WiresLike,
+        merged_wires: WiresLike,
         *,
         reference_qubits: int,
-        ebit_wires: Any = (),
-        work_wires: Any = None,
+        ebit_wires: WiresLike = (),
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         rank: int | None = None,
         s_min: float | None = None,
@@ -147,18 +148,18 @@ class StateMerging(ProtocolTemplate):
 
 
 def merge_state(
-    state: Any,
+    state: State,
     qubits: tuple[int, int, int],
     *,
     ebits: int,
-    unitary: Any,
+    unitary: UnitaryLike,
     delta: float,
     rank: int | None = None,
     s_min: float | None = None,
     degree: int | str | None = None,
     confidence: float = 0.95,
-    device: Any = None,
-    seed: Any = None,
+    device: DeviceLike | None = None,
+    seed: Seed = None,
 ) -> ProtocolResult:
     """Runs state merging, and reports the fidelity of the merged state together with its ebits.
 

@@ -7,7 +7,8 @@ dropped. The singular values are √(λ / (d_R d_E)) for the eigenvalues λ of N
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import svdvals
@@ -31,6 +32,7 @@ from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
 from pl_uhlmann.qsp.root import root_within
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.templates.sequence import Staged, Transform
+from pl_uhlmann.typing import ChannelLike, State, WiresLike
 
 # How errors in the sampled states reach the map; docs/derivations.md has the bound.
 _PER_TRACE_ERROR, _PER_ROOT_ERROR = 8.0, 1.6
@@ -56,7 +58,9 @@ def _known(density: Array, inputs: int, compress: bool) -> _Reference:
     return _Reference(Amplitudes(inputs + qubits, ((basis * roots).ravel(),)), qubits, basis)
 
 
-def _sampled(sigma: MixedCopies, wires: Any, trace_error: float, root_error: float) -> _Reference:
+def _sampled(
+    sigma: State, wires: Sequence[Hashable], trace_error: float, root_error: float
+) -> _Reference:
     copy, least = read_mixed("sigma", sigma, wires)
     promised = 2**copy.kept, least
     polynomial = root_within(min(0.05, root_error), *promised, 0.9 * trace_error)
@@ -142,11 +146,11 @@ class PetzRecovery(ProtocolTemplate):
 
     def __init__(
         self,
-        channel: Any,
-        sigma: Any,
-        wires: Any,
+        channel: ChannelLike,
+        sigma: State,
+        wires: WiresLike,
         *,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         eigenvalue_min: float | None = None,
     ) -> None:
@@ -205,7 +209,7 @@ def _refuse_unresolved(
             raise TooLargeError
 
 
-def _read_sigma(sigma: Any, inputs: int) -> Array:
+def _read_sigma(sigma: State, inputs: int) -> Array:
     if isinstance(sigma, Copies):
         raise ValueError("sigma is a state of the channel's input. Give it as pu.MixedCopies.")
     density = padded_state(read_density("sigma", sigma), False, inputs)

@@ -11,9 +11,10 @@ from pl_uhlmann.access.channels import touched_wires
 from pl_uhlmann.circuits.record import Recorder, is_circuit, is_noise, listed
 from pl_uhlmann.circuits.routine import Block, operations
 from pl_uhlmann.templates.registers import read_registers
+from pl_uhlmann.typing import Circuit, WiresLike
 
 
-def purify(noisy: Any, purifying_wires: Any) -> Callable[..., None]:
+def purify(noisy: Circuit | Callable[..., Any], purifying_wires: WiresLike) -> Callable[..., None]:
     """A quantum function in which all the noise of `noisy` is unitary, with clean wires.
 
     Noise means channels, `qml.QubitDensityMatrix`, and `qml.measure` with any reset or `qml.cond`.
@@ -43,8 +44,10 @@ def purify(noisy: Any, purifying_wires: Any) -> Callable[..., None]:
     is_function = callable(noisy) and not isinstance(noisy, qml.operation.Operator)
     fixed = None if is_function else listed("noisy", noisy)
 
+    function: Any = noisy
+
     def purified(*args: Any, **kwargs: Any) -> None:
-        ops = listed("noisy", lambda: noisy(*args, **kwargs)) if fixed is None else fixed
+        ops = listed("noisy", lambda: function(*args, **kwargs)) if fixed is None else fixed
         own, _ = read_registers(
             noisy=touched_wires(ops),
             purifying_wires=spare,
@@ -74,4 +77,4 @@ def purify(noisy: Any, purifying_wires: Any) -> Callable[..., None]:
             for gate in [op] if steps is None else operations(block, own + spare):
                 qml.apply(gate)
 
-    return functools.wraps(noisy)(purified) if is_function else purified
+    return functools.wraps(function)(purified) if is_function else purified

@@ -18,6 +18,7 @@ from pl_uhlmann.circuits.routine import Block, Gate, split_wires
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
 from pl_uhlmann.templates.registers import Labels, read_registers
 from pl_uhlmann.templates.sequence import Staged, Transform
+from pl_uhlmann.typing import ChannelLike, WiresLike
 
 
 def _plan(channel: Any, wires: Labels, delta: float, inverse: bool) -> Transform:
@@ -56,7 +57,12 @@ class StinespringIsometry(ProtocolTemplate):
     """
 
     def __init__(
-        self, channel: Any, wires: Any, *, work_wires: Any = None, delta: float = 0.05
+        self,
+        channel: ChannelLike,
+        wires: WiresLike,
+        *,
+        work_wires: WiresLike | None = None,
+        delta: float = 0.05,
     ) -> None:
         (register,) = read_registers(wires=wires)
         super().__init__(_plan(channel, register, delta, inverse=False), register, work_wires)
@@ -75,11 +81,11 @@ class StinespringInverse(ProtocolTemplate):
 
     def __init__(
         self,
-        channel: Any,
-        wires: Any,
-        flag_wire: Any,
+        channel: ChannelLike,
+        wires: WiresLike,
+        flag_wire: WiresLike,
         *,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
     ) -> None:
         register, flag = read_registers(wires=wires, flag_wire=flag_wire)

@@ -20,6 +20,7 @@ from pl_uhlmann.math.factors import matrix_root
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.protocols.pauli_meter import PauliMeter
 from pl_uhlmann.templates.registers import Labels, read_registers
+from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,15 @@ class TomographyResult:
 
 
 def transform_by_tomography(
-    rho: Any,
-    sigma: Any,
-    system_wires: Any,
-    purifying_wires: Any,
+    rho: State,
+    sigma: State,
+    system_wires: WiresLike,
+    purifying_wires: WiresLike,
     *,
     copies: int | None = None,
     queries: int | None = None,
-    device: Any = "lightning.qubit",
-    seed: Any = None,
+    device: DeviceLike = "lightning.qubit",
+    seed: Seed = None,
 ) -> TomographyResult:
     """Estimates both purifications from Pauli measurements, and applies their Uhlmann unitary.
 

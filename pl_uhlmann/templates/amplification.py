@@ -21,6 +21,7 @@ from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import Labels, count_given, read_registers, read_work_wires
+from pl_uhlmann.typing import State, WiresLike
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def _read_step(
     source: Any,
     target: Any,
     wires: Labels,
-    work_wires: Any,
+    work_wires: WiresLike,
     delta: float,
     steps: int,
     control: bool,
@@ -141,7 +142,13 @@ class AmplificationStep(Template):
     """
 
     def __init__(
-        self, source: Any, target: Any, wires: Any, *, work_wires: Any = None, delta: float = 0.05
+        self,
+        source: State,
+        target: State,
+        wires: WiresLike,
+        *,
+        work_wires: WiresLike | None = None,
+        delta: float = 0.05,
     ) -> None:
         (register,) = read_registers(wires=wires)
         step = _read_step(source, target, register, work_wires, delta, 1, control=False)
@@ -174,12 +181,12 @@ class SqrtAmplitudeEstimation(Template):
 
     def __init__(
         self,
-        source: Any,
-        target: Any,
-        wires: Any,
-        estimation_wires: Any,
+        source: State,
+        target: State,
+        wires: WiresLike,
+        estimation_wires: WiresLike,
         *,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
     ) -> None:
         register, readout = read_registers(wires=wires, estimation_wires=estimation_wires)

@@ -1,7 +1,5 @@
 """The two halves of the transformation under query access, as templates of their own."""
 
-from typing import Any
-
 from pennylane.wires import Wires
 
 from pl_uhlmann._checks import fraction, one_of
@@ -22,6 +20,7 @@ from pl_uhlmann.templates.registers import (
     read_registers,
     read_work_wires,
 )
+from pl_uhlmann.typing import State, UnitaryLike, WiresLike
 
 
 class BlockEncOverlap(Template):
@@ -38,12 +37,12 @@ class BlockEncOverlap(Template):
 
     def __init__(
         self,
-        rho: Any,
-        sigma: Any,
-        system_wires: Any,
-        purifying_wires: Any,
+        rho: State,
+        sigma: State,
+        system_wires: WiresLike,
+        purifying_wires: WiresLike,
         *,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
     ) -> None:
         system, purifying = read_parties(system_wires, purifying_wires)
         rho, sigma = comparable({"rho": rho, "sigma": sigma})
@@ -81,11 +80,11 @@ class QSVTSign(Template):
 
     def __init__(
         self,
-        block_encoding: Any,
-        flag_wires: Any,
+        block_encoding: UnitaryLike,
+        flag_wires: WiresLike,
         *,
         s_min: float,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         degree: int | None = None,
         solver: str = "nlft",

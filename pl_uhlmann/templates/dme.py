@@ -12,6 +12,7 @@ from pl_uhlmann.math.padding import padded_state
 from pl_uhlmann.math.reader import read_array
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import Labels, read_registers, read_work_wires
+from pl_uhlmann.typing import State, WiresLike
 
 
 class _Exponential(Template):
@@ -20,7 +21,7 @@ class _Exponential(Template):
         copy: Copy,
         time: float,
         registers: list[Labels],
-        work_wires: Any,
+        work_wires: WiresLike,
         delta: float,
         copies: int | None,
         signed: bool,
@@ -70,12 +71,12 @@ class DME(_Exponential):
 
     def __init__(
         self,
-        state: Any,
+        state: State,
         time: float,
-        wires: Any,
+        wires: WiresLike,
         *,
-        control: Any = None,
-        work_wires: Any = None,
+        control: WiresLike | None = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         copies: int | None = None,
     ) -> None:
@@ -96,13 +97,13 @@ class DMESUB(_Exponential):
 
     def __init__(
         self,
-        plus: Any,
-        minus: Any,
+        plus: State,
+        minus: State,
         time: float,
-        wires: Any,
+        wires: WiresLike,
         *,
-        control: Any = None,
-        work_wires: Any = None,
+        control: WiresLike | None = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         copies: int | None = None,
     ) -> None:

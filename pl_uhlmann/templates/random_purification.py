@@ -1,14 +1,17 @@
 """Random purification of a few copies, as a PennyLane channel."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import pennylane as qml
 
 from pl_uhlmann.closed_forms.haar_average import random_purification_kraus
 from pl_uhlmann.templates.registers import read_registers
+from pl_uhlmann.typing import WiresLike
 
 
-def random_purification(system_wires: Any, purifying_wires: Any) -> qml.QubitChannel:
+def random_purification(
+    system_wires: Sequence[WiresLike], purifying_wires: Sequence[WiresLike]
+) -> qml.QubitChannel:
     """Turns n copies of any mixed state into n copies of one Haar-random purification of it.
 
     This is the channel itself, on a few copies, for mixed-state devices.
@@ -21,9 +24,8 @@ def random_purification(system_wires: Any, purifying_wires: Any) -> qml.QubitCha
     Wires([0, 1, 2, 3])
     """
     sides = {"system_wires": system_wires, "purifying_wires": purifying_wires}
-    registers = read_registers(
-        **{f"{name}[{k}]": wires for name, side in sides.items() for k, wires in enumerate(side)}
-    )
+    named = {f"{name}[{k}]": w for name, side in sides.items() for k, w in enumerate(side)}
+    registers = read_registers(may_be_empty=(), **named)
     count = len(system_wires)
     sizes = [{len(r) for r in registers[:count]}, {len(r) for r in registers[count:]}]
     if (

@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.wires import Wires
 
 from pl_uhlmann._internals.workflow import queued_wires
+from pl_uhlmann.typing import WiresLike
 
 Labels = tuple[Hashable, ...]
 
@@ -33,19 +34,21 @@ def read_registers(*, may_be_empty: Iterable[str] = (), **registers: Any) -> lis
     return result
 
 
-def read_parties(system_wires: Any, purifying_wires: Any) -> list[Labels]:
+def read_parties(system_wires: WiresLike, purifying_wires: WiresLike) -> list[Labels]:
     return read_registers(
         system_wires=system_wires, purifying_wires=purifying_wires, may_be_empty=["purifying_wires"]
     )
 
 
-def count_given(work_wires: Any) -> int:
+def count_given(work_wires: WiresLike) -> int:
     if work_wires is None:
         return 0
     return len(read_registers(work_wires=work_wires, may_be_empty=["work_wires"])[0])
 
 
-def read_work_wires(work_wires: Any, needed: int, taken: Labels, last: bool = False) -> Labels:
+def read_work_wires(
+    work_wires: WiresLike, needed: int, taken: Labels, last: bool = False
+) -> Labels:
     """The first `needed` of the user's work wires, or labels that nothing else uses.
 
     Numbers are only safe if this is the `last` operation, since a later gate might use them.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from pl_uhlmann._checks import fraction, whole_number
 from pl_uhlmann.access.states import read_mixed
@@ -13,6 +12,7 @@ from pl_uhlmann.qsp.root import RootPolynomial, root_of_degree, root_within
 from pl_uhlmann.qsp.sign import read_degree
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import read_registers, read_work_wires
+from pl_uhlmann.typing import State, WiresLike
 
 _ROTATION_PER_ROOT_ERROR = 1.4  # gain / √(1 − block²), for a block of at most 0.82
 
@@ -69,11 +69,11 @@ class BlockEncSqrtState(FromMixedCopies):
 
     def __init__(
         self,
-        state: Any,
-        wires: Any,
-        flag_wires: Any,
+        state: State,
+        wires: WiresLike,
+        flag_wires: WiresLike,
         *,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         degree: int | None = None,
         copies: int | None = None,
@@ -124,11 +124,11 @@ class CanonicalPurification(FromMixedCopies):
 
     def __init__(
         self,
-        state: Any,
-        system_wires: Any,
-        purifying_wires: Any,
+        state: State,
+        system_wires: WiresLike,
+        purifying_wires: WiresLike,
         *,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         degree: int | None = None,
         copies: int | None = None,

@@ -1,7 +1,5 @@
 """The Uhlmann transformation as a template, in every access model."""
 
-from typing import Any
-
 from pl_uhlmann._checks import fraction, one_of, whole_number
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.access.states import read_accesses
@@ -12,6 +10,7 @@ from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.planning import ROUTES, plan_transform
 from pl_uhlmann.templates.registers import Labels, count_given, read_parties, read_work_wires
 from pl_uhlmann.templates.sequence import Transform
+from pl_uhlmann.typing import State, WiresLike
 
 
 class Certified(Template):
@@ -82,12 +81,12 @@ class UhlmannTransform(Certified):
 
     def __init__(
         self,
-        rho: Any,
-        sigma: Any,
-        system_wires: Any,
-        purifying_wires: Any,
+        rho: State,
+        sigma: State,
+        system_wires: WiresLike,
+        purifying_wires: WiresLike,
         *,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         rank: int | None = None,
         s_min: float | None = None,

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Unpurified
@@ -15,6 +14,7 @@ from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.planning import Roots, cheapest_share
 from pl_uhlmann.templates.registers import read_registers, read_work_wires
 from pl_uhlmann.templates.square_root import Bounded, FromMixedCopies, repeats_on_budget
+from pl_uhlmann.typing import State, WiresLike
 
 
 class VariantUhlmannMixedSample(FromMixedCopies):
@@ -32,11 +32,11 @@ class VariantUhlmannMixedSample(FromMixedCopies):
 
     def __init__(
         self,
-        rho: Any,
-        sigma: Any,
-        wires: Any,
+        rho: State,
+        sigma: State,
+        wires: WiresLike,
         *,
-        work_wires: Any = None,
+        work_wires: WiresLike | None = None,
         delta: float = 0.05,
         rank: int | None = None,
         s_min: float | None = None,

@@ -20,6 +20,7 @@ from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_parties
+from pl_uhlmann.typing import DeviceLike, Seed, State, UnitaryLike, WiresLike
 
 _PAPERS_CIRCUIT = (
     "use the paper's circuit, whose cost does not grow so: pu.UhlmannTransform, or "
@@ -28,17 +29,17 @@ _PAPERS_CIRCUIT = (
 
 
 def learn_transform(
-    rho: Any,
-    sigma: Any,
-    system_wires: Any,
-    purifying_wires: Any,
+    rho: State,
+    sigma: State,
+    system_wires: WiresLike,
+    purifying_wires: WiresLike,
     *,
     shots: int,
-    device: Any = None,
-    start: Any = None,
+    device: DeviceLike | None = None,
+    start: LearnedTransform | UnitaryLike | None = None,
     calibrate: bool = False,
     confidence: float = 0.95,
-    seed: Any = None,
+    seed: Seed = None,
     progress: bool = True,
 ) -> LearnedTransform:
     """Learns the Uhlmann unitary, and the fidelity, from circuits that use each state once.
@@ -119,7 +120,7 @@ def prober_for(
     purifying: Labels,
     device: Executor | None,
     rng: np.random.Generator,
-    work_wires: Any = None,
+    work_wires: WiresLike | None = None,
 ) -> Prober:
     copies, wires = takes_copies(states), system + purifying
     rho, sigma = map(_circuit, states)
