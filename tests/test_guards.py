@@ -70,7 +70,6 @@ TOO_LARGE = {
         lambda: pu.UhlmannTransform(pu.Copies(wide), pu.Copies(wide), range(39), [39]),
         lambda: qml.probs(39),
     ),
-    "purification": lambda: pu.UhlmannTransform(np.eye(2) / 2, qml.H(0), [0], range(1, 50)),
     "minimal": lambda: pu.math.minimal_purification(np.eye(2) / 2, purifying_dim=2**45),
     "projector": lambda: pu.math.canonical_purification(np.eye(1, 2**20)[0]),
     "promises": lambda: pu.promises(wide, wide, range(20), range(20, 40)),
@@ -93,6 +92,17 @@ TOO_LARGE = {
 def test_refused_with_its_size(work):
     with pytest.raises(pu._checks.TooLargeError, match="GiB"):
         work()
+
+
+def test_a_small_density_matrix_needs_no_vector_on_its_many_purifying_wires():
+    op = pu.UhlmannTransform(np.eye(2) / 2, qml.H(0), [0], range(1, 50))
+    assert sum(np.size(p) for p in op.data) == 4
+
+
+@pytest.mark.parametrize("name, extra", [("braket.none", "braket"), ("qiskit.none", "qiskit")])
+def test_a_missing_plugin_names_its_extra(name, extra):
+    with pytest.raises(qml.exceptions.DeviceError, match=rf"\[{extra}\]"):
+        pu.estimate_fidelity([1, 0], [1, 0], [0], [], delta=0.4, device=name)
 
 
 NAMES = ["default.qubit", "default.mixed", "lightning.qubit", "lightning.kokkos", "uhlmann.mixed"]

@@ -17,6 +17,13 @@ from pl_uhlmann.typing import Seed
 
 _AER = "qiskit.aer"
 
+_EXTRAS = {
+    "braket.": "braket",
+    "qiskit.": "qiskit",
+    "lightning.kokkos": "kokkos",
+    "lightning.gpu": "gpu",
+}
+
 
 def generator(seed: Seed) -> np.random.Generator:
     """From anything that NumPy takes, or a JAX key."""
@@ -40,6 +47,13 @@ def mpi_world() -> Any:
 def named_device(argument: str, name: str, wires: Any, **options: Any) -> Any:
     try:
         return qml.device(name, wires=wires, **options)
+    except qml.exceptions.DeviceError as cause:
+        extra = next((e for start, e in _EXTRAS.items() if name.startswith(start)), None)
+        if extra is None or "does not exist" not in str(cause):
+            raise
+        raise qml.exceptions.DeviceError(
+            f'{argument}={name!r} is not installed. From a clone, run pip install ".[{extra}]".'
+        ) from cause
     except TypeError as cause:
         raise TypeError(
             f"{argument}={name!r} cannot be made from its name and {sorted(options)}: {cause}. "
