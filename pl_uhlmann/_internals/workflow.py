@@ -114,7 +114,16 @@ class Guarded:
         return False
 
 
-class LoneExpectation(ExpectationMP):
+class _PassesForExpectation(type(ExpectationMP)):  # type: ignore[misc]
+    """A noise model's `meas_eq` compares classes with ==, and would skip a subclass unnoticed."""
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is ExpectationMP
+
+    __hash__ = type.__hash__
+
+
+class LoneExpectation(ExpectationMP, metaclass=_PassesForExpectation):
     """Refuses to go onto a tape beside another measurement, even one that was queued later.
 
     A queue asks each item for its category once the quantum function has returned.
