@@ -123,6 +123,7 @@ def test_beside_other_measurements_and_in_batches(name):
         ({"unitary": np.eye(4)}, "must be 2 × 2"),
         ({"unitary": np.ones((2, 2))}, "unitary"),
         ({"unitary": qml.X(0)}, "not among its wires"),
+        ({"target": [[qml.X(0)], [qml.H(0)]], "unitary": np.array([np.eye(2)] * 3)}, "not batches"),
         ({"target": pu.Copies([1, 0, 0, 0])}, "must be undone"),
     ],
 )
@@ -130,3 +131,18 @@ def test_refusals(options, message):
     given = {"target": np.eye(2) / 2, "purifying_wires": [1], "unitary": np.eye(2), **options}
     with pytest.raises(ValueError, match=message):
         pu.fidelity(system_wires=[0], **given)
+
+
+def test_readout_noise_for_expectation_values_reaches_it():
+    def flips(measured, **_):
+        for wire in measured.wires:
+            qml.BitFlip(0.2, wire)
+
+    def same():
+        state(0.7)
+        return pu.fidelity(lambda: state(0.7), ["a"], ["b"], unitary=np.eye(2))
+
+    model = qml.NoiseModel({}, {qml.noise.meas_eq(qml.expval): flips})
+    device = qml.device("default.mixed", wires=["a", "b"])
+    assert_allclose(qml.add_noise(pu.expand_fidelity(qml.QNode(same, device)), model)(), 0.8**2)
+    assert_allclose(qml.QNode(same, qml.add_noise(device, model))(), 0.8**2)

@@ -154,3 +154,13 @@ def test_forty_one_qubits_on_a_matrix_product_simulator(name):
         )
 
     assert abs(circuit() - np.cos(0.45) ** 2) < 0.05
+
+
+@pytest.mark.parametrize("wires", [[1, 0, 2, 3], ["a", "b", 0, 1]])
+def test_qiskit_remote_is_refused_where_it_would_misread_samples(wires):
+    aer = pytest.importorskip("qiskit_aer")
+    device = qml.device("qiskit.remote", wires, backend=aer.AerSimulator())
+    with pytest.raises(ValueError, match="wires=4"):
+        qml.QNode(degree_one, device, shots=100)(0.8)
+    with pytest.raises(ValueError, match="wires=4"):
+        pu.learn_transform(*PAIR, [0], [1], shots=1000, device=device)

@@ -164,6 +164,7 @@ def test_the_cost_report_names_the_cheaper_method():
     [
         (4, {"shots": 10**12}, "paper's circuit.*UhlmannTransform"),
         (3, {"shots": 10**4}, "at least 128,000.*paper's circuit"),
+        (1, {"shots": 1000, "device": "default.tensor"}, "takes no shots"),
         (1, {"shots": 0.5}, "shots must be a whole number"),
         (1, {"shots": 1000, "start": np.eye(4)}, "start has shape"),
         (1, {"shots": 1000, "calibrate": "no"}, "calibrate must be"),

@@ -38,6 +38,17 @@ def is_service(device: Any) -> bool:
     return legacy or _is_from(device, "braket.") or _is_from(device, "pennylane_qiskit")
 
 
+def require_numbered_wires(device: Any) -> None:
+    """`qiskit.remote` places gates by a wire's label, and reads samples by its position."""
+    remote = _is_from(device, "pennylane_qiskit") and not isinstance(device, LegacyDeviceFacade)
+    if remote and device.wires.tolist() != list(range(len(device.wires))):
+        raise ValueError(
+            f"device has the wires {device.wires.tolist()}, and qiskit.remote samples correctly "
+            f"only on 0, 1, 2, … in order. Make it with wires={len(device.wires)}, and choose the "
+            "physical qubits with initial_layout."
+        )
+
+
 def shot_limits(device: Any) -> ShotLimits:
     if is_braket_service(device):
         listing = device._device.properties

@@ -85,6 +85,11 @@ class Executor:
             raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
         self._given, self._rng, self._has_seed, self._warned = device, rng, seed is not None, False
         self._made: Any = None
+        if self.name == "default.tensor":
+            raise ValueError(
+                "device is default.tensor, which takes no shots. Pass "
+                'qml.device("uhlmann.qubit", backend="default.tensor").'
+            )
 
     @property
     def name(self) -> str:
@@ -98,6 +103,10 @@ class Executor:
     def least_shots(self) -> int:
         """A circuit with fewer shots is padded to these, and paid for as such."""
         return shot_limits(self._given).least
+
+    @property
+    def holds_chains(self) -> bool:
+        return getattr(self._given, "_chains", None) is not None
 
     def fence(self, wires: Sequence[Hashable]) -> list[Any]:
         return fence(self._device(qml.wires.Wires(wires)), wires)

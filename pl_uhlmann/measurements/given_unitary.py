@@ -5,6 +5,7 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.access.states import refuse_batches
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Block, Routine
@@ -30,6 +31,8 @@ def turned_back(
 ) -> tuple[GivenState, ...]:
     """V†|σ⟩ for each target."""
     turn = _read(unitary, purifying).inverse
+    if len(targets) > 1:
+        refuse_batches("With a list of targets, the matrices of unitary", turn)
     result = []
     for target in targets:
         if not isinstance(target, Oracle):

@@ -19,6 +19,7 @@ from pl_uhlmann._internals.services import (
     ShotLimits,
     is_braket_service,
     is_service,
+    require_numbered_wires,
     served,
     shot_limits,
 )
@@ -33,6 +34,7 @@ def for_service(device: Any, own: bool = False) -> Any:
     """
     if not is_service(device) or (hasattr(device, "keeps_service_rules") and not own):
         return device
+    require_numbered_wires(device)
     if added_transforms(device) and not is_braket_service(device):
         return device  # such as an extrapolation, which needs means and not counts
     return served(device, qml.transforms.core.BoundTransform(counted, (shot_limits(device), own)))

@@ -20,8 +20,9 @@ from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_parties
-from pl_uhlmann.typing import DeviceLike, Seed, State, UnitaryLike, WiresLike
+from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike
 
+_COPIED_ON_A_CHAIN = 10  # wires
 _PAPERS_CIRCUIT = (
     "use the paper's circuit, whose cost does not grow so: pu.UhlmannTransform, or "
     'pu.estimate_fidelity with method="iterative"'
@@ -36,7 +37,7 @@ def learn_transform(
     *,
     shots: int,
     device: DeviceLike | None = None,
-    start: LearnedTransform | UnitaryLike | None = None,
+    start: LearnedTransform | np.ndarray | None = None,
     calibrate: bool = False,
     confidence: float = 0.95,
     seed: Seed = None,
@@ -127,6 +128,11 @@ def prober_for(
     if device is None:
         require_vectors(len(wires), 6)
         return IdealProber(prepared(rho, len(system)), prepared(sigma, len(system)), copies, rng)
+    if copies and device.holds_chains and len(wires) > _COPIED_ON_A_CHAIN:
+        raise ValueError(
+            f"rho and sigma are Copies on {len(wires)} wires, and the backend default.tensor "
+            "cannot sample the Bell pairs that join two such chains. Give them as circuits."
+        )
     labels = device_labels(device, wires, work_wires, len(wires) * (1 + copies))
     return DeviceProber(device, (rho, sigma), len(system), wires, labels[len(wires) :])
 
