@@ -37,7 +37,7 @@ class Tensor:
         xp, batch = namespace(self.array), tuple(self.array.shape[:-2])
         places = tuple(map(self.labels.index, first))
         if places != tuple(range(len(places))):
-            shape, order = _moved(len(self.labels), places)
+            shape, order = moved_first(len(self.labels), places)
             axes = [*range(len(batch)), *(len(batch) + axis for axis in order)]
             self.array = permute(xp.reshape(self.array, batch + shape), axes)
             self.labels = [*first, *(label for label in self.labels if label not in first)]
@@ -53,7 +53,7 @@ def _columns(held: tuple[bool, ...]) -> np.ndarray:
 
 
 @lru_cache(maxsize=4096)
-def _moved(count: int, places: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def moved_first(count: int, places: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The fewest axes, and their new order, that bring these qubits to the front."""
     order = [*places, *(k for k in range(count) if k not in places)]
     starts = [k for i, k in enumerate(order) if i == 0 or k != order[i - 1] + 1]

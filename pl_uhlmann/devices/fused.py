@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._internals.operators import gate
-from pl_uhlmann.closed_forms.tensor import Tensor
+from pl_uhlmann.closed_forms.tensor import Tensor, moved_first
 from pl_uhlmann.devices.steps import gate_matrices, simple_steps
 from pl_uhlmann.math.arrays import dagger
 
@@ -40,26 +40,51 @@ class FusedRun:
         self.state, self._wires = state, wires
 
     def slopes(self, cotangent: np.ndarray, moving: Collection[int]) -> dict[int, float]:
-        """Re⟨cotangent|∂state⟩ for each gate whose id is `moving`. The cotangent is as `state`."""
-        ket, bra = Tensor(self.state, self._wires), Tensor(cotangent.conj(), self._wires)
+        """Re⟨cotangent|∂state⟩ for each gate whose id is `moving`.
+
+        The cotangent is laid out as `state`, and is overwritten.
+        """
+        # Fresh memory for each step would cost more than the arithmetic, so three buffers rotate.
+        ket, bra = self.state.astype(complex), cotangent.astype(complex, copy=False)
+        np.conjugate(bra, out=bra)
+        spare, labels = np.empty_like(ket), list(self._wires)
         slopes: dict[int, float] = {}
         for block in reversed(self._blocks):
             if len(slopes) == len(moving):
                 break
-            after = ket.matrix(block.wires), bra.matrix(block.wires)
+            shape, order = moved_first(len(labels), tuple(map(labels.index, block.wires)))
+            size, rows = 2 ** len(labels), 2 ** len(block.wires)
+            labels = [*block.inputs, *(label for label in labels if label not in block.wires)]
+            for _ in range(2):
+                source = ket[:size].reshape(shape).transpose(order)
+                np.copyto(spare[:size].reshape(source.shape), source)
+                ket, bra, spare = bra, spare, ket
             if any(id(op) in moving for op, _ in block.gates):
-                outer = after[0] @ after[1].T
+                outer = ket[:size].reshape(rows, -1) @ bra[:size].reshape(rows, -1).T
                 for op, matrix in reversed(block.gates):
                     if id(op) in moving:
-                        rate = qml.math.expand_matrix(
-                            generator_matrix(op.__class__), op.wires, block.wires
-                        )
+                        rate = _expanded(generator_matrix(op.__class__), op.wires, block.wires)
                         slopes[id(op)] = -np.sum(rate * outer.T).imag
                     outer = dagger(matrix) @ outer @ matrix
-            del after
-            ket.apply(dagger(block.matrix), block.wires, block.inputs)
-            bra.apply(block.matrix.T, block.wires, block.inputs)
+            for matrix in (dagger(block.matrix), block.matrix.T):
+                result = spare[: 2 ** len(labels)].reshape(len(matrix), -1)
+                np.matmul(matrix, ket[:size].reshape(rows, -1), out=result)
+                ket, bra, spare = bra, spare, ket
         return slopes
+
+
+def _expanded(matrix: np.ndarray, own: Sequence[Hashable], wires: list[Hashable]) -> np.ndarray:
+    """As `qml.math.expand_matrix`, which for so small a matrix is mostly overhead."""
+    inner, same_elsewhere = _embedding(len(wires), tuple(map(wires.index, own)))
+    return np.asarray(matrix)[inner[:, None], inner] * same_elsewhere
+
+
+@cache
+def _embedding(count: int, places: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    indices, shifts = np.arange(2**count), count - 1 - np.array(places)
+    inner = (indices[:, None] >> shifts & 1) @ (1 << np.arange(len(places))[::-1])
+    rest = indices & ~np.sum(1 << shifts)
+    return inner, rest[:, None] == rest
 
 
 def _blocks(steps: Sequence[Any]) -> Iterator[_Block]:
@@ -70,9 +95,7 @@ def _blocks(steps: Sequence[Any]) -> Iterator[_Block]:
             yield _Block(list(group[0].wires), [], group[0].state_vector().reshape(-1, 1), [])
         else:
             wires = sorted({wire for op in group for wire in op.wires})
-            gates = [
-                (op, qml.math.expand_matrix(matrices[id(op)], op.wires, wires)) for op in group
-            ]
+            gates = [(op, _expanded(matrices[id(op)], op.wires, wires)) for op in group]
             columns = np.eye(2 ** len(wires)).reshape(-1, *[2] * len(wires))
             columns = columns[:, *(slice(None) if wire in used else 0 for wire in wires)]
             product = columns.reshape(len(columns), -1)
