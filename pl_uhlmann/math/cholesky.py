@@ -21,17 +21,25 @@ def plain_factor(state: Any) -> np.ndarray | None:
     if state.shape != (len(state),) * 2 or not abs((weight := state.trace()) - 1) < _SLACK:
         return None
     coupled = np.count_nonzero(state) > np.count_nonzero(state.diagonal())
-    level = (
-        8 * DOUBLE * math.sqrt((np.abs(state) ** 2).sum()) * coupled
-    )  # as in `significant_spectrum`
+    entries = _as_reals(state)
+    # The level of `significant_spectrum`. A dot product would wake NumPy's own BLAS threads.
+    level = 8 * DOUBLE * math.sqrt(np.einsum("i,i", entries, entries)) * coupled
     factorise = lapack.zpstrf if state.dtype.char == "D" else lapack.dpstrf
     upper, pivots, rank, _ = factorise(state.T, tol=level)
     factor = np.empty((len(state), rank), dtype=state.dtype)
     factor[pivots - 1] = np.triu(upper[:rank]).T
     # At full rank only the other triangle is unchecked. Below it, so is the corner that was left.
     full = rank == len(state)
-    error = np.abs(state - (state.conj().T if full else _product(factor, factor, trans_b=2))).max()
-    return factor / np.sqrt(weight.real) if error <= 4 * level else None
+    gaps = _as_reals(state - (state.conj().T if full else _product(factor, factor, trans_b=2)))
+    if not max(gaps.max(), -gaps.min()) <= 4 * level:
+        return None
+    factor *= 1 / math.sqrt(weight.real)
+    return factor
+
+
+def _as_reals(matrix: np.ndarray) -> np.ndarray:
+    """Real and imaginary parts side by side, whose sizes need no square root."""
+    return matrix.ravel("K").view(float)
 
 
 def _product(first: np.ndarray, second: np.ndarray, **options: int) -> np.ndarray:
@@ -44,4 +52,5 @@ def plain_root_fidelity(rho: Any, sigma: Any) -> np.float64 | None:
         return None
     if len(first) != len(second):
         return None
-    return np.minimum(svdvals(_product(first, second, trans_a=2), check_finite=False).sum(), 1.0)
+    overlap = _product(first, second, trans_a=2)
+    return np.minimum(svdvals(overlap, overwrite_a=True, check_finite=False).sum(), 1.0)
