@@ -31,7 +31,7 @@ from pl_uhlmann.measurements.overlap_circuit import BODY, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Table, untabled
 from pl_uhlmann.templates.base import Subcircuit
-from pl_uhlmann.templates.overlap import AllZero
+from pl_uhlmann.templates.overlap import is_all_zero
 
 _VECTOR_UP_TO = 20  # wires
 
@@ -126,7 +126,7 @@ class ChainRuns:
             if isinstance(measured, FidelityMP):
                 value = self._fidelity(body, measured, sites)
                 columns[k] = frequencies(value, tape.shots, self._rng)
-            elif _is_all_zero(measured) or (not tape.shots and _terms(measured) is not None):
+            elif is_all_zero(measured) or (not tape.shots and _terms(measured) is not None):
                 columns[k] = frequencies(
                     self._mean(body, measured, sites)[0], tape.shots, self._rng
                 )
@@ -147,7 +147,7 @@ class ChainRuns:
 
     def _mean(self, body: ChainCircuit, measured: Any, sites: dict[Any, int]) -> tuple[Any, Any]:
         """The value, and each circuit that it depends on with a maker of its cotangent."""
-        if _is_all_zero(measured) and len(measured.wires) == body.length:
+        if is_all_zero(measured) and len(measured.wires) == body.length:
             halves = body.halves()
             pair = self._pair(halves[0].state, halves[1].state, range(body.length))
             return pair.values[0] ** 2, _cotangents(halves, pair, 2 * pair.values)
@@ -224,10 +224,6 @@ def _owners(tape: QuantumScript) -> list[int]:
 
 def _cotangents(circuits: Sequence[ChainCircuit], pair: ChainPair, weights: np.ndarray) -> Any:
     return [(c, lambda own=own: pair.cotangent(own, weights)) for own, c in enumerate(circuits)]
-
-
-def _is_all_zero(measured: Any) -> bool:
-    return isinstance(measured, ExpectationMP) and isinstance(measured.obs, AllZero)
 
 
 def _terms(measured: Any) -> Any:
