@@ -9,7 +9,7 @@ import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.preprocess import validate_device_wires
-from pennylane.measurements import ExpectationMP, StateMP
+from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import NotCompilable
@@ -37,9 +37,9 @@ from pl_uhlmann.devices.readings import frequencies, read_all
 from pl_uhlmann.devices.seeding import generator
 from pl_uhlmann.devices.shifts import sampled_jacobian
 from pl_uhlmann.devices.shortcuts import (
+    Spectrum,
     SplitRun,
-    step_amplitude,
-    success_odds,
+    spectrum,
 )
 from pl_uhlmann.devices.simulator import PureState
 from pl_uhlmann.devices.steps import is_transform, simple_steps
@@ -50,9 +50,9 @@ from pl_uhlmann.measurements.results import bare
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.failure import RealBlock
-from pl_uhlmann.templates.overlap import AllZero, Overlap, is_all_zero
+from pl_uhlmann.templates.overlap import Overlap, is_all_zero
 from pl_uhlmann.templates.registers import Labels
-from pl_uhlmann.templates.sequence import Staged
+from pl_uhlmann.templates.sequence import Exchange, Staged
 from pl_uhlmann.typing import Seed, WiresLike
 
 _OWN_METHODS = ("best", "backprop", "adjoint", "device")
@@ -227,18 +227,22 @@ class UhlmannQubit(NotCompilable, Device):
             self._last.keep(tape, state, targets)
         return result
 
+    def _spectrum(self, exchange: Exchange, wires: Labels) -> Spectrum:
+        if self._chains is None:
+            return spectrum(self._backend, exchange)
+        return self._chains.spectrum(exchange, wires)
+
     def _amplitude(self, step: TwoReflections, wires: Labels) -> float:
-        source = step.source.preparation
-        if self._chains is None or not (isinstance(source, Overlap) and step.targets_zero):
-            return step_amplitude(self._backend, step)
+        """|⟨target|source⟩|, which for an overlap circuit is |Σ s P(s)|."""
+        source, target = step.source.preparation, step.target.preparation
+        if not (isinstance(source, Overlap) and step.targets_zero):
+            return min(1.0, abs(np.vdot(*map(self._backend.prepared, (target, source)))))
         exchange = source.transform.exchange
-        values, _ = self._chains.spectrum(exchange, wires)
+        values, _ = self._spectrum(exchange, wires)
         return min(1.0, abs(values @ exchange.response(values)))
 
     def _odds(self, block: RealBlock, wires: Labels) -> float:
-        if self._chains is None:
-            return success_odds(self._backend, block)
-        values, weights = self._chains.spectrum(block.exchange, wires)
+        values, weights = self._spectrum(block.exchange, wires)
         return float(weights @ block.exchange.response(values).real ** 2)
 
     def _frequency(self, tape: QuantumScript) -> Any:
@@ -293,27 +297,26 @@ def _refuse_mixed_states(tape: QuantumScript) -> None:
 
 def _is_amplified(tape: QuantumScript) -> bool:
     """Whether the tape is an estimator's amplified overlap circuit, and its usual measurement."""
-    routine, measured = lone_routine(tape), tape.measurements[0]
+    routine = lone_routine(tape)
     return (
         isinstance(routine, Amplified)
         and routine.step.targets_zero
         and not routine.takes_copies
-        and len(tape.measurements) == 1
-        and isinstance(measured, ExpectationMP)
-        and isinstance(measured.obs, AllZero)
-        and measured.wires.toset() == tape[0].wires[: routine.step.target.width].toset()
+        and _asks_for_zeros(tape, range(routine.step.target.width))
     )
 
 
 def _is_real_block(tape: QuantumScript) -> bool:
     """Whether the tape is a trial of `find_degree`, and its usual measurement."""
-    routine, measured = lone_routine(tape), tape.measurements[0]
-    return (
-        isinstance(routine, RealBlock)
-        and len(tape.measurements) == 1
-        and is_all_zero(measured)
-        and measured.wires.toset() == tape[0].wires.subset(routine.flags).toset()
-    )
+    routine = lone_routine(tape)
+    return isinstance(routine, RealBlock) and _asks_for_zeros(tape, routine.flags)
+
+
+def _asks_for_zeros(tape: QuantumScript, places: range) -> bool:
+    """Whether it measures only the odds of 0 on all these wires of its first operation."""
+    measured, *others = tape.measurements
+    watched = tape[0].wires.subset(places).toset()
+    return not others and is_all_zero(measured) and measured.wires.toset() == watched
 
 
 def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:

@@ -1,7 +1,7 @@
 """What `uhlmann.qubit` computes in place of the gates that it recognises."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,10 +19,7 @@ from pl_uhlmann.devices.backend import Backend, require_matrices, require_vector
 from pl_uhlmann.devices.simulator import prepared
 from pl_uhlmann.devices.steps import is_transform
 from pl_uhlmann.math.factors import product_svd
-from pl_uhlmann.templates.amplification import TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.failure import RealBlock
-from pl_uhlmann.templates.overlap import Overlap
 from pl_uhlmann.templates.sequence import Exchange
 
 
@@ -32,13 +29,8 @@ def _purifications(backend: Backend, exchange: Exchange) -> list[np.ndarray]:
     return [backend.prepared(a.preparation).reshape(-1, 2**exchange.purifying) for a in accesses]
 
 
-class Spectrum(NamedTuple):
-    """The singular values of M, and the weight that each state has on each one's vector."""
-
-    values: np.ndarray
-    rho_weights: np.ndarray
-    sigma_weights: np.ndarray
-
+Spectrum: TypeAlias = tuple[np.ndarray, np.ndarray]
+"""The singular values of M, and the weight that ρ has on each one's vector."""
 
 # An estimator runs dozens of circuits on one pair of states, in either order.
 _LATEST: WeakKeyDictionary[Backend, dict[Hashable, Spectrum]] = WeakKeyDictionary()
@@ -53,30 +45,10 @@ def spectrum(backend: Backend, exchange: Exchange) -> Spectrum:
         left, values, right = product_svd(rho, sigma)
         own, other = (np.linalg.norm(part, axis=0) ** 2 for part in (rho @ left, sigma @ right))
         _LATEST[backend] = {
-            (second, first, exchange.purifying): Spectrum(values, other, own),
-            key: Spectrum(values, own, other),
+            (second, first, exchange.purifying): (values, other),
+            key: (values, own),
         }
     return _LATEST[backend][key]
-
-
-def overlap_amplitude(backend: Backend, overlap: Overlap) -> float:
-    """|Σ s P(s)|."""
-    exchange = overlap.transform.exchange
-    values = spectrum(backend, exchange).values
-    return min(1.0, abs(values @ exchange.response(values)))
-
-
-def success_odds(backend: Backend, block: RealBlock) -> float:
-    values, weights, _ = spectrum(backend, block.exchange)
-    return float(weights @ block.exchange.response(values).real ** 2)
-
-
-def step_amplitude(backend: Backend, step: TwoReflections) -> float:
-    """|⟨target|source⟩|."""
-    source, target = step.source.preparation, step.target.preparation
-    if isinstance(source, Overlap) and step.targets_zero:
-        return overlap_amplitude(backend, source)
-    return min(1.0, abs(np.vdot(backend.prepared(target), backend.prepared(source))))
 
 
 class SplitRun:
