@@ -4,31 +4,27 @@ An isometry onto clean wires is never completed to a unitary, which for a channe
 have the square of its size, and a trainable matrix is never turned into gates.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, rounding_after
 from pl_uhlmann.circuits.routine import (
     Gate,
     Inverse,
     Routine,
     Step,
-    children,
     split_params,
     uninverted,
 )
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.math.arrays import (
-    DOUBLE,
     Array,
     as_complex,
     as_real,
     dagger,
-    epsilon,
     is_traced,
     namespace,
 )
@@ -96,10 +92,4 @@ def ket_of(routine: Routine, rows: int = 0) -> Array:
 
 def ket_noise(routine: Routine) -> float:
     """How far rounding may have moved `ket_of`."""
-    count = sum(1 for _ in _parts(routine(), set()))
-    given = [*map(epsilon, split_params(routine)[0]), _given_rounding(routine)]
-    return 2 * max(given) + 8 * DOUBLE * math.sqrt(1 + count)
-
-
-def _given_rounding(routine: Routine) -> float:
-    return max([getattr(routine, "rounding", 0.0), *map(_given_rounding, children(routine))])
+    return rounding_after(routine, sum(1 for _ in _parts(routine(), set())))

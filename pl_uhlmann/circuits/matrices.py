@@ -260,8 +260,13 @@ def purifying_qubits(density: Array) -> int:
 def amplitude_noise(routine: Routine) -> float:
     """How far rounding may have moved the state that a routine prepares, simulated in double."""
     gates = len(operations(routine, range(routine.size), native=True, first=True))
+    return rounding_after(routine, gates)
+
+
+def rounding_after(routine: Routine, steps: int) -> float:
+    """The rounding of the routine's own numbers, and that of this many steps in double."""
     given = [*map(epsilon, split_params(routine)[0]), *_roundings(routine)]
-    return 2 * max(given, default=0.0) + 8 * DOUBLE * math.sqrt(1 + gates)
+    return 2 * max(given, default=0.0) + 8 * DOUBLE * math.sqrt(1 + steps)
 
 
 def _roundings(routine: Routine) -> Iterator[float]:
