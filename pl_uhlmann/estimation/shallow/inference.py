@@ -21,11 +21,6 @@ class Readings(NamedTuple):
     shots: np.ndarray
 
 
-def polar(matrix: np.ndarray) -> np.ndarray:
-    left, _, right = np.linalg.svd(matrix)
-    return left @ right
-
-
 def leading_guess(readings: Readings) -> np.ndarray:
     """The direction in which the odds are furthest above their mean."""
     rows = readings.unitaries.reshape(len(readings.odds), -1)

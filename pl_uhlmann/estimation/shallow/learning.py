@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import polar
 from scipy.stats import unitary_group
 
 from pl_uhlmann._report import readable, summary
@@ -141,7 +142,7 @@ def learn(
         if not schedule.complete:  # few settings leave false minima
             guesses += list(unitary_group.rvs(size, 4, random_state=rng) / size)
         matrix = inference.fitted(rounds, guesses, counted)
-        unitary = inference.polar(matrix)
+        unitary = polar(matrix)[0]
 
     mirrors = [0, 1] * schedule.calibrated
     last = [Probe(unitary, mirror) for mirror in (None, *mirrors)]
