@@ -12,7 +12,7 @@ from pl_uhlmann.math.padding import padded_state
 from pl_uhlmann.math.reader import read_array
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import Labels, read_registers, read_work_wires
-from pl_uhlmann.typing import State, WiresLike
+from pl_uhlmann.typing import ArrayState, State, WiresLike
 
 
 class _Exponential(Template):
@@ -97,8 +97,8 @@ class DMESUB(_Exponential):
 
     def __init__(
         self,
-        plus: State,
-        minus: State,
+        plus: ArrayState,
+        minus: ArrayState,
         time: float,
         wires: WiresLike,
         *,
