@@ -2,15 +2,21 @@ PYTHON ?= python3
 # The demo needs only the core dependencies, so it gets a small environment of its own.
 CORE := .venv
 DEV := .venv-dev
+# One thread a worker, or the workers fight over the cores.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test lint docs notebooks wheel benchmarks
+.PHONY: demo test fuzz lint docs notebooks wheel benchmarks
 
 demo: $(CORE)/installed
 	$(CORE)/bin/python demos/thermal_state.py
 
-# One thread a worker, or the workers fight over the cores.
 test: $(DEV)/installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
+	$(PYTEST)
+
+# Fresh seeds each time, unless FUZZ_FIRST is given.
+fuzz: $(DEV)/installed
+	FUZZ_FIRST=$${FUZZ_FIRST:-$$(date +%s)} FUZZ_COUNT=$${FUZZ_COUNT:-3000} \
+		$(PYTEST) tests/test_random_programs.py
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

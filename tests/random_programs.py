@@ -1,0 +1,272 @@
+"""Seeded random programs that use `pu.fidelity`, each checked against `reference_simulator`.
+
+Every program is one that must work, so a refusal is a failure too. Each seed gives one program:
+`print(Program(seed))` shows it, and `Program(seed).check()` runs it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pennylane as qml
+import reference_simulator as simulator
+from numpy.testing import assert_allclose
+from reference import density, finite_difference, gaussian, gradient, like
+
+import pl_uhlmann as pu
+
+NUMBERS = 5  # of a program's argument; the last is a rate of noise
+LABELS = [[0, 1, 2, 3], [2, 0, 3, 1], [7, 3, 12, 5], ["a", "q1", "aux", "b"], ["b", 0, "a", 2]]
+
+
+def _stack(*numbers):
+    return qml.math.stack(numbers, axis=-1)
+
+
+# Each has a number of wires, and is made from two angles and those wires.
+GATES = {
+    "RX": (1, lambda a, b, w: qml.RX(a, w)),
+    "RY": (1, lambda a, b, w: qml.RY(a * b, w)),
+    "RZ": (1, lambda a, b, w: qml.RZ(a, w)),
+    "Rot": (1, lambda a, b, w: qml.Rot(a, 0.3 + 0 * a, b, w)),
+    "constant Rot": (1, lambda a, b, w: qml.Rot(0.4, 1.3, 2.1, w)),
+    "constant RY": (1, lambda a, b, w: qml.RY(0.9, w)),
+    "H": (1, lambda a, b, w: qml.H(w)),
+    "T": (1, lambda a, b, w: qml.T(w)),
+    "SX": (1, lambda a, b, w: qml.SX(w)),
+    "CNOT": (2, lambda a, b, w: qml.CNOT(w)),
+    "SWAP": (2, lambda a, b, w: qml.SWAP(w)),
+    "CRX": (2, lambda a, b, w: qml.CRX(a, w)),
+    "IsingXX": (2, lambda a, b, w: qml.IsingXX(a, w)),
+    "IsingXY": (2, lambda a, b, w: qml.IsingXY(a, w)),
+    "adjoint": (2, lambda a, b, w: qml.adjoint(qml.IsingYY(a, w))),
+    "ctrl": (2, lambda a, b, w: qml.ctrl(qml.RY(a, w[1]), w[0], control_values=[0])),
+    "PauliRot": (2, lambda a, b, w: qml.PauliRot(a, "XY", w)),
+    "Toffoli": (3, lambda a, b, w: qml.Toffoli(w)),
+    "QFT": (2, lambda a, b, w: qml.QFT(w)),
+    "AngleEmbedding": (2, lambda a, b, w: qml.AngleEmbedding(_stack(a, b), w, rotation="Y")),
+    "BasicEntanglerLayers": (
+        2,
+        lambda a, b, w: qml.BasicEntanglerLayers(_stack(a, b)[..., None, :], w),
+    ),
+    "StronglyEntanglingLayers": (
+        2,
+        lambda a, b, w: qml.StronglyEntanglingLayers(
+            qml.math.stack([_stack(a, b, a), _stack(b, a, b)], axis=-2)[..., None, :, :], w
+        ),
+    ),
+}
+CHANNELS = {
+    "BitFlip": (1, lambda p, w: qml.BitFlip(p, w)),
+    "Depolarizing": (1, lambda p, w: qml.DepolarizingChannel(p, w)),
+    "AmplitudeDamping": (1, lambda p, w: qml.AmplitudeDamping(p, w)),
+    "PhaseDamping": (1, lambda p, w: qml.PhaseDamping(p, w)),
+    "GeneralizedAmplitudeDamping": (1, lambda p, w: qml.GeneralizedAmplitudeDamping(p, 0.3, w)),
+    "ResetError": (1, lambda p, w: qml.ResetError(p, 0.1, w)),
+    "PauliError": (2, lambda p, w: qml.PauliError("XZ", 0.2, w)),
+    "QubitChannel": (
+        1,
+        lambda p, w: qml.QubitChannel([0.8 * np.eye(2), 0.6 * np.diag([1, 1j])], w),
+    ),
+}
+OTHERS = {
+    "expval": lambda w: qml.expval(qml.Y(w[0])),
+    "energy": lambda w: qml.expval(0.5 * qml.X(w[0]) + 2 * qml.prod(*map(qml.Z, w))),
+    "var": lambda w: qml.var(qml.X(w[0])),
+    "probs": lambda w: qml.probs(w),
+}
+
+
+class Device(NamedTuple):
+    """`exact` says that it takes delta=0, and `noisy` that it takes channels in the body."""
+
+    name: str
+    options: tuple = ()
+    diff_method: str = "best"
+    exact: bool = True
+    noisy: bool = False
+
+
+DEVICES = [
+    Device("uhlmann.qubit"),
+    Device("uhlmann.qubit", diff_method="adjoint"),
+    Device("uhlmann.qubit", diff_method="parameter-shift"),
+    Device("uhlmann.qubit", (("backend", "default.qubit"),)),
+    Device("uhlmann.qubit", (("backend", "default.tensor"),)),
+    Device("uhlmann.mixed", noisy=True),
+    Device("uhlmann.mixed", noisy=True),
+    Device("lightning.qubit", exact=False, noisy=True),
+    Device("default.qubit", exact=False, noisy=True),
+]
+TARGETS = ["density", "trained density", "ket", "long ket", "function", "operators", "list"]
+
+
+@qml.transform
+def add_rotation(tape, wire):
+    """A transform of a user's own, which changes the state."""
+    with qml.QueuingManager.stop_recording():
+        return [tape.copy(operations=[*tape.operations, qml.RX(0.5, wire)])], lambda r: r[0]
+
+
+class Step(NamedTuple):
+    name: str
+    wires: list
+    numbers: tuple
+
+    def apply(self, x, rate):
+        if self.name in CHANNELS:
+            return CHANNELS[self.name][1](rate, self.wires)
+        return GATES[self.name][1](*(x[..., k] for k in self.numbers), self.wires)
+
+
+class Program:
+    def __init__(self, seed):
+        self.seed, self.rng = seed, np.random.default_rng(seed)
+        rng, self.device = self.rng, self.pick(DEVICES)
+        self.framework = self.pick(["numpy"] * 3 + ["autograd"] * 8 + ["torch"] * 4 + ["jax"])
+        if self.framework == "jax" and self.device.exact and rng.random() < 0.4:
+            self.framework = "jit"
+        # Another device runs every gate of the long circuit, so its programs are smaller.
+        size = 4 if self.device.exact else 2
+        self.wires = self.pick(LABELS)[: rng.integers(size // 2, size + 1)]
+        self.system = self.some_wires(rng.integers(1, len(self.wires) + 1))
+        self.purifying = [wire for wire in self.wires if wire not in self.system]
+        self.degree = None if self.device.exact and rng.random() < 0.6 else self.pick([1, 3])
+        self.batch = self.pick([None, None, None, 2])
+        self.body = self.circuit(size, self.device.noisy * rng.integers(size // 2 + 1))
+        self.target = self.pick(TARGETS)
+        self.goals = [self.circuit(size // 2, 0) for _ in range(2)]
+        self.array = self.target_array()
+        self.others = [
+            (self.pick(list(OTHERS)), self.some_wires(rng.integers(1, 3)))
+            for _ in range(self.pick([0, 0, 1, 2]))
+        ]
+        self.position = rng.integers(len(self.others) + 1)
+        self.transform = self.pick([None, None, "compile", "merge_rotations", "own", "noise"])
+        if self.transform == "noise" and self.device.name != "uhlmann.mixed":
+            self.transform = None
+        self.x = np.append(rng.uniform(0.3, 2.8, NUMBERS - 1), rng.uniform(0.05, 0.4))
+
+    def __str__(self):
+        shown = {key: value for key, value in vars(self).items() if key not in ("rng", "array")}
+        return "\n".join(f"{key}: {value}" for key, value in shown.items())
+
+    def pick(self, options):
+        return options[self.rng.integers(len(options))]
+
+    def some_wires(self, count):
+        return [self.wires[k] for k in self.rng.permutation(len(self.wires))[:count]]
+
+    def circuit(self, gates, channels):
+        def draw(table):
+            name = self.pick([name for name in table if table[name][0] <= len(self.wires)])
+            numbers = tuple(self.rng.integers(NUMBERS - 1, size=2).tolist())
+            return Step(name, self.some_wires(table[name][0]), numbers)
+
+        steps = [draw(GATES) for _ in range(gates)] + [draw(CHANNELS) for _ in range(channels)]
+        # A rotation of every wire first keeps the program away from where F has a kink.
+        opening = [
+            Step("RY", [wire], (k % 4, (k + gates) % 4)) for k, wire in enumerate(self.wires)
+        ]
+        return opening + [steps[k] for k in self.rng.permutation(len(steps))]
+
+    def target_array(self):
+        if "density" in self.target:
+            size = 2 ** len(self.system)
+            return density(self.rng, size, size if "trained" in self.target else 2)
+        ket = gaussian(self.rng, 2 ** len(self.wires if self.target == "long ket" else self.system))
+        return ket / np.linalg.norm(ket)
+
+    def apply_body(self, x, entry=None):
+        """`entry` picks one body of a batch."""
+        angles = x
+        if self.batch:
+            rows = [x * (1 + 0.2 * k) for k in range(self.batch)]
+            angles = qml.math.stack(rows) if entry is None else rows[entry]
+        for step in self.body:
+            step.apply(angles, x[-1])
+
+    def targets(self, x):
+        if self.target == "trained density":
+            identity = np.eye(len(self.array)) / len(self.array)
+            return [(1 - x[-1]) * like(self.array, x) + x[-1] * like(identity, x)]
+        if self.target in ("density", "ket", "long ket"):
+            return [self.array]
+        functions = [lambda g=g: [step.apply(1.3 - x, x[-1] / 2) for step in g] for g in self.goals]
+        if self.target == "operators":
+            return [functions[0]()]
+        return functions if self.target == "list" else functions[:1]
+
+    def qnode(self):
+        def circuit(x):
+            self.apply_body(x)
+            results = [OTHERS[name](wires) for name, wires in self.others[: self.position]]
+            targets = self.targets(x)
+            target = targets if self.target == "list" else targets[0]
+            purifying = self.purifying if self.target == "long ket" else None
+            # The rank only fixes the polynomial here, and need not be true.
+            accuracy = {"degree": self.degree, "rank": 1} if self.degree else {"delta": 0}
+            results.append(pu.fidelity(target, self.system, purifying, **accuracy))
+            return *results, *(OTHERS[name](wires) for name, wires in self.others[self.position :])
+
+        device = qml.device(self.device.name, **dict(self.device.options))
+        qnode = self.transformed(qml.QNode(circuit, device, diff_method=self.device.diff_method))
+        return qnode if self.device.exact else pu.expand_fidelity(qnode)
+
+    def transformed(self, circuit):
+        if self.transform == "own":
+            return add_rotation(circuit, self.system[0])
+        if self.transform == "noise":
+            return qml.noise.insert(circuit, qml.PhaseFlip, 0.1, position="end")
+        return getattr(qml.transforms, self.transform)(circuit) if self.transform else circuit
+
+    def expected(self, x):
+        """The QNode's results, by the reference simulator."""
+        states = []
+        for entry in range(self.batch or 1):
+            ops = qml.tape.make_qscript(self.apply_body)(x, entry).operations
+            ops += [qml.RX(0.5, self.system[0])] * (self.transform == "own")
+            ops += [qml.PhaseFlip(0.1, wire) for wire in self.wires if self.transform == "noise"]
+            states.append(simulator.simulate(ops, self.wires))
+        reduced = [simulator.partial_trace(state, self.wires, self.system) for state in states]
+        sigmas = list(map(self.target_density, self.targets(x)))
+        count = max(len(reduced), len(sigmas))
+        results = [
+            [simulator.measure(state, self.wires, OTHERS[name](wires)) for state in states]
+            for name, wires in self.others
+        ]
+        values = [
+            self.value(reduced[k % len(reduced)], sigmas[k % len(sigmas)]) for k in range(count)
+        ]
+        results.insert(self.position, values)
+        return [np.array(rows if len(rows) > 1 else rows[0]) for rows in results]
+
+    def target_density(self, target):
+        if isinstance(target, np.ndarray):
+            matrix = target.reshape(2 ** len(self.system), -1)
+            return target if target.ndim == 2 else matrix @ matrix.conj().T
+        state = simulator.simulate(target() if callable(target) else target, self.wires)
+        return simulator.partial_trace(state, self.wires, self.system)
+
+    def value(self, rho, sigma):
+        values = simulator.singular_values(rho, sigma)
+        if self.degree is None:
+            return values.sum() ** 2
+        phases = pu.qsp.sign_polynomial(rank=1, degree=self.degree).phases()
+        return abs(values @ phases.response(np.minimum(values, 1))) ** 2
+
+    def check(self):
+        qnode, wanted = self.qnode(), self.expected(self.x)
+        for found, expected in zip(qnode(self.x), wanted, strict=True):
+            assert np.shape(found) == expected.shape, self
+            assert_allclose(found, expected, atol=1e-6, err_msg=str(self))
+        if self.framework == "numpy":
+            return
+        weights = [self.rng.normal(size=result.shape) for result in wanted]
+
+        def loss(function, x):
+            pairs = zip(weights, function(x), strict=True)
+            return sum(qml.math.sum(like(w, result) * result) for w, result in pairs)
+
+        found = gradient(self.framework, lambda x: loss(qnode, x), self.x)
+        expected = finite_difference(lambda x: loss(self.expected, x), self.x)
+        assert_allclose(found, expected, atol=2e-5, rtol=1e-4, err_msg=str(self))

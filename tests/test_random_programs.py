@@ -1,0 +1,14 @@
+"""Random programs against the reference simulator. `make fuzz` runs thousands, on other seeds."""
+
+import os
+
+import pytest
+from random_programs import Program
+
+FIRST = int(os.environ.get("FUZZ_FIRST", 0))
+COUNT = int(os.environ.get("FUZZ_COUNT", 300))
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
+def test_a_random_program(seed):
+    Program(seed).check()
