@@ -429,7 +429,7 @@ def test_shifted_circuits_have_the_law_of_the_gates(monkeypatch, noisy):
         seen.append(probability)
         return [probability]
 
-    monkeypatch.setattr("pl_uhlmann.devices.shifts.frequencies", exactly)
+    monkeypatch.setattr("pl_uhlmann.gradients.parameter_shift.frequencies", exactly)
     ref.gradient("autograd", node(circuit, "uhlmann.mixed", shots=10), X)
     gates = node(circuit, "qnode:lightning.qubit")
     tape = qml.workflow.construct_tape(gates)(qml.numpy.array(X))

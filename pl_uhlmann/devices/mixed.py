@@ -23,23 +23,22 @@ from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_law
-from pl_uhlmann.devices.density_run import DensityRun, Sources
-from pl_uhlmann.devices.fidelity_tapes import (
-    constant_observables,
+from pl_uhlmann.devices.configuration import (
     differentiates,
     holds_fidelity,
     own_gradient,
-    readied,
     safe_for_fidelities,
-    scalars_only,
 )
-from pl_uhlmann.devices.first_order import first_order_only
-from pl_uhlmann.devices.outcomes import measurements_on, read_out, readout_wires
-from pl_uhlmann.devices.readings import measured_wires, read_all, read_density
-from pl_uhlmann.devices.shifts import sampled_jacobian
-from pl_uhlmann.devices.simulator import MixedState, PureState
-from pl_uhlmann.devices.steps import deferred
-from pl_uhlmann.devices.zero_noise import one_sided
+from pl_uhlmann.devices.preprocess import constant_observables, readied, scalars_only
+from pl_uhlmann.engines.density.routines import DensityRun, Sources
+from pl_uhlmann.engines.density.state import MixedState
+from pl_uhlmann.engines.estimator_circuits import measurements_on, read_out, readout_wires
+from pl_uhlmann.engines.lowering import deferred
+from pl_uhlmann.engines.measuring import measured_wires, read_all, read_density
+from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.gradients.first_order import first_order_only
+from pl_uhlmann.gradients.one_sided import one_sided
+from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.math.arrays import as_complex, namespace
 from pl_uhlmann.measurements.batches import unbatched
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit

@@ -17,32 +17,31 @@ from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.record import described, is_noise
 from pl_uhlmann.circuits.routine import Call, Routine
 from pl_uhlmann.closed_forms.reflections import phase_estimation_law
-from pl_uhlmann.devices.adjoint import LastStates, adjoint_slopes
-from pl_uhlmann.devices.backend import DEFAULT_BACKEND, Backend, defers
-from pl_uhlmann.devices.chain_runs import ChainRuns, require_short, runs_as_chain
-from pl_uhlmann.devices.choice import is_small, needs_backpropagation, runs_in_framework
-from pl_uhlmann.devices.derivatives import angles_only, general_jacobian
-from pl_uhlmann.devices.fidelity_tapes import (
-    constant_observables,
+from pl_uhlmann.devices.configuration import (
     differentiates,
     holds_fidelity,
     own_gradient,
-    readied,
     safe_for_fidelities,
 )
-from pl_uhlmann.devices.first_order import first_order_only
-from pl_uhlmann.devices.jacobians import by_measurement, stacked
-from pl_uhlmann.devices.outcomes import lone_routine, read_out, readout_wires
-from pl_uhlmann.devices.readings import frequencies, read_all
-from pl_uhlmann.devices.seeding import generator
-from pl_uhlmann.devices.shifts import sampled_jacobian
-from pl_uhlmann.devices.shortcuts import (
+from pl_uhlmann.devices.mps_runs import ChainRuns, require_short, runs_as_chain
+from pl_uhlmann.devices.preprocess import angles_only, constant_observables, readied
+from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
+from pl_uhlmann.engines.backend.transformations import (
     Spectrum,
     SplitRun,
     spectrum,
 )
-from pl_uhlmann.devices.simulator import PureState
-from pl_uhlmann.devices.steps import is_transform, simple_steps
+from pl_uhlmann.engines.estimator_circuits import lone_routine, read_out, readout_wires
+from pl_uhlmann.engines.lowering import is_transform, simple_steps
+from pl_uhlmann.engines.measuring import frequencies, read_all
+from pl_uhlmann.engines.seeding import generator
+from pl_uhlmann.engines.select import is_small, needs_backpropagation, runs_in_framework
+from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.gradients.adjoint import LastStates, adjoint_slopes
+from pl_uhlmann.gradients.first_order import first_order_only
+from pl_uhlmann.gradients.jacobians import by_measurement, stacked
+from pl_uhlmann.gradients.on_backend import general_jacobian
+from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.measurements.batches import unbatched
 from pl_uhlmann.measurements.overlap_circuit import BODY, pinned
 from pl_uhlmann.measurements.process import FidelityMP, fidelities

@@ -10,10 +10,10 @@ from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrix_product import along_chain
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.closed_forms.circuit_value import spectrum_value
-from pl_uhlmann.devices.chain_circuits import ChainCircuit
 from pl_uhlmann.devices.qubit import UhlmannQubit
+from pl_uhlmann.engines.mps.circuits import ChainCircuit
+from pl_uhlmann.engines.mps.pair import ChainPair, warn_of_truncation
 from pl_uhlmann.math.arrays import Array, as_real, namespace
-from pl_uhlmann.math.chain_pairs import ChainPair, warn_of_truncation
 from pl_uhlmann.math.chains import Chain, Truncation
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.results import retrained

@@ -15,7 +15,8 @@ import pennylane as qml
 from pl_uhlmann._checks import TooLargeError, fraction
 from pl_uhlmann._report import progress_bar, readable, summary
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.devices.seeding import Executor, generator
+from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.estimation.inputs import read_states
 from pl_uhlmann.estimation.plan import Runner
 from pl_uhlmann.estimation.runner import DeviceRunner

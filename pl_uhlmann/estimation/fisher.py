@@ -13,8 +13,9 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import operations
-from pl_uhlmann.devices.simulator import MixedState, PureState
-from pl_uhlmann.devices.steps import deferred
+from pl_uhlmann.engines.density.state import MixedState
+from pl_uhlmann.engines.lowering import deferred
+from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.math.arrays import Array, as_complex, namespace
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
 from pl_uhlmann.math.pairs import Reduced

@@ -2,7 +2,7 @@
 
 from pl_uhlmann.access.states import read_accesses, refuse_batches
 from pl_uhlmann.circuits.routine import without_gradient
-from pl_uhlmann.devices.seeding import Executor
+from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 from pl_uhlmann.typing import State, WiresLike

@@ -10,9 +10,9 @@ from pl_uhlmann.access.states import comparable, read_preparation, refuse_batche
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
-from pl_uhlmann.devices.backend import Backend
-from pl_uhlmann.devices.choice import OWN_UP_TO
-from pl_uhlmann.devices.readings import reduced_state
+from pl_uhlmann.engines.backend.device import Backend
+from pl_uhlmann.engines.measuring import reduced_state
+from pl_uhlmann.engines.select import OWN_UP_TO
 from pl_uhlmann.estimation.chain_kernel import chain_rows, traced_chain_rows
 from pl_uhlmann.estimation.spreading import spreader
 from pl_uhlmann.estimation.stacking import stacked_circuits

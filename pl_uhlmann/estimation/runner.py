@@ -8,7 +8,7 @@ import pennylane as qml
 from tqdm import tqdm
 
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.devices.seeding import Executor
+from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.inputs import device_labels
 from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.templates.base import Subcircuit

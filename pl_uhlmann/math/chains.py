@@ -198,3 +198,17 @@ def dense(name: str, tensors: Sequence[np.ndarray]) -> np.ndarray:
     for tensor in tensors:
         ket = np.tensordot(ket, tensor, 1).reshape(-1, tensor.shape[2])
     return ket.ravel()
+
+
+def across_one_cut(rho: Chain, sigma: Chain, count: int) -> list[np.ndarray]:
+    """Two small purifications with the same reduced states on the first sites, in a joint basis."""
+    chains = rho.copy(), sigma.copy()
+    for chain in chains:
+        chain.move(max(0, count - 1))
+    factors = [np.ones((1, 1), dtype=complex)] * 2
+    for site in range(count):
+        parts = [np.tensordot(f, c.tensors[site], 1) for f, c in zip(factors, chains, strict=True)]
+        joint = np.concatenate(parts, axis=2)
+        triangle = np.linalg.qr(joint.reshape(-1, joint.shape[2]), mode="r")
+        factors = np.split(triangle, [parts[0].shape[2]], axis=1)
+    return factors

@@ -26,7 +26,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
     squared_modulus,
 )
-from pl_uhlmann.math.chain_pairs import across_one_cut
+from pl_uhlmann.math.chains import across_one_cut
 from pl_uhlmann.math.factors import Svd, product_svd, root_factor, small_product
 from pl_uhlmann.math.foreign import reconciled
 from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors

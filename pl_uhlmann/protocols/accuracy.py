@@ -11,7 +11,7 @@ from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import split_params, without_gradient
-from pl_uhlmann.devices.seeding import Executor
+from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.degree import at_the_limit, search
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.math.arrays import concrete

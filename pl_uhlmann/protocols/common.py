@@ -10,7 +10,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.states import refuse_batches
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_params
-from pl_uhlmann.devices.density_run import DensityRun, Sources
+from pl_uhlmann.engines.density.routines import DensityRun, Sources
 from pl_uhlmann.math import fidelity
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, constant, is_traced, namespace
 from pl_uhlmann.templates.planning import GivenState

@@ -14,7 +14,7 @@ from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
-from pl_uhlmann.devices.seeding import generator
+from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.protocols.accuracy import Accuracy
 from pl_uhlmann.protocols.common import (
     ProtocolResult,

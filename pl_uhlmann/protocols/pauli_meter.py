@@ -11,7 +11,7 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.routine import Routine, operations
-from pl_uhlmann.devices.seeding import Executor
+from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 

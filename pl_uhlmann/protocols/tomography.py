@@ -13,7 +13,8 @@ from pl_uhlmann.access.states import Copies, MixedCopies, comparable, read_acces
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.routine import Routine, without_gradient
-from pl_uhlmann.devices.seeding import Executor, generator
+from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.math import uhlmann_unitary
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.factors import matrix_root

@@ -18,7 +18,7 @@ from pl_uhlmann._checks import require_memory
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.devices.seeding import Executor
+from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.shallow.settings import paulis
 from pl_uhlmann.math.purifications import overlap_matrix
 from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero

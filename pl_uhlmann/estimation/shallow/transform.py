@@ -10,9 +10,10 @@ from pl_uhlmann._checks import fraction, whole_number
 from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.devices.backend import require_vectors
-from pl_uhlmann.devices.seeding import Executor, generator
-from pl_uhlmann.devices.simulator import prepared
+from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.engines.backend.device import require_vectors
+from pl_uhlmann.engines.seeding import generator
+from pl_uhlmann.engines.statevector.state import prepared
 from pl_uhlmann.estimation.inputs import device_labels, read_states
 from pl_uhlmann.estimation.shallow.learning import LearnedTransform, Schedule, learn
 from pl_uhlmann.estimation.shallow.probes import DeviceProber, IdealProber, Prober

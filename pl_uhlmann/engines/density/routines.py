@@ -36,7 +36,7 @@ from pl_uhlmann.closed_forms.partial_swaps import (
     pure_exchange,
 )
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
-from pl_uhlmann.devices.simulator import prepared
+from pl_uhlmann.engines.statevector.state import prepared
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, is_traced, like, namespace
 from pl_uhlmann.qsp.phases import solve_phases
 from pl_uhlmann.templates.sequence import Exchange, Transform

@@ -12,20 +12,20 @@ from pl_uhlmann.circuits.matrix_product import along_chain
 from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import Routine, Step
 from pl_uhlmann.closed_forms.circuit_value import spectrum_value, spectrum_weights
-from pl_uhlmann.devices.chain_circuits import ChainCircuit
-from pl_uhlmann.devices.chain_observables import applied, product_terms
-from pl_uhlmann.devices.choice import runs_in_framework
-from pl_uhlmann.devices.jacobians import (
+from pl_uhlmann.engines.lowering import is_transform
+from pl_uhlmann.engines.measuring import frequencies, read_others
+from pl_uhlmann.engines.mps.circuits import ChainCircuit
+from pl_uhlmann.engines.mps.observables import applied, product_terms
+from pl_uhlmann.engines.mps.pair import ChainPair, reduced_factor, warn_of_truncation
+from pl_uhlmann.engines.select import runs_in_framework
+from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.gradients.jacobians import (
     SideBySide,
     as_operations,
     by_measurement,
     stacked,
     through_angles,
 )
-from pl_uhlmann.devices.readings import frequencies, read_others
-from pl_uhlmann.devices.simulator import PureState
-from pl_uhlmann.devices.steps import is_transform
-from pl_uhlmann.math.chain_pairs import ChainPair, reduced_factor, warn_of_truncation
 from pl_uhlmann.math.chains import Chain, Truncation, overlap
 from pl_uhlmann.measurements.overlap_circuit import BODY, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP, fidelities

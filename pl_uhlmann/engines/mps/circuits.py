@@ -11,9 +11,9 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.routine import Gate, Step, uninverted
-from pl_uhlmann.closed_forms.chain_slopes import chain_slopes
-from pl_uhlmann.devices.fused import generator_matrix
-from pl_uhlmann.math.chain_pairs import MATTERS, warn_of_truncation
+from pl_uhlmann.engines.backend.fused import generator_matrix
+from pl_uhlmann.engines.mps.pair import MATTERS, warn_of_truncation
+from pl_uhlmann.engines.mps.vjp import chain_slopes
 from pl_uhlmann.math.chains import Chain, Operator, Truncation, require_bonds, split
 
 _FROM_ZERO = np.eye(1, 2)[0, :, None]

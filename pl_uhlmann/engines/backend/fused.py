@@ -12,7 +12,7 @@ import pennylane as qml
 
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.closed_forms.tensor import Tensor, moved_first
-from pl_uhlmann.devices.steps import gate_matrices, simple_steps
+from pl_uhlmann.engines.lowering import gate_matrices, simple_steps
 from pl_uhlmann.math.arrays import dagger
 
 _BLOCK_WIRES = 5

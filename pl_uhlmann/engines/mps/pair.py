@@ -218,17 +218,3 @@ def warn_of_truncation(bound: float, what: str = "F") -> None:
             "Raise the backend's max_bond_dim, or lower its cutoff.",
             stacklevel=2,
         )
-
-
-def across_one_cut(rho: Chain, sigma: Chain, count: int) -> list[np.ndarray]:
-    """Two small purifications with the same reduced states on the first sites, in a joint basis."""
-    chains = rho.copy(), sigma.copy()
-    for chain in chains:
-        chain.move(max(0, count - 1))
-    factors = [np.ones((1, 1), dtype=complex)] * 2
-    for site in range(count):
-        parts = [np.tensordot(f, c.tensors[site], 1) for f, c in zip(factors, chains, strict=True)]
-        joint = np.concatenate(parts, axis=2)
-        triangle = np.linalg.qr(joint.reshape(-1, joint.shape[2]), mode="r")
-        factors = np.split(triangle, [parts[0].shape[2]], axis=1)
-    return factors

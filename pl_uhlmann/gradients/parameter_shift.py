@@ -11,15 +11,16 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Block
 from pl_uhlmann.closed_forms.circuit_value import frozen_amplitude
-from pl_uhlmann.devices.jacobians import (
+from pl_uhlmann.engines.density.state import MixedState
+from pl_uhlmann.engines.measuring import frequencies, measured_wires, read_all
+from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.gradients.jacobians import (
     SideBySide,
     as_operations,
     by_measurement,
     stacked,
     through_angles,
 )
-from pl_uhlmann.devices.readings import frequencies, measured_wires, read_all
-from pl_uhlmann.devices.simulator import MixedState, PureState
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.factors import root_factor
 from pl_uhlmann.math.pairs import PurifiedPair

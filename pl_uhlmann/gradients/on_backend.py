@@ -1,7 +1,6 @@
 """How `uhlmann.qubit` readies a tape for derivatives, and takes those it has no formula for."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,50 +11,12 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import (
-    Inverse,
-    map_params,
     operations,
-    without_gradient,
 )
-from pl_uhlmann.devices.backend import Backend
-from pl_uhlmann.devices.fidelity_tapes import scalar_targets
-from pl_uhlmann.devices.jacobians import moves, opened
-from pl_uhlmann.devices.steps import is_transform
-from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.measurements.results import alone, bare, retrained
-from pl_uhlmann.templates.base import Subcircuit, Template
-
-
-def _with_angles(routine: Any) -> Any:
-    if isinstance(routine, Inverse):
-        return _with_angles(routine.forward).inverse
-    exchange = routine.exchange
-    rho, sigma = (
-        replace(a, preparation=opened(a.preparation)) for a in (exchange.rho, exchange.sigma)
-    )
-    return replace(routine, exchange=replace(exchange, rho=rho, sigma=sigma))
-
-
-@qml.transform
-def angles_only(tape: QuantumScript) -> Any:
-    """Leaves gate angles as the only trainable parameters."""
-    ops: list[Any] = []
-    for op in tape.operations:
-        if not any(qml.math.requires_grad(p) for p in op.data) or type(op) in ELEMENTARY:
-            ops.append(op)
-            continue
-        whole = isinstance(op, Template)
-        fresh = all(set(op.wires).isdisjoint(other.wires) for other in ops)
-        routine = op.routine if whole else record("The circuit", [op], op.wires, fresh=fresh)
-        # An autograd tensor that is not being traced calls itself trainable all the same.
-        routine = map_params(lambda p, _: p if is_traced(p) else qml.math.to_numpy(p), routine)
-        if is_transform(op):
-            ops.append(Subcircuit(_with_angles(routine), op.wires))
-        elif whole and not moves(routine):
-            ops.append(Subcircuit(without_gradient(routine), op.wires))
-        else:
-            ops += operations(routine, op.wires, native=True, first=not ops and not moves(routine))
-    return alone(retrained(tape, operations=ops, measurements=scalar_targets(tape)))
+from pl_uhlmann.engines.backend.device import Backend
+from pl_uhlmann.engines.lowering import is_transform
+from pl_uhlmann.measurements.results import bare, retrained
+from pl_uhlmann.templates.base import Template
 
 
 def _plain(ops: list[Any]) -> list[Any]:

@@ -4,17 +4,15 @@ from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
-from pennylane.devices import ExecutionConfig
 from pennylane.tape import QuantumScript
-from pennylane.transforms.core import Transform
 
-from pl_uhlmann._internals import workflow
-from pl_uhlmann._internals.devices import after
-from pl_uhlmann.circuits.record import Recorder
-from pl_uhlmann.circuits.routine import Block, map_params
-from pl_uhlmann.devices.jacobians import as_operations, opened
+from pl_uhlmann.circuits.gates import ELEMENTARY
+from pl_uhlmann.circuits.record import Recorder, record
+from pl_uhlmann.circuits.routine import Block, Inverse, map_params, operations, without_gradient
+from pl_uhlmann.engines.lowering import is_transform
+from pl_uhlmann.gradients.jacobians import as_operations, moves, opened
 from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.measurements.batches import check_batches, unbatched
+from pl_uhlmann.measurements.batches import check_batches
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import (
     BODY,
@@ -25,54 +23,7 @@ from pl_uhlmann.measurements.overlap_circuit import (
 )
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, alone, retrained
-from pl_uhlmann.measurements.routing import refuse_device_noise
-
-_EXACT = ("best", "backprop", "adjoint", "device", "parameter-shift")
-
-
-def holds_fidelity(tape: QuantumScript | None) -> bool:
-    return tape is not None and (bool(fidelities(tape)) or is_sealed(tape))
-
-
-def differentiates(config: ExecutionConfig, tape: QuantumScript) -> bool:
-    """Whether the device itself takes this derivative of a tape with fidelities.
-
-    Shifting the user's own gates would be wrong, since a fidelity is not linear in the state.
-    """
-    method = config.gradient_method
-    if isinstance(method, Transform):
-        exact = workflow.stock_name(method) in workflow.SHIFTING
-    else:
-        exact = method in _EXACT or "hadamard" in str(method)
-    if not exact:
-        return False
-    if tape.shots:
-        return method not in ("backprop", "adjoint") and config.derivative_order == 1
-    return method != "adjoint" or config.derivative_order == 1
-
-
-def own_gradient(config: ExecutionConfig, method: str) -> ExecutionConfig:
-    return replace(
-        config,
-        gradient_method=method,
-        use_device_gradient=True,
-        use_device_jacobian_product=False,
-        grad_on_execution=False,
-    )
-
-
-def safe_for_fidelities(
-    config: ExecutionConfig, device: Any, tape: QuantumScript | None
-) -> ExecutionConfig:
-    """The configuration, with any gradient transform given only what it gets right."""
-    method = config.gradient_method
-    if not isinstance(method, Transform):
-        return config
-    differences = workflow.stock_name(method) in workflow.DIFFERENCING
-    if holds_fidelity(tape) and not differences:
-        refuse_device_noise(device)
-    first = unbatched + constant_observables + scalars_only if differences else expand_fidelity
-    return replace(config, gradient_method=after(first, method))
+from pl_uhlmann.templates.base import Subcircuit, Template
 
 
 @qml.transform
@@ -144,3 +95,35 @@ def constant_observables(tape: QuantumScript) -> Batch:
         return alone(tape)
     tapes, combine = qml.transforms.split_to_single_terms(tape)
     return list(map(retrained, tapes)), combine
+
+
+def _with_angles(routine: Any) -> Any:
+    if isinstance(routine, Inverse):
+        return _with_angles(routine.forward).inverse
+    exchange = routine.exchange
+    rho, sigma = (
+        replace(a, preparation=opened(a.preparation)) for a in (exchange.rho, exchange.sigma)
+    )
+    return replace(routine, exchange=replace(exchange, rho=rho, sigma=sigma))
+
+
+@qml.transform
+def angles_only(tape: QuantumScript) -> Any:
+    """Leaves gate angles as the only trainable parameters."""
+    ops: list[Any] = []
+    for op in tape.operations:
+        if not any(qml.math.requires_grad(p) for p in op.data) or type(op) in ELEMENTARY:
+            ops.append(op)
+            continue
+        whole = isinstance(op, Template)
+        fresh = all(set(op.wires).isdisjoint(other.wires) for other in ops)
+        routine = op.routine if whole else record("The circuit", [op], op.wires, fresh=fresh)
+        # An autograd tensor that is not being traced calls itself trainable all the same.
+        routine = map_params(lambda p, _: p if is_traced(p) else qml.math.to_numpy(p), routine)
+        if is_transform(op):
+            ops.append(Subcircuit(_with_angles(routine), op.wires))
+        elif whole and not moves(routine):
+            ops.append(Subcircuit(without_gradient(routine), op.wires))
+        else:
+            ops += operations(routine, op.wires, native=True, first=not ops and not moves(routine))
+    return alone(retrained(tape, operations=ops, measurements=scalar_targets(tape)))

@@ -1,0 +1,64 @@
+"""Which derivatives of a fidelity our devices take themselves, and which they leave to PennyLane."""
+
+from dataclasses import replace
+from typing import Any
+
+from pennylane.devices import ExecutionConfig
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann._internals import workflow
+from pl_uhlmann._internals.devices import after
+from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
+from pl_uhlmann.measurements.batches import unbatched
+from pl_uhlmann.measurements.expansion import expand_fidelity
+from pl_uhlmann.measurements.overlap_circuit import is_sealed
+from pl_uhlmann.measurements.process import fidelities
+from pl_uhlmann.measurements.routing import refuse_device_noise
+from pl_uhlmann.templates.sequence import Transform
+
+_EXACT = ("best", "backprop", "adjoint", "device", "parameter-shift")
+
+
+def holds_fidelity(tape: QuantumScript | None) -> bool:
+    return tape is not None and (bool(fidelities(tape)) or is_sealed(tape))
+
+
+def differentiates(config: ExecutionConfig, tape: QuantumScript) -> bool:
+    """Whether the device itself takes this derivative of a tape with fidelities.
+
+    Shifting the user's own gates would be wrong, since a fidelity is not linear in the state.
+    """
+    method = config.gradient_method
+    if isinstance(method, Transform):
+        exact = workflow.stock_name(method) in workflow.SHIFTING
+    else:
+        exact = method in _EXACT or "hadamard" in str(method)
+    if not exact:
+        return False
+    if tape.shots:
+        return method not in ("backprop", "adjoint") and config.derivative_order == 1
+    return method != "adjoint" or config.derivative_order == 1
+
+
+def own_gradient(config: ExecutionConfig, method: str) -> ExecutionConfig:
+    return replace(
+        config,
+        gradient_method=method,
+        use_device_gradient=True,
+        use_device_jacobian_product=False,
+        grad_on_execution=False,
+    )
+
+
+def safe_for_fidelities(
+    config: ExecutionConfig, device: Any, tape: QuantumScript | None
+) -> ExecutionConfig:
+    """The configuration, with any gradient transform given only what it gets right."""
+    method = config.gradient_method
+    if not isinstance(method, Transform):
+        return config
+    differences = workflow.stock_name(method) in workflow.DIFFERENCING
+    if holds_fidelity(tape) and not differences:
+        refuse_device_noise(device)
+    first = unbatched + constant_observables + scalars_only if differences else expand_fidelity
+    return replace(config, gradient_method=after(first, method))

@@ -1,0 +1,1 @@
+"""State vectors on another PennyLane device, by default Lightning."""

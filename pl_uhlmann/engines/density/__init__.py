@@ -1,0 +1,1 @@
+"""Density matrices in the user's own framework."""

@@ -1,0 +1,1 @@
+"""Matrix product states (MPS) of pure states, in NumPy."""

@@ -1,0 +1,72 @@
+"""Making devices by name, and putting the shots of any device under a seed."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_uhlmann._checks import require_extra
+from pl_uhlmann._internals.devices import generator_of
+from pl_uhlmann.typing import Seed
+
+_EXTRAS = {
+    "braket.": "braket",
+    "qiskit.": "qiskit",
+    "lightning.kokkos": "kokkos",
+    "lightning.gpu": "gpu",
+}
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """From anything that NumPy takes, or a JAX key."""
+    if qml.math.get_interface(seed) == "jax":
+        import jax
+
+        is_key = jax.dtypes.issubdtype(jax.numpy.asarray(seed).dtype, jax.dtypes.prng_key)
+        seed = np.asarray(jax.random.key_data(seed) if is_key else seed).tolist()
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"seed must be None, a whole number of at least 0, or a generator, got {seed!r}."
+        ) from None
+
+
+def mpi_world() -> Any:
+    return require_extra("mpi4py.MPI", "mpi").COMM_WORLD
+
+
+def named_device(argument: str, name: str, wires: Any, **options: Any) -> Any:
+    try:
+        return qml.device(name, wires=wires, **options)
+    except qml.exceptions.DeviceError as cause:
+        extra = next((e for start, e in _EXTRAS.items() if name.startswith(start)), None)
+        if extra is None or "does not exist" not in str(cause):
+            raise
+        raise qml.exceptions.DeviceError(
+            f'{argument}={name!r} is not installed. From a clone, run pip install ".[{extra}]".'
+        ) from cause
+    except TypeError as cause:
+        raise TypeError(
+            f"{argument}={name!r} cannot be made from its name and {sorted(options)}: {cause}. "
+            "Make it with qml.device, and pass that."
+        ) from cause
+
+
+@contextlib.contextmanager
+def seeded(device: Any, rng: np.random.Generator) -> Iterator[bool]:
+    """Puts the device's shots under `rng` for a while, and says whether that worked."""
+    inner = getattr(vars(device).get("_backend"), "given", None)
+    with contextlib.ExitStack() as stack:
+        if (own := generator_of(device)) is not None:
+            bits = own.bit_generator
+            stack.callback(setattr, bits, "state", bits.state)
+            bits.state = type(bits)(rng.integers(2**63)).state
+        yield own is not None and (inner is None or stack.enter_context(seeded(inner, rng)))
+
+
+def warn_unseeded(device: Any) -> None:
+    warnings.warn(f"seed does not reach the shots of {device.name}; seed it itself.", stacklevel=4)

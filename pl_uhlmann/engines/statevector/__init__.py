@@ -1,0 +1,1 @@
+"""State vectors in the user's own framework."""
