@@ -4,16 +4,17 @@ The algorithms are those of Utsumi, Nakata, Wang and Takagi, "Quantum algorithms
 transformation" (arXiv:2509.03619).
 """
 
-from pl_uhlmann import math, plot, qsp, typing
+from pl_uhlmann import _moved, math, plot, qsp, typing  # noqa: F401
 from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
+from pl_uhlmann.analysis.fisher import quantum_fisher
+from pl_uhlmann.analysis.kernel import fidelity_matrix
+from pl_uhlmann.estimation.baselines.tomography import TomographyResult, transform_by_tomography
 from pl_uhlmann.estimation.cost import Cost, transform_cost
 from pl_uhlmann.estimation.degree import FoundDegree, find_degree
+from pl_uhlmann.estimation.estimate_cost import estimate_cost
 from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed, promises
-from pl_uhlmann.estimation.fisher import quantum_fisher
-from pl_uhlmann.estimation.kernel import fidelity_matrix
 from pl_uhlmann.estimation.plan import FidelityEstimate
-from pl_uhlmann.estimation.rehearsal import estimate_cost
 from pl_uhlmann.estimation.shallow.learning import LearnedTransform
 from pl_uhlmann.estimation.shallow.transform import learn_transform
 from pl_uhlmann.measurements.expansion import expand_fidelity
@@ -26,7 +27,6 @@ from pl_uhlmann.protocols.merging import StateMerging, merge_state
 from pl_uhlmann.protocols.petz import PetzRecovery
 from pl_uhlmann.protocols.purify import purify
 from pl_uhlmann.protocols.stinespring import StinespringInverse, StinespringIsometry
-from pl_uhlmann.protocols.tomography import TomographyResult, transform_by_tomography
 from pl_uhlmann.templates.amplification import AmplificationStep, SqrtAmplitudeEstimation
 from pl_uhlmann.templates.block_encoding import BlockEncOverlap, QSVTSign
 from pl_uhlmann.templates.dme import DME, DMESUB

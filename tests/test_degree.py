@@ -12,8 +12,8 @@ from pl_uhlmann.estimation import degree as searching
 from pl_uhlmann.estimation.inputs import read_states
 from pl_uhlmann.qsp.sign import least_value
 from pl_uhlmann.templates.base import Subcircuit
-from pl_uhlmann.templates.failure import RealBlock
 from pl_uhlmann.templates.overlap import all_zero
+from pl_uhlmann.templates.real_block import RealBlock
 from pl_uhlmann.templates.sequence import Exchange
 
 

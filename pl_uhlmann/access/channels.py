@@ -17,10 +17,10 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, without_gradient
 from pl_uhlmann.math.arrays import Array, as_real, constant, epsilon, is_single, is_traced
-from pl_uhlmann.math.foreign import foreign_choi, is_foreign_channel, is_foreign_gate
 from pl_uhlmann.math.kraus import kraus_of_choi, read_kraus, stinespring
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
-from pl_uhlmann.math.reader import read_array, read_density
+from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel, is_foreign_gate
+from pl_uhlmann.math.readers.states import read_array, read_density
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
 
 

@@ -12,11 +12,11 @@ from pl_uhlmann.circuits.matrix_product import MatrixProduct, along_chain
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
 from pl_uhlmann.math.arrays import Array, epsilon
-from pl_uhlmann.math.foreign import reconciled, subsystems
-from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors
 from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.math.purifications import density_rank
-from pl_uhlmann.math.reader import read_array, read_density, read_state
+from pl_uhlmann.math.readers.foreign import reconciled, subsystems
+from pl_uhlmann.math.readers.mps import is_matrix_product, site_tensors
+from pl_uhlmann.math.readers.states import read_array, read_density, read_state
 from pl_uhlmann.typing import State
 
 _PADDED_UP_TO = 16  # purifying wires

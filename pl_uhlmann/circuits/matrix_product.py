@@ -12,8 +12,8 @@ from scipy.linalg import null_space
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.routine import Routine, Step
 from pl_uhlmann.math.arrays import Array, concrete
-from pl_uhlmann.math.chains import dense
-from pl_uhlmann.math.reader import read_chain
+from pl_uhlmann.math.mps import dense
+from pl_uhlmann.math.readers.states import read_chain
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pennylane as qml
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step
-from pl_uhlmann.closed_forms.noise_maps import Flips, named_noise
+from pl_uhlmann.closed_forms.superoperators import Flips, named_noise
 from pl_uhlmann.math.arrays import (
     Array,
     as_real,

@@ -17,10 +17,10 @@ from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.noise import dilation
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
-from pl_uhlmann.math.foreign import library_of
 from pl_uhlmann.math.kraus import read_unitary
-from pl_uhlmann.math.matrix_products import is_matrix_product
-from pl_uhlmann.math.reader import read_array, read_density, read_state
+from pl_uhlmann.math.readers.foreign import library_of
+from pl_uhlmann.math.readers.mps import is_matrix_product
+from pl_uhlmann.math.readers.states import read_array, read_density, read_state
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
 _STATE_VECTORS = (qml.StatePrep, qml.MottonenStatePreparation)

@@ -16,7 +16,7 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
 )
 from pl_uhlmann.math.distances import pair_fidelity
-from pl_uhlmann.math.pairs import PurifiedPair
+from pl_uhlmann.math.factored_fidelity import PurifiedPair
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.phases import response_series
 

@@ -26,7 +26,7 @@ from pl_uhlmann.gradients.jacobians import (
     stacked,
     through_angles,
 )
-from pl_uhlmann.math.chains import Chain, Truncation, overlap
+from pl_uhlmann.math.mps import Chain, Truncation, overlap
 from pl_uhlmann.measurements.overlap_circuit import BODY, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Table, untabled

@@ -48,8 +48,8 @@ from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import bare
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.failure import RealBlock
 from pl_uhlmann.templates.overlap import Overlap, is_all_zero
+from pl_uhlmann.templates.real_block import RealBlock
 from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.templates.sequence import Exchange, Staged
 from pl_uhlmann.typing import Seed, WiresLike

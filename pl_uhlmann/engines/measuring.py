@@ -18,7 +18,7 @@ from pl_uhlmann.engines.density.state import MixedState
 from pl_uhlmann.engines.estimator_circuits import measurements_on
 from pl_uhlmann.engines.statevector.state import PureState, prepared
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
-from pl_uhlmann.math.pairs import Reduced, pair_of
+from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.results import Table, bare, tabled, untabled
 

@@ -25,8 +25,8 @@ from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.qsp import MAX_DEGREE, SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.sign import least_value, sign_of_degree, sign_within
-from pl_uhlmann.templates.failure import RealBlock
 from pl_uhlmann.templates.planning import GivenState
+from pl_uhlmann.templates.real_block import RealBlock
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.templates.sequence import Exchange
 from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike

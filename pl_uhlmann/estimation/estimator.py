@@ -32,7 +32,7 @@ from pl_uhlmann.estimation.shallow.transform import prober_for, require_few, tak
 from pl_uhlmann.estimation.statistics import estimation_bits
 from pl_uhlmann.estimation.trials import random_phase_state
 from pl_uhlmann.math.arrays import DOUBLE
-from pl_uhlmann.math.pairs import PurifiedPair
+from pl_uhlmann.math.factored_fidelity import PurifiedPair
 from pl_uhlmann.math.purifications import purification_on
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise, read_promise

@@ -22,8 +22,8 @@ from pl_uhlmann.gradients.jacobians import (
     through_angles,
 )
 from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.math.factored_fidelity import PurifiedPair
 from pl_uhlmann.math.factors import root_factor
-from pl_uhlmann.math.pairs import PurifiedPair
 from pl_uhlmann.measurements.overlap_circuit import further_wires, overlap_circuit, recorded_body
 from pl_uhlmann.measurements.results import Table, bare
 

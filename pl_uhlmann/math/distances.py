@@ -16,7 +16,7 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
 )
 from pl_uhlmann.math.cholesky import plain_root_fidelity
-from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, read_reduced_pair
+from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair, read_reduced_pair
 from pl_uhlmann.typing import ArrayState
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, namespace
 from pl_uhlmann.math.factors import eigen_factor, polar
-from pl_uhlmann.math.reader import check_small, read_array, rounding_error
+from pl_uhlmann.math.readers.states import check_small, read_array, rounding_error
 
 
 def _gram_error(isometry: np.ndarray) -> float:

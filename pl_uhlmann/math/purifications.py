@@ -13,6 +13,7 @@ from pl_uhlmann.math.arrays import (
     is_traced,
     namespace,
 )
+from pl_uhlmann.math.factored_fidelity import read_pair
 from pl_uhlmann.math.factors import (
     eigen_factor,
     matrix_root,
@@ -21,8 +22,7 @@ from pl_uhlmann.math.factors import (
     unitary_completion,
 )
 from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.pairs import read_pair
-from pl_uhlmann.math.reader import read_density
+from pl_uhlmann.math.readers.states import read_density
 from pl_uhlmann.typing import ArrayState
 
 

@@ -11,7 +11,7 @@ from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.definitions import hides_parameters
 from pl_uhlmann.circuits.record import record, withdraw
 from pl_uhlmann.circuits.routine import operations
-from pl_uhlmann.math.reader import read_array
+from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.measurements.given_unitary import refuse_with_unitary, turned_back
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP

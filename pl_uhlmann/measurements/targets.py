@@ -17,7 +17,7 @@ from pl_uhlmann.access.states import (
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.math.matrix_products import is_matrix_product
+from pl_uhlmann.math.readers.mps import is_matrix_product
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels
 

@@ -18,9 +18,9 @@ from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
 from pl_uhlmann.engines.seeding import generator
-from pl_uhlmann.math.foreign import subsystems
 from pl_uhlmann.math.padding import padded_ket
-from pl_uhlmann.math.reader import read_state
+from pl_uhlmann.math.readers.foreign import subsystems
+from pl_uhlmann.math.readers.states import read_state
 from pl_uhlmann.protocols.accuracy import Accuracy
 from pl_uhlmann.protocols.common import (
     ProtocolResult,

@@ -27,7 +27,7 @@ from pl_uhlmann.math.arrays import DOUBLE, Array, concrete, is_traced
 from pl_uhlmann.math.factors import eigen_factor
 from pl_uhlmann.math.padding import padded_state
 from pl_uhlmann.math.purifications import density_rank, purification_on
-from pl_uhlmann.math.reader import read_density
+from pl_uhlmann.math.readers.states import read_density
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
 from pl_uhlmann.qsp.root import root_within
 from pl_uhlmann.templates.registers import read_registers

@@ -17,7 +17,7 @@ from pl_uhlmann._internals.tensor import truncation_options
 from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
-from pl_uhlmann.math.chains import ROUNDING, Truncation
+from pl_uhlmann.math.mps import ROUNDING, Truncation
 from pl_uhlmann.templates.overlap import all_zero
 
 DEFAULT_BACKEND = "lightning.qubit"

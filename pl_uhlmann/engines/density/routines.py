@@ -27,7 +27,6 @@ from pl_uhlmann.closed_forms.density_matrix import (
 )
 from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
 from pl_uhlmann.closed_forms.long_sequences import apply_root_channel, root_channel
-from pl_uhlmann.closed_forms.noise_maps import WIDEST_MAP, noise_map
 from pl_uhlmann.closed_forms.partial_swaps import (
     Evolution,
     MixedEvolution,
@@ -36,6 +35,7 @@ from pl_uhlmann.closed_forms.partial_swaps import (
     pure_exchange,
 )
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
+from pl_uhlmann.closed_forms.superoperators import WIDEST_MAP, noise_map
 from pl_uhlmann.engines.statevector.state import prepared
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, is_traced, like, namespace
 from pl_uhlmann.qsp.phases import solve_phases

@@ -8,12 +8,13 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann.closed_forms.density_matrix import require_density
-from pl_uhlmann.closed_forms.noise_maps import WIDEST_MAP, noise_map, sandwich
+from pl_uhlmann.closed_forms.superoperators import WIDEST_MAP, noise_map, sandwich
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.lowering import gate_matrices, simple_steps
 from pl_uhlmann.engines.statevector.state import apply_transformation, read_ket, require_room
 from pl_uhlmann.math.arrays import Array, dagger, namespace
-from pl_uhlmann.math.pairs import Reduced
+from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.math.readers.states import read_density
 from pl_uhlmann.measurements.overlap_circuit import BODY
 
 _TRACE = np.array([[1.0, 0, 0, 1]])

@@ -14,7 +14,7 @@ from pl_uhlmann.circuits.routine import Gate, Step, uninverted
 from pl_uhlmann.engines.backend.fused import generator_matrix
 from pl_uhlmann.engines.mps.pair import MATTERS, warn_of_truncation
 from pl_uhlmann.engines.mps.vjp import chain_slopes
-from pl_uhlmann.math.chains import Chain, Operator, Truncation, require_bonds, split
+from pl_uhlmann.math.mps import Chain, Operator, Truncation, require_bonds, split
 
 _FROM_ZERO = np.eye(1, 2)[0, :, None]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.chains import acted
+from pl_uhlmann.math.mps import acted
 
 Term: TypeAlias = tuple[complex, dict[Hashable, np.ndarray]]
 

@@ -16,7 +16,7 @@ import numpy as np
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable
 from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.chains import Chain, acted, mirrored, overlap, split, svd
+from pl_uhlmann.math.mps import Chain, acted, mirrored, overlap, split, svd
 
 MATTERS = 1e-6
 """An error from truncation above this is warned of."""

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.chains import Chain, Operator, Truncation, passed
+from pl_uhlmann.math.mps import Chain, Operator, Truncation, passed
 
 _ONE_SLAB = 2**19  # entries at one bond
 _SLAB_RANK = 4

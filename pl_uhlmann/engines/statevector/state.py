@@ -19,8 +19,8 @@ from pl_uhlmann.math.arrays import (
     is_traced,
     namespace,
 )
-from pl_uhlmann.math.pairs import Reduced
-from pl_uhlmann.math.reader import read_state
+from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.math.readers.states import read_state
 from pl_uhlmann.measurements.overlap_circuit import BODY
 
 _WORKING_COPIES = 4

@@ -14,7 +14,7 @@ from pl_uhlmann.devices.qubit import UhlmannQubit
 from pl_uhlmann.engines.mps.circuits import ChainCircuit
 from pl_uhlmann.engines.mps.pair import ChainPair, warn_of_truncation
 from pl_uhlmann.math.arrays import Array, as_real, namespace
-from pl_uhlmann.math.chains import Chain, Truncation
+from pl_uhlmann.math.mps import Chain, Truncation
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.results import retrained
 from pl_uhlmann.qsp import SignPolynomial

@@ -17,8 +17,8 @@ from pl_uhlmann.engines.density.state import MixedState
 from pl_uhlmann.engines.lowering import deferred
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.math.arrays import Array, as_complex, namespace
+from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
-from pl_uhlmann.math.pairs import Reduced
 from pl_uhlmann.math.tangents import tangents
 from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.results import Batch, alone, bare

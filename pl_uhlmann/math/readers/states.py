@@ -23,10 +23,10 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
     trace,
 )
-from pl_uhlmann.math.chains import Chain, dense
 from pl_uhlmann.math.factors import significant_spectrum
-from pl_uhlmann.math.foreign import foreign_array, library_of
-from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors
+from pl_uhlmann.math.mps import Chain, dense
+from pl_uhlmann.math.readers.foreign import foreign_array, library_of
+from pl_uhlmann.math.readers.mps import is_matrix_product, site_tensors
 
 TYPED_DIGITS = 1e-3
 """Errors up to this size are taken for digits lost in typing, and mended with a warning."""

@@ -7,20 +7,20 @@ import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann.access.states import comparable, read_preparation, refuse_batches
+from pl_uhlmann.analysis.broadcasting import stacked_circuits
+from pl_uhlmann.analysis.executors import spreader
+from pl_uhlmann.analysis.mps_kernel import chain_rows, traced_chain_rows
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.measuring import reduced_state
 from pl_uhlmann.engines.select import OWN_UP_TO
-from pl_uhlmann.estimation.chain_kernel import chain_rows, traced_chain_rows
-from pl_uhlmann.estimation.spreading import spreader
-from pl_uhlmann.estimation.stacking import stacked_circuits
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
-from pl_uhlmann.math.chains import Truncation
-from pl_uhlmann.math.matrix_products import is_matrix_product
+from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair, Reduced
+from pl_uhlmann.math.mps import Truncation
 from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.pairs import DensityPair, PurifiedPair, Reduced
+from pl_uhlmann.math.readers.mps import is_matrix_product
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import choose_sign

@@ -26,11 +26,11 @@ from pl_uhlmann.math.arrays import (
     namespace,
     squared_modulus,
 )
-from pl_uhlmann.math.chains import across_one_cut
 from pl_uhlmann.math.factors import Svd, product_svd, root_factor, small_product
-from pl_uhlmann.math.foreign import reconciled
-from pl_uhlmann.math.matrix_products import is_matrix_product, site_tensors
-from pl_uhlmann.math.reader import State, read_chain, read_state
+from pl_uhlmann.math.mps import across_one_cut
+from pl_uhlmann.math.readers.foreign import reconciled
+from pl_uhlmann.math.readers.mps import is_matrix_product, site_tensors
+from pl_uhlmann.math.readers.states import State, read_chain, read_state
 from pl_uhlmann.typing import ArrayState
 
 

@@ -1,0 +1,1 @@
+"""Exact quantities of many states at once: kernels and Fisher information. Nothing is sampled."""

@@ -1,0 +1,1 @@
+"""Where arrays and other libraries' objects enter, and are checked."""
