@@ -16,8 +16,12 @@ ROOT = Path(__file__).resolve().parent.parent
 NEWEST = "3.13"
 # Between them, and with the examples in the docstrings, these reach every layer in seconds.
 CORE_TESTS = [
-    f"tests/test_{name}.py"
-    for name in ("guards", "math", "measurement", "qsp", "reader", "released")
+    "tests/math/test_math.py",
+    "tests/math/test_reader.py",
+    "tests/measurements/test_measurement.py",
+    "tests/qsp",
+    "tests/test_guards.py",
+    "tests/test_released.py",
 ]
 EXAMPLES = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S))
 CHECKS = """

@@ -1,4 +1,4 @@
 """Everything that leans on a part of PennyLane that is private, undocumented or about to change.
 
-Start here when moving to another release. tests/test_internals.py checks each assumption.
+Start here when moving to another release. tests/_internals checks each assumption.
 """

@@ -1,6 +1,6 @@
 """Operations whose decomposition in PennyLane differs from their matrix, or loses its derivative.
 
-Each is defined here again from its matrix. tests/test_sweep.py checks all the others.
+Each is defined here again from its matrix. test_sweep.py checks all the others.
 """
 
 import itertools

@@ -1,4 +1,4 @@
-"""Which derivatives of a fidelity our devices take themselves, and which they leave to PennyLane."""
+"""Which derivatives of a fidelity our devices take themselves, and which PennyLane does."""
 
 from dataclasses import replace
 from typing import Any

@@ -27,7 +27,7 @@ _EXTRA_OF = {
 }
 MISSING = {package: extra for package, extra in _EXTRA_OF.items() if find_spec(package) is None}
 _DEVICES = {"braket.": "braket", "qiskit.": "qiskit", "lightning.kokkos": "kokkos"}
-_TESTS = Path(__file__).parent
+_TESTS = Path(__file__).parent.parent
 _import = builtins.__import__
 
 
@@ -50,7 +50,7 @@ class _Placeholder:
 
 def _import_or_placeholder(name, globals=None, locals=None, fromlist=(), level=0):
     extra = MISSING.get(name.partition(".")[0])
-    if extra and Path((globals or {}).get("__file__", "")).parent == _TESTS:
+    if extra and _TESTS in Path((globals or {}).get("__file__", "")).parents:
         return _Placeholder(extra)
     return _import(name, globals, locals, fromlist, level)
 
