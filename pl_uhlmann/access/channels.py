@@ -173,7 +173,7 @@ def _off_the_edge(op: Any) -> Any:
     """The operator, with each noise strength that is traced at exactly 0 or 1 moved just inside.
 
     At the edge the states gain rank, which derivatives of their spectra do not see. A fidelity is
-    smooth just inside, and has the one-sided slope there.
+    smooth just inside, and has the one-sided derivative there.
     """
     if not isinstance(op, qml.operation.Channel) or not any(map(is_traced, op.data)):
         return op

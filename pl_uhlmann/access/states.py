@@ -15,7 +15,7 @@ from pl_uhlmann.math.arrays import Array, epsilon
 from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.math.purifications import density_rank
 from pl_uhlmann.math.readers.foreign import reconciled, subsystems
-from pl_uhlmann.math.readers.mps import is_matrix_product, site_tensors
+from pl_uhlmann.math.readers.mps import is_mps, site_tensors
 from pl_uhlmann.math.readers.states import read_array, read_density, read_state
 from pl_uhlmann.typing import State
 
@@ -89,12 +89,12 @@ def read_preparation(
     wires = [*system, *purifying]
     if is_circuit(state):
         return record(name, listed(name, state), wires)
-    if is_matrix_product(state):
-        return read_matrix_product(name, state, system, purifying)
+    if is_mps(state):
+        return read_mps_routine(name, state, system, purifying)
     return read_array_state(name, state, len(system), len(purifying))
 
 
-def read_matrix_product(
+def read_mps_routine(
     name: str, state: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
 ) -> Routine:
     """Its sites are all the wires, or the system's alone, in the order `along_chain`."""

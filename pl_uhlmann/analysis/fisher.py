@@ -14,14 +14,14 @@ from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.engines.density.state import MixedState
-from pl_uhlmann.engines.lowering import deferred
+from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.math.arrays import Array, as_complex, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
 from pl_uhlmann.math.tangents import tangents
 from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
-from pl_uhlmann.measurements.results import Batch, alone, bare
+from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.measurements.routing import ignores_measurements
 from pl_uhlmann.templates.registers import Labels, read_registers
 from pl_uhlmann.typing import WiresLike
@@ -82,7 +82,9 @@ def quantum_fisher(
                 )
             return _simulated(tapes[0], system)
 
-        return bare([_block(partial(state, k), _point(args[k])) for k in _chosen(args, argnums)])
+        return unwrap_single(
+            [_block(partial(state, k), _point(args[k])) for k in _chosen(args, argnums)]
+        )
 
     return fisher
 
@@ -91,7 +93,7 @@ def quantum_fisher(
 @ignores_measurements
 def _on_system(tape: QuantumScript, system: Labels) -> Batch:
     with qml.QueuingManager.stop_recording():
-        return alone(tape.copy(measurements=[qml.probs(system)], shots=None))
+        return wrap_tape(tape.copy(measurements=[qml.probs(system)], shots=None))
 
 
 def _chosen(args: Sequence[Any], argnums: int | Sequence[int] | None) -> list[int]:
@@ -136,5 +138,5 @@ def _simulated(tape: QuantumScript, system: Labels) -> Reduced:
             if body.size < 2 * len(wires):  # a little noise on many wires is cheaper purified
                 wires += further_wires(wires, body.size - len(wires), None, None)
                 return PureState(operations(body, wires, native=True, first=True)).reduced(system)
-        return MixedState(deferred(tape).operations, system).reduced(system)
+        return MixedState(defer_as_channels(tape).operations, system).reduced(system)
     return PureState(ops).reduced(system)

@@ -9,7 +9,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann.access.states import comparable, read_preparation, refuse_batches
 from pl_uhlmann.analysis.broadcasting import stacked_circuits
 from pl_uhlmann.analysis.executors import spreader
-from pl_uhlmann.analysis.mps_kernel import chain_rows, traced_chain_rows
+from pl_uhlmann.analysis.mps_kernel import mps_rows, traced_mps_rows
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
@@ -20,7 +20,7 @@ from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
 from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair, Reduced
 from pl_uhlmann.math.mps import Truncation
 from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.readers.mps import is_matrix_product
+from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import choose_sign
@@ -82,7 +82,7 @@ def fidelity_matrix(
             "executor would give them different ones. Use one or the other."
         )
     width, limits = len(system + purifying), simulator.truncation
-    if limits is None and not simulator.chosen and all(map(is_matrix_product, named.values())):
+    if limits is None and not simulator.chosen and all(map(is_mps, named.values())):
         limits = Truncation()
     if limits is None:
         require_memory(
@@ -104,10 +104,10 @@ def fidelity_matrix(
             routines, parties = [routine for _, routine in groups], (system, purifying)
             pairs = [[(j, k) for k in range(first or j, count)] for j in range(len(states))]
             if traced:
-                rows = traced_chain_rows(routines, pairs, parties, polynomial, backend)
+                rows = traced_mps_rows(routines, pairs, parties, polynomial, backend)
             else:
                 routines = list(map(without_gradient, routines))
-                rows = chain_rows(routines, pairs, parties, polynomial, limits, spread)
+                rows = mps_rows(routines, pairs, parties, polynomial, limits, spread)
     xp = namespace(*rows)
     if others is not None:
         return xp.stack(rows)
@@ -160,7 +160,7 @@ def _read_groups(
 
 def _prepare(routines: list[Routine], backend: Any) -> list[np.ndarray]:
     simulator = Backend(backend, np.random.default_rng())
-    return list(map(simulator.prepared, routines))
+    return list(map(simulator.prepare_ket, routines))
 
 
 def _rows(

@@ -11,12 +11,12 @@ from pl_uhlmann.circuits.matrix_product import along_chain
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.closed_forms.circuit_value import spectrum_value
 from pl_uhlmann.devices.qubit import UhlmannQubit
-from pl_uhlmann.engines.mps.circuits import ChainCircuit
-from pl_uhlmann.engines.mps.pair import ChainPair, warn_of_truncation
+from pl_uhlmann.engines.mps.circuits import MPSCircuit
+from pl_uhlmann.engines.mps.pair import MPSPair, warn_of_truncation
 from pl_uhlmann.math.arrays import Array, as_real, namespace
-from pl_uhlmann.math.mps import Chain, Truncation
+from pl_uhlmann.math.mps import MPS, Truncation
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
-from pl_uhlmann.measurements.results import retrained
+from pl_uhlmann.measurements.results import rebuild_tape
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.registers import Labels
@@ -25,7 +25,7 @@ Pairs = Sequence[Sequence[tuple[int, int]]]
 """For each row, the places of the two states of each entry."""
 
 
-def chain_rows(
+def mps_rows(
     routines: list[Routine],
     pairs: Pairs,
     parties: tuple[Labels, Labels],
@@ -36,30 +36,30 @@ def chain_rows(
     system, purifying = parties
     order = along_chain(system + purifying)
     sites = [order.index(wire) for wire in system + purifying]
-    chains = spread(_prepare, routines, (sites, truncation))
-    found = spread(_rows, list(pairs), (chains, [wire in system for wire in order], polynomial))
+    states = spread(_prepare, routines, (sites, truncation))
+    found = spread(_rows, list(pairs), (states, [wire in system for wire in order], polynomial))
     warn_of_truncation(max(row[:, 1].max() for row in found))
     return [row[:, 0] for row in found]
 
 
-def _prepare(routines: list[Routine], shared: tuple[list[int], Truncation]) -> list[Chain]:
-    circuits = [ChainCircuit.of([routine()], *shared) for routine in routines]
+def _prepare(routines: list[Routine], shared: tuple[list[int], Truncation]) -> list[MPS]:
+    circuits = [MPSCircuit.of([routine()], *shared) for routine in routines]
     return [circuit.state for circuit in circuits]
 
 
-def _rows(rows: Pairs, shared: tuple[list[Chain], list[bool], Any]) -> list[np.ndarray]:
+def _rows(rows: Pairs, shared: tuple[list[MPS], list[bool], Any]) -> list[np.ndarray]:
     """Each entry beside its bound, since another process cannot warn."""
-    chains, system, polynomial = shared
+    states, system, polynomial = shared
 
     def entry(first: int, second: int) -> tuple[float, float]:
-        pair = ChainPair(chains[first], chains[second], system)
+        pair = MPSPair(states[first], states[second], system)
         return spectrum_value(pair.values, polynomial), pair.truncation_bound()
 
     return [np.array([entry(*places) for places in row]) for row in rows]
 
 
 @qml.QueuingManager.stop_recording()
-def traced_chain_rows(
+def traced_mps_rows(
     routines: list[Routine],
     pairs: Pairs,
     parties: tuple[Labels, Labels],
@@ -79,7 +79,7 @@ def traced_chain_rows(
         for row in pairs
     ]
     device = UhlmannQubit(wires, backend=backend)
-    results = qml.execute(list(map(retrained, tapes)), device, diff_method="adjoint")
+    results = qml.execute(list(map(rebuild_tape, tapes)), device, diff_method="adjoint")
     sizes = list(map(len, pairs))
     rows = [[results[j][k] if n > 1 else results[j] for k in range(n)] for j, n in enumerate(sizes)]
     entries = as_real(*(entry for row in rows for entry in row))

@@ -52,7 +52,7 @@ def hides_parameters(op: Any) -> bool:
     return any(id(number) not in on_tape and is_traced(number) for number in _numbers_in(op))
 
 
-def _moves(op: Any) -> bool:
+def _has_trainable(op: Any) -> bool:
     return any(map(is_trainable, _numbers_in(op)))
 
 
@@ -62,24 +62,24 @@ def parts(name: str, op: Any) -> list[Any] | None:
         return _power(name, op)
     if isinstance(op, qml.ops.Exp):
         return _exponential(name, op)
-    if isinstance(op, qml.BasisRotation) and _moves(op):
+    if isinstance(op, qml.BasisRotation) and _has_trainable(op):
         return _basis_rotation(name, op)
-    if isinstance(op, qml.SpecialUnitary) and _moves(op):
+    if isinstance(op, qml.SpecialUnitary) and _has_trainable(op):
         angles, basis = as_complex(op.data[0], pauli_basis_matrices(len(op.wires)))
         generator = namespace(angles).sum(angles[..., None, None] * basis, axis=-3)
         return [qml.QubitUnitary(matrix_exponential(1j * generator), op.wires)]
-    if isinstance(op, qml.HilbertSchmidt) and _moves(op):
+    if isinstance(op, qml.HilbertSchmidt) and _has_trainable(op):
         return _hilbert_schmidt(op)
     if (
         isinstance(op, qml.BlockEncode)
-        and _moves(op)
+        and _has_trainable(op)
         and qml.math.get_interface(*op.data) == "torch"
     ):
         raise ValueError(
             f"BlockEncode in {name} has cut its torch tensor off from the gradient, as PennyLane's "
             "always does. Build the unitary yourself, for qml.QubitUnitary."
         )
-    if isinstance(op, qml.PrepSelPrep) and _moves(op):
+    if isinstance(op, qml.PrepSelPrep) and _has_trainable(op):
         return _prepare_and_select(op)
     return op.decomposition() if op.has_decomposition else None
 
@@ -107,15 +107,20 @@ def _fixed(op: Any) -> list[Any]:
 def _power(name: str, op: Any) -> list[Any]:
     base, z = op.base, op.z
     if not is_trainable(z) and float(z).is_integer():
-        if abs(z) > 4 and base.has_matrix and len(op.wires) <= _CHECKED_UP_TO and not _moves(base):
+        if (
+            abs(z) > 4
+            and base.has_matrix
+            and len(op.wires) <= _CHECKED_UP_TO
+            and not _has_trainable(base)
+        ):
             return _fixed(qml.pow(_detached(base), int(z)))
         if abs(z) > 1 and len(base.data) == 1 and base.has_generator and not base.arithmetic_depth:
             return [qml.ops.functions.bind_new_parameters(base, [base.data[0] * int(z)])]
         return [base if z > 0 else qml.adjoint(base)] * abs(int(z))
-    if not _moves(op):
+    if not _has_trainable(op):
         return _fixed(qml.pow(_detached(base), float(z)))
     _require_matrix(op)
-    if not _moves(base):
+    if not _has_trainable(base):
         diagonal, basis = schur(concrete(qml.matrix(base)), output="complex")
         phases = np.angle(np.diag(diagonal))
     elif len(base.data) == 1 and base.has_generator and not hides_parameters(base):
@@ -164,7 +169,7 @@ def _exponential(name: str, op: Any) -> list[Any]:
             )
         return gates
     _require_matrix(op)
-    if not _moves(op.base):
+    if not _has_trainable(op.base):
         matrix: Any = concrete(qml.matrix(_detached(op.base), op.wires))
         if is_trainable(op.coeff) and np.allclose(matrix, np.conj(matrix).T, rtol=0, atol=1e-12):
             levels, basis = np.linalg.eigh(matrix)

@@ -112,7 +112,7 @@ def _rotation_tree(ket: Array, width: int, real: bool) -> list[Step]:
 
 
 def padded_tree(sizes: Array, width: int) -> list[Step]:
-    """`_rotation_tree` for positive amplitudes followed by zeros, which stay out of any slope."""
+    """`_rotation_tree` for positive amplitudes followed by zeros, which get no derivative."""
     xp = namespace(sizes)
     steps: list[Step] = []
     for wire in reversed(range(width)):

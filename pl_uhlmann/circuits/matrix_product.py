@@ -13,7 +13,7 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.routine import Routine, Step
 from pl_uhlmann.math.arrays import Array, concrete
 from pl_uhlmann.math.mps import dense
-from pl_uhlmann.math.readers.states import read_chain
+from pl_uhlmann.math.readers.states import read_mps
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class MatrixProduct(Routine):
                 f"{name} has a site of dimension {min(other)}, and a wire is a qubit. Only "
                 "pu.math takes other dimensions."
             )
-        return cls(tuple(read_chain(name, tensors).tensors))
+        return cls(tuple(read_mps(name, tensors).tensors))
 
     @property
     def size(self) -> int:

@@ -25,10 +25,10 @@ _CONTROLLED_PAULIS = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 
 
 def _floored(probability: Array) -> Array:
-    """An amplitude is the root of a probability, whose slope at 0 is infinite.
+    """An amplitude is the root of a probability, whose derivative at 0 is infinite.
 
-    A traced one is therefore lifted just off 0, where that slope times the small one of anything
-    measured is right. A constant one stays exact, so that no rank is invented.
+    A traced one is therefore lifted just off 0, where that derivative times the small one of
+    anything measured is right. A constant one stays exact, so that no rank is invented.
     """
     least = (1e-7 if is_single(probability) else 1e-14) * is_traced(probability)
     fixed = constant(probability)
@@ -48,13 +48,13 @@ def _flips(probability: Array, words: Sequence[str]) -> list[Gate]:
         letters = [(k, letter) for k, letter in enumerate(words[0]) if letter != "I"]
         errors = [Gate(_CONTROLLED_PAULIS[letter], (flag, k)) for k, letter in letters]
         return [Gate(qml.RY, (flag,), (_angle(probability),)), *errors]
-    # Wire 1 calls for an X and wire 2 for a Z; after an X, the Z has even odds.
+    # Wire 1 calls for an X and wire 2 for a Z; after an X, the Z has probability 1/2.
     probability = _floored(probability)
-    alone = _angle(probability, 3 - 3 * probability)
+    wrap_tape = _angle(probability, 3 - 3 * probability)
     return [
         Gate(qml.RY, (1,), (_angle(2 * probability, 3 - 2 * probability),)),
-        Gate(qml.RY, (2,), (alone,)),
-        Gate(qml.CRY, (1, 2), (math.pi / 2 - alone,)),
+        Gate(qml.RY, (2,), (wrap_tape,)),
+        Gate(qml.CRY, (1, 2), (math.pi / 2 - wrap_tape,)),
         Gate(qml.CNOT, (1, 0)),
         Gate(qml.CZ, (2, 0)),
     ]

@@ -19,7 +19,7 @@ from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.math.readers.foreign import library_of
-from pl_uhlmann.math.readers.mps import is_matrix_product
+from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.math.readers.states import read_array, read_density, read_state
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
@@ -33,7 +33,7 @@ def is_circuit(value: Any) -> bool:
     if isinstance(value, (list, tuple)):
         return bool(value) and all(isinstance(item, qml.operation.Operator) for item in value)
     # Other libraries' matrices are callable too.
-    function = callable(value) and not library_of(value) and not is_matrix_product(value)
+    function = callable(value) and not library_of(value) and not is_mps(value)
     return function or isinstance(value, (qml.operation.Operator, qml.tape.QuantumScript))
 
 
@@ -89,11 +89,11 @@ def is_noise(op: Any) -> bool:
     return isinstance(op, _NOISE)
 
 
-def _has_moving_zero(ket: Any) -> bool:
+def _has_trainable_zero(ket: Any) -> bool:
     return is_traced(ket) and (known := concrete(ket)) is not None and np.abs(known).min() < 1e-7
 
 
-def _is_fixed_chain(op: Any) -> bool:
+def _is_fixed_mps(op: Any) -> bool:
     """An `MPSPrep` with no work wires, and so with no gates of its own."""
     return (
         isinstance(op, qml.MPSPrep)
@@ -173,10 +173,10 @@ class Recorder:
         elif isinstance(op, _STATE_VECTORS) and forwards and self.touched.isdisjoint(wires):
             ket, _, rounding = read_state(where, op.data[0], kets=True)
             yield Amplitudes(len(wires), (ket,), rounding)(wires)
-        elif _is_fixed_chain(op) and forwards and self.touched.isdisjoint(wires):
+        elif _is_fixed_mps(op) and forwards and self.touched.isdisjoint(wires):
             first, *middle, last = (np.asarray(concrete(tensor)) for tensor in op.data)
             yield MatrixProduct.of(where, [first[None], *middle, last[..., None]])(wires)
-        elif isinstance(op, _STATE_VECTORS) and _has_moving_zero(op.data[0]):
+        elif isinstance(op, _STATE_VECTORS) and _has_trainable_zero(op.data[0]):
             raise ValueError(
                 f"The trainable {where} has an amplitude of zero and does not act on fresh wires, "
                 "so its circuit has no derivative. Apply it first, and not under adjoint or ctrl."

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from pl_uhlmann.closed_forms.matrix_series import MatrixSeries
-from pl_uhlmann.closed_forms.reflections import overlap_slopes
+from pl_uhlmann.closed_forms.reflections import overlap_derivatives
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -52,7 +52,7 @@ def spectrum_weights(
     weights = phases.response(values)
     if envelope:
         return 2 * np.conj(values @ weights) * weights
-    return overlap_slopes(values, weights, phases.slope(values))
+    return overlap_derivatives(values, weights, phases.slope(values))
 
 
 def response(polynomial: SignPolynomial, values: Array) -> Array:

@@ -80,7 +80,7 @@ def apply_root_channel(channel: Array, block: Array) -> Array:
     return xp.reshape(permute(images, [0, 2, 4, 1, 3]), tuple(block.shape))
 
 
-def sampled_phase_estimation_law(
+def sampled_phase_estimation_distribution(
     source: np.ndarray, target: np.ndarray, repeats: int, bits: int
 ) -> np.ndarray:
     """The outcomes of phase estimation whose reflections are exponentiations of these states.
@@ -108,5 +108,5 @@ def sampled_phase_estimation_law(
         cross = correction * from_left(factor, branches)
         cross += correction.conj() * from_right(branches, dagger(factor))
         branches = np.concatenate([branches + evolved + cross, branches + evolved - cross], 1) / 4
-    law = np.maximum(traced(branches).real, 0)
-    return law / law.sum()
+    distribution = np.maximum(traced(branches).real, 0)
+    return distribution / distribution.sum()

@@ -53,7 +53,7 @@ def apply_exchange(
     return result if inverse else result.swapaxes(1, 3)
 
 
-def overlap_slopes(values: np.ndarray, response: np.ndarray, slope: np.ndarray) -> np.ndarray:
+def overlap_derivatives(values: np.ndarray, response: np.ndarray, slope: np.ndarray) -> np.ndarray:
     """The derivative of |Σ s P(s)|² in each singular value, given P and P′ there."""
     amplitude = np.sum(values * response, axis=-1, keepdims=True)
     return 2 * (amplitude.conj() * (response + values * slope)).real
@@ -73,12 +73,12 @@ def overlap_cotangents(
     )
 
 
-def phase_estimation_law(amplitude: float, bits: int) -> np.ndarray:
+def phase_estimation_distribution(amplitude: float, bits: int) -> np.ndarray:
     """The outcomes of phase estimation on two reflections whose states have this overlap."""
     size = 2**bits
     require_memory(8 * COMPLEX_BYTES * size, f"Phase estimation to {bits} bits", "Raise delta.")
     phase = np.arccos(min(1.0, amplitude)) / np.pi
     offsets = np.arange(size) / size + np.array([[-phase], [phase]])
     offsets -= np.round(offsets)
-    law = ((np.sinc(size * offsets) / np.sinc(offsets)) ** 2).sum(axis=0)
-    return law / law.sum()
+    distribution = ((np.sinc(size * offsets) / np.sinc(offsets)) ** 2).sum(axis=0)
+    return distribution / distribution.sum()

@@ -13,7 +13,7 @@ import pennylane as qml
 
 from pl_uhlmann.math.arrays import Array, as_complex, as_real, concrete, is_traced, like, namespace
 
-WIDEST_MAP = 3
+WIDEST_SUPEROPERATOR = 3
 """The most wires of a channel whose matrix, of 16 to that power entries, is worth making."""
 
 _PAULIS = {
@@ -23,7 +23,7 @@ _PAULIS = {
 _UNITS = np.eye(16).reshape(4, 4, 4, 4)
 
 
-def sandwich(left: Array, right: Array) -> Array:
+def conjugation_superoperator(left: Array, right: Array) -> Array:
     """The matrix of ρ → left · ρ · right†."""
     left, right = as_complex(left, right)
     xp, size = namespace(left, right), left.shape[-1] ** 2
@@ -44,7 +44,7 @@ class Flips(NamedTuple):
 
     def matrix(self) -> Array:
         errors = [reduce(np.kron, [_PAULIS[letter] for letter in word]) for word in self.words]
-        mean = np.mean([sandwich(error, error) for error in errors], axis=0)
+        mean = np.mean([conjugation_superoperator(error, error) for error in errors], axis=0)
         return _weighted([1 - self.probability, self.probability], [np.eye(len(mean)), mean])
 
 
@@ -67,7 +67,7 @@ def _thermal(excited: Array, t1: Array, t2: Array, time: Array) -> Relaxation:
 
 
 def _kept(gamma: Array) -> Array:
-    """√(1 − γ). Its slope at 1 is infinite, and must not make NaN of a coherence that is 0."""
+    """√(1 − γ). Its derivative at 1 is infinite, and must not make NaN of a coherence that is 0."""
     return (1 - gamma + 1e-30 * is_traced(gamma)) ** 0.5
 
 
@@ -92,9 +92,9 @@ def named_noise(channel: Any) -> Flips | Relaxation | None:
     return _NAMED[type(channel)](*as_real(*channel.data), **channel.hyperparameters)
 
 
-def noise_map(channel: Any) -> Array:
+def superoperator(channel: Any) -> Array:
     if (named := named_noise(channel)) is None:
-        return sum(sandwich(kraus, kraus) for kraus in channel.kraus_matrices())
+        return sum(conjugation_superoperator(kraus, kraus) for kraus in channel.kraus_matrices())
     return named.matrix()
 
 

@@ -9,7 +9,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import after
 from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
-from pl_uhlmann.measurements.batches import unbatched
+from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import is_sealed
 from pl_uhlmann.measurements.process import fidelities
@@ -60,5 +60,5 @@ def safe_for_fidelities(
     differences = workflow.stock_name(method) in workflow.DIFFERENCING
     if holds_fidelity(tape) and not differences:
         refuse_device_noise(device)
-    first = unbatched + constant_observables + scalars_only if differences else expand_fidelity
+    first = split_batches + constant_observables + scalars_only if differences else expand_fidelity
     return replace(config, gradient_method=after(first, method))

@@ -45,7 +45,7 @@ class Executor:
         return shot_limits(self._given).least
 
     @property
-    def holds_chains(self) -> bool:
+    def holds_mps(self) -> bool:
         return getattr(self._given, "_chains", None) is not None
 
     def fence(self, wires: Sequence[Hashable]) -> list[Any]:

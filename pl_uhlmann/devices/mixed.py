@@ -22,28 +22,28 @@ from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.closed_forms.density_matrix import require_density
-from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_law
+from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_distribution
 from pl_uhlmann.devices.configuration import (
     differentiates,
     holds_fidelity,
     own_gradient,
     safe_for_fidelities,
 )
-from pl_uhlmann.devices.preprocess import constant_observables, readied, scalars_only
+from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
 from pl_uhlmann.engines.density.routines import DensityRun, Sources
 from pl_uhlmann.engines.density.state import MixedState
 from pl_uhlmann.engines.estimator_circuits import measurements_on, read_out, readout_wires
-from pl_uhlmann.engines.lowering import deferred
-from pl_uhlmann.engines.measuring import measured_wires, read_all, read_density
+from pl_uhlmann.engines.lowering import defer_as_channels
+from pl_uhlmann.engines.measuring import measure_density, measured_wires, read_all
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.one_sided import one_sided
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.math.arrays import as_complex, namespace
-from pl_uhlmann.measurements.batches import unbatched
+from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, alone, gathered, retrained
+from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape, wrap_tape
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 
 
@@ -102,7 +102,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(readied, self.wires, mixed=True)
+        pipeline.add_transform(open_fidelities, self.wires, mixed=True)
         pipeline.add_transform(_fidelities_or_stock, self, config)
         pipeline.add_transform(_unbatch_templates)
         if config.gradient_method != "backprop":
@@ -154,7 +154,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
                 circuit = overlap_circuit(ops, measurement)
                 ops, measurement = [Subcircuit(*circuit)], circuit.measurement()
             tapes.append(QuantumScript(ops, [measurement], tape.shots))
-        return gathered(tapes, [(k, 0) for k in range(len(tapes))])
+        return gather_results(tapes, [(k, 0) for k in range(len(tapes))])
 
     def _sources(self, tape: QuantumScript) -> Sources:
         xp = namespace(*(p for op in tape.operations for p in op.data))
@@ -194,11 +194,13 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
             if isinstance(step.source, Sampler) and isinstance(step.target, Sampler):
                 states = [sources.density(a.preparation) for a in (step.source, step.target)]
                 repeats = repeats_at(step.rate, np.pi)
-                law = sampled_phase_estimation_law(states[0], states[1], repeats, len(readout))
-                return read_out(tape, readout, law, options["rng"])
+                distribution = sampled_phase_estimation_distribution(
+                    states[0], states[1], repeats, len(readout)
+                )
+                return read_out(tape, readout, distribution, options["rng"])
 
         measured = sorted({w for m in tape.measurements for w in m.wires or tape.wires})
-        return read_density(
+        return measure_density(
             measurements_on(tape, measured), self._density(tape, measured), **options
         )
 
@@ -225,7 +227,7 @@ def _decompose_around_templates(tape: QuantumScript) -> Any:
     with qml.QueuingManager.stop_recording():
         ops = [part for op in tape.operations for part in _supported_parts(op)]
     same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
-    return alone(tape if same else retrained(tape, operations=ops))
+    return wrap_tape(tape if same else rebuild_tape(tape, operations=ops))
 
 
 def _supported_parts(op: Any) -> list[Any]:
@@ -260,18 +262,18 @@ def _fidelities_or_stock(tape: QuantumScript, device: UhlmannMixed, config: Any)
 
 @qml.transform
 def _measurements_as_channels(tape: QuantumScript) -> Batch:
-    return alone(deferred(tape))
+    return wrap_tape(defer_as_channels(tape))
 
 
 @qml.transform
 def _unbatch_templates(tape: QuantumScript) -> Batch:
     if not fidelities(tape):
-        return unbatched(tape) if _has_templates(tape) else alone(tape)
+        return split_batches(tape) if _has_templates(tape) else wrap_tape(tape)
     circuits = any(m.layout.sampled for m in fidelities(tape))
-    return unbatched(tape) if circuits or _has_long_templates(tape) else alone(tape)
+    return split_batches(tape) if circuits or _has_long_templates(tape) else wrap_tape(tape)
 
 
 @qml.transform
 def _unbatch_fidelities(tape: QuantumScript) -> Batch:
     """Under jax.jit a callback must know each result's shape, and a tape counts no targets."""
-    return unbatched(tape) if fidelities(tape) else alone(tape)
+    return split_batches(tape) if fidelities(tape) else wrap_tape(tape)

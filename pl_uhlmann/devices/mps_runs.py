@@ -14,29 +14,29 @@ from pl_uhlmann.circuits.routine import Routine, Step
 from pl_uhlmann.closed_forms.circuit_value import spectrum_value, spectrum_weights
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.measuring import frequencies, read_others
-from pl_uhlmann.engines.mps.circuits import ChainCircuit
+from pl_uhlmann.engines.mps.circuits import MPSCircuit
 from pl_uhlmann.engines.mps.observables import applied, product_terms
-from pl_uhlmann.engines.mps.pair import ChainPair, reduced_factor, warn_of_truncation
+from pl_uhlmann.engines.mps.pair import MPSPair, reduced_factor, warn_of_truncation
 from pl_uhlmann.engines.select import runs_in_framework
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.gradients.jacobians import (
     SideBySide,
     as_operations,
     by_measurement,
-    stacked,
+    stack_jacobian,
     through_angles,
 )
-from pl_uhlmann.math.mps import Chain, Truncation, overlap
+from pl_uhlmann.math.mps import MPS, Truncation, overlap
 from pl_uhlmann.measurements.overlap_circuit import BODY, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Table, untabled
+from pl_uhlmann.measurements.results import Table, nest_results
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import is_all_zero
 
 _VECTOR_UP_TO = 20  # wires
 
 
-def runs_as_chain(tape: QuantumScript) -> bool:
+def runs_as_mps(tape: QuantumScript) -> bool:
     """Whether its state is pure and comes from plain gates. Other tapes need a state vector."""
     special = (qml.Snapshot, qml.Projector)
     if any(is_transform(op) or is_noise(op) or isinstance(op, special) for op in tape.operations):
@@ -56,12 +56,12 @@ def require_short(tape: QuantumScript) -> None:
         )
 
 
-class ChainRuns:
+class MPSRuns:
     """`bound` is the most that truncation may have changed a fidelity since it was last cleared."""
 
     def __init__(self, truncation: Truncation, wires: Any, rng: np.random.Generator) -> None:
         self.truncation, self._wires, self._rng, self.bound = truncation, wires, rng, 0.0
-        self._latest: dict[Hashable, tuple[ChainPair, np.ndarray]] = {}
+        self._latest: dict[Hashable, tuple[MPSPair, np.ndarray]] = {}
 
     def sites(self, wires: Sequence[Hashable], used: Sequence[Hashable] = ()) -> dict[Any, int]:
         """The place of each wire. Labels that are not numbers go by the device, or by first use."""
@@ -69,26 +69,26 @@ class ChainRuns:
         order = [wire for wire in dict.fromkeys([*(self._wires or used), *wires]) if wire in own]
         return {wire: site for site, wire in enumerate(along_chain(order))}
 
-    def _circuit(self, routine: Routine, sites: Sequence[int], length: int) -> ChainCircuit:
+    def _circuit(self, routine: Routine, sites: Sequence[int], length: int) -> MPSCircuit:
         """Any wires beyond `sites` lie at the end."""
         taken = set(sites)
         spare = [site for site in range(length) if site not in taken]
-        return ChainCircuit.of([routine()], [*sites, *spare], self.truncation)
+        return MPSCircuit.of([routine()], [*sites, *spare], self.truncation)
 
-    def _read(self, ops: Sequence[Any], sites: dict[Any, int], moving: Any = ()) -> Any:
-        """The circuit, and the key of each operation whose id is `moving`."""
+    def _read(self, ops: Sequence[Any], sites: dict[Any, int], trainable: Any = ()) -> Any:
+        """The circuit, and the key of each operation whose id is `trainable`."""
         recorder, keys = Recorder(BODY, sorted(sites, key=sites.__getitem__), False), {}
         steps: list[Step] = []
         for op in ops:
             steps += recorder.steps(op)
-            if id(op) in moving:
+            if id(op) in trainable:
                 keys[id(op)] = id(steps[-1])
-        return ChainCircuit.of(steps, range(len(sites)), self.truncation, set(keys.values())), keys
+        return MPSCircuit.of(steps, range(len(sites)), self.truncation, set(keys.values())), keys
 
-    def _pair(self, rho: Chain, sigma: Chain, system: Sequence[int]) -> ChainPair:
-        return self._noted(ChainPair(rho, sigma, np.isin(range(len(rho.tensors)), system).tolist()))
+    def _pair(self, rho: MPS, sigma: MPS, system: Sequence[int]) -> MPSPair:
+        return self._noted(MPSPair(rho, sigma, np.isin(range(len(rho.tensors)), system).tolist()))
 
-    def _noted(self, pair: ChainPair) -> ChainPair:
+    def _noted(self, pair: MPSPair) -> MPSPair:
         self.bound = max(self.bound, pair.truncation_bound())
         warn_of_truncation(pair.truncation_bound())
         return pair
@@ -135,9 +135,11 @@ class ChainRuns:
             others = QuantumScript([], [tape.measurements[k] for k in rest], tape.shots)
             rows = read_others(others, _few_wires(body.state, others.wires, sites), rng=self._rng)
             columns |= dict(zip(rest, map(list, zip(*rows, strict=True)), strict=True))
-        return untabled([list(row) for row in zip(*map(columns.get, sorted(columns)), strict=True)])
+        return nest_results(
+            [list(row) for row in zip(*map(columns.get, sorted(columns)), strict=True)]
+        )
 
-    def _fidelity(self, body: ChainCircuit, measured: FidelityMP, sites: dict[Any, int]) -> Any:
+    def _fidelity(self, body: MPSCircuit, measured: FidelityMP, sites: dict[Any, int]) -> Any:
         comparison: Any = measured.comparison
         places = [sites[wire] for wire in measured.wires]
         (target,) = comparison.targets
@@ -145,7 +147,7 @@ class ChainRuns:
         pair = self._pair(body.state, sigma.state, places[: comparison.system])
         return spectrum_value(pair.values, comparison.accuracy)
 
-    def _mean(self, body: ChainCircuit, measured: Any, sites: dict[Any, int]) -> tuple[Any, Any]:
+    def _mean(self, body: MPSCircuit, measured: Any, sites: dict[Any, int]) -> tuple[Any, Any]:
         """The value, and each circuit that it depends on with a maker of its cotangent."""
         if is_all_zero(measured) and len(measured.wires) == body.length:
             halves = body.halves()
@@ -215,14 +217,14 @@ class ChainRuns:
                     'fidelity, a mean, a variance or probabilities, or use diff_method="backprop".'
                 )
         tapes, combine = qml.gradients.param_shift(tape)
-        return stacked(tape, combine(list(map(self.result, tapes))))
+        return stack_jacobian(tape, combine(list(map(self.result, tapes))))
 
 
 def _owners(tape: QuantumScript) -> list[int]:
     return [id(tape.par_info[k]["op"]) for k in tape.trainable_params]
 
 
-def _cotangents(circuits: Sequence[ChainCircuit], pair: ChainPair, weights: np.ndarray) -> Any:
+def _cotangents(circuits: Sequence[MPSCircuit], pair: MPSPair, weights: np.ndarray) -> Any:
     return [(c, lambda own=own: pair.cotangent(own, weights)) for own, c in enumerate(circuits)]
 
 
@@ -230,7 +232,7 @@ def _terms(measured: Any) -> Any:
     return product_terms(measured.obs) if isinstance(measured, ExpectationMP) else None
 
 
-def _few_wires(state: Chain, wires: Sequence[Hashable], sites: dict[Any, int]) -> PureState:
+def _few_wires(state: MPS, wires: Sequence[Hashable], sites: dict[Any, int]) -> PureState:
     """A short vector with the same reduced state on these wires."""
     warn_of_truncation(state.angle, "a probability")
     kept = sorted(wires, key=sites.__getitem__)

@@ -10,7 +10,7 @@ from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import Recorder, record
 from pl_uhlmann.circuits.routine import Block, Inverse, map_params, operations, without_gradient
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.gradients.jacobians import as_operations, moves, opened
+from pl_uhlmann.gradients.jacobians import as_operations, expand_trainable, is_differentiated
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.batches import check_batches
 from pl_uhlmann.measurements.expansion import expand_fidelity
@@ -18,26 +18,26 @@ from pl_uhlmann.measurements.overlap_circuit import (
     BODY,
     further_wires,
     is_sealed,
-    pinned,
-    unsealed,
+    spell_out_wires,
+    unseal_tape,
 )
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, alone, retrained
+from pl_uhlmann.measurements.results import Batch, rebuild_tape, wrap_tape
 from pl_uhlmann.templates.base import Subcircuit, Template
 
 
 @qml.transform
-def readied(tape: QuantumScript, wires: Any, mixed: bool) -> Batch:
+def open_fidelities(tape: QuantumScript, wires: Any, mixed: bool) -> Batch:
     """Opens a sealed body, and spells out the wires of the other measurements."""
     if is_sealed(tape):
-        tape = unsealed(tape)
+        tape = unseal_tape(tape)
     if not fidelities(tape):
-        return alone(tape)
+        return wrap_tape(tape)
     check_batches(tape)
     if not all(m.wires for m in tape.measurements) or mixed:
-        measurements = pinned(tape, wires, mixed)
+        measurements = spell_out_wires(tape, wires, mixed)
         tape = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
-    return alone(tape)
+    return wrap_tape(tape)
 
 
 def _trainable_array(op: Any) -> bool:
@@ -58,7 +58,8 @@ def scalar_targets(tape: QuantumScript) -> list[Any]:
             comparison = _settled(m.comparison)
             if not comparison.sampled:
                 states = tuple(
-                    replace(t, preparation=opened(t.preparation)) for t in comparison.targets
+                    replace(t, preparation=expand_trainable(t.preparation))
+                    for t in comparison.targets
                 )
                 comparison = replace(comparison, targets=states)
             m = FidelityMP.of(comparison, m.wires)
@@ -70,7 +71,7 @@ def scalar_targets(tape: QuantumScript) -> list[Any]:
 def scalars_only(tape: QuantumScript) -> Batch:
     """Leaves no array trainable on a tape with fidelities: a device's Jacobian is by scalars."""
     if not fidelities(tape):
-        return alone(tape)
+        return wrap_tape(tape)
     if any(m.layout.sampled and _trainable_array(m.obs) for m in fidelities(tape)):
         return expand_fidelity(tape)
     ops, wires = [], tape.wires.labels
@@ -84,7 +85,7 @@ def scalars_only(tape: QuantumScript) -> Batch:
             else:
                 recorder.touched.update(recorder.place(op, op.wires))
                 ops.append(op)
-    return alone(retrained(tape, operations=ops, measurements=scalar_targets(tape)))
+    return wrap_tape(rebuild_tape(tape, operations=ops, measurements=scalar_targets(tape)))
 
 
 @qml.transform
@@ -92,9 +93,9 @@ def constant_observables(tape: QuantumScript) -> Batch:
     """Leaves a Hamiltonian's trainable coefficients to the user's framework."""
     observed = [m.obs for m in tape.measurements if m.obs and not isinstance(m, FidelityMP)]
     if not fidelities(tape) or not any(qml.math.requires_grad(p) for o in observed for p in o.data):
-        return alone(tape)
+        return wrap_tape(tape)
     tapes, combine = qml.transforms.split_to_single_terms(tape)
-    return list(map(retrained, tapes)), combine
+    return list(map(rebuild_tape, tapes)), combine
 
 
 def _with_angles(routine: Any) -> Any:
@@ -102,7 +103,8 @@ def _with_angles(routine: Any) -> Any:
         return _with_angles(routine.forward).inverse
     exchange = routine.exchange
     rho, sigma = (
-        replace(a, preparation=opened(a.preparation)) for a in (exchange.rho, exchange.sigma)
+        replace(a, preparation=expand_trainable(a.preparation))
+        for a in (exchange.rho, exchange.sigma)
     )
     return replace(routine, exchange=replace(exchange, rho=rho, sigma=sigma))
 
@@ -122,8 +124,10 @@ def angles_only(tape: QuantumScript) -> Any:
         routine = map_params(lambda p, _: p if is_traced(p) else qml.math.to_numpy(p), routine)
         if is_transform(op):
             ops.append(Subcircuit(_with_angles(routine), op.wires))
-        elif whole and not moves(routine):
+        elif whole and not is_differentiated(routine):
             ops.append(Subcircuit(without_gradient(routine), op.wires))
         else:
-            ops += operations(routine, op.wires, native=True, first=not ops and not moves(routine))
-    return alone(retrained(tape, operations=ops, measurements=scalar_targets(tape)))
+            ops += operations(
+                routine, op.wires, native=True, first=not ops and not is_differentiated(routine)
+            )
+    return wrap_tape(rebuild_tape(tape, operations=ops, measurements=scalar_targets(tape)))

@@ -16,15 +16,15 @@ from pl_uhlmann._internals.devices import NotCompilable
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.record import described, is_noise
 from pl_uhlmann.circuits.routine import Call, Routine
-from pl_uhlmann.closed_forms.reflections import phase_estimation_law
+from pl_uhlmann.closed_forms.reflections import phase_estimation_distribution
 from pl_uhlmann.devices.configuration import (
     differentiates,
     holds_fidelity,
     own_gradient,
     safe_for_fidelities,
 )
-from pl_uhlmann.devices.mps_runs import ChainRuns, require_short, runs_as_chain
-from pl_uhlmann.devices.preprocess import angles_only, constant_observables, readied
+from pl_uhlmann.devices.mps_runs import MPSRuns, require_short, runs_as_mps
+from pl_uhlmann.devices.preprocess import angles_only, constant_observables, open_fidelities
 from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.backend.transformations import (
     Spectrum,
@@ -37,15 +37,15 @@ from pl_uhlmann.engines.measuring import frequencies, read_all
 from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.engines.select import is_small, needs_backpropagation, runs_in_framework
 from pl_uhlmann.engines.statevector.state import PureState
-from pl_uhlmann.gradients.adjoint import LastStates, adjoint_slopes
+from pl_uhlmann.gradients.adjoint import LastStates, adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
-from pl_uhlmann.gradients.jacobians import by_measurement, stacked
+from pl_uhlmann.gradients.jacobians import by_measurement, stack_jacobian
 from pl_uhlmann.gradients.on_backend import general_jacobian
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
-from pl_uhlmann.measurements.batches import unbatched
-from pl_uhlmann.measurements.overlap_circuit import BODY, pinned
+from pl_uhlmann.measurements.batches import split_batches
+from pl_uhlmann.measurements.overlap_circuit import BODY, spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import bare
+from pl_uhlmann.measurements.results import unwrap_single
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.overlap import Overlap, is_all_zero
@@ -101,7 +101,7 @@ class UhlmannQubit(NotCompilable, Device):
         )
         self._last = LastStates()
         limits = self._backend.truncation
-        self._chains = None if limits is None else ChainRuns(limits, self.wires, self._rng)
+        self._mps = None if limits is None else MPSRuns(limits, self.wires, self._rng)
 
     @property
     def name(self) -> str:
@@ -110,7 +110,7 @@ class UhlmannQubit(NotCompilable, Device):
     @property
     def truncation_bound(self) -> float:
         """The most that truncating matrix product states changed any F of the latest execution."""
-        return 0.0 if self._chains is None else self._chains.bound
+        return 0.0 if self._mps is None else self._mps.bound
 
     def measures_fidelity(self, measurement: FidelityMP) -> bool:
         """Whether `fidelity` may leave the body on the tape. Copies need the circuit."""
@@ -164,11 +164,11 @@ class UhlmannQubit(NotCompilable, Device):
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(readied, self.wires, mixed=False)
+        pipeline.add_transform(open_fidelities, self.wires, mixed=False)
         pipeline.add_transform(_expose_transforms)
         pipeline.add_transform(validate_device_wires, self.wires, name=self.name)
         if config.gradient_method != "backprop":
-            pipeline.add_transform(unbatched)
+            pipeline.add_transform(split_batches)
             if config.use_device_gradient:
                 pipeline += first_order_only + constant_observables + angles_only
         return pipeline
@@ -177,8 +177,8 @@ class UhlmannQubit(NotCompilable, Device):
         config = execution_config or ExecutionConfig()
         for tape in circuits:
             _refuse_mixed_states(tape)
-        if self._chains is not None:
-            self._chains.bound = 0.0
+        if self._mps is not None:
+            self._mps.bound = 0.0
         if config.gradient_method == "backprop":
             return tuple(map(self._run_in_framework, circuits))
         mcm = config.mcm_config
@@ -190,15 +190,17 @@ class UhlmannQubit(NotCompilable, Device):
 
     def _run(self, tape: QuantumScript, **options: Any) -> Any:
         if _is_real_block(tape):
-            odds = self._odds(tape[0].routine, tape[0].wires.labels)
-            return bare(frequencies(odds, tape.shots, self._rng))
+            probability = self._probability(tape[0].routine, tape[0].wires.labels)
+            return unwrap_single(frequencies(probability, tape.shots, self._rng))
         if _is_amplified(tape):
             return self._frequency(tape)
         if (readout := readout_wires(tape)) and not lone_routine(tape).takes_copies:
             amplitude = self._amplitude(tape[0].routine.step, tape[0].wires.labels[len(readout) :])
-            return read_out(tape, readout, phase_estimation_law(amplitude, len(readout)), self._rng)
-        if self._chains is not None and runs_as_chain(tape):
-            return self._chains.result(_with_explicit_wires(tape))
+            return read_out(
+                tape, readout, phase_estimation_distribution(amplitude, len(readout)), self._rng
+            )
+        if self._mps is not None and runs_as_mps(tape):
+            return self._mps.result(_with_explicit_wires(tape))
         if fidelities(tape):
             return self._run_fidelities(tape)
         deferred = defers(tape, options.get("mcm_method"))
@@ -215,7 +217,7 @@ class UhlmannQubit(NotCompilable, Device):
             return self._run_in_framework(tape)
 
         def prepare(routine: Routine, rows: int) -> np.ndarray:
-            targets.append(self._backend.prepared(routine))
+            targets.append(self._backend.prepare_ket(routine))
             return targets[-1].reshape(2**rows, -1)
 
         targets: list[np.ndarray] = []
@@ -227,20 +229,20 @@ class UhlmannQubit(NotCompilable, Device):
         return result
 
     def _spectrum(self, exchange: Exchange, wires: Labels) -> Spectrum:
-        if self._chains is None:
+        if self._mps is None:
             return spectrum(self._backend, exchange)
-        return self._chains.spectrum(exchange, wires)
+        return self._mps.spectrum(exchange, wires)
 
     def _amplitude(self, step: TwoReflections, wires: Labels) -> float:
         """|⟨target|source⟩|, which for an overlap circuit is |Σ s P(s)|."""
         source, target = step.source.preparation, step.target.preparation
         if not (isinstance(source, Overlap) and step.targets_zero):
-            return min(1.0, abs(np.vdot(*map(self._backend.prepared, (target, source)))))
+            return min(1.0, abs(np.vdot(*map(self._backend.prepare_ket, (target, source)))))
         exchange = source.transform.exchange
         values, _ = self._spectrum(exchange, wires)
         return min(1.0, abs(values @ exchange.response(values)))
 
-    def _odds(self, block: RealBlock, wires: Labels) -> float:
+    def _probability(self, block: RealBlock, wires: Labels) -> float:
         values, weights = self._spectrum(block.exchange, wires)
         return float(weights @ block.exchange.response(values).real ** 2)
 
@@ -248,7 +250,7 @@ class UhlmannQubit(NotCompilable, Device):
         routine = tape[0].routine
         angle = np.arcsin(self._amplitude(routine.step, tape[0].wires.labels))
         probability = np.sin((2 * routine.rounds + 1) * angle) ** 2
-        return bare(frequencies(probability, tape.shots, self._rng))
+        return unwrap_single(frequencies(probability, tape.shots, self._rng))
 
     def compute_derivatives(
         self, circuits: Any, execution_config: ExecutionConfig | None = None
@@ -257,15 +259,15 @@ class UhlmannQubit(NotCompilable, Device):
 
     def _jacobian(self, tape: QuantumScript) -> Any:
         if not tape.trainable_params:
-            return bare([()] * len(tape.measurements))
+            return unwrap_single([()] * len(tape.measurements))
         if any(isinstance(m, StateMP) for m in tape.measurements):
             raise qml.exceptions.DeviceError(
                 "uhlmann.qubit does not differentiate states or density matrices by the adjoint "
                 'method. Measure an observable, or use diff_method="backprop".'
             )
-        if self._chains is not None and runs_as_chain(tape):
+        if self._mps is not None and runs_as_mps(tape):
             if not tape.shots:
-                return self._chains.jacobian(_with_explicit_wires(tape))
+                return self._mps.jacobian(_with_explicit_wires(tape))
             require_short(tape)
         if tape.shots:
             return sampled_jacobian(tape, self._run, self._rng)
@@ -277,8 +279,8 @@ class UhlmannQubit(NotCompilable, Device):
             return general(tape)
         return by_measurement(
             tape,
-            partial(adjoint_slopes, self._backend, self._last),
-            lambda part: stacked(part, general(part)),
+            partial(adjoint_jacobian, self._backend, self._last),
+            lambda part: stack_jacobian(part, general(part)),
         )
 
 
@@ -312,7 +314,7 @@ def _is_real_block(tape: QuantumScript) -> bool:
 
 
 def _asks_for_zeros(tape: QuantumScript, places: range) -> bool:
-    """Whether it measures only the odds of 0 on all these wires of its first operation."""
+    """Whether it measures only the probability of 0 on all these wires of its first operation."""
     measured, *others = tape.measurements
     watched = tape[0].wires.subset(places).toset()
     return not others and is_all_zero(measured) and measured.wires.toset() == watched
@@ -322,15 +324,15 @@ def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:
     """A measurement of "all wires" means 0, 1, 2, … if those are the labels, else the tape's."""
     if all(m.wires or m.mv is not None or m.obs is not None for m in tape.measurements):
         return tape
-    return tape.copy(measurements=pinned(tape), trainable_params=tape.trainable_params)
+    return tape.copy(measurements=spell_out_wires(tape), trainable_params=tape.trainable_params)
 
 
-def _opened(op: Any) -> list[Any]:
+def _exposed_parts(op: Any) -> list[Any]:
     base = op.base if isinstance(op, qml.ops.Adjoint) else op
     if not isinstance(base, Template):
         return [op]
     if base is not op:
-        return _opened(base.adjoint())
+        return _exposed_parts(base.adjoint())
     if op.copies or not isinstance(plan_of(op), Staged):
         return [op]
     return [
@@ -345,6 +347,6 @@ def _opened(op: Any) -> list[Any]:
 def _expose_transforms(tape: QuantumScript) -> Any:
     """Opens adjoints and protocols, so that each transformation is an operation of its own."""
     with qml.QueuingManager.stop_recording():
-        ops = [part for op in tape.operations for part in _opened(op)]
+        ops = [part for op in tape.operations for part in _exposed_parts(op)]
     same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
     return [tape if same else tape.copy(operations=ops)], lambda results: results[0]

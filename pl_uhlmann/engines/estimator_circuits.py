@@ -1,4 +1,4 @@
-"""Measurement results from a known law of outcomes."""
+"""Measurement results from a known distribution of outcomes."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -42,7 +42,10 @@ def measurements_on(tape: QuantumScript, wires: Sequence[Hashable]) -> QuantumSc
 
 
 def read_out(
-    tape: QuantumScript, wires: Sequence[Hashable], law: np.ndarray, rng: np.random.Generator
+    tape: QuantumScript,
+    wires: Sequence[Hashable],
+    distribution: np.ndarray,
+    rng: np.random.Generator,
 ) -> Any:
-    state = np.sqrt(law).reshape((2,) * len(wires))
+    state = np.sqrt(distribution).reshape((2,) * len(wires))
     return measure_final_state(measurements_on(tape, wires), state, False, rng=rng)

@@ -17,7 +17,7 @@ from pl_uhlmann.circuits.routine import Block, Inverse, Routine, inverted, opera
 from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.measurements.overlap_circuit import BODY
-from pl_uhlmann.measurements.results import retrained
+from pl_uhlmann.measurements.results import rebuild_tape
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Exchange, Transform
 
@@ -41,7 +41,7 @@ def is_transform(op: Any) -> bool:
     return isinstance(plan_of(op), Transform) and not op.copies
 
 
-def deferred(tape: QuantumScript) -> QuantumScript:
+def defer_as_channels(tape: QuantumScript) -> QuantumScript:
     """Mid-circuit measurements as gates. Each new wire is reset at its end, to be dropped."""
     if not any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
         return tape
@@ -52,14 +52,14 @@ def deferred(tape: QuantumScript) -> QuantumScript:
     with qml.QueuingManager.stop_recording():
         for op in gates.operations:
             ops += [op, *(Reset(wire) for wire in op.wires if last.get(wire) is op)]
-    return retrained(gates, operations=ops)
+    return rebuild_tape(gates, operations=ops)
 
 
 def simple_steps(ops: Sequence[Any]) -> list[Any]:
     """The circuit as small gates, whole matrices, noise, exchanges, and states on fresh wires."""
     touched: set[Any] = set()
 
-    def opened(op: Any) -> Iterator[Any]:
+    def lower(op: Any) -> Iterator[Any]:
         if isinstance(op, _IDLE):
             return
         wires = op.wires.labels
@@ -73,14 +73,14 @@ def simple_steps(ops: Sequence[Any]) -> list[Any]:
             wires = wires[: len(wires) - len(_spare_wires(op))]
         elif _opens(op) and (simpler := parts(BODY, op)) is not None:
             for part in simpler:
-                yield from opened(part)
+                yield from lower(part)
         else:
             block = Block(len(wires), tuple(Recorder(BODY, wires, False, touched).steps(op)))
             yield from operations(block, wires, native=True, first=fresh)
         touched.update(wires)
 
     with qml.QueuingManager.stop_recording():
-        return [step for op in ops for step in opened(op)]
+        return [step for op in ops for step in lower(op)]
 
 
 def _spare_wires(transform: Any) -> Sequence[Any]:

@@ -16,11 +16,11 @@ from pl_uhlmann.closed_forms.density_matrix import marginal
 from pl_uhlmann.engines.backend.device import require_matrices
 from pl_uhlmann.engines.density.state import MixedState
 from pl_uhlmann.engines.estimator_circuits import measurements_on
-from pl_uhlmann.engines.statevector.state import PureState, prepared
+from pl_uhlmann.engines.statevector.state import PureState, prepare_ket
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.measurements.process import FidelityMP
-from pl_uhlmann.measurements.results import Table, bare, tabled, untabled
+from pl_uhlmann.measurements.results import Table, nest_results, tabulate_results, unwrap_single
 
 Simulated: TypeAlias = PureState | MixedState
 Preparer: TypeAlias = Callable[[Routine, int], Array]
@@ -36,7 +36,7 @@ def read_all(
     tape: QuantumScript,
     state: Simulated,
     rng: np.random.Generator,
-    prepare: Preparer = prepared,
+    prepare: Preparer = prepare_ket,
     **sampling: Any,
 ) -> Any:
     """The tape's results. `prepare` simulates the targets."""
@@ -49,15 +49,15 @@ def read_all(
             value = _fidelity(measurement, state, prepare)
             for row, entry in zip(table, frequencies(value, tape.shots, rng), strict=True):
                 row.insert(position, entry)
-    return untabled(table)
+    return nest_results(table)
 
 
 def frequencies(probability: Array, shots: Shots, rng: np.random.Generator) -> list[Array]:
     """How often an outcome occurs, for each entry of the shot vector."""
     if not shots:
         return [probability]
-    odds = np.clip(np.asarray(probability, dtype=float), 0, 1)
-    return [np.float64(1) * rng.binomial(count, odds) / count for count in shots]
+    probability = np.clip(np.asarray(probability, dtype=float), 0, 1)
+    return [np.float64(1) * rng.binomial(count, probability) / count for count in shots]
 
 
 def _fidelity(measurement: FidelityMP, state: Simulated, prepare: Preparer) -> Array:
@@ -79,7 +79,7 @@ def _fidelity(measurement: FidelityMP, state: Simulated, prepare: Preparer) -> A
 
 
 def reduced_state(
-    routine: Routine, system: int, prepare: Preparer = prepared, purifies: bool = False
+    routine: Routine, system: int, prepare: Preparer = prepare_ket, purifies: bool = False
 ) -> Reduced:
     """A trainable density matrix stays one, unless it `purifies`: its rank may be about to grow."""
     routine = _without_idle(routine, system)
@@ -110,17 +110,21 @@ def read_others(tape: QuantumScript, state: Simulated, **sampling: Any) -> Table
     batch = tuple(array.shape[:-2])
     if isinstance(state, PureState):
         ket = namespace(array).reshape(array, batch + (2,) * len(wires))
-        return tabled(tape, qubit.measure_final_state(final, ket, bool(batch), **sampling))
-    return tabled(tape, read_density(final, array, **sampling))
+        return tabulate_results(
+            tape, qubit.measure_final_state(final, ket, bool(batch), **sampling)
+        )
+    return tabulate_results(tape, measure_density(final, array, **sampling))
 
 
-def read_density(final: QuantumScript, matrix: Array, **sampling: Any) -> Any:
+def measure_density(final: QuantumScript, matrix: Array, **sampling: Any) -> Any:
     """The results of a tape of measurements on the wires 0, 1, 2, … of this density matrix."""
     batch, width = tuple(matrix.shape[:-2]), matrix.shape[-1].bit_length() - 1
     state = namespace(matrix).reshape(matrix, batch + (2,) * 2 * width)
     if final.shots or sampling.get("readout_errors") is not None or not is_traced(matrix):
         return qubit_mixed.measure_final_state(final, state, bool(batch), **sampling)
-    return bare([_differentiable(m, matrix, state, range(width)) for m in final.measurements])
+    return unwrap_single(
+        [_differentiable(m, matrix, state, range(width)) for m in final.measurements]
+    )
 
 
 def _differentiable(measured: Any, matrix: Array, state: Array, wires: Sequence[int]) -> Any:

@@ -29,7 +29,7 @@ from pl_uhlmann.templates.planning import (
 
 
 class _Rehearsal:
-    """Draws outcomes from their ideal law, and remembers the largest circuit."""
+    """Draws outcomes from their ideal distribution, and remembers the largest circuit."""
 
     least_shots = 1
 

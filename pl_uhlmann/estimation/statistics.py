@@ -22,8 +22,8 @@ class Amplitude(NamedTuple):
 
 
 def clopper_pearson(hits: Any, shots: int, risk: float, bias: float) -> tuple[Any, Any]:
-    # The least odds of the hits and of the misses, by bisection: SciPy 1.17's betaincinv is wrong
-    # for some counts.
+    # The least probability of the hits and of the misses, by bisection: SciPy 1.17's betaincinv is
+    # wrong for some counts.
     counts = np.array([hits, shots - hits], dtype=float)
     least = np.zeros_like(counts)
     for step in 0.5 ** np.arange(1, 46):
@@ -97,7 +97,7 @@ def estimation_bits(width: float) -> int:
 def by_phase_estimation(
     run: Callable[[int, int], np.ndarray], width: float, risk: float, bias: float
 ) -> Amplitude:
-    """The median of enough runs, each within one grid step with odds of 8/π² − bias."""
+    """The median of enough runs, each within one grid step with probability 8/π² − bias."""
     bits, shots = estimation_bits(width), 1
     while bdtr(shots // 2, shots, 8 / math.pi**2 - bias) > risk:
         shots += 2

@@ -26,11 +26,11 @@ class _BackendRun:
 
     def __init__(self, backend: Backend, ops: Sequence[Any], wires: Sequence[Hashable]) -> None:
         self._backend, self._ops, self._block = backend, ops, record(BODY, ops, wires)
-        self.state = backend.prepared(self._block)
+        self.state = backend.prepare_ket(self._block)
 
-    def slopes(self, cotangent: np.ndarray, moving: Collection[int]) -> dict[int, float]:
+    def slopes(self, cotangent: np.ndarray, trainable: Collection[int]) -> dict[int, float]:
         owners = [id(op) for op in self._ops for _ in op.data]
-        own = [k for k, owner in enumerate(owners) if owner in moving]
+        own = [k for k, owner in enumerate(owners) if owner in trainable]
         found = self._backend.pull_back(self._block, own, self.state, cotangent)
         return {owners[k]: slope for k, slope in zip(own, found, strict=True)}
 
@@ -62,7 +62,7 @@ def _key(tape: QuantumScript) -> Hashable:
     return *map(hash, [*tape.operations, fidelities(tape)[0]]), *numbers
 
 
-def adjoint_slopes(backend: Backend, last: LastStates, tape: QuantumScript) -> Table:
+def adjoint_jacobian(backend: Backend, last: LastStates, tape: QuantumScript) -> Table:
     states, known = SideBySide(tape), last.take(tape)
     return through_angles(tape, states.tape, lambda g: [[_gradient(backend, states, g, known)]])
 
@@ -85,6 +85,6 @@ def _gradient(
     cotangents = overlap_cotangents(rho, sigma, svd, weights)
     slopes: dict[int, float] = {}
     for (ops, _), run, cotangent in zip(parts, runs, cotangents, strict=True):
-        if moving := set(map(id, ops)).intersection(owners):
-            slopes |= run.slopes(cotangent().ravel(), moving)
+        if trainable := set(map(id, ops)).intersection(owners):
+            slopes |= run.slopes(cotangent().ravel(), trainable)
     return np.array([slopes[owner] for owner in owners])

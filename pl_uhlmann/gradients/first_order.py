@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.math.arrays import is_traced, is_traced_twice, namespace
-from pl_uhlmann.measurements.results import Batch, alone, tabled, untabled
+from pl_uhlmann.measurements.results import Batch, nest_results, tabulate_results, wrap_tape
 
 _REFUSAL = (
     "This run takes its gradient by the adjoint method or from shots, which give no second "
@@ -21,12 +21,12 @@ def first_order_only(tape: QuantumScript) -> Batch:
     if any(map(is_traced_twice, traced)):
         raise qml.exceptions.DeviceError(_REFUSAL)
     if namespace(*traced).__name__ != "torch":
-        return alone(tape)
+        return wrap_tape(tape)
 
     def guard(results: Any) -> Any:
         zero = _zero_function(namespace(*traced)).apply(*traced)
-        rows = tabled(tape, results[0])
-        return untabled([[v + zero if is_traced(v) else v for v in row] for row in rows])
+        rows = tabulate_results(tape, results[0])
+        return nest_results([[v + zero if is_traced(v) else v for v in row] for row in rows])
 
     return [tape], guard
 
@@ -35,7 +35,7 @@ def first_order_only(tape: QuantumScript) -> Batch:
 def _zero_function(torch: Any) -> Any:
     """0, with a gradient of 0 that refuses to be differentiated."""
 
-    class Slope(torch.autograd.Function):
+    class Gradient(torch.autograd.Function):
         @staticmethod
         def forward(_: Any, param: Any) -> Any:
             return torch.zeros_like(param)
@@ -52,6 +52,6 @@ def _zero_function(torch: Any) -> Any:
 
         @staticmethod
         def backward(context: Any, _: Any) -> Any:
-            return tuple(map(Slope.apply, context.saved_tensors))
+            return tuple(map(Gradient.apply, context.saved_tensors))
 
     return Zero

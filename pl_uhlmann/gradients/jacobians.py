@@ -13,15 +13,15 @@ from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.overlap_circuit import recorded_body
 from pl_uhlmann.measurements.process import FidelityMP
-from pl_uhlmann.measurements.results import Table, bare, tabled, untabled
+from pl_uhlmann.measurements.results import Table, nest_results, tabulate_results, unwrap_single
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import all_zero
 
-Slopes: TypeAlias = Callable[[QuantumScript], Table]
+JacobianRule: TypeAlias = Callable[[QuantumScript], Table]
 """Gives for each result of a tape an array whose first axis is the trainable parameters."""
 
 
-def moves(node: Any) -> bool:
+def is_differentiated(node: Any) -> bool:
     return any(map(is_traced, split_params(node)[0]))
 
 
@@ -34,18 +34,18 @@ def _gates(routine: Routine) -> Iterator[Step]:
             yield from [gate.on(step.wires) for gate in _gates(step.routine)] * step.repeats
 
 
-def opened(routine: Routine) -> Block:
+def expand_trainable(routine: Routine) -> Block:
     """The routine with every traced number as the angle of one of its own gates."""
     steps: list[Step] = []
     for step in routine.steps if isinstance(routine, Block) else [routine()]:
-        steps += _gates(Block(routine.size, (step,))) if moves(step) else [step]
+        steps += _gates(Block(routine.size, (step,))) if is_differentiated(step) else [step]
     return Block(routine.size, tuple(steps))
 
 
 def as_operations(routine: Routine, wires: Sequence[Any]) -> list[Any]:
-    """`opened`, for a tape: each constant part stays one operation."""
+    """`expand_trainable`, for a tape: each constant part stays one operation."""
     ops = []
-    for step in opened(routine).items:
+    for step in expand_trainable(routine).items:
         where = [wires[k] for k in step.wires]
         if isinstance(step, Gate):
             ops.append(gate(step.kind, step.params, where))
@@ -76,13 +76,15 @@ class SideBySide:
         return [([op for op in tape.operations if op.wires and op.wires[0] in s], s) for s in sides]
 
 
-def stacked(tape: QuantumScript, jacobian: Any) -> Table:
-    """PennyLane's nested tuples as `Slopes` gives them."""
+def stack_jacobian(tape: QuantumScript, jacobian: Any) -> Table:
+    """PennyLane's nested tuples as `JacobianRule` gives them."""
     several = len(tape.trainable_params) > 1
-    return [[np.array(e if several else [e]) for e in row] for row in tabled(tape, jacobian)]
+    return [
+        [np.array(e if several else [e]) for e in row] for row in tabulate_results(tape, jacobian)
+    ]
 
 
-def by_measurement(tape: QuantumScript, of_fidelity: Slopes, of_others: Slopes) -> Any:
+def by_measurement(tape: QuantumScript, of_fidelity: JacobianRule, of_others: JacobianRule) -> Any:
     """The Jacobian, from that of each fidelity alone and that of all other measurements."""
     shared = sum(len(op.data) for op in tape.operations)
     ends = shared + np.cumsum([0, *(len(getattr(m.obs, "data", ())) for m in tape.measurements)])
@@ -100,8 +102,8 @@ def by_measurement(tape: QuantumScript, of_fidelity: Slopes, of_others: Slopes) 
             for k, slopes in zip(group, entries, strict=True):
                 whole = np.zeros((len(tape.trainable_params), *slopes.shape[1:]))
                 whole[rows] = slopes
-                row[k] = bare(list(map(np.array, whole)))
-    return untabled(table)
+                row[k] = unwrap_single(list(map(np.array, whole)))
+    return nest_results(table)
 
 
 def _zeros(tape: QuantumScript) -> Table:
@@ -114,7 +116,7 @@ def _zeros(tape: QuantumScript) -> Table:
 
 @qml.QueuingManager.stop_recording()
 def through_angles(
-    tape: QuantumScript, build: Callable[[QuantumScript], QuantumScript], slopes: Slopes
+    tape: QuantumScript, build: Callable[[QuantumScript], QuantumScript], slopes: JacobianRule
 ) -> Table:
     """The slopes of the tape, from those in the gate angles of the one that `build` makes of it."""
     built: list[QuantumScript] = []
@@ -123,14 +125,14 @@ def through_angles(
         moved = tape.bind_new_parameters(list(params), tape.trainable_params)
         gates = build(moved)
         data = gates.data
-        moving = [
+        trainable = [
             k
             for k, (info, p) in enumerate(zip(gates.par_info, data, strict=True))
             if is_traced(p) and not isinstance(info["op"], qml.GlobalPhase)
         ]
         (plain,), _ = qml.transforms.convert_to_numpy_parameters(gates)
-        built.append(plain.copy(trainable_params=moving))
-        return autograd.numpy.array([0 * params[0], *(data[k] for k in moving)])[1:]
+        built.append(plain.copy(trainable_params=trainable))
+        return autograd.numpy.array([0 * params[0], *(data[k] for k in trainable)])[1:]
 
     pull_back, _ = autograd.make_vjp(angles)(np.array(tape.get_parameters(), dtype=float))
     if not built[0].trainable_params:

@@ -15,7 +15,7 @@ from pl_uhlmann.circuits.routine import (
 )
 from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.measurements.results import bare, retrained
+from pl_uhlmann.measurements.results import rebuild_tape, unwrap_single
 from pl_uhlmann.templates.base import Template
 
 
@@ -49,7 +49,7 @@ def general_jacobian(
 
     def outputs(angles: Any) -> Any:
         moved = tape.bind_new_parameters(list(angles), tape.trainable_params)
-        moved = retrained(moved, operations=_plain(moved.operations))
+        moved = rebuild_tape(moved, operations=_plain(moved.operations))
         results = simulator.run(moved, tape.wires, diff_method="best", interface="autograd")
         results = results if len(tape.measurements) > 1 else [results]
         shapes[:] = map(qml.math.shape, results)
@@ -58,7 +58,7 @@ def general_jacobian(
     jacobian = qml.jacobian(outputs)(qml.numpy.array(tape.get_parameters(), requires_grad=True))
     rows = np.split(np.asarray(jacobian), np.cumsum([np.prod(s, dtype=int) for s in shapes])[:-1])
     nested = [
-        bare([column.reshape(shape) for column in row.T])
+        unwrap_single([column.reshape(shape) for column in row.T])
         for row, shape in zip(rows, shapes, strict=True)
     ]
-    return bare(nested)
+    return unwrap_single(nested)

@@ -1,7 +1,7 @@
-"""The slope of an exact fidelity in a noise parameter that is exactly zero.
+"""The derivative of an exact fidelity in a noise parameter that is exactly zero.
 
 There the state gains rank, and F need not be linear in the change of the state, as autodiff takes
-it to be. It is smooth just above zero, so that slope is taken there.
+it to be. It is smooth just above zero, so that derivative is taken there.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann.math.arrays import as_real, concrete, constant, is_single, is_traced
 from pl_uhlmann.measurements.process import fidelities
-from pl_uhlmann.measurements.results import bare, tabled
+from pl_uhlmann.measurements.results import tabulate_results, unwrap_single
 
 _ABOVE_ZERO = 1e-11
 
@@ -33,12 +33,12 @@ def one_sided(tape: QuantumScript, run: Callable[[QuantumScript], Any]) -> Any:
     ]
     with qml.QueuingManager.stop_recording():
         above = tape.bind_new_parameters(lifted, range(len(data)))
-    (values,), (slopes,) = tabled(tape, run(held)), tabled(tape, run(above))
-    return bare([_joined(*entry) for entry in zip(values, slopes, strict=True)])
+    (values,), (gradient,) = tabulate_results(tape, run(held)), tabulate_results(tape, run(above))
+    return unwrap_single([_joined(*entry) for entry in zip(values, gradient, strict=True)])
 
 
-def _joined(value: Any, slope: Any) -> Any:
-    change = slope - constant(slope)
+def _joined(value: Any, derivative: Any) -> Any:
+    change = derivative - constant(derivative)
     return change + (value if is_traced(value) else qml.math.convert_like(value, change))
 
 

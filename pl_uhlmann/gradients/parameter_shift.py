@@ -1,4 +1,4 @@
-"""Gradients from shots. Each shifted circuit is sampled from the law that its gates would have."""
+"""Gradients from shots. Each shifted circuit is sampled as its gates would be."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -18,14 +18,14 @@ from pl_uhlmann.gradients.jacobians import (
     SideBySide,
     as_operations,
     by_measurement,
-    stacked,
+    stack_jacobian,
     through_angles,
 )
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
 from pl_uhlmann.math.factors import root_factor
 from pl_uhlmann.measurements.overlap_circuit import further_wires, overlap_circuit, recorded_body
-from pl_uhlmann.measurements.results import Table, bare
+from pl_uhlmann.measurements.results import Table, unwrap_single
 
 Run: TypeAlias = Callable[[QuantumScript], Any]
 
@@ -67,7 +67,7 @@ def sampled_jacobian(tape: QuantumScript, run: Run, rng: np.random.Generator) ->
 
 def _shifted(tape: QuantumScript, run: Run) -> Table:
     tapes, combine = qml.gradients.param_shift(tape)
-    return stacked(tape, combine(list(map(run, tapes))))
+    return stack_jacobian(tape, combine(list(map(run, tapes))))
 
 
 def _backpropagated(tape: QuantumScript, run: Run) -> np.ndarray:
@@ -111,6 +111,6 @@ def _frozen(
         else:
             across = np.linalg.multi_dot([bra, factor(moved, own), dagger(x), y])
         amplitude = frozen_amplitude(pair, states.layout.accuracy, across)
-        return bare(frequencies(abs(amplitude) ** 2, tape.shots, rng))
+        return unwrap_single(frequencies(abs(amplitude) ** 2, tape.shots, rng))
 
     return run

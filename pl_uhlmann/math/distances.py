@@ -69,11 +69,11 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
 
 
 def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:
-    for moving, other in zip(pair.arrays, pair.factors[::-1], strict=True):
-        if is_traced(moving) and (orthogonal & np.any(concrete(other[..., 1:]), (-2, -1))).any():
+    for varied, other in zip(pair.arrays, pair.factors[::-1], strict=True):
+        if is_traced(varied) and (orthogonal & np.any(concrete(other[..., 1:]), (-2, -1))).any():
             warnings.warn(
                 "A density matrix is being differentiated where it is orthogonal to a mixed state. "
-                "F has no gradient there, and the slope given is that of Tr ρσ, which can be less. "
+                "F has no gradient there, and you get that of Tr ρσ, which can be less. "
                 "Start from a state with some overlap.",
                 stacklevel=4,
             )
@@ -101,8 +101,8 @@ def bures_distance(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None
     if not pair.traced:
         return xp.sqrt(squared)
     # At equal states the distance has a cusp. Just off it, the derivatives of its square are right.
-    moving = xp.clip(squared, epsilon(squared) ** 1.6, None) - 2 * pair.root_fidelity_change()
-    return namespace(moving).sqrt(moving)
+    varied = xp.clip(squared, epsilon(squared) ** 1.6, None) - 2 * pair.root_fidelity_change()
+    return namespace(varied).sqrt(varied)
 
 
 def _equally_wide(*factors: Array) -> list[Array]:

@@ -29,8 +29,8 @@ from pl_uhlmann.math.arrays import (
 from pl_uhlmann.math.factors import Svd, product_svd, root_factor, small_product
 from pl_uhlmann.math.mps import across_one_cut
 from pl_uhlmann.math.readers.foreign import reconciled
-from pl_uhlmann.math.readers.mps import is_matrix_product, site_tensors
-from pl_uhlmann.math.readers.states import State, read_chain, read_state
+from pl_uhlmann.math.readers.mps import is_mps, site_tensors
+from pl_uhlmann.math.readers.states import State, read_mps, read_state
 from pl_uhlmann.typing import ArrayState
 
 
@@ -222,7 +222,7 @@ def read_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None = None)
 
 def read_reduced_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> PurifiedPair:
     """`read_pair`, free to change the bases. Two matrix product states then stay small."""
-    if not (is_matrix_product(rho) and is_matrix_product(sigma)):
+    if not (is_mps(rho) and is_mps(sigma)):
         return read_pair(rho, sigma, system_dim)
     given = {"rho": site_tensors("rho", rho), "sigma": site_tensors("sigma", sigma)}
     dims = [[tensor.shape[1] for tensor in tensors] for tensors in given.values()]
@@ -240,8 +240,8 @@ def read_reduced_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None
             f"rho has {len(dims[0])} sites and sigma {len(dims[1])}, and they differ on the "
             "system. They must be states of one system; for two purifications, give system_dim."
         )
-    chains = [read_chain(name, tensors) for name, tensors in given.items()]
-    first, second = across_one_cut(chains[0], chains[1], count)
+    states = [read_mps(name, tensors) for name, tensors in given.items()]
+    first, second = across_one_cut(states[0], states[1], count)
     return PurifiedPair(first, second, max(epsilon(t[0]) for t in given.values()))
 
 

@@ -34,22 +34,22 @@ def quantum_fisher(rho: ArrayState, derivatives: ArrayState) -> Array:
     array([[0.64]])
     """
     state, is_ket, _ = read_state("rho", rho)
-    slopes = read_array("derivatives", derivatives)
+    stack = read_array("derivatives", derivatives)
     if state.ndim != 2 - is_ket:
         raise ValueError(
             f"rho must be one state, got shape {tuple(state.shape)}. Loop over a batch."
         )
-    if is_ket and slopes.ndim == 3 and slopes.shape[-1] == 1:
-        slopes = slopes[..., 0]
-    if tuple(slopes.shape[1:]) != tuple(state.shape):
+    if is_ket and stack.ndim == 3 and stack.shape[-1] == 1:
+        stack = stack[..., 0]
+    if tuple(stack.shape[1:]) != tuple(state.shape):
         raise ValueError(
-            f"derivatives has shape {tuple(slopes.shape)}, and rho {tuple(state.shape)}. Stack one "
+            f"derivatives has shape {tuple(stack.shape)}, and rho {tuple(state.shape)}. Stack one "
             "derivative of that shape for each parameter, along a leading axis."
         )
-    state, slopes = as_complex(state, slopes)
+    state, stack = as_complex(state, stack)
     if is_ket:
-        return factor_fisher(state[:, None], slopes[..., None])
-    known = concrete(slopes)
+        return factor_fisher(state[:, None], stack[..., None])
+    known = concrete(stack)
     if (
         known is not None
         and abs(known - dagger(known)).max() > TYPED_DIGITS * abs(known).max() + 1e-12
@@ -57,7 +57,7 @@ def quantum_fisher(rho: ArrayState, derivatives: ArrayState) -> Array:
         raise ValueError(
             "derivatives is not Hermitian, as those of a density matrix are. Check it."
         )
-    return density_fisher(state, slopes)
+    return density_fisher(state, stack)
 
 
 def _gram(first: Array, second: Array) -> Array:
@@ -73,24 +73,26 @@ def _stationary(linear: Array, quadratic: Array) -> Array:
     return half + xp.swapaxes(half, 0, 1)
 
 
-def _solved(roots: Array, slopes: Array) -> Array:
+def _solved(roots: Array, derivatives: Array) -> Array:
     """L, in the eigenbasis."""
-    return 2 * slopes * inverse_or_zero(roots[:, None] ** 2 + roots**2)
+    return 2 * derivatives * inverse_or_zero(roots[:, None] ** 2 + roots**2)
 
 
-def density_fisher(density: Array, slopes: Array) -> Array:
+def density_fisher(density: Array, derivatives: Array) -> Array:
     basis, roots = eigen_factor(density)
-    logarithmic = basis @ _solved(roots, dagger(basis) @ constant(slopes) @ basis) @ dagger(basis)
-    return _stationary(_gram(slopes, logarithmic), _gram(logarithmic, logarithmic @ density))
+    logarithmic = (
+        basis @ _solved(roots, dagger(basis) @ constant(derivatives) @ basis) @ dagger(basis)
+    )
+    return _stationary(_gram(derivatives, logarithmic), _gram(logarithmic, logarithmic @ density))
 
 
-def factor_fisher(factor: Array, slopes: Array) -> Array:
+def factor_fisher(factor: Array, derivatives: Array) -> Array:
     """From X and its derivatives, where ρ = X X†. No matrix is larger than X."""
     left, values, right = unit_svd(factor, 100 * epsilon(factor))
-    turned = constant(slopes) @ right
+    turned = constant(derivatives) @ right
     inside = dagger(left) @ turned
     across = 2 * (turned - left @ inside) * inverse_or_zero(values)
     inside = _solved(values, inside * values + dagger(inside * values))
     along = dagger(left) @ factor
     images = left @ (inside @ along + dagger(across) @ factor) + across @ along
-    return _stationary(2 * _gram(slopes, images), _gram(images, images))
+    return _stationary(2 * _gram(derivatives, images), _gram(images, images))

@@ -1,4 +1,4 @@
-"""Matrix product states that keep count of what truncation has cost them.
+"""Matrix product states (MPS) that keep count of what truncation has cost them.
 
 `default.tensor` does not say what it discards, and that is what bounds the error of F.
 """
@@ -26,21 +26,21 @@ class Truncation(NamedTuple):
     cutoff: float = ROUNDING
 
 
-class Operator(NamedTuple):
-    """An operator on rising sites, as one piece (left, out, in, right) for each.
+class MPO(NamedTuple):
+    """A matrix product operator on rising sites: one piece (left, out, in, right) for each.
 
-    If it has an angle that moves, `rate` is the derivative of the first piece, and `key` names it.
+    If its angle is trainable, `derivative` is that of the first piece, and `key` names the angle.
     """
 
     sites: tuple[int, ...]
     pieces: Sequence[np.ndarray]
-    rate: np.ndarray | None = None
+    derivative: np.ndarray | None = None
     key: Hashable = None
 
-    def adjoint(self) -> "Operator":
+    def adjoint(self) -> "MPO":
         pieces = [piece.conj().swapaxes(1, 2) for piece in self.pieces]
-        rate = None if self.rate is None else self.rate.conj().swapaxes(1, 2)
-        return Operator(self.sites, pieces, rate, self.key)
+        derivative = None if self.derivative is None else self.derivative.conj().swapaxes(1, 2)
+        return MPO(self.sites, pieces, derivative, self.key)
 
     def ranks(self) -> Iterable[tuple[int, int]]:
         """Each bond that it crosses, named by the site on its right, and its rank there."""
@@ -55,7 +55,7 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
-def split(tensor: np.ndarray) -> list[np.ndarray]:
+def split_mpo(tensor: np.ndarray) -> list[np.ndarray]:
     """The pieces of a tensor whose axes are all the outputs and then all the inputs."""
     count = tensor.ndim // 2
     shapes = list(zip(tensor.shape[:count], tensor.shape[count:], strict=True))
@@ -69,20 +69,20 @@ def split(tensor: np.ndarray) -> list[np.ndarray]:
     return [*pieces, rest.reshape(len(rest), *shapes[-1], 1)]
 
 
-def acted(piece: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+def apply_piece(piece: np.ndarray, tensor: np.ndarray) -> np.ndarray:
     """A site's tensor under a piece. In each bond the piece's index is the more significant."""
     product = np.tensordot(piece, tensor, (2, 1)).transpose(0, 3, 1, 2, 4)
     return product.reshape(len(piece) * len(tensor), piece.shape[1], -1)
 
 
-def passed(width: int, tensor: np.ndarray) -> np.ndarray:
+def widen_bonds(width: int, tensor: np.ndarray) -> np.ndarray:
     """A site's tensor with an index of this width going by."""
     size = 3 * COMPLEX_BYTES * width**2 * tensor.size
     require_memory(size, f"A bond of dimension {width * len(tensor):,}", _SMALLER_BOND)
-    return acted(np.einsum("ab,oi->aoib", np.eye(width), np.eye(tensor.shape[1])), tensor)
+    return apply_piece(np.einsum("ab,oi->aoib", np.eye(width), np.eye(tensor.shape[1])), tensor)
 
 
-class Chain:
+class MPS:
     """A state of norm 1 as tensors (left, site, right), which are isometries but at the `centre`.
 
     `angle` bounds the angle to the state that no truncation would have given. `norm` is that of the
@@ -92,7 +92,7 @@ class Chain:
     def __init__(self, tensors: Iterable[np.ndarray]) -> None:
         self.tensors = [np.asarray(tensor, dtype=complex) for tensor in tensors]
         self.centre, self.angle = len(self.tensors) - 1, 0.0
-        self.move(0)
+        self.canonicalize(0)
         self.norm = float(np.linalg.norm(self.tensors[0]))
         self.tensors[0] = self.tensors[0] / (self.norm or 1.0)
 
@@ -105,7 +105,7 @@ class Chain:
         twin.tensors = list(self.tensors)
         return twin
 
-    def move(self, site: int, truncation: Truncation | None = None) -> None:
+    def canonicalize(self, site: int, truncation: Truncation | None = None) -> None:
         """Brings the centre to a site. Bonds that it passes leftwards are truncated, if asked."""
         tensors = self.tensors
         for k in range(self.centre, site):
@@ -130,35 +130,35 @@ class Chain:
         self.angle += math.atan2(np.linalg.norm(values[rank:]), kept)
         return left[:, :rank] * (values[:rank] / (kept or 1.0)), right[:rank]
 
-    def apply(self, operator: Operator, truncation: Truncation) -> None:
+    def apply(self, operator: MPO, truncation: Truncation) -> None:
         """The operator must keep the norm: a unitary, or a preparation on sites in |0⟩."""
         first, last = operator.sites[0], operator.sites[-1]
         if first == last:
             self.tensors[first] = operator.pieces[0][0, :, :, 0] @ self.tensors[first]
             return
-        self.move(min(max(self.centre, first), last))
+        self.canonicalize(min(max(self.centre, first), last))
         pieces, width = dict(zip(operator.sites, operator.pieces, strict=True)), 1
         for site in range(first, last + 1):
             tensor = self.tensors[site]
             if (piece := pieces.get(site)) is None:
-                self.tensors[site] = passed(width, tensor)
+                self.tensors[site] = widen_bonds(width, tensor)
                 continue
             width = piece.shape[3]
             size = 8 * COMPLEX_BYTES * len(piece) * width * tensor.size
             require_memory(size, f"A bond of dimension {width * tensor.shape[2]:,}", _SMALLER_BOND)
-            self.tensors[site] = acted(piece, tensor)
+            self.tensors[site] = apply_piece(piece, tensor)
         self.centre = first
-        self.move(last)
-        self.move(first, truncation)
+        self.canonicalize(last)
+        self.canonicalize(first, truncation)
 
-    def evolved(self, operators: Iterable[Operator], truncation: Truncation) -> Self:
+    def evolved(self, operators: Iterable[MPO], truncation: Truncation) -> Self:
         result = self.copy()
         for operator in operators:
             result.apply(operator, truncation)
         return result
 
 
-def require_bonds(length: int, operators: Iterable[Operator], truncation: Truncation) -> None:
+def require_bonds(length: int, operators: Iterable[MPO], truncation: Truncation) -> None:
     """Refuses, before any gate runs, a circuit whose bonds could outgrow the memory."""
     bonds, most = [1] * (length + 1), truncation.max_bond or 2**length
     for operator in operators:
@@ -200,14 +200,14 @@ def dense(name: str, tensors: Sequence[np.ndarray]) -> np.ndarray:
     return ket.ravel()
 
 
-def across_one_cut(rho: Chain, sigma: Chain, count: int) -> list[np.ndarray]:
+def across_one_cut(rho: MPS, sigma: MPS, count: int) -> list[np.ndarray]:
     """Two small purifications with the same reduced states on the first sites, in a joint basis."""
-    chains = rho.copy(), sigma.copy()
-    for chain in chains:
-        chain.move(max(0, count - 1))
+    states = rho.copy(), sigma.copy()
+    for mps in states:
+        mps.canonicalize(max(0, count - 1))
     factors = [np.ones((1, 1), dtype=complex)] * 2
     for site in range(count):
-        parts = [np.tensordot(f, c.tensors[site], 1) for f, c in zip(factors, chains, strict=True)]
+        parts = [np.tensordot(f, c.tensors[site], 1) for f, c in zip(factors, states, strict=True)]
         joint = np.concatenate(parts, axis=2)
         triangle = np.linalg.qr(joint.reshape(-1, joint.shape[2]), mode="r")
         factors = np.split(triangle, [parts[0].shape[2]], axis=1)

@@ -68,10 +68,10 @@ def purification_on(density: Array, width: int) -> Array:
 
 
 def smooth_purification(density: Array, width: int) -> Array:
-    """`purification_on`, with the right slope also where a traced matrix gains rank.
+    """`purification_on`, with the right derivative also where a traced matrix gains rank.
 
-    A purification then moves as a square root. From a trace of full rank, that infinite slope and
-    the zero slope of anything measured become finite, and their product is right.
+    A purification then moves as a square root. From a trace of full rank, that infinite derivative
+    and the zero derivative of anything measured become finite, and their product is right.
     """
     if is_traced(density) and width >= density.shape[-1]:
         share = 1e-6 if is_single(density) else 1e-13

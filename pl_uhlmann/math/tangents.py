@@ -25,9 +25,11 @@ def tangents(function: Callable[[Array], Array], point: Array) -> Array:
         return xp.stack([xp.real(value), xp.imag(value)]) + 0 * xp.sum(x)
 
     if xp.__name__ == "jax.numpy":
-        slopes = sys.modules["jax"].jacfwd(parts)(point)
+        derivatives = sys.modules["jax"].jacfwd(parts)(point)
         columns = xp.moveaxis(
-            xp.reshape(slopes, (*slopes.shape[: slopes.ndim - point.ndim], size)), -1, 0
+            xp.reshape(derivatives, (*derivatives.shape[: derivatives.ndim - point.ndim], size)),
+            -1,
+            0,
         )
     elif xp.__name__ == "torch":
         keep = xp.is_grad_enabled()

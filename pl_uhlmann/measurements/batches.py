@@ -4,7 +4,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, alone, gathered, retrained
+from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape, wrap_tape
 
 
 def check_batches(tape: QuantumScript) -> None:
@@ -17,22 +17,24 @@ def check_batches(tape: QuantumScript) -> None:
 
 
 @qml.transform
-def unbatched(tape: QuantumScript) -> Batch:
+def split_batches(tape: QuantumScript) -> Batch:
     """A batch of bodies becomes many tapes. One body meets a batch of targets on one tape."""
     check_batches(tape)
     sizes = [m.batch_size if isinstance(m, FidelityMP) else None for m in tape.measurements]
     if not any(sizes):
-        return qml.transforms.broadcast_expand(tape) if tape.batch_size else alone(tape)
+        return qml.transforms.broadcast_expand(tape) if tape.batch_size else wrap_tape(tape)
     pairs = list(zip(tape.measurements, sizes, strict=True))
     if tape.batch_size:
         tapes = [
-            retrained(one, measurements=[m.entry(k) if size else m for m, size in pairs])
+            rebuild_tape(one, measurements=[m.entry(k) if size else m for m, size in pairs])
             for k, one in enumerate(qml.transforms.broadcast_expand(tape)[0])
         ]
-        return gathered(tapes, [[(k, j) for k in range(len(tapes))] for j in range(len(pairs))])
+        return gather_results(
+            tapes, [[(k, j) for k in range(len(tapes))] for j in range(len(pairs))]
+        )
     singles: list[qml.measurements.MeasurementProcess] = []
     places: list[object] = []
     for measurement, size in pairs:
         places.append([(0, len(singles) + k) for k in range(size)] if size else (0, len(singles)))
         singles += map(measurement.entry, range(size)) if size else [measurement]
-    return gathered([retrained(tape, measurements=singles)], places)
+    return gather_results([rebuild_tape(tape, measurements=singles)], places)

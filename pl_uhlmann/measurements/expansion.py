@@ -10,16 +10,16 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals.devices import transformed_first
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise
-from pl_uhlmann.measurements.batches import unbatched
+from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import (
     OverlapCircuit,
     further_wires,
     overlap_circuit,
-    pinned,
     recorded_body,
+    spell_out_wires,
 )
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, alone, gathered, retrained
+from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape, wrap_tape
 from pl_uhlmann.measurements.services import for_service
 from pl_uhlmann.templates.overlap import UhlmannFidelity
 
@@ -56,33 +56,33 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
             else [op]
             for op in tape.operations
         ]
-        tape = retrained(tape, operations=[gate for gates in opened for gate in gates])
+        tape = rebuild_tape(tape, operations=[gate for gates in opened for gate in gates])
     if any(isinstance(m, BodyAlone) for m in tape.measurements) and _is_noisy(tape):
-        return alone(retrained(tape, operations=_body(tape, free)))
+        return wrap_tape(rebuild_tape(tape, operations=_body(tape, free)))
     if not fidelities(tape):
-        return alone(tape)
+        return wrap_tape(tape)
     if fixed := fidelities(tape)[0].layout.device_wires:
         free = free or (fixed if tape.wires.toset() <= set(fixed) else None)
     if any(m.batch_size for m in fidelities(tape)):
-        steps = qml.CompilePipeline(unbatched)
+        steps = qml.CompilePipeline(split_batches)
         steps.add_transform(_expand_onto, free)
         tapes, combine = steps([tape])
         return tapes, lambda results: combine(results)[0]
 
     tapes, places = [], []
-    explicit = tape.copy(measurements=pinned(tape, free, _is_noisy(tape)))
+    explicit = tape.copy(measurements=spell_out_wires(tape, free, _is_noisy(tape)))
     if others := [m for m in explicit.measurements if not isinstance(m, FidelityMP)]:
-        tapes.append(retrained(tape, operations=_body(explicit, free), measurements=others))
+        tapes.append(rebuild_tape(tape, operations=_body(explicit, free), measurements=others))
     positions = iter(range(len(others)))
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
             circuit = overlap_circuit(tape.operations, measurement, free)
             places.append((len(tapes), 0))
             parts = {"operations": circuit.gates(), "measurements": [circuit.measurement()]}
-            tapes.append(retrained(tape, **parts))
+            tapes.append(rebuild_tape(tape, **parts))
         else:
             places.append((0, next(positions)))
-    return gathered(_all_trainable(tapes), places)
+    return gather_results(_all_trainable(tapes), places)
 
 
 def _all_trainable(tapes: list[QuantumScript]) -> list[QuantumScript]:
@@ -92,7 +92,8 @@ def _all_trainable(tapes: list[QuantumScript]) -> list[QuantumScript]:
         return tapes
     idle = qml.GlobalPhase(0 * qml.math.sum(traced[0]))
     return [
-        t if t.trainable_params else retrained(t, operations=[*t.operations, idle]) for t in tapes
+        t if t.trainable_params else rebuild_tape(t, operations=[*t.operations, idle])
+        for t in tapes
     ]
 
 

@@ -15,7 +15,7 @@ from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.measurements.given_unitary import refuse_with_unitary, turned_back
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
-from pl_uhlmann.measurements.routing import queued, requeue
+from pl_uhlmann.measurements.routing import queue_fidelity, requeue
 from pl_uhlmann.measurements.targets import is_list_of_targets, read_targets, withdraw_targets
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import read_promise
@@ -120,7 +120,7 @@ def fidelity(
             turned = turned_back(targets, unitary, purifying)
             comparison = Comparison(turned, width, None, listed=listed, direct=True)
         measurement = FidelityMP.of(comparison, wires)
-    return measurement if queue is None else queued(measurement, queue)
+    return measurement if queue is None else queue_fidelity(measurement, queue)
 
 
 def _read_wires(

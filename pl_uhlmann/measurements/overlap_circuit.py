@@ -16,7 +16,7 @@ from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import Block, operations, param_ranks, split_params
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
-from pl_uhlmann.measurements.results import retrained
+from pl_uhlmann.measurements.results import rebuild_tape
 from pl_uhlmann.templates.base import plan_of
 from pl_uhlmann.templates.overlap import AllZero, DiagonalExpectation, Overlap, Undone, all_zero
 from pl_uhlmann.templates.planning import plan_transform
@@ -135,7 +135,7 @@ def is_sealed(tape: QuantumScript) -> bool:
 
 
 @qml.QueuingManager.stop_recording()
-def unsealed(tape: QuantumScript) -> QuantumScript:
+def unseal_tape(tape: QuantumScript) -> QuantumScript:
     """The body and the measurement that such a tape was made from."""
     routine = tape[0].routine
     exchange, wires = routine.transform.exchange, tape[0].wires
@@ -144,10 +144,10 @@ def unsealed(tape: QuantumScript) -> QuantumScript:
         (exchange.sigma,), routine.system, exchange.polynomial, routine.envelope, work_wires=work
     )
     body = operations(exchange.rho.preparation, state, native=True, first=True)
-    return retrained(tape, operations=body, measurements=[FidelityMP.of(comparison, state)])
+    return rebuild_tape(tape, operations=body, measurements=[FidelityMP.of(comparison, state)])
 
 
-def pinned(tape: QuantumScript, wires: Any = None, mixed: bool = False) -> list[Any]:
+def spell_out_wires(tape: QuantumScript, wires: Any = None, mixed: bool = False) -> list[Any]:
     """The measurements, with "all wires" spelled out. If `mixed`, a state is a density matrix."""
     if wires is None:
         numbered = all(w.toset() == set(range(len(w))) for w in (tape.op_wires, tape.wires))

@@ -13,25 +13,25 @@ Batch: TypeAlias = tuple[Sequence[QuantumScript], Callable[[Any], Any]]
 """What a transform returns: tapes, and what makes one result of theirs."""
 
 
-def bare(items: Sequence[Any]) -> Any:
+def unwrap_single(items: Sequence[Any]) -> Any:
     """PennyLane's results are tuples, unless there is only one."""
     return items[0] if len(items) == 1 else tuple(items)
 
 
-def tabled(tape: QuantumScript, result: Any) -> Table:
+def tabulate_results(tape: QuantumScript, result: Any) -> Table:
     rows = result if tape.shots.has_partitioned_shots else [result]
     return [list(row) if len(tape.measurements) > 1 else [row] for row in rows]
 
 
-def untabled(table: Table) -> Any:
-    return bare([bare(row) for row in table])
+def nest_results(table: Table) -> Any:
+    return unwrap_single([unwrap_single(row) for row in table])
 
 
-def alone(tape: QuantumScript) -> Batch:
+def wrap_tape(tape: QuantumScript) -> Batch:
     return [tape], lambda results: results[0]
 
 
-def retrained(tape: QuantumScript, **changes: Any) -> QuantumScript:
+def rebuild_tape(tape: QuantumScript, **changes: Any) -> QuantumScript:
     """A copy with these changes, which knows what in it is trainable."""
     result = QuantumScript(
         changes.get("operations", tape.operations),
@@ -42,7 +42,7 @@ def retrained(tape: QuantumScript, **changes: Any) -> QuantumScript:
     return result
 
 
-def gathered(tapes: Sequence[QuantumScript], places: Sequence[Any]) -> Batch:
+def gather_results(tapes: Sequence[QuantumScript], places: Sequence[Any]) -> Batch:
     """`places` says where each result is: a (tape, measurement) pair, or a list to be stacked."""
 
     def gather(results: Sequence[Any]) -> Any:
@@ -51,8 +51,8 @@ def gathered(tapes: Sequence[QuantumScript], places: Sequence[Any]) -> Batch:
                 return _stacked([pick(rows, entry) for entry in place])
             return rows[place[0]][place[1]]
 
-        tables = map(tabled, tapes, results)
-        return untabled([[pick(rows, p) for p in places] for rows in zip(*tables, strict=True)])
+        tables = map(tabulate_results, tapes, results)
+        return nest_results([[pick(rows, p) for p in places] for rows in zip(*tables, strict=True)])
 
     return tapes, gather
 

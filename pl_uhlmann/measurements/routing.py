@@ -30,7 +30,7 @@ _COMPARED_UP_TO = 16  # wires
 _EXPAND = "Apply pu.expand_fidelity to the QNode"
 
 
-def queued(measurement: FidelityMP, queue: Any) -> MeasurementProcess:
+def queue_fidelity(measurement: FidelityMP, queue: Any) -> MeasurementProcess:
     """Queues the measurement, or what must stand for it."""
     qnode, transforms = workflow.caller()
     names = list(map(workflow.stock_name, transforms))
@@ -133,15 +133,15 @@ def _needs_circuit(measurement: FidelityMP, names: set[str | None]) -> bool:
     )
 
 
-def _obstacle(measurement: FidelityMP, queued: Sequence[Any]) -> str | None:
+def _obstacle(measurement: FidelityMP, items: Sequence[Any]) -> str | None:
     """Why the body cannot be sealed, if it cannot."""
-    if any(isinstance(item, MeasurementProcess) for item in queued):
+    if any(isinstance(item, MeasurementProcess) for item in items):
         return DiagonalExpectation.refusal
     if measurement.layout.listed:
         return f"target is a list of circuits, which takes a circuit for each. {_EXPAND}."
     if measurement.layout.direct:
         return None  # nothing is inverted, and any noise is purified
-    if noise := next(filter(is_noise, queued), None):
+    if noise := next(filter(is_noise, items), None):
         return (
             f"{BODY} contains {described(noise)}, and a circuit for pu.fidelity must invert the "
             f'body. Use qml.device("uhlmann.mixed"), wrap the body in pu.purify, or apply '

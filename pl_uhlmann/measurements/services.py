@@ -23,7 +23,7 @@ from pl_uhlmann._internals.services import (
     served,
     shot_limits,
 )
-from pl_uhlmann.measurements.results import Batch, alone
+from pl_uhlmann.measurements.results import Batch, wrap_tape
 from pl_uhlmann.templates.overlap import is_all_zero
 
 
@@ -44,11 +44,11 @@ def for_service(device: Any, own: bool = False) -> Any:
 def counted(tape: QuantumScript, limits: ShotLimits, own: bool) -> Batch:
     """Asks for counts, in as many tasks as the shots need. Any padding is dropped."""
     if not tape.shots or tape.shots.has_partitioned_shots or len(tape.measurements) != 1:
-        return alone(tape)
+        return wrap_tape(tape)
     (measurement,), shots = tape.measurements, tape.shots.total_shots
     plain = type(measurement) in (CountsMP, ProbabilityMP) and measurement.obs is None
     if not (is_all_zero(measurement) or (own and plain)):
-        return alone(tape)
+        return wrap_tape(tape)
     if tape.batch_size:
         steps = qml.CompilePipeline(qml.transforms.broadcast_expand)
         steps.add_transform(counted, limits, own)

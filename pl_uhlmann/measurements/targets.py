@@ -10,14 +10,14 @@ from pl_uhlmann.access.states import (
     MixedCopies,
     read_access,
     read_array_state,
-    read_matrix_product,
+    read_mps_routine,
     refuse_batches,
     unwrapped,
 )
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.math.readers.mps import is_matrix_product
+from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels
 
@@ -28,7 +28,7 @@ def is_list_of_targets(target: Any) -> bool:
         isinstance(target, (list, tuple))
         and not is_circuit(target)
         and any(
-            is_circuit(item) or is_matrix_product(item) or isinstance(item, (Copies, MixedCopies))
+            is_circuit(item) or is_mps(item) or isinstance(item, (Copies, MixedCopies))
             for item in target
         )
     )
@@ -57,8 +57,8 @@ def read_targets(
     if purifying is None:
         ops = [*body, *(op for circuit in circuits.values() for op in circuit)]
         purifying = tuple(wire for wire in touched_wires(ops) if wire not in system)
-        chains = [item for item in map(unwrapped, given.values()) if is_matrix_product(item)]
-        sites = range(max((chain.L for chain in chains), default=0))
+        given_mps = [item for item in map(unwrapped, given.values()) if is_mps(item)]
+        sites = range(max((mps.L for mps in given_mps), default=0))
         if len(sites) > len(system) and all(wire in sites for wire in system + purifying):
             purifying += tuple(sorted(set(sites).difference(system, purifying)))
     wires = system + purifying
@@ -68,8 +68,8 @@ def read_targets(
             return read_access(name, item, system, range(len(system) if count is None else count))
         if name in circuits:
             routine: Routine = record(name, circuits[name], wires)
-        elif is_matrix_product(unwrapped(item)):
-            routine = read_matrix_product(name, unwrapped(item), system, purifying)
+        elif is_mps(unwrapped(item)):
+            routine = read_mps_routine(name, unwrapped(item), system, purifying)
         else:
             routine = read_array_state(name, unwrapped(item), len(system), count)
         if isinstance(item, Copies):

@@ -160,7 +160,8 @@ class SqrtAmplitudeEstimation(Template):
 
     This is the paper's SqrtAmpEstQuery, and with copies its SqrtAmpEstSample. It prepares the
     source itself, so all wires start in |0⟩. Reading the integer y from m `estimation_wires`
-    gives |cos(πy / 2^m)|, which is within π / 2^m of |⟨target|source⟩| with odds of 8/π² or more.
+    gives |cos(πy / 2^m)|, which is within π / 2^m of |⟨target|source⟩| with probability 8/π² or
+    more.
 
     Args:
         source: A pure state on `wires`: a circuit, a state vector, or `Copies` of one.
@@ -169,7 +170,7 @@ class SqrtAmplitudeEstimation(Template):
         wires: The wires of both states.
         estimation_wires: The wires to measure, most significant first.
         work_wires: For circuits, an optional clean wire that shortens the reflections.
-        delta: For copies, how much they may take off those odds.
+        delta: For copies, how much they may take off that probability.
 
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def outcomes():

@@ -122,7 +122,7 @@ class DiagonalExpectation(LoneExpectation):
 
 
 def is_all_zero(measurement: Any) -> bool:
-    """Whether it is the odds of |0…0⟩, also after a transform has rebuilt the product."""
+    """Whether it is the probability of |0…0⟩, also after a transform has rebuilt the product."""
     if not isinstance(measurement, ExpectationMP) or not isinstance(measurement.obs, qml.ops.Prod):
         return False
     return isinstance(measurement.obs, AllZero) or isinstance(measurement, DiagonalExpectation)

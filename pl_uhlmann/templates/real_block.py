@@ -24,7 +24,7 @@ class RealBlock(Routine):
     """Applies f(M) to |ρ⟩, where f is the polynomial's real part, if its `flags` all end in 0.
 
     The wires are A, B, Â, B̂ and one more, which averages the phase sequence with its mirror image.
-    With M v = s u, it succeeds with the odds Σ f(s)² ⟨v|ρ_B|v⟩.
+    With M v = s u, it succeeds with probability Σ f(s)² ⟨v|ρ_B|v⟩.
     """
 
     exchange: Exchange

@@ -38,8 +38,8 @@ def test_exact_odds_give_exactly_f_as_their_greatest(rng, kind, size):
     group = settings.with_paulis(
         settings.design(size // 2) @ unitary_group.rvs(size, random_state=1)
     )
-    odds = abs(np.einsum("vij,ij->v", group.conj(), ref.overlap(rho, sigma))) ** 2
-    found = inference.greatest_odds(inference.Readings(group, odds, odds))
+    probabilities = abs(np.einsum("vij,ij->v", group.conj(), ref.overlap(rho, sigma))) ** 2
+    found = inference.greatest_probability(inference.Readings(group, probabilities, probabilities))
     assert_allclose(found, ref.fidelity(rho, sigma), atol=1e-12)
 
 
@@ -55,9 +55,9 @@ def test_the_law_of_the_bell_measurement_is_that_of_its_gates(rng):
             qml.H(wire)
         return qml.probs([0, 3, 1, 2, 4, 5])
 
-    odds = gates().reshape(4, 16)
-    law = IdealProber(rho, sigma, True, rng).bell_law(unitary[None])[0]
-    assert_allclose(law, [odds[:3].sum(0), odds[3]], atol=1e-12)
+    probabilities = gates().reshape(4, 16)
+    law = IdealProber(rho, sigma, True, rng).bell_distribution(unitary[None])[0]
+    assert_allclose(law, [probabilities[:3].sum(0), probabilities[3]], atol=1e-12)
 
 
 @models

@@ -166,7 +166,7 @@ class Backend:
             state = np.concatenate(self.world.allgather(state))  # each process holds one slice
         return state.reshape(2 ** len(wires), -1)[:, 0]
 
-    def prepared(self, routine: Routine) -> np.ndarray:
+    def prepare_ket(self, routine: Routine) -> np.ndarray:
         """The state that a routine makes from |0…0⟩."""
         wires = range(routine.size)
         ops = operations(routine, wires, native=True, first=True)
@@ -195,14 +195,17 @@ class Backend:
             pivot = int(np.argmax(np.abs(state)))
             observable = one_column_observable(cotangent / (2 * state[pivot]), pivot, idle)
             return self._adjoint(forward, observable, [position[k] for k in trainable])
-        # Faster, from |0…0⟩: differentiate |⟨state|v⟩|². Adding the state to v changes no slope.
+        # Faster, from |0…0⟩: differentiate |⟨state|v⟩|². Adding the state to v changes no
+        # derivative.
         cotangent += (2 * np.linalg.norm(cotangent) or 1.0) * state
         norm = np.linalg.norm(cotangent)
         cotangent /= norm
         backward, position = _placed_params(block, inverted(block.items), first=False)
         where = [1 + position[-1 - k] for k in reversed(trainable)]
-        slopes = self._adjoint([qml.StatePrep(cotangent, wires), *backward], all_zero(wires), where)
-        return -slopes[::-1] * norm / (2 * np.vdot(state, cotangent).real)
+        gradient = self._adjoint(
+            [qml.StatePrep(cotangent, wires), *backward], all_zero(wires), where
+        )
+        return -gradient[::-1] * norm / (2 * np.vdot(state, cotangent).real)
 
     def _adjoint(self, ops: list[Any], observable: Any, trainable: list[int]) -> np.ndarray:
         ops = self._padded(ops, observable.wires)
@@ -225,8 +228,8 @@ def _placed_params(block: Block, steps: Sequence[Step], first: bool) -> tuple[li
     position: list[int] = []
     count = 0
     for step in steps:
-        alone = Block(block.size, (step,))
-        added = operations(alone, range(block.size), native=True, first=first and not ops)
+        single = Block(block.size, (step,))
+        added = operations(single, range(block.size), native=True, first=first and not ops)
         position += [count] * len(split_params(step)[0])
         count += sum(op.num_params for op in added)
         ops += added

@@ -39,8 +39,8 @@ class FusedRun:
             state = tensor.matrix(wires).ravel()
         self.state, self._wires = state, wires
 
-    def slopes(self, cotangent: np.ndarray, moving: Collection[int]) -> dict[int, float]:
-        """Re⟨cotangent|∂state⟩ for each gate whose id is `moving`.
+    def slopes(self, cotangent: np.ndarray, trainable: Collection[int]) -> dict[int, float]:
+        """Re⟨cotangent|∂state⟩ for each gate whose id is `trainable`.
 
         The cotangent is laid out as `state`, and is overwritten.
         """
@@ -50,7 +50,7 @@ class FusedRun:
         spare, labels = np.empty_like(ket), list(self._wires)
         slopes: dict[int, float] = {}
         for block in reversed(self._blocks):
-            if len(slopes) == len(moving):
+            if len(slopes) == len(trainable):
                 break
             shape, order = moved_first(len(labels), tuple(map(labels.index, block.wires)))
             size, rows = 2 ** len(labels), 2 ** len(block.wires)
@@ -59,12 +59,12 @@ class FusedRun:
                 source = ket[:size].reshape(shape).transpose(order)
                 np.copyto(spare[:size].reshape(source.shape), source)
                 ket, bra, spare = bra, spare, ket
-            if any(id(op) in moving for op, _ in block.gates):
+            if any(id(op) in trainable for op, _ in block.gates):
                 outer = ket[:size].reshape(rows, -1) @ bra[:size].reshape(rows, -1).T
                 for op, matrix in reversed(block.gates):
-                    if id(op) in moving:
-                        rate = _expanded(generator_matrix(op.__class__), op.wires, block.wires)
-                        slopes[id(op)] = -np.sum(rate * outer.T).imag
+                    if id(op) in trainable:
+                        generator = _expanded(generator_matrix(op.__class__), op.wires, block.wires)
+                        slopes[id(op)] = -np.sum(generator * outer.T).imag
                     outer = dagger(matrix) @ outer @ matrix
             for matrix in (dagger(block.matrix), block.matrix.T):
                 result = spare[: 2 ** len(labels)].reshape(len(matrix), -1)
@@ -121,9 +121,9 @@ def _grouped(steps: Sequence[Any]) -> Iterator[list[Any]]:
         later = []
         for bundle in remaining:
             own = set(bundle[-1].wires)
-            alone = any(isinstance(part[0], qml.StatePrep) for part in (bundle, group) if part)
+            apart = any(isinstance(part[0], qml.StatePrep) for part in (bundle, group) if part)
             fits = len(wires | own) <= _BLOCK_WIRES and blocked.isdisjoint(own)
-            if not group or (fits and not alone):
+            if not group or (fits and not apart):
                 group += bundle
                 wires |= own
             else:

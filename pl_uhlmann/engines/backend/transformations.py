@@ -17,7 +17,7 @@ from pl_uhlmann.closed_forms.reflections import (
 )
 from pl_uhlmann.engines.backend.device import Backend, require_matrices, require_vectors
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.engines.statevector.state import prepared
+from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Exchange
@@ -26,7 +26,7 @@ from pl_uhlmann.templates.sequence import Exchange
 def _purifications(backend: Backend, exchange: Exchange) -> list[np.ndarray]:
     require_vectors(exchange.width, 5)
     accesses = exchange.rho, exchange.sigma
-    return [backend.prepared(a.preparation).reshape(-1, 2**exchange.purifying) for a in accesses]
+    return [backend.prepare_ket(a.preparation).reshape(-1, 2**exchange.purifying) for a in accesses]
 
 
 Spectrum: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -127,7 +127,7 @@ class SplitRun:
         # The sign function makes anything of a rounding error, so these are kept small. Beside the
         # vector on twice as many wires, two more in double precision cost nothing.
         routines = exchange.rho.preparation, exchange.sigma.preparation
-        rho, sigma = (prepared(r, exchange.width - exchange.purifying) for r in routines)
+        rho, sigma = (prepare_ket(r, exchange.width - exchange.purifying) for r in routines)
         start: Oracle = exchange.rho if inverse else exchange.sigma
         end: Oracle = exchange.sigma if inverse else exchange.rho
 

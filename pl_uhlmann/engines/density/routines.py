@@ -35,8 +35,8 @@ from pl_uhlmann.closed_forms.partial_swaps import (
     pure_exchange,
 )
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
-from pl_uhlmann.closed_forms.superoperators import WIDEST_MAP, noise_map
-from pl_uhlmann.engines.statevector.state import prepared
+from pl_uhlmann.closed_forms.superoperators import WIDEST_SUPEROPERATOR, superoperator
+from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, is_traced, like, namespace
 from pl_uhlmann.qsp.phases import solve_phases
 from pl_uhlmann.templates.sequence import Exchange, Transform
@@ -61,7 +61,7 @@ class Sources:
         return self._known[key][1]
 
     def ket(self, routine: Routine) -> Array:
-        simulate = prepared if isinstance(routine, Copy) else ket_of
+        simulate = prepare_ket if isinstance(routine, Copy) else ket_of
         cast = DensityMatrix(self.template).cast
         return self.once(routine, "ket", lambda: cast(simulate(routine, 0)[..., 0, :]))
 
@@ -147,9 +147,9 @@ def _turns(exchange: Exchange) -> list[tuple[float, float]]:
 
 
 def _through(channel: Any, block: Array) -> Array:
-    if len(channel.wires) > WIDEST_MAP:
+    if len(channel.wires) > WIDEST_SUPEROPERATOR:
         return sum(conjugated(*as_complex(kraus, block)) for kraus in channel.kraus_matrices())
-    matrix, block = as_complex(noise_map(channel), block)
+    matrix, block = as_complex(superoperator(channel), block)
     xp, size = namespace(matrix, block), block.shape[0]
     images = matrix @ xp.reshape(xp.swapaxes(block, 1, 2), (size**2, -1))
     return xp.swapaxes(xp.reshape(images, (size, size, -1)), 1, 2)

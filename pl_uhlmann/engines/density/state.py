@@ -8,7 +8,11 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann.closed_forms.density_matrix import require_density
-from pl_uhlmann.closed_forms.superoperators import WIDEST_MAP, noise_map, sandwich
+from pl_uhlmann.closed_forms.superoperators import (
+    WIDEST_SUPEROPERATOR,
+    conjugation_superoperator,
+    superoperator,
+)
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.lowering import gate_matrices, simple_steps
 from pl_uhlmann.engines.statevector.state import apply_transformation, read_ket, require_room
@@ -60,8 +64,8 @@ class MixedState:
                 density = read_density(f"{op.name} in {BODY}", op.data[0])
             _discard(self.tensor, op.wires)
             apply(namespace(density).reshape(density, (*density.shape[:-2], -1, 1)), [], sides)
-        elif isinstance(op, qml.operation.Channel) and len(op.wires) <= WIDEST_MAP:
-            apply(noise_map(op), sides, sides)
+        elif isinstance(op, qml.operation.Channel) and len(op.wires) <= WIDEST_SUPEROPERATOR:
+            apply(superoperator(op), sides, sides)
         elif isinstance(op, qml.operation.Channel):
             before, total = self.tensor, 0
             for kraus in op.kraus_matrices():
@@ -75,7 +79,7 @@ class MixedState:
 
     def _conjugate(self, left: Array, right: Array, sides: list[tuple[Hashable, int]]) -> None:
         if (count := len(sides) // 2) <= 2:
-            self.tensor.apply(sandwich(left, right), sides, sides)
+            self.tensor.apply(conjugation_superoperator(left, right), sides, sides)
         else:
             self.tensor.apply(left, sides[:count], sides[:count])
             self.tensor.apply(namespace(right).conj(right), sides[count:], sides[count:])

@@ -13,20 +13,20 @@ from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.routine import Gate, Step, uninverted
 from pl_uhlmann.engines.backend.fused import generator_matrix
 from pl_uhlmann.engines.mps.pair import MATTERS, warn_of_truncation
-from pl_uhlmann.engines.mps.vjp import chain_slopes
-from pl_uhlmann.math.mps import Chain, Operator, Truncation, require_bonds, split
+from pl_uhlmann.engines.mps.vjp import adjoint_vjp
+from pl_uhlmann.math.mps import MPO, MPS, Truncation, require_bonds, split_mpo
 
 _FROM_ZERO = np.eye(1, 2)[0, :, None]
 
 
-class ChainCircuit:
+class MPSCircuit:
     """Preparations on fresh sites, and then unitaries."""
 
     def __init__(
         self,
         length: int,
-        opening: Sequence[Operator],
-        gates: Sequence[Operator],
+        opening: Sequence[MPO],
+        gates: Sequence[MPO],
         truncation: Truncation,
     ) -> None:
         require_bonds(length, [*opening, *gates], truncation)
@@ -39,18 +39,18 @@ class ChainCircuit:
         steps: Iterable[Step],
         sites: Sequence[int],
         truncation: Truncation,
-        moving: Collection[int] = (),
-    ) -> "ChainCircuit":
-        """Wire k lies on `sites[k]`. A gate whose id is `moving` has that id as its key."""
-        opening: list[Operator] = []
-        gates: list[Operator] = []
+        trainable: Collection[int] = (),
+    ) -> "MPSCircuit":
+        """Wire k lies on `sites[k]`. A gate whose id is `trainable` has that id as its key."""
+        opening: list[MPO] = []
+        gates: list[MPO] = []
         touched: set[int] = set()
 
         def read(steps: Iterable[Step], sites: Sequence[int]) -> None:
             for step in steps:
                 where = tuple(sites[wire] for wire in step.wires)
                 if isinstance(step, Gate):
-                    gates.extend(_gate(step, where, id(step) in moving))
+                    gates.extend(_gate(step, where, id(step) in trainable))
                     touched.update(where)
                     continue
                 for _ in range(step.repeats):
@@ -67,32 +67,32 @@ class ChainCircuit:
         return cls(len(sites), opening, gates, truncation)
 
     @cached_property
-    def start(self) -> Chain:
-        return Chain.zeros(self.length).evolved(self.opening, self.truncation)
+    def start(self) -> MPS:
+        return MPS.zeros(self.length).evolved(self.opening, self.truncation)
 
     @cached_property
-    def state(self) -> Chain:
+    def state(self) -> MPS:
         return self.start.evolved(self.gates, self.truncation)
 
     @property
     def moves(self) -> bool:
-        return any(gate.rate is not None for gate in self.gates)
+        return any(gate.derivative is not None for gate in self.gates)
 
     def slopes(self, cotangent: Sequence[np.ndarray]) -> dict[Any, float]:
-        slopes, angle = chain_slopes(self.start, self.gates, cotangent, self.truncation)
+        slopes, angle = adjoint_vjp(self.start, self.gates, cotangent, self.truncation)
         if self.state.angle < MATTERS / 4:  # or else the value has had its warning
             warn_of_truncation(angle, "the gradient")
         return slopes
 
-    def halves(self) -> tuple["ChainCircuit", "ChainCircuit"]:
+    def halves(self) -> tuple["MPSCircuit", "MPSCircuit"]:
         """Two circuits whose states overlap as this one's does with |0…0⟩, at far smaller bonds."""
         depth = np.cumsum([0, *(sum(np.log(r) for _, r in gate.ranks()) for gate in self.gates)])
         opened = sum(np.log(rank) for state in self.opening for _, rank in state.ranks())
         middle = int(np.searchsorted(depth, (depth[-1] - opened) / 2))
         undone = [gate.adjoint() for gate in reversed(self.gates[middle:])]
         return (
-            ChainCircuit(self.length, self.opening, self.gates[:middle], self.truncation),
-            ChainCircuit(self.length, [], undone, self.truncation),
+            MPSCircuit(self.length, self.opening, self.gates[:middle], self.truncation),
+            MPSCircuit(self.length, [], undone, self.truncation),
         )
 
 
@@ -100,24 +100,24 @@ def _whole(routine: Any, sites: tuple[int, ...]) -> Any:
     return routine.native(sites, False) if isinstance(uninverted(routine), Isometry) else None
 
 
-def _state(routine: Any, sites: tuple[int, ...]) -> Operator | None:
+def _state(routine: Any, sites: tuple[int, ...]) -> MPO | None:
     """The state that a routine is known to make, as an operator on |0…0⟩."""
     if isinstance(routine, MatrixProduct):
         if list(sites) != sorted(sites):
             return None
-        return Operator(sites, [tensor[:, :, None] * _FROM_ZERO for tensor in routine.tensors])
+        return MPO(sites, [tensor[:, :, None] * _FROM_ZERO for tensor in routine.tensors])
     if not isinstance(whole := routine.native(sites, True), qml.StatePrep):
         return None
     ket = np.reshape(whole.data[0], (2,) * len(sites)).transpose(np.argsort(sites))
-    pieces = split(ket.reshape(ket.shape + (1,) * len(sites)).astype(complex))
-    return Operator(tuple(sorted(sites)), [piece * _FROM_ZERO for piece in pieces])
+    pieces = split_mpo(ket.reshape(ket.shape + (1,) * len(sites)).astype(complex))
+    return MPO(tuple(sorted(sites)), [piece * _FROM_ZERO for piece in pieces])
 
 
-def _operator(matrix: np.ndarray, sites: Sequence[int]) -> Operator:
+def _operator(matrix: np.ndarray, sites: Sequence[int]) -> MPO:
     require_memory(8 * COMPLEX_BYTES * matrix.size, f"A gate on {len(sites)} wires", "Split it.")
     order = np.argsort(sites)
     tensor = matrix.reshape((2,) * 2 * len(sites)).transpose(*order, *(order + len(sites)))
-    return Operator(tuple(sorted(sites)), split(tensor.astype(complex)))
+    return MPO(tuple(sorted(sites)), split_mpo(tensor.astype(complex)))
 
 
 @cache
@@ -125,20 +125,20 @@ def _fixed(kind: Any, rising: bool) -> Sequence[np.ndarray]:
     return _operator(kind.compute_matrix(), (0, 1)[:: 1 if rising else -1][: kind.num_wires]).pieces
 
 
-def _gate(gate: Gate, sites: tuple[int, ...], moving: bool) -> Iterator[Operator]:
+def _gate(gate: Gate, sites: tuple[int, ...], trainable: bool) -> Iterator[MPO]:
     if not sites:  # a global phase changes nothing that is measured here
         return
     ordered = tuple(sorted(sites))
     if not gate.params:
-        yield Operator(ordered, _fixed(gate.kind, sites == ordered))
+        yield MPO(ordered, _fixed(gate.kind, sites == ordered))
         return
     matrix = gate.kind.compute_matrix(float(np.real(gate.params[0])))
-    both = np.array([matrix, 1j * generator_matrix(gate.kind) @ matrix] if moving else [matrix])
+    both = np.array([matrix, 1j * generator_matrix(gate.kind) @ matrix] if trainable else [matrix])
     if len(sites) == 1:
         first, rest = both.reshape(1, -1, 2, 1), []
     else:
         # Split together, the gate and its derivative share a second piece, even at a zero angle.
         tensor = both.reshape(-1, 2, 2, 2, 2)
         tensor = tensor if sites == ordered else tensor.transpose(0, 2, 1, 4, 3)
-        first, *rest = split(tensor.reshape(-1, 2, 2, 2))
-    yield Operator(ordered, [first[:, :2], *rest], first[:, 2:] if moving else None, id(gate))
+        first, *rest = split_mpo(tensor.reshape(-1, 2, 2, 2))
+    yield MPO(ordered, [first[:, :2], *rest], first[:, 2:] if trainable else None, id(gate))

@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.mps import acted
+from pl_uhlmann.math.mps import apply_piece
 
 Term: TypeAlias = tuple[complex, dict[Hashable, np.ndarray]]
 
@@ -60,5 +60,5 @@ def applied(
         for lane, after, matrix in [(0, 0, np.eye(2)), (1, 1, np.eye(2)), *entries[site]]:
             piece[lane, :, :, after] += matrix
         piece = piece if site else piece[:1]
-        result.append(acted(piece[..., 1:] if site == len(tensors) - 1 else piece, tensor))
+        result.append(apply_piece(piece[..., 1:] if site == len(tensors) - 1 else piece, tensor))
     return result

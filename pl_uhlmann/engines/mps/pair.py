@@ -16,7 +16,7 @@ import numpy as np
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable
 from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.mps import Chain, acted, mirrored, overlap, split, svd
+from pl_uhlmann.math.mps import MPS, apply_piece, mirrored, overlap, split_mpo, svd
 
 MATTERS = 1e-6
 """An error from truncation above this is warned of."""
@@ -33,25 +33,23 @@ class _Folded(NamedTuple):
         return _Folded(mirrored(self.sites), self.ends[::-1])
 
 
-def _folded(chain: Chain, left: int, right: int) -> _Folded:
-    chain = chain.copy()
-    chain.move(left - 1)
-    *first, centre = chain.tensors[:left]
+def _folded(mps: MPS, left: int, right: int) -> _Folded:
+    mps = mps.copy()
+    mps.canonicalize(left - 1)
+    *first, centre = mps.tensors[:left]
     q, r = np.linalg.qr(centre.reshape(-1, centre.shape[2]))
-    middle, last = np.split(
-        np.arange(left, len(chain.tensors)), [len(chain.tensors) - right - left]
-    )
-    sites = [r[None], *(chain.tensors[k] for k in middle)]
+    middle, last = np.split(np.arange(left, len(mps.tensors)), [len(mps.tensors) - right - left])
+    sites = [r[None], *(mps.tensors[k] for k in middle)]
     sites.append(np.eye(sites[-1].shape[2])[..., None])
-    ends = [*first, q.reshape(*centre.shape[:2], -1)], mirrored([chain.tensors[k] for k in last])
+    ends = [*first, q.reshape(*centre.shape[:2], -1)], mirrored([mps.tensors[k] for k in last])
     return _Folded(sites, ends)
 
 
-def _fold(chains: Sequence[Chain], marked: Sequence[bool]) -> tuple[list[_Folded], list[bool]]:
+def _fold(both: Sequence[MPS], marked: Sequence[bool]) -> tuple[list[_Folded], list[bool]]:
     runs = [len(list(run)) for _, run in itertools.groupby(marked)]
     left, right = runs[0], runs[-1] * (len(runs) > 1)
     kept = [marked[0], *marked[left : len(marked) - right], marked[-1]]
-    return [_folded(chain, left, right) for chain in chains], kept
+    return [_folded(mps, left, right) for mps in both], kept
 
 
 def _peak(states: Sequence[_Folded], is_open: Sequence[bool]) -> int:
@@ -65,9 +63,9 @@ def _peak(states: Sequence[_Folded], is_open: Sequence[bool]) -> int:
     return peak
 
 
-def _require_layout(peak: int, marked: Sequence[bool], chains: Sequence[Chain]) -> None:
+def _require_layout(peak: int, marked: Sequence[bool], both: Sequence[MPS]) -> None:
     cuts = sum(a != b for a, b in itertools.pairwise(marked))
-    bond = max(len(tensor) for chain in chains for tensor in chain.tensors)
+    bond = max(len(tensor) for mps in both for tensor in mps.tensors)
     require_memory(
         10 * COMPLEX_BYTES * peak**2,
         f"This layout cuts the chain in {cuts} places, at bond dimensions up to {bond}. Its matrix "
@@ -106,26 +104,26 @@ def _factor(sites: Sequence[np.ndarray], is_open: Sequence[bool]) -> np.ndarray:
     return factor[:, :, 0].T
 
 
-def reduced_factor(chain: Chain, marked: Sequence[bool]) -> np.ndarray:
+def reduced_factor(mps: MPS, marked: Sequence[bool]) -> np.ndarray:
     """X with X X† the state of the marked sites, which must be few."""
-    count, bond = sum(marked), max(map(len, chain.tensors))
+    count, bond = sum(marked), max(map(len, mps.tensors))
     require_memory(
         4 * COMPLEX_BYTES * 2**count * bond * min(2**count * bond, 2 ** (len(marked) - count)),
         f"The state of {count} wires of a chain",
         "Measure fewer wires, or the mean of Pauli words.",
     )
     first, last = np.flatnonzero(marked)[[0, -1]]
-    chain = chain.copy()
-    chain.move(first)
-    sites = chain.tensors[first : last + 1]
+    mps = mps.copy()
+    mps.canonicalize(first)
+    sites = mps.tensors[first : last + 1]
     outer = np.eye(len(sites[0]))[None], np.eye(sites[-1].shape[2])[..., None]
     return _factor([outer[0], *sites, outer[1]], [False, *marked[first : last + 1], False])
 
 
-class ChainPair:
+class MPSPair:
     """Two purifications. `system` says of each site whether it is the system's."""
 
-    def __init__(self, rho: Chain, sigma: Chain, system: Sequence[bool]) -> None:
+    def __init__(self, rho: MPS, sigma: MPS, system: Sequence[bool]) -> None:
         self.angle = rho.angle + sigma.angle
         states, marked = _fold([rho, sigma], system)
         flipped = [state.mirrored() for state in states]
@@ -196,9 +194,9 @@ class ChainPair:
         base = self._states[source]
         sites = list(base.sites)
         if any(self._open):
-            pieces = split(matrix.reshape(*self._shape(result), *self._shape(source)))
+            pieces = split_mpo(matrix.reshape(*self._shape(result), *self._shape(source)))
             for k, piece in zip(np.flatnonzero(self._open), pieces, strict=True):
-                sites[k] = acted(piece, sites[k])
+                sites[k] = apply_piece(piece, sites[k])
         else:
             sites[0] = matrix * sites[0]
         ends = [self._states[result if self._open[k] else source].ends[k] for k in (0, -1)]

@@ -11,51 +11,51 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.mps import Chain, Operator, Truncation, passed
+from pl_uhlmann.math.mps import MPO, MPS, Truncation, widen_bonds
 
 _ONE_SLAB = 2**19  # entries at one bond
 _SLAB_RANK = 4
 _REMEDY = "Use fewer layers, one cut, or a smaller max_bond_dim."
 
 
-def chain_slopes(
-    start: Chain,
-    operators: Sequence[Operator],
+def adjoint_vjp(
+    start: MPS,
+    operators: Sequence[MPO],
     cotangent: Sequence[np.ndarray],
     truncation: Truncation,
 ) -> tuple[dict[Hashable, float], float]:
     """Re⟨cotangent|∂state⟩ by each operator's key, and the angle that truncation cost."""
-    first = next((k for k, op in enumerate(operators) if op.rate is not None), None)
+    first = next((k for k, op in enumerate(operators) if op.derivative is not None), None)
     if first is None:
         return {}, 0.0
     kets, operators = [start.evolved(operators[:first], truncation)], operators[first:]
     width = max(map(len, cotangent)) * max(map(len, kets[0].tensors))
     if len(_slabs(operators, max(_SLAB_RANK, _ONE_SLAB // width))) == 1:
-        return _slab_slopes(kets[0].tensors, operators, cotangent), kets[0].angle
+        return _slab_vjp(kets[0].tensors, operators, cotangent), kets[0].angle
     slabs = _slabs(operators, _SLAB_RANK)
     for slab in slabs[:-1]:
         kets.append(kets[-1].evolved(slab, truncation))
-    bra, slopes = _plain(cotangent), dict[Hashable, float]()
-    bra.move(len(cotangent) - 1)
-    bra.move(0, truncation)
+    bra, gradient = _plain(cotangent), dict[Hashable, float]()
+    bra.canonicalize(len(cotangent) - 1)
+    bra.canonicalize(0, truncation)
     for ket, slab in zip(reversed(kets), reversed(slabs), strict=True):
-        found = _slab_slopes(ket.tensors, slab, bra.tensors)
-        slopes |= {key: bra.norm * slope for key, slope in found.items()}
+        found = _slab_vjp(ket.tensors, slab, bra.tensors)
+        gradient |= {key: bra.norm * derivative for key, derivative in found.items()}
         if slab is not slabs[0]:
             bra = bra.evolved([op.adjoint() for op in reversed(slab)], truncation)
-    return slopes, kets[-1].angle + bra.angle * bra.norm
+    return gradient, kets[-1].angle + bra.angle * bra.norm
 
 
-def _plain(tensors: Sequence[np.ndarray]) -> Chain:
+def _plain(tensors: Sequence[np.ndarray]) -> MPS:
     whole, bond = [], 1
     for tensor in tensors:
-        whole.append(tensor if bond == len(tensor) else passed(bond // len(tensor), tensor))
+        whole.append(tensor if bond == len(tensor) else widen_bonds(bond // len(tensor), tensor))
         bond = whole[-1].shape[2]
-    return Chain(whole)
+    return MPS(whole)
 
 
-def _slabs(operators: Sequence[Operator], most: int) -> list[list[Operator]]:
-    slabs: list[list[Operator]] = [[]]
+def _slabs(operators: Sequence[MPO], most: int) -> list[list[MPO]]:
+    slabs: list[list[MPO]] = [[]]
     ranks: dict[int, int] = {}
     for operator in operators:
         grown = {bond: rank * ranks.get(bond, 1) for bond, rank in operator.ranks()}
@@ -74,9 +74,7 @@ def _as_matrix(piece: np.ndarray) -> np.ndarray:
 class _Column:
     """One site's tensors. A partial sum has the axes (bra, ket, a leg for each gate under way)."""
 
-    def __init__(
-        self, ket: np.ndarray, parts: list[tuple[int, int, Operator]], bra: np.ndarray
-    ) -> None:
+    def __init__(self, ket: np.ndarray, parts: list[tuple[int, int, MPO]], bra: np.ndarray) -> None:
         self.ket, self.parts, self.bra = ket, parts, bra.conj()
 
     def _rise(self, total: np.ndarray, legs: list[int]) -> tuple[np.ndarray, list[int], list]:
@@ -106,7 +104,7 @@ class _Column:
         return result.reshape(-1, *total.shape[1:-1]), legs
 
     def backward(
-        self, total: np.ndarray, legs: list[int], rest: np.ndarray, slopes: Counter
+        self, total: np.ndarray, legs: list[int], rest: np.ndarray, gradient: Counter
     ) -> np.ndarray:
         """`rest` is the sum over the sites to the right. Returns it with this site included."""
         _, _, met = self._rise(total, legs)
@@ -116,16 +114,16 @@ class _Column:
         for (_, place, operator), (before, axis) in zip(self.parts[::-1], met[::-1], strict=True):
             matrix = _as_matrix(operator.pieces[place])
             rest = rest.reshape(-1, matrix.shape[1])
-            if operator.rate is not None and not place:
+            if operator.derivative is not None and not place:
                 around = before.reshape(-1, 2).T @ rest
-                slopes[operator.key] += np.sum(around * _as_matrix(operator.rate)).real
+                gradient[operator.key] += np.sum(around * _as_matrix(operator.derivative)).real
             rest = (rest @ matrix.T).reshape(before.shape)
             rest = rest if axis is None else np.moveaxis(rest, -2, axis)
         return np.moveaxis(np.tensordot(rest, self.ket, ((1, -1), (2, 1))), -1, 1)
 
 
-def _slab_slopes(
-    ket: Sequence[np.ndarray], operators: Sequence[Operator], bra: Sequence[np.ndarray]
+def _slab_vjp(
+    ket: Sequence[np.ndarray], operators: Sequence[MPO], bra: Sequence[np.ndarray]
 ) -> dict[Hashable, float]:
     parts = defaultdict(list)
     for leg, operator in enumerate(operators):
@@ -136,8 +134,8 @@ def _slab_slopes(
     for column in columns[:-1]:
         sums.append(column.forward(*sums[-1]))
         require_memory(4 * sums[-1][0].nbytes, "The gradient along the chain", _REMEDY)
-    slopes: Counter = Counter()
+    gradient: Counter = Counter()
     rest = np.ones((1, 1))
     for column in reversed(columns):
-        rest = column.backward(*sums.pop(), rest, slopes)
-    return dict(slopes)
+        rest = column.backward(*sums.pop(), rest, gradient)
+    return dict(gradient)

@@ -79,7 +79,7 @@ def apply_transformation(
 ) -> None:
     exchange = uninverted(routine)
     states = exchange.rho.preparation, exchange.sigma.preparation
-    rho, sigma = (prepared(state, exchange.width - exchange.purifying) for state in states)
+    rho, sigma = (prepare_ket(state, exchange.width - exchange.purifying) for state in states)
     noise = 0.0 if exchange.polynomial else sum(map(amplitude_noise, states))
     block = tensor.matrix(wires)
     xp = namespace(block, rho, sigma)
@@ -91,7 +91,7 @@ def apply_transformation(
     tensor.array = xp.conj(block) if conjugate else block
 
 
-def prepared(routine: Routine, rows: int) -> Array:
+def prepare_ket(routine: Routine, rows: int) -> Array:
     """The state that a routine makes, as a matrix with its first `rows` qubits as the rows."""
     if isinstance(routine, Amplitudes):
         ket = routine.params[0][..., None]

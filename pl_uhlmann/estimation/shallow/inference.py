@@ -1,4 +1,4 @@
-"""From the measured odds p(V) = |Tr V†M|² to M, and to an upper bound on F = max p(V).
+"""From the measured probability p(V) = |Tr V†M|² to M, and to an upper bound on F = max p(V).
 
 docs/shallow-bounds.md derives the bound.
 """
@@ -14,19 +14,19 @@ from pl_uhlmann.estimation.shallow.settings import paulis
 
 
 class Readings(NamedTuple):
-    """For each unitary, an unbiased estimate of its odds, and the shots behind that."""
+    """For each unitary, an unbiased estimate of its probability, and the shots behind that."""
 
     unitaries: np.ndarray
-    odds: np.ndarray
+    probabilities: np.ndarray
     shots: np.ndarray
 
 
 def leading_guess(readings: Readings) -> np.ndarray:
-    """The direction in which the odds are furthest above their mean."""
-    rows = readings.unitaries.reshape(len(readings.odds), -1)
-    spread = (rows.T * (readings.odds - readings.odds.mean())) @ rows.conj()
+    """The direction in which the probability is furthest above its mean."""
+    rows = readings.unitaries.reshape(len(readings.probabilities), -1)
+    spread = (rows.T * (readings.probabilities - readings.probabilities.mean())) @ rows.conj()
     direction = np.linalg.eigh(spread)[1][:, -1].reshape(readings.unitaries.shape[1:])
-    return direction * math.sqrt(max(1e-6, len(direction) * readings.odds.mean()))
+    return direction * math.sqrt(max(1e-6, len(direction) * readings.probabilities.mean()))
 
 
 def fitted(rounds: Sequence[Readings], guesses: Sequence[np.ndarray], counted: bool) -> np.ndarray:
@@ -34,8 +34,8 @@ def fitted(rounds: Sequence[Readings], guesses: Sequence[np.ndarray], counted: b
 
     Odds that are `counted` hits have a spread that grows as their root, and a floor from noise.
     """
-    unitaries, odds, shots = map(np.concatenate, zip(*rounds, strict=True))
-    rows = unitaries.reshape(len(odds), -1).conj()
+    unitaries, probabilities, shots = map(np.concatenate, zip(*rounds, strict=True))
+    rows = unitaries.reshape(len(probabilities), -1).conj()
     weights, offset = np.sqrt(shots), 3 / 8 / shots
 
     def model(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,36 +45,46 @@ def fitted(rounds: Sequence[Readings], guesses: Sequence[np.ndarray], counted: b
     def residuals(x: np.ndarray) -> np.ndarray:
         ideal = model(x)[1]
         return weights * (
-            np.sqrt(ideal + offset) - np.sqrt(odds + offset) if counted else ideal - odds
+            np.sqrt(ideal + offset) - np.sqrt(probabilities + offset)
+            if counted
+            else ideal - probabilities
         )
 
-    def slopes(x: np.ndarray) -> np.ndarray:
+    def jacobian(x: np.ndarray) -> np.ndarray:
         amplitudes, ideal = model(x)
         halves = np.column_stack(
-            [(amplitudes[:, None] * rows.conj()).view(float), np.full(len(odds), counted * x[-1])]
+            [
+                (amplitudes[:, None] * rows.conj()).view(float),
+                np.full(len(probabilities), counted * x[-1]),
+            ]
         )
         return halves * (weights / np.sqrt(ideal + offset) if counted else 2 * weights)[:, None]
 
     starts = (np.append(np.array(g, dtype=complex).ravel().view(float), 0.03) for g in guesses)
-    fits = (least_squares(residuals, x, slopes, ftol=1e-5, max_nfev=40) for x in starts)
+    fits = (least_squares(residuals, x, jacobian, ftol=1e-5, max_nfev=40) for x in starts)
     best = min(fits, key=lambda fit: fit.cost)
     return np.array(best.x[:-1]).view(complex).reshape(unitaries.shape[1:])
 
 
-def greatest_odds(design: Readings) -> float:
+def greatest_probability(design: Readings) -> float:
     """The most that the linear estimate of p(V) from a 2-design can be, for any V."""
     size = design.unitaries.shape[-1]
-    rows, basis = design.unitaries.reshape(len(design.odds), -1), paulis(size.bit_length() - 1)[1:]
-    mean = ((rows.T * design.odds) @ rows.conj()).reshape((size,) * 4) / len(design.odds)
+    rows, basis = (
+        design.unitaries.reshape(len(design.probabilities), -1),
+        paulis(size.bit_length() - 1)[1:],
+    )
+    mean = ((rows.T * design.probabilities) @ rows.conj()).reshape((size,) * 4) / len(
+        design.probabilities
+    )
     # The mean of p(V) times the rotation that V makes of the Pauli matrices.
     rotation = np.einsum("qca,abcd,pbd->qp", basis, mean, basis, optimize=True).real / size
     values = np.linalg.svd(rotation, compute_uv=False)
     values[-1] *= np.linalg.slogdet(rotation)[0]  # no V makes a reflection
-    return float(design.odds.mean() + len(basis) * values.sum())
+    return float(design.probabilities.mean() + len(basis) * values.sum())
 
 
 def design_bound(estimate: float, size: int, shots: int, risk: float, counted: bool) -> float:
-    """An upper bound on F from `greatest_odds`, by Bernstein's inequality."""
+    """An upper bound on F from `greatest_probability`, by Bernstein's inequality."""
     rate = math.log(1 / risk) / shots
     spread = math.sqrt(2 * rate * (1 + (size**2 - 1) ** 2))
     if not counted:
@@ -84,6 +94,6 @@ def design_bound(estimate: float, size: int, shots: int, risk: float, counted: b
 
 
 def mean_bound(estimate: float, size: int, shots: int, risk: float) -> float:
-    """An upper bound on F from the mean odds over whole sets of Pauli multiples, by Chernoff's."""
+    """An upper bound on F from the mean over whole sets of Pauli multiples, by Chernoff's."""
     rate = math.log(1 / risk) / shots
     return size**2 * (math.sqrt(rate / 2) + math.sqrt(rate / 2 + estimate)) ** 2

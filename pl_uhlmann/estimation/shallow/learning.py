@@ -130,8 +130,8 @@ def learn(
         hits = prober(list(map(Probe, tried)), count, schedule.calibrated).ravel()
         tick(count * len(tried))
         unitaries = tried if counted else settings.with_paulis(tried)
-        odds = hits / count if counted else 2 * hits / count - 1
-        rounds.append(Readings(unitaries, odds, np.full(len(odds), count)))
+        probabilities = hits / count if counted else 2 * hits / count - 1
+        rounds.append(Readings(unitaries, probabilities, np.full(len(probabilities), count)))
         guesses = [] if matrix is None else [matrix]
         if not index:
             explored = Readings(*(part[: len(wide) * size**2] for part in rounds[0]))
@@ -150,7 +150,7 @@ def learn(
     tick(each[-1] * len(last))
     shares = np.array([*clopper_pearson(hits[0], each[-1], risk, 0.0), *hits / each[-1]])
     lower, most, raw, *returned = np.clip(shares if counted else 2 * shares - 1, 0, 1).tolist()
-    if any(odds < 1 for odds in returned):
+    if any(probability < 1 for probability in returned):
         upper = 1.0
     elif not schedule.qubits:
         upper = most
@@ -180,16 +180,16 @@ def _upper_bound(explored: Readings, schedule: Schedule, risk: float) -> float:
     size = 2**schedule.qubits
     shots = int(explored.shots.sum()) // (size**2 if schedule.copies else 1)
     if not schedule.complete:
-        return inference.mean_bound(explored.odds.mean(), size, shots, risk)
-    estimate = inference.greatest_odds(explored)
+        return inference.mean_bound(explored.probabilities.mean(), size, shots, risk)
+    estimate = inference.greatest_probability(explored)
     return inference.design_bound(estimate, size, shots, risk, not schedule.copies)
 
 
 def _calibrated(raw: float, mirrors: list[float], floor: float) -> float:
-    """Undoes noise that leaves the state alone or else scrambles it, with the odds `floor`."""
+    """Undoes noise that leaves the state alone or else scrambles it, with probability `floor`."""
     if min(mirrors) == 1:
         return raw
-    kept = math.prod(max(0.0, odds - floor) for odds in mirrors) ** 0.5 / (1 - floor)
+    kept = math.prod(max(0.0, probability - floor) for probability in mirrors) ** 0.5 / (1 - floor)
     if kept < 0.05:
         raise ValueError(
             f"A state compared with itself gave an overlap of only {min(mirrors):.2f}, so "

@@ -1,7 +1,7 @@
 """The shallow circuits, on a device or in closed form.
 
-From circuits, a probe prepares ρ, applies V and undoes σ; its odds of all zeros are p(V). From
-copies, it applies V to ρ and measures the two states' qubits in pairs, in the Bell basis. That
+From circuits, a probe prepares ρ, applies V and undoes σ; its probability of all zeros is p(V).
+From copies, it applies V to ρ and measures the two states' qubits in pairs, in the Bell basis. That
 gives p(PV) for every Pauli matrix P at once.
 """
 
@@ -110,7 +110,7 @@ class DeviceProber:
 
 
 class IdealProber:
-    """Draws from the law that the gates have without noise, for two d_A × d_B purifications."""
+    """Draws what the gates would give without noise, for two d_A × d_B purifications."""
 
     def __init__(
         self, rho: np.ndarray, sigma: np.ndarray, copies: bool, rng: np.random.Generator
@@ -121,17 +121,17 @@ class IdealProber:
     def __call__(self, probes: Sequence[Probe], shots: int, fenced: bool) -> np.ndarray:
         unitaries = np.array([probe.unitary for probe in probes])
         if self._copies:
-            law = self.bell_law(unitaries)
-            tallies = self._rng.multinomial(shots, law.reshape(len(law), -1))
-            hits = _bell_hits(tallies.reshape(law.shape))
+            distribution = self.bell_distribution(unitaries)
+            tallies = self._rng.multinomial(shots, distribution.reshape(len(distribution), -1))
+            hits = _bell_hits(tallies.reshape(distribution.shape))
         else:
-            odds = abs(np.einsum("vij,ij->v", unitaries.conj(), self._overlap)) ** 2
-            hits = self._rng.binomial(shots, np.minimum(odds, 1))[:, None]
+            probabilities = abs(np.einsum("vij,ij->v", unitaries.conj(), self._overlap)) ** 2
+            hits = self._rng.binomial(shots, np.minimum(probabilities, 1))[:, None]
         hits[[probe.mirror is not None for probe in probes], 0] = shots
         return hits
 
-    def bell_law(self, unitaries: np.ndarray) -> np.ndarray:
-        """The odds of each swap sign of the system, with each outcome of the purifying pairs."""
+    def bell_distribution(self, unitaries: np.ndarray) -> np.ndarray:
+        """The probability of the system's swap sign and the purifying pairs' outcome."""
         size = len(self._overlap)
         bells = paulis(size.bit_length() - 1) / np.sqrt(size)
         # The Bell states as matrices, with V moved from ρ onto them.
@@ -140,5 +140,5 @@ class IdealProber:
         plain = np.sum(moved.conj() * (own @ moved @ other.T), axis=(2, 3)).real
         across = self._overlap.conj().T @ moved.swapaxes(2, 3) @ self._overlap.T
         swapped = np.sum(moved.conj() * across, axis=(2, 3)).real
-        law = np.maximum(np.stack([plain + swapped, plain - swapped], 1), 0)
-        return law / law.sum(axis=(1, 2), keepdims=True)
+        distribution = np.maximum(np.stack([plain + swapped, plain - swapped], 1), 0)
+        return distribution / distribution.sum(axis=(1, 2), keepdims=True)

@@ -28,7 +28,7 @@ def with_paulis(unitaries: np.ndarray) -> np.ndarray:
 
 
 def neighbours(unitary: np.ndarray, signs: tuple[int, ...]) -> np.ndarray:
-    """exp(±iπP/4) V, where the odds change fastest if V is slightly wrong."""
+    """exp(±iπP/4) V, where the probability changes fastest if V is slightly wrong."""
     identity, *others = paulis(len(unitary).bit_length() - 1)
     return np.array([(identity + 1j * s * p) / np.sqrt(2) for p in others for s in signs]) @ unitary
 

@@ -13,7 +13,7 @@ from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.engines.backend.device import require_vectors
 from pl_uhlmann.engines.seeding import generator
-from pl_uhlmann.engines.statevector.state import prepared
+from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.estimation.inputs import device_labels, read_states
 from pl_uhlmann.estimation.shallow.learning import LearnedTransform, Schedule, learn
 from pl_uhlmann.estimation.shallow.probes import DeviceProber, IdealProber, Prober
@@ -128,8 +128,10 @@ def prober_for(
     rho, sigma = map(_circuit, states)
     if device is None:
         require_vectors(len(wires), 6)
-        return IdealProber(prepared(rho, len(system)), prepared(sigma, len(system)), copies, rng)
-    if copies and device.holds_chains and len(wires) > _COPIED_ON_A_CHAIN:
+        return IdealProber(
+            prepare_ket(rho, len(system)), prepare_ket(sigma, len(system)), copies, rng
+        )
+    if copies and device.holds_mps and len(wires) > _COPIED_ON_A_CHAIN:
         raise ValueError(
             f"rho and sigma are Copies on {len(wires)} wires, and the backend default.tensor "
             "cannot sample the Bell pairs that join two such chains. Give them as circuits."

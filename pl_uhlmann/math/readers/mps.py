@@ -8,7 +8,7 @@ import numpy as np
 from pl_uhlmann.math.arrays import concrete, is_traced
 
 
-def is_matrix_product(value: Any) -> bool:
+def is_mps(value: Any) -> bool:
     return any(
         kind.__name__ == "MatrixProductState" and kind.__module__.startswith("quimb.")
         for kind in type(value).__mro__

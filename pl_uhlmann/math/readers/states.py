@@ -24,9 +24,9 @@ from pl_uhlmann.math.arrays import (
     trace,
 )
 from pl_uhlmann.math.factors import significant_spectrum
-from pl_uhlmann.math.mps import Chain, dense
+from pl_uhlmann.math.mps import MPS, dense
 from pl_uhlmann.math.readers.foreign import foreign_array, library_of
-from pl_uhlmann.math.readers.mps import is_matrix_product, site_tensors
+from pl_uhlmann.math.readers.mps import is_mps, site_tensors
 
 TYPED_DIGITS = 1e-3
 """Errors up to this size are taken for digits lost in typing, and mended with a warning."""
@@ -57,7 +57,7 @@ def read_array(name: str, value: Any) -> Array:
 def _unwrap(name: str, value: Any) -> Array:
     if library_of(value):
         return foreign_array(name, value)
-    if is_matrix_product(value):
+    if is_mps(value):
         tensors = site_tensors(name, value)
         return dense(name, tensors).astype(np.result_type(np.complex64, *tensors))
     if scipy.sparse.issparse(value):
@@ -121,11 +121,11 @@ def read_density(name: str, value: Any) -> Array:
     return array[..., :, None] * dagger(array[..., :, None]) if is_ket else array
 
 
-def read_chain(name: str, tensors: Sequence[np.ndarray]) -> Chain:
+def read_mps(name: str, tensors: Sequence[np.ndarray]) -> MPS:
     """A checked and normalised matrix product state."""
-    chain, rounding = Chain(tensors), max(map(rounding_error, tensors))
-    check_small(name, abs(chain.norm - 1), rounding, "does not have norm 1", "Normalise it.")
-    return chain
+    mps, rounding = MPS(tensors), max(map(rounding_error, tensors))
+    check_small(name, abs(mps.norm - 1), rounding, "does not have norm 1", "Normalise it.")
+    return mps
 
 
 def check_small(name: str, error: float, rounding: float, fault: str, remedy: str) -> None:
