@@ -21,9 +21,8 @@ from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair, Reduced
 from pl_uhlmann.math.mps import Truncation
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.readers.mps import is_mps
-from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
-from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.registers import Labels, read_parties
 from pl_uhlmann.typing import DeviceLike, WiresLike
 
@@ -67,8 +66,7 @@ def fidelity_matrix(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), len(purifying)))
-    exact = fraction("delta", delta, zero=True) == 0 and degree is None
-    polynomial = None if exact else choose_sign(float(delta), promise, degree)
+    accuracy = Accuracy(fraction("delta", delta, zero=True), promise, degree)
     lists = {"states": states} if others is None else {"states": states, "others": others}
     for name, items in lists.items():
         if not hasattr(items, "__len__") or not len(items):
@@ -99,15 +97,15 @@ def fidelity_matrix(
     with spreader(None if traced else executor, progress) as spread:
         if limits is None:
             stack, factors = _stack(groups, system, purifying, traced or here, spread, backend)
-            rows = spread(_rows, list(range(len(states))), (stack, factors, first, polynomial))
+            rows = spread(_rows, list(range(len(states))), (stack, factors, first, accuracy))
         else:
             routines, parties = [routine for _, routine in groups], (system, purifying)
             pairs = [[(j, k) for k in range(first or j, count)] for j in range(len(states))]
             if traced:
-                rows = traced_mps_rows(routines, pairs, parties, polynomial, backend)
+                rows = traced_mps_rows(routines, pairs, parties, accuracy, backend)
             else:
                 routines = list(map(without_gradient, routines))
-                rows = mps_rows(routines, pairs, parties, polynomial, limits, spread)
+                rows = mps_rows(routines, pairs, parties, accuracy, limits, spread)
     xp = namespace(*rows)
     if others is not None:
         return xp.stack(rows)
@@ -163,11 +161,9 @@ def _prepare(routines: list[Routine], backend: Any) -> list[np.ndarray]:
     return list(map(simulator.prepare_ket, routines))
 
 
-def _rows(
-    indices: list[int], shared: tuple[Array, bool, int | None, SignPolynomial | None]
-) -> list[Array]:
+def _rows(indices: list[int], shared: tuple[Array, bool, int | None, Accuracy]) -> list[Array]:
     """Whole rows from the column `first` on, or without it from the diagonal on."""
-    stack, factors, first, polynomial = shared
+    stack, factors, first, accuracy = shared
     kind = PurifiedPair if factors else DensityPair
     pairs = (kind(stack[k : k + 1], stack[k if first is None else first :]) for k in indices)
-    return [circuit_value(pair, polynomial) for pair in pairs]
+    return [circuit_value(pair, accuracy) for pair in pairs]

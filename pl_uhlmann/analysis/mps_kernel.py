@@ -17,7 +17,7 @@ from pl_uhlmann.math.arrays import Array, as_real, namespace
 from pl_uhlmann.math.mps import MPS, Truncation
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.results import rebuild_tape
-from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.registers import Labels
 
@@ -29,7 +29,7 @@ def mps_rows(
     routines: list[Routine],
     pairs: Pairs,
     parties: tuple[Labels, Labels],
-    polynomial: SignPolynomial | None,
+    accuracy: Accuracy,
     truncation: Truncation,
     spread: Any,
 ) -> list[Array]:
@@ -37,7 +37,7 @@ def mps_rows(
     order = along_chain(system + purifying)
     sites = [order.index(wire) for wire in system + purifying]
     states = spread(_prepare, routines, (sites, truncation))
-    found = spread(_rows, list(pairs), (states, [wire in system for wire in order], polynomial))
+    found = spread(_rows, list(pairs), (states, [wire in system for wire in order], accuracy))
     warn_of_truncation(max(row[:, 1].max() for row in found))
     return [row[:, 0] for row in found]
 
@@ -49,11 +49,11 @@ def _prepare(routines: list[Routine], shared: tuple[list[int], Truncation]) -> l
 
 def _rows(rows: Pairs, shared: tuple[list[MPS], list[bool], Any]) -> list[np.ndarray]:
     """Each entry beside its bound, since another process cannot warn."""
-    states, system, polynomial = shared
+    states, system, accuracy = shared
 
     def entry(first: int, second: int) -> tuple[float, float]:
         pair = MPSPair(states[first], states[second], system)
-        return spectrum_value(pair.values, polynomial), pair.truncation_bound()
+        return spectrum_value(pair.values, accuracy), pair.truncation_bound()
 
     return [np.array([entry(*places) for places in row]) for row in rows]
 
@@ -63,13 +63,13 @@ def traced_mps_rows(
     routines: list[Routine],
     pairs: Pairs,
     parties: tuple[Labels, Labels],
-    polynomial: SignPolynomial | None,
+    accuracy: Accuracy,
     backend: Any,
 ) -> list[Array]:
     """One tape for each row, so that the device's adjoint method gives the derivatives."""
     system, wires = len(parties[0]), parties[0] + parties[1]
     measured = [
-        FidelityMP.of(Comparison((Oracle(routine, len(wires)),), system, polynomial), wires)
+        FidelityMP.of(Comparison((Oracle(routine, len(wires)),), system, accuracy), wires)
         for routine in routines
     ]
     tapes = [

@@ -18,16 +18,15 @@ from pl_uhlmann.math.arrays import (
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
 from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.phases import response_series
 
 
-def circuit_value(
-    pair: PurifiedPair, polynomial: SignPolynomial | None, envelope: bool = False
-) -> Array:
-    """With `envelope`, derivatives hold the transformation fixed. No polynomial gives F."""
-    if polynomial is None:
+def circuit_value(pair: PurifiedPair, accuracy: Accuracy) -> Array:
+    """|Σ s P(s)|² over the singular values s of √σ √ρ. With P = 1 that is F."""
+    if (polynomial := accuracy.polynomial) is None:
         return pair_fidelity(pair)
-    if pair.traced and not envelope:
+    if pair.traced and not accuracy.envelope:
         return squared_modulus(_weighted_response(polynomial).trace(pair.product()))
     values = pair.svd.values
     weights = response(polynomial, values)
@@ -36,21 +35,20 @@ def circuit_value(
     return squared_modulus(xp.sum(weights * moved, axis=-1))
 
 
-def spectrum_value(values: np.ndarray, polynomial: SignPolynomial | None) -> np.float64:
+def spectrum_value(values: np.ndarray, accuracy: Accuracy) -> np.float64:
     """`circuit_value` from the singular values alone."""
+    polynomial = accuracy.polynomial
     weights = 1.0 if polynomial is None else polynomial.phases().response(values)
     return np.float64(min(1.0, abs(np.sum(values * weights)) ** 2))
 
 
-def spectrum_weights(
-    values: np.ndarray, polynomial: SignPolynomial | None, envelope: bool
-) -> np.ndarray:
+def spectrum_weights(values: np.ndarray, accuracy: Accuracy) -> np.ndarray:
     """Its derivative in each singular value, as `overlap_cotangents` takes them."""
-    if polynomial is None:
+    if (polynomial := accuracy.polynomial) is None:
         return 2 * values.sum() * np.sign(values)
     phases = polynomial.phases()
     weights = phases.response(values)
-    if envelope:
+    if accuracy.envelope:
         return 2 * np.conj(values @ weights) * weights
     return overlap_derivatives(values, weights, phases.slope(values))
 

@@ -178,7 +178,7 @@ class MPSRuns:
                 keys.append(found)
             layout = states.layout
             pair = self._pair(circuits[0].state, circuits[1].state, places[: layout.system])
-            weights = spectrum_weights(pair.values, layout.accuracy, layout.envelope)
+            weights = spectrum_weights(pair.values, layout.accuracy)
             total: dict[int, float] = {}
             for k, circuit in enumerate(circuits):
                 if circuit.moves:

@@ -64,14 +64,14 @@ def _fidelity(measurement: FidelityMP, state: Simulated, prepare: Preparer) -> A
     comparison: Any = measurement.comparison
     rho = state.reduced(measurement.system_wires)
     # An envelope gradient depends on how the purification moves, so it needs the circuit's own.
-    purifies = comparison.envelope and comparison.accuracy is not None
+    purifies = comparison.accuracy.envelope and not comparison.accuracy.exact
     values: list[Array] = []
     for target in comparison.targets:
         sigma = reduced_state(target.preparation, comparison.system, prepare, purifies)
         own = rho
         if comparison.listed and rho.array.ndim > 2:
             own = Reduced(rho.array[len(values)], rho.is_factor)
-        values.append(circuit_value(pair_of(own, sigma), comparison.accuracy, comparison.envelope))
+        values.append(circuit_value(pair_of(own, sigma), comparison.accuracy))
     if not comparison.listed:
         return values[0]
     xp = namespace(*values)

@@ -80,7 +80,7 @@ def _gradient(
         )
     rho, sigma = (run.state.reshape(2**layout.system, -1) for run in runs)
     svd = product_svd(rho, sigma)
-    weights = spectrum_weights(svd.values, layout.accuracy, layout.envelope)
+    weights = spectrum_weights(svd.values, layout.accuracy)
     owners = [id(gates.par_info[k]["op"]) for k in gates.trainable_params]
     cotangents = overlap_cotangents(rho, sigma, svd, weights)
     slopes: dict[int, float] = {}

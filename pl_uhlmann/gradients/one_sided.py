@@ -19,7 +19,7 @@ _ABOVE_ZERO = 1e-11
 
 def one_sided(tape: QuantumScript, run: Callable[[QuantumScript], Any]) -> Any:
     data = tape.data
-    exact = any(m.layout.accuracy is None for m in fidelities(tape))
+    exact = any(m.layout.accuracy.exact for m in fidelities(tape))
     zeros = [
         k
         for k, info in enumerate(tape.par_info if exact else ())

@@ -36,7 +36,7 @@ def sampled_jacobian(tape: QuantumScript, run: Run, rng: np.random.Generator) ->
 
     def of_fidelity(part: QuantumScript) -> Table:
         layout = part.measurements[0].layout
-        frozen = layout.envelope or layout.accuracy is None
+        frozen = layout.accuracy.envelope or layout.accuracy.exact
         if layout.sampled or not (frozen or noisy):
             return through_angles(part, _whole_circuit, lambda gates: _shifted(gates, run))
         sampled = held_fixed(part)
@@ -110,7 +110,7 @@ def _frozen(
             across = bra @ MixedState(moved, system, twins=body).reduced(system).array @ y
         else:
             across = np.linalg.multi_dot([bra, factor(moved, own), dagger(x), y])
-        amplitude = frozen_amplitude(pair, states.layout.accuracy, across)
+        amplitude = frozen_amplitude(pair, states.layout.accuracy.polynomial, across)
         return unwrap_single(frequencies(abs(amplitude) ** 2, tape.shots, rng))
 
     return run

@@ -7,19 +7,17 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 
 from pl_uhlmann._checks import fraction, one_of
-from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.definitions import hides_parameters
 from pl_uhlmann.circuits.record import record, withdraw
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.measurements.given_unitary import refuse_with_unitary, turned_back
 from pl_uhlmann.measurements.overlap_circuit import BODY
-from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
+from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.routing import queue_fidelity, requeue
 from pl_uhlmann.measurements.targets import is_list_of_targets, read_targets, withdraw_targets
-from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
-from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.overlap import DiagonalExpectation
 from pl_uhlmann.templates.registers import Labels, read_parties, read_work_wires
 from pl_uhlmann.typing import State, UnitaryLike, WiresLike
@@ -109,16 +107,16 @@ def fidelity(
         if unitary is None:
             most = 2 ** min(len(system), width - len(system))
             promise = read_promise(rank, s_min, "fidelity", most)
-            budget = Budget(fraction("delta", delta, zero=True), promise, degree)
+            accuracy = Accuracy(fraction("delta", delta, zero=True), promise, degree, envelope)
             work = None
             if work_wires is not None:
                 read_work_wires(work_wires, 2 * width - len(wires), wires)
                 work = qml.wires.Wires(work_wires).labels
-            accuracy = _accuracy(budget, isinstance(targets[0], Oracle))
-            comparison = Comparison(targets, len(system), accuracy, envelope, listed, work)
+            comparison = Comparison(targets, len(system), accuracy, listed, work)
+            _check_accuracy(comparison)
         else:
             turned = turned_back(targets, unitary, purifying)
-            comparison = Comparison(turned, width, None, listed=listed, direct=True)
+            comparison = Comparison(turned, width, Accuracy(), listed, direct=True)
         measurement = FidelityMP.of(comparison, wires)
     return measurement if queue is None else queue_fidelity(measurement, queue)
 
@@ -162,10 +160,8 @@ def _with_all_parameters(op: Any) -> list[Any]:
     return operations(record(BODY, [op], op.wires, fresh=False), op.wires, native=True)
 
 
-def _accuracy(budget: Budget, queried: bool) -> SignPolynomial | Budget | None:
-    if queried:
-        exact = budget.delta == 0 and budget.degree is None
-        return None if exact else choose_sign(budget.delta, budget.promise, budget.degree)
-    if budget.delta == 0:
+def _check_accuracy(comparison: Comparison) -> None:
+    if not comparison.sampled:
+        comparison.accuracy.polynomial  # noqa: B018  (raises now if there is none)
+    elif comparison.accuracy.delta == 0:
         raise ValueError("delta=0 would take infinitely many copies. Use a positive delta.")
-    return budget

@@ -15,8 +15,9 @@ from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import Block, operations, param_ranks, split_params
 from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.measurements.process import Budget, Comparison, FidelityMP
+from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.results import rebuild_tape
+from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import plan_of
 from pl_uhlmann.templates.overlap import AllZero, DiagonalExpectation, Overlap, Undone, all_zero
 from pl_uhlmann.templates.planning import plan_transform
@@ -71,10 +72,10 @@ def overlap_circuit(
     width = max(body.size, target.width)
     rho, sigma = Oracle(body.beside_idle(width), width), widened(target, width)
     purifying, given = width - comparison.system, comparison.work_wires
-    if isinstance(accuracy, Budget):
+    if not isinstance(sigma, Oracle):
         budget = accuracy.delta, accuracy.promise, accuracy.degree
         transform = plan_transform((rho, sigma), purifying, *budget)
-    elif accuracy is None or not isinstance(sigma, Oracle):
+    elif (polynomial := accuracy.polynomial) is None:
         raise ValueError(
             "delta=0 asks for the exact fidelity, which no finite circuit gives, and a circuit was "
             'asked for. Use a positive delta, or qml.device("uhlmann.qubit") or "uhlmann.mixed" '
@@ -82,9 +83,9 @@ def overlap_circuit(
         )
     else:
         spare = spare_wanted(width) * (count_given(given) > 2 * width - len(wires))
-        exchange = Exchange(rho, sigma, purifying, accuracy, spare=spare)
-        transform = Transform(exchange, accuracy.error_bound)
-    routine = Overlap(transform, comparison.envelope)
+        exchange = Exchange(rho, sigma, purifying, polynomial, spare=spare)
+        transform = Transform(exchange, polynomial.error_bound)
+    routine = Overlap(transform, accuracy.envelope)
     if under_catalyst_gradient():
         _refuse_for_catalyst(routine)
     more = further_wires(wires, routine.size - len(wires), given, free)
@@ -140,9 +141,8 @@ def unseal_tape(tape: QuantumScript) -> QuantumScript:
     routine = tape[0].routine
     exchange, wires = routine.transform.exchange, tape[0].wires
     state, work = wires[: routine.width], wires.labels[routine.width :]
-    comparison = Comparison(
-        (exchange.sigma,), routine.system, exchange.polynomial, routine.envelope, work_wires=work
-    )
+    accuracy = Accuracy(envelope=routine.envelope, chosen=exchange.polynomial)
+    comparison = Comparison((exchange.sigma,), routine.system, accuracy, work_wires=work)
     body = operations(exchange.rho.preparation, state, native=True, first=True)
     return rebuild_tape(tape, operations=body, measurements=[FidelityMP.of(comparison, state)])
 

@@ -11,37 +11,30 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals.operators import NonlinearMeasurement, WholeState
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import Node, map_params
-from pl_uhlmann.qsp import SignPolynomial
-from pl_uhlmann.qsp.certificate import Promise
+from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import RoutineHolder
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels
 
 
 @dataclass(frozen=True)
-class Budget:
-    """What a transformation toward copies is planned from, once the body is known."""
-
-    delta: float
-    promise: Promise
-    degree: int | None
-
-
-@dataclass(frozen=True)
 class Comparison(Node):
-    """The targets, each on the `system` and then purifying wires, and the circuit's accuracy.
+    """Everything about one call of `fidelity` but its wires.
 
-    `accuracy` is None for the exact F. `listed` says that the targets came as a list. A transform
-    is not shown the device, so `device_wires` tells it of any that are fixed.
-
-    `direct` says that the user gave the unitary V. The system is then all the wires and the target
-    V†|σ⟩, whose exact fidelity is the overlap that a circuit measures by undoing it.
+    Attributes:
+        targets: Each is a state of the system and then of its own purifying wires.
+        system: How many of the measurement's wires, from the first, are the system's.
+        accuracy: Whether the exact F is wanted, or else the value of which circuit.
+        listed: Whether the targets came as a list, and so give an axis of results.
+        work_wires: Those that the user named.
+        device_wires: The device's, if it has fixed ones. A transform is not shown the device.
+        direct: Whether the user gave the unitary V. The system is then all the wires and the
+            target V†|σ⟩, whose exact fidelity is the overlap that a circuit measures by undoing it.
     """
 
     targets: tuple[GivenState, ...]
     system: int
-    accuracy: SignPolynomial | Budget | None
-    envelope: bool = False
+    accuracy: Accuracy
     listed: bool = False
     work_wires: Labels | None = None
     device_wires: Labels | None = None
@@ -49,6 +42,7 @@ class Comparison(Node):
 
     @property
     def sampled(self) -> bool:
+        """Whether the targets are copies, whose error only their own circuit shows."""
         return not isinstance(self.targets[0], Oracle)
 
 

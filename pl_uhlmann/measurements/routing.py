@@ -147,7 +147,7 @@ def _obstacle(measurement: FidelityMP, items: Sequence[Any]) -> str | None:
             f'body. Use qml.device("uhlmann.mixed"), wrap the body in pu.purify, or apply '
             "pu.expand_fidelity to the QNode, which purifies it."
         )
-    if measurement.layout.accuracy is None:
+    if measurement.layout.accuracy.exact:
         return (
             "delta=0 asks for the exact fidelity, which no finite circuit gives. Use a positive "
             'delta, or qml.device("uhlmann.qubit") or "uhlmann.mixed", where qml.grad, JAX and '

@@ -15,7 +15,6 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
 from pl_uhlmann.engines.seeding import generator
-from pl_uhlmann.protocols.accuracy import Accuracy
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -23,6 +22,7 @@ from pl_uhlmann.protocols.common import (
     transform_between,
 )
 from pl_uhlmann.protocols.encoders import drawn_encoder, read_encoder
+from pl_uhlmann.protocols.planner import Planner
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.typing import ChannelLike, DeviceLike, Seed, UnitaryLike, WiresLike
@@ -182,7 +182,7 @@ def transmit_entanglement(
     0.9, with 0.82 guaranteed
     """
     message, ebits = whole_number("message_qubits", message_qubits), whole_number("ebits", ebits, 0)
-    accuracy = Accuracy(delta, s_min, degree, confidence, device, seed, generator(seed))
+    accuracy = Planner(delta, s_min, degree, confidence, device, seed, generator(seed))
     if isinstance(encoder, str):
         dimension = input_dimension(read_channel(channel, range(message + ebits))[0])
         encoder = drawn_encoder(encoder, dimension, message + ebits, accuracy.rng)

@@ -21,7 +21,6 @@ from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.math.padding import padded_ket
 from pl_uhlmann.math.readers.foreign import subsystems
 from pl_uhlmann.math.readers.states import read_state
-from pl_uhlmann.protocols.accuracy import Accuracy
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -29,6 +28,7 @@ from pl_uhlmann.protocols.common import (
     transform_between,
 )
 from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
+from pl_uhlmann.protocols.planner import Planner
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.typing import DeviceLike, Seed, State, UnitaryLike, WiresLike
@@ -178,7 +178,7 @@ def merge_state(
     reference, alice, bob = (whole_number(f"qubits[{k}]", qubits[k], k % 2) for k in range(3))
     if whole_number("ebits", ebits, 0) > alice:
         raise ValueError(f"ebits is {ebits}, and Alice has only {alice} qubits to keep.")
-    accuracy = Accuracy(delta, s_min, degree, confidence, device, seed, generator(seed))
+    accuracy = Planner(delta, s_min, degree, confidence, device, seed, generator(seed))
     if isinstance(unitary, str):
         unitary = random_unitary(alice, unitary, seed=accuracy.rng)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))

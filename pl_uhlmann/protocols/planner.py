@@ -23,7 +23,7 @@ from pl_uhlmann.typing import Seed
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class Planner:
     """The arguments of these names, and the generator that `seed` made."""
 
     delta: float
