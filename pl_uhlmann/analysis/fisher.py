@@ -13,7 +13,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import operations
-from pl_uhlmann.engines.density.state import MixedState
+from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.math.arrays import Array, as_complex, namespace
@@ -138,5 +138,5 @@ def _simulated(tape: QuantumScript, system: Labels) -> Reduced:
             if body.size < 2 * len(wires):  # a little noise on many wires is cheaper purified
                 wires += further_wires(wires, body.size - len(wires), None, None)
                 return PureState(operations(body, wires, native=True, first=True)).reduced(system)
-        return MixedState(defer_as_channels(tape).operations, system).reduced(system)
+        return DensityMatrix().run(defer_as_channels(tape).operations, system).reduced(system)
     return PureState(ops).reduced(system)

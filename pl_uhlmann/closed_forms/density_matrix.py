@@ -1,15 +1,15 @@
-"""A density matrix that holds only the wires in use.
+"""Products and traces of a density matrix, as channels in closed form need them.
 
-Channels get it as a `block` with the axes (their rows, all other entries, their columns), so that
-a product from either side is one matrix product.
+Such a channel gets it as a `block` with the axes (their rows, all other entries, their columns), so
+that a product from either side is one matrix product.
 """
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.arrays import Array, as_complex, dagger, like, namespace, permute
+from pl_uhlmann.math.arrays import Array, dagger, namespace, permute
 
 _WORKING_COPIES = 6
 
@@ -56,60 +56,3 @@ def marginal(matrix: Array, qubits: Sequence[int]) -> Array:
 def beside(matrix: Array, others: Array) -> Array:
     """The block of a product state."""
     return matrix[:, None, :] * others[None, :, None]
-
-
-class DensityMatrix:
-    """Wires that it does not hold are |0⟩. `template` is any array of the framework to use."""
-
-    def __init__(self, template: Array) -> None:
-        self._array = like(np.ones(1), template)
-        self._axes: list[tuple[Hashable, int]] = []
-
-    @property
-    def wires(self) -> list[Hashable]:
-        return [wire for wire, side in self._axes if side == 0]
-
-    def cast(self, array: Array) -> Array:
-        return as_complex(array, like(np.ones(1), self._array))[0]
-
-    def apply(
-        self,
-        wires: Sequence[Hashable],
-        channel: Callable[[Array], Array],
-        outputs: Sequence[Hashable] | None = None,
-    ) -> None:
-        """Replaces the block of `wires` by `channel(block)`, which is one of `outputs` if given."""
-        if missing := [wire for wire in wires if wire not in self.wires]:
-            require_density(len(self.wires) + len(missing))
-            self.add(missing, np.diag(np.eye(1, 2 ** len(missing))[0]))
-        others = [wire for wire in self.wires if wire not in wires]
-        outputs = wires if outputs is None else outputs
-        require_density(len(others) + len(outputs))
-        before, after = (
-            [(w, 0) for w in [*own, *others]] + [(w, 1) for w in [*others, *own]]
-            for own in (wires, outputs)
-        )
-        xp, array = namespace(self._array), self._array
-        if before != self._axes:
-            tensor = xp.reshape(array, (2,) * len(before))
-            array = permute(tensor, [self._axes.index(axis) for axis in before])
-        size = 2 ** len(wires)
-        self._array, self._axes = channel(xp.reshape(array, (size, -1, size))), after
-
-    def add(self, wires: Sequence[Hashable], matrix: Array) -> None:
-        """Replaces whatever is on `wires` by this state."""
-        self.discard(wires)
-        self.apply([], lambda block: beside(self.cast(matrix), block[0, :, 0]), wires)
-
-    def discard(self, wires: Collection[Hashable]) -> None:
-        if held := [wire for wire in self.wires if wire in wires]:
-            self.apply(held, lambda block: traced(block)[None, :, None], [])
-
-    def apply_kraus(self, wires: Sequence[Hashable], kraus: Sequence[Array]) -> None:
-        self.apply(wires, lambda block: sum(conjugated(self.cast(k), block) for k in kraus))
-
-    def matrix(self, wires: Sequence[Hashable]) -> Array:
-        """The state of `wires`. All others are discarded."""
-        self.discard(set(self.wires) - set(wires))
-        self.apply(wires, lambda block: block)
-        return self._array[:, 0, :]

@@ -31,7 +31,7 @@ from pl_uhlmann.devices.configuration import (
 )
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
 from pl_uhlmann.engines.density.routines import DensityRun, Sources
-from pl_uhlmann.engines.density.state import MixedState
+from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.estimator_circuits import measurements_on, read_out, readout_wires
 from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.engines.measuring import measure_density, measured_wires, read_all
@@ -135,11 +135,11 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
             tapes, combine = self._by_circuits(tape)
             return combine([self._run(part, interface) for part in tapes])
         wires = measured_wires(tape)
-        state: PureState | MixedState
+        state: PureState | DensityMatrix
         if _has_long_templates(tape):
-            state = MixedState.holding(self._density(tape, wires), wires)
+            state = self._density(tape, wires)
         elif any(map(is_noise, tape.operations)):
-            state = MixedState(tape.operations, wires)
+            state = DensityMatrix().run(tape.operations, wires)
         else:
             state = PureState(tape.operations)
         return read_all(tape, state, shot_generator(self))
@@ -160,20 +160,9 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         xp = namespace(*(p for op in tape.operations for p in op.data))
         return Sources(as_complex(xp.ones(1))[0], self._purified)
 
-    def _density(self, tape: QuantumScript, measured: list[Any]) -> Any:
+    def _density(self, tape: QuantumScript, measured: list[Any]) -> DensityMatrix:
         require_density(len(measured))
-        run = DensityRun(self._sources(tape))
-        later, plan = set(measured), []
-        for op in reversed(tape.operations):
-            plan.append((op, frozenset(later)))
-            later.update(op.wires)
-        for op, needed in reversed(plan):
-            if isinstance(op, Template):
-                run.call(op.routine, op.wires.labels, needed)
-            else:
-                run.operation(op)
-                run.state.discard(set(op.wires) - needed)
-        return run.state.matrix(measured)
+        return DensityRun(self._sources(tape)).operations(tape.operations, set(measured))
 
     def _run(self, tape: QuantumScript, interface: Any) -> Any:
         if fidelities(tape):
@@ -201,7 +190,9 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
 
         measured = sorted({w for m in tape.measurements for w in m.wires or tape.wires})
         return measure_density(
-            measurements_on(tape, measured), self._density(tape, measured), **options
+            measurements_on(tape, measured),
+            self._density(tape, measured).matrix(measured),
+            **options,
         )
 
 

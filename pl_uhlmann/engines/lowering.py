@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,9 +55,12 @@ def defer_as_channels(tape: QuantumScript) -> QuantumScript:
     return rebuild_tape(gates, operations=ops)
 
 
-def simple_steps(ops: Sequence[Any]) -> list[Any]:
-    """The circuit as small gates, whole matrices, noise, exchanges, and states on fresh wires."""
-    touched: set[Any] = set()
+def simple_steps(ops: Sequence[Any], used: Iterable[Hashable] = ()) -> list[Any]:
+    """The circuit as small gates, whole matrices, noise, exchanges, and states on fresh wires.
+
+    The wires `used` are not fresh at the start.
+    """
+    touched = set(used)
 
     def lower(op: Any) -> Iterator[Any]:
         if isinstance(op, _IDLE):

@@ -13,16 +13,16 @@ from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.circuits.routine import Block, Call, Routine
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.closed_forms.density_matrix import marginal
-from pl_uhlmann.engines.backend.device import require_matrices
-from pl_uhlmann.engines.density.state import MixedState
+from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.estimator_circuits import measurements_on
+from pl_uhlmann.engines.memory import require_matrices
 from pl_uhlmann.engines.statevector.state import PureState, prepare_ket
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.results import Table, nest_results, tabulate_results, unwrap_single
 
-Simulated: TypeAlias = PureState | MixedState
+Simulated: TypeAlias = PureState | DensityMatrix
 Preparer: TypeAlias = Callable[[Routine, int], Array]
 
 

@@ -20,8 +20,8 @@ from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires
 from pl_uhlmann.devices.executor import Executor
-from pl_uhlmann.engines.backend.device import require_vectors
 from pl_uhlmann.engines.density.routines import Sources
+from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.estimation.degree import at_the_limit, require_circuits, search
 from pl_uhlmann.estimation.inputs import read_states

@@ -9,8 +9,9 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.record import record
 from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
 from pl_uhlmann.closed_forms.reflections import overlap_cotangents
-from pl_uhlmann.engines.backend.device import Backend, require_vectors
+from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.backend.fused import FusedRun
+from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.gradients.jacobians import SideBySide, through_angles
 from pl_uhlmann.math.factors import product_svd

@@ -11,7 +11,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Block
 from pl_uhlmann.closed_forms.circuit_value import frozen_amplitude
-from pl_uhlmann.engines.density.state import MixedState
+from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.measuring import frequencies, measured_wires, read_all
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.gradients.jacobians import (
@@ -56,7 +56,9 @@ def sampled_jacobian(tape: QuantumScript, run: Run, rng: np.random.Generator) ->
 
     def run_body(gates: QuantumScript) -> Any:
         if noisy:  # the environment must be dropped as it goes
-            return read_all(gates, MixedState(gates.operations, measured_wires(gates)), rng)
+            return read_all(
+                gates, DensityMatrix().run(gates.operations, measured_wires(gates)), rng
+            )
         return run(gates)
 
     def of_others(part: QuantumScript) -> Table:
@@ -100,14 +102,18 @@ def _frozen(
 
     (body, own), target = states.parts(anchor)
     y = factor(*target)
-    x = root_factor(MixedState(body, system).reduced(system).array) if noisy else factor(body, own)
+    x = (
+        root_factor(DensityMatrix().run(body, system).reduced(system).array)
+        if noisy
+        else factor(body, own)
+    )
     pair = PurifiedPair(x, y)
 
     def run(tape: QuantumScript) -> Any:
         (moved, _), goal = states.parts(tape)
         bra = dagger(factor(*goal))
         if noisy:
-            across = bra @ MixedState(moved, system, twins=body).reduced(system).array @ y
+            across = bra @ DensityMatrix().run(moved, system, twins=body).reduced(system).array @ y
         else:
             across = np.linalg.multi_dot([bra, factor(moved, own), dagger(x), y])
         amplitude = frozen_amplitude(pair, states.layout.accuracy.polynomial, across)

@@ -8,38 +8,19 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
-from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_extra, require_memory, whole_number
+from pl_uhlmann._checks import fraction, require_extra, whole_number
 from pl_uhlmann._internals.devices import generator_of, one_column_observable, runs_under_mpi
 from pl_uhlmann._internals.tensor import truncation_options
 from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
-from pl_uhlmann.closed_forms.density_matrix import require_density
+from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
 from pl_uhlmann.math.mps import ROUNDING, Truncation
 from pl_uhlmann.templates.overlap import all_zero
 
 DEFAULT_BACKEND = "lightning.qubit"
 _FUSE_FROM = 17  # wires; below this a gate costs less than multiplying its matrix
-
-
-def require_vectors(wires: int, count: int) -> None:
-    require_memory(
-        count * COMPLEX_BYTES * 2**wires,
-        f"Simulating {wires} wires",
-        "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that. "
-        'For the fidelity of shallow circuits on a chain, use backend="default.tensor".',
-    )
-
-
-def require_matrices(tape: QuantumScript) -> None:
-    """Some measurements of a state vector make a density matrix."""
-    for measured in tape.measurements:
-        if isinstance(measured, DensityMatrixMP):
-            require_density(len(measured.wires))
-        elif type(measured) in (PurityMP, VnEntropyMP, MutualInfoMP):
-            require_density(len(tape.wires))
 
 
 def defers(tape: QuantumScript, mcm_method: str | None) -> bool:

@@ -15,8 +15,9 @@ from pl_uhlmann.closed_forms.reflections import (
     apply_exchange,
     exact_plane,
 )
-from pl_uhlmann.engines.backend.device import Backend, require_matrices, require_vectors
+from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
+from pl_uhlmann.engines.memory import require_matrices, require_vectors
 from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
 from pl_uhlmann.access.models import Access, Oracle, Sampler
 from pl_uhlmann.circuits.exponentiation import Copy, Density, Exponentiation, SwapTest, repeats_at
@@ -18,13 +19,7 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.phase import PhaseOnZero
 from pl_uhlmann.circuits.purification import Purification, RootEncoding
 from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, inverted, split_params
-from pl_uhlmann.closed_forms.density_matrix import (
-    DensityMatrix,
-    conjugated,
-    from_left,
-    require_density,
-    traced,
-)
+from pl_uhlmann.closed_forms.density_matrix import conjugated, from_left, require_density, traced
 from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
 from pl_uhlmann.closed_forms.long_sequences import apply_root_channel, root_channel
 from pl_uhlmann.closed_forms.partial_swaps import (
@@ -35,10 +30,11 @@ from pl_uhlmann.closed_forms.partial_swaps import (
     pure_exchange,
 )
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
-from pl_uhlmann.closed_forms.superoperators import WIDEST_SUPEROPERATOR, superoperator
+from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.statevector.state import prepare_ket
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, is_traced, like, namespace
+from pl_uhlmann.math.arrays import Array, concrete, dagger, is_traced, like, namespace
 from pl_uhlmann.qsp.phases import solve_phases
+from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.sequence import Exchange, Transform
 
 Needed: TypeAlias = AbstractSet[Hashable]
@@ -146,15 +142,6 @@ def _turns(exchange: Exchange) -> list[tuple[float, float]]:
     ]
 
 
-def _through(channel: Any, block: Array) -> Array:
-    if len(channel.wires) > WIDEST_SUPEROPERATOR:
-        return sum(conjugated(*as_complex(kraus, block)) for kraus in channel.kraus_matrices())
-    matrix, block = as_complex(superoperator(channel), block)
-    xp, size = namespace(matrix, block), block.shape[0]
-    images = matrix @ xp.reshape(xp.swapaxes(block, 1, 2), (size**2, -1))
-    return xp.swapaxes(xp.reshape(images, (size, size, -1)), 1, 2)
-
-
 class DensityRun:
     """Applies routines to one density matrix, dropping each wire after its last use."""
 
@@ -185,7 +172,7 @@ class DensityRun:
                 self.call(step.routine, where, after)
                 continue
             if step.kind is not Reset and not after.isdisjoint(where):
-                self.state.apply_kraus(where, [step.kind.compute_matrix(*step.params)])
+                self.state.conjugate(where, step.kind.compute_matrix(*step.params))
             self.state.discard(where if step.kind is Reset else set(where) - after)
 
     @singledispatchmethod
@@ -199,24 +186,20 @@ class DensityRun:
         if whole is None:
             self.steps(routine.steps, wires, needed)
         else:
-            self.operation(whole)
+            self.state.run([whole], {*needed, *wires})
 
-    def operation(self, op: Any) -> None:
-        """Any gate, channel or state preparation of default.mixed."""
-        wires = op.wires.tolist()
-        if isinstance(op, qml.QubitDensityMatrix):
-            self.state.add(wires, op.data[0])
-        elif isinstance(op, qml.operation.StatePrepBase):
-            if set(wires).isdisjoint(self.state.wires):
-                ket = self.state.cast(qml.math.reshape(op.state_vector(), (-1, 1)))
-                require_density(len(self.state.wires) + len(wires))
-                self.state.add(wires, ket @ dagger(ket))
+    def operations(self, ops: Sequence[Operator], kept: Needed) -> DensityMatrix:
+        """Runs a tape's operations: templates as routines, and the others as they are."""
+        needed, later = [], set(kept)
+        for op in reversed(ops):
+            needed.append(frozenset(later))
+            later.update(op.wires)
+        for op, after in zip(ops, reversed(needed), strict=True):
+            if isinstance(op, Template):
+                self.call(op.routine, op.wires.labels, after)
             else:
-                self.state.apply_kraus(wires, [qml.matrix(op)])
-        elif isinstance(op, qml.operation.Channel):
-            self.state.apply(wires, partial(_through, op))
-        elif wires and not isinstance(op, (qml.Snapshot, qml.Identity, qml.GlobalPhase)):
-            self.state.apply_kraus(wires, [op.matrix()])
+                self.state.run([op], after)
+        return self.state
 
     @_apply.register
     def _copy(self, copy: Copy, wires: Sequence[Hashable], needed: Needed) -> None:
@@ -281,7 +264,7 @@ class DensityRun:
             phase = routine.forward
             self._phase(PhaseOnZero(phase.width, -phase.angle, phase.spare), wires, needed)
         elif (whole := routine.native(wires, False)) is not None:
-            self.operation(whole)
+            self.state.run([whole], {*needed, *wires})
         else:
             self.steps(routine.steps, wires, needed)
 
@@ -300,9 +283,9 @@ class DensityRun:
 
         channel = self.sources.once(routine, sign, closed_form)
         hadamard = qml.H.compute_matrix()
-        self.state.apply_kraus(own[:1], [qml.RZ.compute_matrix(sign * math.pi) @ hadamard])
+        self.state.conjugate(own[:1], qml.RZ.compute_matrix(sign * math.pi) @ hadamard)
         self.state.apply(own, lambda block: apply_root_channel(channel, block))
-        self.state.apply_kraus(own[:1], [hadamard])
+        self.state.conjugate(own[:1], hadamard)
 
     def _reflects(self, exchange: Exchange, wires: Sequence[Hashable]) -> bool:
         """Whether each reflection is about a state that `Sources.evolution` knows."""

@@ -1,11 +1,12 @@
 """A density matrix that holds only the wires in use."""
 
 import copy
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.superoperators import (
@@ -15,91 +16,140 @@ from pl_uhlmann.closed_forms.superoperators import (
 )
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.lowering import gate_matrices, simple_steps
-from pl_uhlmann.engines.statevector.state import apply_transformation, read_ket, require_room
-from pl_uhlmann.math.arrays import Array, dagger, namespace
+from pl_uhlmann.engines.memory import require_room
+from pl_uhlmann.engines.statevector.state import apply_transformation, read_ket
+from pl_uhlmann.math.arrays import Array, as_complex, dagger, like, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.readers.states import read_density
 from pl_uhlmann.measurements.overlap_circuit import BODY
 
 _TRACE = np.array([[1.0, 0, 0, 1]])
+_ROW, _COLUMN = 0, 1
 
 
-def _sides(wires: Sequence[Hashable]) -> list[tuple[Hashable, int]]:
-    return [(wire, side) for side in (0, 1) for wire in wires]
+def _axes(wires: Sequence[Hashable], *sides: int) -> list[tuple[Hashable, int]]:
+    return [(wire, side) for side in sides or (_ROW, _COLUMN) for wire in wires]
 
 
-class MixedState:
-    """The density matrix of the wires `kept`. Every other wire is dropped after its last use.
+def _last_uses(ops: Sequence[Any], kept: Collection[Hashable]) -> list[list[Hashable]]:
+    """For each operation, the wires that can be traced out after it."""
+    last = {wire: k for k, op in enumerate(ops) for wire in op.wires if wire not in kept}
+    return [[wire for wire in op.wires if last.get(wire) == k] for k, op in enumerate(ops)]
 
-    With `twins`, the gates on the right of the matrix are those, and not `ops`.
-    """
 
-    def __init__(
-        self, ops: Sequence[Any], kept: Sequence[Hashable], twins: Sequence[Any] | None = None
-    ) -> None:
-        steps = simple_steps(ops)
-        last = {wire: k for k, op in enumerate(steps) for wire in op.wires if wire not in kept}
-        held: set[Hashable] = set()
-        most = len(kept)
-        for k, op in enumerate(steps):
-            most = max(most, len(held := held.union(op.wires)))
-            held -= {wire for wire in op.wires if last.get(wire) == k}
+def most_wires_held(
+    ops: Sequence[Any], kept: Collection[Hashable], start: Iterable[Hashable] = ()
+) -> int:
+    """The size of the density matrix, if each wire is held from its first use to its last."""
+    held, most = set(start), 0
+    for op, finished in zip(ops, _last_uses(ops, kept), strict=True):
+        most = max(most, len(held := held.union(op.wires)))
+        held.difference_update(finished)
+    return most
+
+
+class DensityMatrix:
+    """Wires that it does not hold are |0⟩. `template` is any array of the framework to use."""
+
+    def __init__(self, template: Array = None) -> None:
+        self.tensor = Tensor(None if template is None else like(np.ones(1), template))
+
+    @property
+    def wires(self) -> list[Hashable]:
+        return [wire for wire, side in self.tensor.labels if side == _ROW]
+
+    def cast(self, array: Array) -> Array:
+        return as_complex(array, like(np.ones(1), self.tensor.array))[0]
+
+    def run(
+        self,
+        ops: Sequence[Operator],
+        kept: Collection[Hashable],
+        twins: Sequence[Operator] | None = None,
+    ) -> Self:
+        """Applies gates and channels, and traces out each wire not `kept` after its last use.
+
+        With `twins`, those act on the right of the matrix, and `ops` only on its left.
+        """
+        steps = simple_steps(ops, self.wires)
+        most = most_wires_held(steps, kept, self.wires)
         require_room(steps, 2 * most, f"A density matrix on {most} wires")
-        self.tensor = Tensor()
         others, left = steps if twins is None else simple_steps(twins), gate_matrices(steps)
         right = left if twins is None else gate_matrices(others)
-        for k, op in enumerate(steps):
+        for k, finished in enumerate(_last_uses(steps, kept)):
             if left[k] is None:
-                self._apply(op, others[k])
+                self._apply_step(steps[k], others[k])
             else:
-                self._conjugate(left[k], right[k], _sides(op.wires))
-            _discard(self.tensor, [wire for wire in op.wires if last.get(wire) == k])
+                self.conjugate(steps[k].wires, left[k], right[k])
+            self.discard(finished)
+        return self
 
-    def _apply(self, op: Any, twin: Any) -> None:
-        sides, apply = _sides(op.wires), self.tensor.apply
-        if isinstance(op, (qml.StatePrep, qml.QubitDensityMatrix)):
-            if isinstance(op, qml.StatePrep):
-                density = read_ket(op) @ dagger(read_ket(twin))
-            else:
-                density = read_density(f"{op.name} in {BODY}", op.data[0])
-            _discard(self.tensor, op.wires)
-            apply(namespace(density).reshape(density, (*density.shape[:-2], -1, 1)), [], sides)
+    def _apply_step(self, op: Any, twin: Any) -> None:
+        axes = _axes(op.wires)
+        if isinstance(op, qml.StatePrep):
+            self.add(op.wires, read_ket(op) @ dagger(read_ket(twin)))
+        elif isinstance(op, qml.QubitDensityMatrix):
+            self.add(op.wires, read_density(f"{op.name} in {BODY}", op.data[0]))
         elif isinstance(op, qml.operation.Channel) and len(op.wires) <= WIDEST_SUPEROPERATOR:
-            apply(superoperator(op), sides, sides)
+            self.tensor.apply(superoperator(op), axes, axes)
         elif isinstance(op, qml.operation.Channel):
             before, total = self.tensor, 0
             for kraus in op.kraus_matrices():
                 self.tensor = copy.copy(before)
-                self._conjugate(kraus, kraus, sides)
+                self.conjugate(op.wires, kraus)
                 total = total + self.tensor.array
             self.tensor.array = total
         elif not isinstance(op, qml.GlobalPhase):
-            apply_transformation(self.tensor, op.routine, sides[: len(op.wires)])
-            apply_transformation(self.tensor, twin.routine, sides[len(op.wires) :], conjugate=True)
+            apply_transformation(self.tensor, op.routine, _axes(op.wires, _ROW))
+            apply_transformation(self.tensor, twin.routine, _axes(op.wires, _COLUMN), True)
 
-    def _conjugate(self, left: Array, right: Array, sides: list[tuple[Hashable, int]]) -> None:
-        if (count := len(sides) // 2) <= 2:
-            self.tensor.apply(conjugation_superoperator(left, right), sides, sides)
+    def conjugate(self, wires: Sequence[Hashable], left: Array, right: Array = None) -> None:
+        """ρ → left · ρ · right†, where `right` is `left` unless it is given."""
+        right = left if right is None else right
+        if len(wires) <= 2:
+            self.tensor.apply(conjugation_superoperator(left, right), _axes(wires), _axes(wires))
         else:
-            self.tensor.apply(left, sides[:count], sides[:count])
-            self.tensor.apply(namespace(right).conj(right), sides[count:], sides[count:])
+            for matrix, side in (left, _ROW), (namespace(right).conj(right), _COLUMN):
+                self.tensor.apply(matrix, _axes(wires, side), _axes(wires, side))
+
+    def apply(
+        self,
+        wires: Sequence[Hashable],
+        channel: Callable[[Array], Array],
+        outputs: Sequence[Hashable] | None = None,
+    ) -> None:
+        """Replaces the block of `wires` by `channel(block)`, which is one of `outputs` if given."""
+        others = [wire for wire in self.wires if wire not in wires]
+        outputs = wires if outputs is None else outputs
+        require_density(len(others) + max(len(wires), len(outputs)))
+        before, after = (
+            _axes([*own, *others], _ROW) + _axes([*others, *own], _COLUMN)
+            for own in (wires, outputs)
+        )
+        entries, size = self.tensor.matrix(before), 2 ** len(wires)
+        block = channel(namespace(entries).reshape(entries, (size, -1, size)))
+        self.tensor = Tensor(namespace(block).reshape(block, (-1,)), after)
+
+    def add(self, wires: Sequence[Hashable], matrix: Array) -> None:
+        """Replaces whatever is on `wires` by this state."""
+        self.discard(wires)
+        require_density(len(self.wires) + len(wires))
+        column = namespace(matrix).reshape(matrix, (*matrix.shape[:-2], -1, 1))
+        self.tensor.apply(column, [], _axes(wires))
+
+    def discard(self, wires: Iterable[Hashable]) -> None:
+        for wire in wires:
+            if (wire, _ROW) in self.tensor.labels:
+                self.tensor.apply(_TRACE, _axes([wire]), [])
+
+    def matrix(self, wires: Sequence[Hashable]) -> Array:
+        """The state of these wires."""
+        require_density(len(wires))
+        part = DensityMatrix()
+        part.tensor = copy.copy(self.tensor)
+        part.discard([wire for wire in self.wires if wire not in wires])
+        entries = part.tensor.matrix(_axes(wires))
+        return namespace(entries).reshape(entries, (*entries.shape[:-2], 2 ** len(wires), -1))
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
-        require_density(len(wires))
-        tensor = copy.copy(self.tensor)
-        _discard(tensor, [wire for wire, side in tensor.labels if side and wire not in wires])
-        entries = tensor.matrix(_sides(wires))
-        shape = (*entries.shape[:-2], 2 ** len(wires), -1)
-        return Reduced(namespace(entries).reshape(entries, shape), False)
-
-    @classmethod
-    def holding(cls, density: Array, wires: Sequence[Hashable]) -> "MixedState":
-        state = cls([], wires)
-        state.tensor.apply(namespace(density).reshape(density, (-1, 1)), [], _sides(wires))
-        return state
-
-
-def _discard(tensor: Tensor, wires: Sequence[Hashable]) -> None:
-    for wire in wires:
-        if (wire, 0) in tensor.labels:
-            tensor.apply(_TRACE, _sides([wire]), [])
+        return Reduced(self.matrix(wires), False)

@@ -5,38 +5,20 @@ from typing import Any
 
 import pennylane as qml
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.matrices import Amplitudes, amplitude_noise
-from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Inverse, Routine, operations, uninverted
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
 from pl_uhlmann.closed_forms.tensor import Tensor
-from pl_uhlmann.engines.backend.device import require_vectors
 from pl_uhlmann.engines.lowering import gate_matrices, simple_steps
+from pl_uhlmann.engines.memory import WORKING_COPIES, require_room, require_vectors
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
-    is_traced,
     namespace,
 )
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.readers.states import read_state
 from pl_uhlmann.measurements.overlap_circuit import BODY
-
-_WORKING_COPIES = 4
-_NEVER_LARGE = 6  # qubits; finding the batch size would take longer than simulating them
-
-
-def require_room(steps: Sequence[Any], qubits: int, what: str) -> None:
-    if qubits <= _NEVER_LARGE:
-        return
-    batch = max((op.batch_size or 1 for op in steps if not is_noise(op)), default=1)
-    stored = 2 * len(steps) * any(is_traced(p) for op in steps for p in op.data)
-    require_memory(
-        (_WORKING_COPIES + stored) * batch * COMPLEX_BYTES * 2**qubits,
-        what + " by backpropagation" * bool(stored),
-        "Use fewer wires, or a smaller batch.",
-    )
 
 
 def read_ket(op: qml.StatePrep) -> Array:
@@ -64,7 +46,7 @@ class PureState:
                 apply_transformation(self.tensor, op.routine, op.wires.labels)
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
-        require_vectors(len({*wires, *self.tensor.labels}), _WORKING_COPIES)
+        require_vectors(len({*wires, *self.tensor.labels}), WORKING_COPIES)
         return Reduced(self.tensor.matrix(wires), True)
 
     @classmethod

@@ -11,7 +11,7 @@ from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.devices.executor import Executor
-from pl_uhlmann.engines.backend.device import require_vectors
+from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.estimation.inputs import device_labels, read_states
