@@ -55,7 +55,7 @@ def exact():
 
 TOO_LARGE = {
     "backprop": on("uhlmann.qubit", wide, exact, diff_method="backprop"),
-    "pure body": on("uhlmann.mixed", wide, exact),
+    "pure body": on("uhlmann.mixed", lambda: (wide(), wide()), exact),
     "noisy body": on(
         "uhlmann.mixed",
         lambda: (wide(20), qml.BitFlip(0.1, 0)),

@@ -11,14 +11,12 @@ from pl_uhlmann._checks import require_extra
 from pl_uhlmann._report import progress_bar
 from pl_uhlmann.engines.seeding import mpi_world
 
-Task: TypeAlias = Callable[[list[Any], Any], list[Any]]
+Job: TypeAlias = Callable[[list[Any], Any], list[Any]]
 
 
 @contextlib.contextmanager
-def spreader(
-    executor: Any, progress: bool
-) -> Iterator[Callable[[Task, list[Any], Any], list[Any]]]:
-    """Gives `spread(task, items, shared)`, where `task(some_items, shared)` returns a list."""
+def spreader(executor: Any, progress: bool) -> Iterator[Callable[[Job, list[Any], Any], list[Any]]]:
+    """Gives `spread(job, items, shared)`, where `job(some_items, shared)` returns a list."""
     name = executor if isinstance(executor, str) else type(executor).__name__
     with contextlib.ExitStack() as stack:
         if name in ("mpi4py_comm", "MPICommExec"):
@@ -42,24 +40,24 @@ def spreader(
 
 
 def _in_waves(
-    mapper: Any, workers: int, waves: int, progress: bool, task: Task, items: list[Any], shared: Any
+    mapper: Any, workers: int, waves: int, progress: bool, job: Job, items: list[Any], shared: Any
 ) -> list[Any]:
     parts = min(len(items), workers * waves)
     results: list[Any] = [None] * len(items)
-    with progress_bar(progress, task.__name__.strip("_"), total=len(items)) as bar:
+    with progress_bar(progress, job.__name__.strip("_"), total=len(items)) as bar:
         for start in range(0, parts, workers):
             offsets = range(start, min(parts, start + workers))
-            done = mapper(task, [items[k::parts] for k in offsets], [shared] * len(offsets))
+            done = mapper(job, [items[k::parts] for k in offsets], [shared] * len(offsets))
             for k, part in zip(offsets, done, strict=True):
                 results[k::parts] = part
                 bar.update(len(part))
     return results
 
 
-def _over_ranks(world: Any, task: Task, items: list[Any], shared: Any) -> list[Any]:
+def _over_ranks(world: Any, job: Job, items: list[Any], shared: Any) -> list[Any]:
     """Every process makes this same call, does its share, and gets the whole result."""
     try:
-        own: Any = task(items[world.rank :: world.size], shared)
+        own: Any = job(items[world.rank :: world.size], shared)
     except Exception as error:  # or the others would wait for ever
         own = error
     results: list[Any] = [None] * len(items)

@@ -13,9 +13,9 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import operations
-from pl_uhlmann.engines.density.state import DensityMatrix
+from pl_uhlmann.engines.density.engine import DensityEngine
 from pl_uhlmann.engines.lowering import defer_as_channels
-from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.math.arrays import Array, as_complex, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
@@ -131,12 +131,17 @@ def _block(state: Callable[[Array], Reduced], point: Array) -> Array:
 
 
 def _simulated(tape: QuantumScript, system: Labels) -> Reduced:
-    ops = tape.operations
+    ops, wires = tape.operations, tape.wires.labels
     if any(map(is_noise, ops)):
-        if len(tape.wires) > _DENSITY_UP_TO:
-            body, wires = recorded_body(ops, tape.wires)
+        ops = defer_as_channels(tape).operations
+        if len(wires) > _DENSITY_UP_TO:
+            body, own = recorded_body(tape.operations, wires)
             if body.size < 2 * len(wires):  # a little noise on many wires is cheaper purified
-                wires += further_wires(wires, body.size - len(wires), None, None)
-                return PureState(operations(body, wires, native=True, first=True)).reduced(system)
-        return DensityMatrix().run(defer_as_channels(tape).operations, system).reduced(system)
-    return PureState(ops).reduced(system)
+                wires = own + further_wires(own, body.size - len(own), None, None)
+                ops = operations(body, wires, native=True, first=True)
+    preparation = Preparation(ops, wires, system)
+    return (
+        DensityEngine(Task([preparation], "backprop"), Context())
+        .prepare(preparation)
+        .reduced(system)
+    )

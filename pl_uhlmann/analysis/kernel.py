@@ -1,28 +1,37 @@
 """All the fidelities between two lists of states, for kernel methods."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
+from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.access.states import comparable, read_preparation, refuse_batches
 from pl_uhlmann.analysis.broadcasting import stacked_circuits
 from pl_uhlmann.analysis.executors import spreader
-from pl_uhlmann.analysis.mps_kernel import mps_rows, traced_mps_rows
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
-from pl_uhlmann.closed_forms.circuit_value import circuit_value
+from pl_uhlmann.devices.qubit import UhlmannQubit
 from pl_uhlmann.engines.backend.device import Backend
-from pl_uhlmann.engines.measuring import reduced_state
-from pl_uhlmann.engines.select import OWN_UP_TO
-from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
-from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair, Reduced
-from pl_uhlmann.math.mps import Truncation
+from pl_uhlmann.engines.base import Engine, PreparedState
+from pl_uhlmann.engines.dense import DenseEngine, DensePair, GivenArray
+from pl_uhlmann.engines.select import select_engine
+from pl_uhlmann.engines.statevector.engine import OWN_UP_TO
+from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace
+from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.math.mps import Truncation, warn_of_truncation
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.readers.mps import is_mps
+from pl_uhlmann.measurements.process import Comparison, FidelityMP
+from pl_uhlmann.measurements.results import rebuild_tape, tabulate_results
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.registers import Labels, read_parties
 from pl_uhlmann.typing import DeviceLike, WiresLike
 
@@ -73,66 +82,51 @@ def fidelity_matrix(
             raise ValueError(f"{name} must be a list of at least one state, got {items!r}.")
     count = sum(map(len, lists.values()))
     named = {f"{name}[{k}]": items[k] for name, items in lists.items() for k in range(len(items))}
-    simulator = Backend(backend, np.random.default_rng())
+    context = _context_for(backend, all(map(is_mps, named.values())))
+    simulator, width = cast(Backend, context.backend), len(system + purifying)
     if simulator.world is not None and executor is not None:
         raise ValueError(
             "backend runs under MPI, so all processes must simulate each state together, and "
             "executor would give them different ones. Use one or the other."
         )
-    width, limits = len(system + purifying), simulator.truncation
-    if limits is None and not simulator.chosen and all(map(is_mps, named.values())):
-        limits = Truncation()
-    if limits is None:
+    dense = context.truncation is None
+    if dense:
         require_memory(
             5 * COMPLEX_BYTES * count * 2**width,
             f"Holding {count} states on {width} wires",
             "Compute the matrix in blocks, with others=. For shallow circuits on a chain, use "
             'backend="default.tensor".',
         )
-    here = executor is None and limits is None and not simulator.chosen and width <= OWN_UP_TO
+    here = dense and executor is None and not simulator.chosen and width <= OWN_UP_TO
     groups = _read_groups(dict(zip(named, comparable(named), strict=True)), system, purifying, here)
-    traced = any(map(is_traced, split_params(tuple(routine for _, routine in groups))[0]))
-
-    first = None if others is None else len(states)
-    with spreader(None if traced else executor, progress) as spread:
-        if limits is None:
-            stack, factors = _stack(groups, system, purifying, traced or here, spread, backend)
-            rows = spread(_rows, list(range(len(states))), (stack, factors, first, accuracy))
-        else:
-            routines, parties = [routine for _, routine in groups], (system, purifying)
-            pairs = [[(j, k) for k in range(first or j, count)] for j in range(len(states))]
-            if traced:
-                rows = traced_mps_rows(routines, pairs, parties, accuracy, backend)
+    routines = [routine for _, routine in groups]
+    traced = any(map(is_traced, split_params(tuple(routines))[0]))
+    # Each row starts at the first of `others`, or without them at the diagonal.
+    starts = [(row, row if others is None else len(states)) for row in range(len(states))]
+    if traced and not dense:
+        rows = _rows_on_device(routines, starts, system, purifying, accuracy, backend)
+    else:
+        sites = list(map(context.sites(system + purifying).__getitem__, system + purifying))
+        routines = routines if traced else list(map(without_gradient, routines))
+        preparations = [Preparation.of_routine(r, len(system), sites) for r in routines]
+        task = Task(preparations, "backprop" if traced or here else None)
+        kind = type(select_engine(task, context))
+        recipe = _Recipe(kind, replace(task, preparations=preparations[:1]), backend, not dense)
+        with spreader(None if traced else executor, progress) as spread:
+            prepared = spread(_prepare, preparations, recipe)
+            if issubclass(kind, DenseEngine):
+                stack = _stack(prepared, [k for keys, _ in groups for k in keys])
+                rows = spread(_stacked_rows, starts, (stack, accuracy))
             else:
-                routines = list(map(without_gradient, routines))
-                rows = mps_rows(routines, pairs, parties, accuracy, limits, spread)
+                found = spread(_rows, starts, (recipe, prepared, accuracy))
+                warn_of_truncation(max(row[:, 1].max() for row in found))
+                rows = [row[:, 0] for row in found]
     xp = namespace(*rows)
     if others is not None:
         return xp.stack(rows)
     places = np.zeros((count, count), dtype=int)
     places[np.triu_indices(count)] = np.arange(count * (count + 1) // 2)
     return xp.concatenate(rows)[np.maximum(places, places.T)]
-
-
-def _stack(
-    groups: list[tuple[list[int], Routine]],
-    system: Labels,
-    purifying: Labels,
-    here: bool,
-    spread: Any,
-    backend: Any,
-) -> tuple[Array, bool]:
-    """The reduced states in order, and whether they are factors."""
-    if here:
-        reduced = [reduced_state(routine, len(system)) for _, routine in groups]
-    else:
-        kets = spread(_prepare, [without_gradient(routine) for _, routine in groups], backend)
-        reduced = [Reduced(ket.reshape(2 ** len(system), -1), True) for ket in kets]
-    factors = all(state.is_factor for state in reduced)
-    arrays = [padded(s.array, 2 ** len(purifying)) if factors else s.density for s in reduced]
-    xp = namespace(*arrays)
-    stack = xp.concatenate([xp.reshape(a, (-1, *a.shape[-2:])) for a in as_complex(*arrays)])
-    return stack[np.argsort([k for keys, _ in groups for k in keys])], factors
 
 
 def _read_groups(
@@ -156,14 +150,87 @@ def _read_groups(
     return groups
 
 
-def _prepare(routines: list[Routine], backend: Any) -> list[np.ndarray]:
+def _context_for(backend: DeviceLike, all_mps: bool) -> Context:
+    """States that are all MPS stay so, unless the user chose another backend."""
     simulator = Backend(backend, np.random.default_rng())
-    return list(map(simulator.prepare_ket, routines))
+    default = Truncation() if all_mps and not simulator.chosen else None
+    return Context(backend=simulator, truncation=simulator.truncation or default)
 
 
-def _rows(indices: list[int], shared: tuple[Array, bool, int | None, Accuracy]) -> list[Array]:
-    """Whole rows from the column `first` on, or without it from the diagonal on."""
-    stack, factors, first, accuracy = shared
-    kind = PurifiedPair if factors else DensityPair
-    pairs = (kind(stack[k : k + 1], stack[k if first is None else first :]) for k in indices)
-    return [circuit_value(pair, accuracy) for pair in pairs]
+@dataclass(frozen=True)
+class _Recipe:
+    """What a worker makes its own engine from, since a backend cannot be shared."""
+
+    kind: type[Engine]
+    task: Task
+    backend: DeviceLike
+    all_mps: bool
+
+    def engine(self) -> Engine:
+        return self.kind(self.task, _context_for(self.backend, self.all_mps))
+
+
+def _prepare(preparations: list[Preparation], recipe: _Recipe) -> list[PreparedState]:
+    engine = recipe.engine()
+    return [engine.prepare(preparation).detached() for preparation in preparations]
+
+
+def _rows(
+    starts: list[tuple[int, int]], shared: tuple[_Recipe, list[PreparedState], Accuracy]
+) -> list[np.ndarray]:
+    """Pair by pair. Each entry stands beside its error bound, since a worker cannot warn."""
+    recipe, states, accuracy = shared
+    engine = recipe.engine()
+
+    def entry(rho: PreparedState, sigma: PreparedState) -> tuple[float, float]:
+        pair = engine.compare(rho, sigma, engine.task.preparations[0].kept)
+        return pair.value(accuracy), pair.error_bound
+
+    return [np.array([entry(states[row], sigma) for sigma in states[k:]]) for row, k in starts]
+
+
+def _stack(states: list[GivenArray], places: list[int]) -> Reduced:
+    """Dense states as one batch, in the order of their `places`."""
+    reduced = [given.state for given in states]
+    factors = all(state.is_factor for state in reduced)
+    columns = max(state.array.shape[-1] for state in reduced)
+    arrays = [padded(s.array, columns) if factors else s.density for s in reduced]
+    xp = namespace(*arrays)
+    stack = xp.concatenate([xp.reshape(a, (-1, *a.shape[-2:])) for a in as_complex(*arrays)])
+    return Reduced(stack[np.argsort(places)], factors)
+
+
+def _stacked_rows(starts: list[tuple[int, int]], shared: tuple[Reduced, Accuracy]) -> list[Array]:
+    """A whole row at a time, by broadcasting."""
+    (stack, factors), accuracy = shared
+    pairs = (
+        DensePair(Reduced(stack[row : row + 1], factors), Reduced(stack[k:], factors))
+        for row, k in starts
+    )
+    return [pair.value(accuracy) for pair in pairs]
+
+
+@qml.QueuingManager.stop_recording()
+def _rows_on_device(
+    routines: list[Routine],
+    starts: list[tuple[int, int]],
+    system: Labels,
+    purifying: Labels,
+    accuracy: Accuracy,
+    backend: DeviceLike,
+) -> list[Array]:
+    """One tape for each row, so that the device's adjoint method gives the derivatives."""
+    wires = system + purifying
+    measured = [
+        FidelityMP.of(Comparison((Oracle(routine, len(wires)),), len(system), accuracy), wires)
+        for routine in routines
+    ]
+    tapes = [
+        rebuild_tape(QuantumScript([Subcircuit(routines[row], wires)], measured[k:]))
+        for row, k in starts
+    ]
+    results = qml.execute(tapes, UhlmannQubit(wires, backend=backend), diff_method="adjoint")
+    rows = [tabulate_results(tape, result)[0] for tape, result in zip(tapes, results, strict=True)]
+    entries = as_real(*(entry for row in rows for entry in row))
+    whole, ends = namespace(*entries).stack(entries), np.cumsum(list(map(len, rows))).tolist()
+    return [whole[end - len(row) : end] for end, row in zip(ends, rows, strict=True)]

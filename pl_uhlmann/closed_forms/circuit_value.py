@@ -10,7 +10,6 @@ from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
     concrete,
-    dagger,
     like,
     namespace,
     squared_modulus,
@@ -43,7 +42,7 @@ def spectrum_value(values: np.ndarray, accuracy: Accuracy) -> np.float64:
 
 
 def spectrum_weights(values: np.ndarray, accuracy: Accuracy) -> np.ndarray:
-    """Its derivative in each singular value, as `overlap_cotangents` takes them."""
+    """Its derivative in each singular value, from which a cotangent is made."""
     if (polynomial := accuracy.polynomial) is None:
         return 2 * values.sum() * np.sign(values)
     phases = polynomial.phases()
@@ -61,19 +60,6 @@ def response(polynomial: SignPolynomial, values: Array) -> Array:
     orders = xp.real(like(2 * np.arange(len(series)) + 1, values))
     sines = xp.sin(xp.arcsin(xp.clip(values, 0, 1))[..., None] * orders)
     return as_complex(sines)[0] @ like(series * (-1) ** np.arange(len(series)), values)
-
-
-def frozen_amplitude(
-    anchor: PurifiedPair, polynomial: SignPolynomial | None, across: Array
-) -> Array:
-    """The amplitude when both states have moved, and the transformation is still the anchor's.
-
-    With the factors X and Y moved to X′ and Y′, `across` is Y′† X′ X† Y.
-    """
-    _, values, right = anchor.svd
-    weights = np.sign(values) if polynomial is None else response(polynomial, values)
-    weights = weights / np.where(values > 0, values, np.inf)
-    return np.sum(weights * np.diagonal(dagger(right) @ across @ right))
 
 
 @lru_cache(maxsize=32)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.factors import Svd, unit_svd
+from pl_uhlmann.math.factors import unit_svd
 from pl_uhlmann.math.purifications import overlap_matrix
 
 Response: TypeAlias = Callable[[np.ndarray], np.ndarray]
@@ -57,20 +57,6 @@ def overlap_derivatives(values: np.ndarray, response: np.ndarray, slope: np.ndar
     """The derivative of |Σ s P(s)|² in each singular value, given P and P′ there."""
     amplitude = np.sum(values * response, axis=-1, keepdims=True)
     return 2 * (amplitude.conj() * (response + values * slope)).real
-
-
-def overlap_cotangents(
-    rho: np.ndarray, sigma: np.ndarray, svd: Svd, weights: np.ndarray
-) -> tuple[Callable[[], np.ndarray], Callable[[], np.ndarray]]:
-    """For each state, a maker of the λ with Re⟨λ|dψ⟩ = Re Σ conj(w_k) ⟨l_k| d(ρ†σ) |r_k⟩.
-
-    Weights that depend on the singular value alone make this independent of the basis chosen.
-    """
-    left, _, right = svd
-    return (
-        lambda: sigma @ (right * weights.conj()) @ dagger(left),
-        lambda: rho @ (left * weights) @ dagger(right),
-    )
 
 
 def phase_estimation_distribution(amplitude: float, bits: int) -> np.ndarray:

@@ -4,17 +4,19 @@ from dataclasses import replace
 from typing import Any
 
 from pennylane.devices import ExecutionConfig
+from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import Transform
 
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import after
 from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
+from pl_uhlmann.math.arrays import is_traced, is_traced_twice
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import is_sealed
 from pl_uhlmann.measurements.process import fidelities
 from pl_uhlmann.measurements.routing import refuse_device_noise
-from pl_uhlmann.templates.sequence import Transform
 
 _EXACT = ("best", "backprop", "adjoint", "device", "parameter-shift")
 
@@ -62,3 +64,11 @@ def safe_for_fidelities(
         refuse_device_noise(device)
     first = split_batches + constant_observables + scalars_only if differences else expand_fidelity
     return replace(config, gradient_method=after(first, method))
+
+
+def needs_backpropagation(tape: QuantumScript) -> bool:
+    """Whether a derivative is being taken that the adjoint method cannot give."""
+    data = tape.data
+    states = any(isinstance(m, StateMP) for m in tape.measurements) and any(map(is_traced, data))
+    forwards = (is_traced(p) and not getattr(p, "requires_grad", True) for p in data)  # in torch
+    return states or any(forwards) or any(map(is_traced_twice, data))

@@ -46,7 +46,7 @@ class Executor:
 
     @property
     def holds_mps(self) -> bool:
-        return getattr(self._given, "_chains", None) is not None
+        return getattr(getattr(self._given, "_context", None), "truncation", None) is not None
 
     def fence(self, wires: Sequence[Hashable]) -> list[Any]:
         return fence(self._device(qml.wires.Wires(wires)), wires)

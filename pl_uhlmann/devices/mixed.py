@@ -20,7 +20,6 @@ from pl_uhlmann._internals.devices import (
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.exponentiation import repeats_at
-from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_distribution
 from pl_uhlmann.devices.configuration import (
@@ -30,21 +29,21 @@ from pl_uhlmann.devices.configuration import (
     safe_for_fidelities,
 )
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
-from pl_uhlmann.engines.density.routines import DensityRun, Sources
-from pl_uhlmann.engines.density.state import DensityMatrix
-from pl_uhlmann.engines.estimator_circuits import measurements_on, read_out, readout_wires
+from pl_uhlmann.engines.dense import measure_density, measurements_on
+from pl_uhlmann.engines.density.engine import has_long_templates, run_routines, sources_for
+from pl_uhlmann.engines.estimator_circuits import read_out, readout_wires
 from pl_uhlmann.engines.lowering import defer_as_channels
-from pl_uhlmann.engines.measuring import measure_density, measured_wires, read_all
-from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.engines.measuring import run_tape
+from pl_uhlmann.engines.task import Context
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.one_sided import one_sided
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
-from pl_uhlmann.math.arrays import as_complex, namespace
+from pl_uhlmann.math.arrays import namespace
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape, wrap_tape
-from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
+from pl_uhlmann.templates.base import Subcircuit, Template
 
 
 @simulator_tracking
@@ -70,7 +69,11 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._purified: dict[Any, np.ndarray] = {}
+        self._caches = Context().caches
+
+    @property
+    def _context(self) -> Context:
+        return Context(shot_generator(self), wires=self.wires, caches=self._caches)
 
     @property
     def name(self) -> str:
@@ -119,7 +122,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         self, circuits: Any, execution_config: ExecutionConfig | None = None
     ) -> Any:
         run = partial(self._run, interface=None)
-        return tuple(sampled_jacobian(tape, run, shot_generator(self)) for tape in circuits)
+        return tuple(sampled_jacobian(tape, self._context, run) for tape in circuits)
 
     def _run_fidelities(self, tape: QuantumScript, interface: Any) -> Any:
         if active_debugger(self):
@@ -134,15 +137,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         if any(m.layout.sampled for m in fidelities(tape)):
             tapes, combine = self._by_circuits(tape)
             return combine([self._run(part, interface) for part in tapes])
-        wires = measured_wires(tape)
-        state: PureState | DensityMatrix
-        if _has_long_templates(tape):
-            state = self._density(tape, wires)
-        elif any(map(is_noise, tape.operations)):
-            state = DensityMatrix().run(tape.operations, wires)
-        else:
-            state = PureState(tape.operations)
-        return read_all(tape, state, shot_generator(self))
+        return run_tape(tape, self._context)
 
     @qml.QueuingManager.stop_recording()
     def _by_circuits(self, tape: QuantumScript) -> Batch:
@@ -156,14 +151,6 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
             tapes.append(QuantumScript(ops, [measurement], tape.shots))
         return gather_results(tapes, [(k, 0) for k in range(len(tapes))])
 
-    def _sources(self, tape: QuantumScript) -> Sources:
-        xp = namespace(*(p for op in tape.operations for p in op.data))
-        return Sources(as_complex(xp.ones(1))[0], self._purified)
-
-    def _density(self, tape: QuantumScript, measured: list[Any]) -> DensityMatrix:
-        require_density(len(measured))
-        return DensityRun(self._sources(tape)).operations(tape.operations, set(measured))
-
     def _run(self, tape: QuantumScript, interface: Any) -> Any:
         if fidelities(tape):
             return one_sided(tape, partial(self._run_fidelities, interface=interface))
@@ -175,8 +162,8 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
             raise qml.exceptions.DeviceError(
                 "uhlmann.mixed takes no snapshots beside templates. End a circuit there instead."
             )
-        tape = tape.map_to_standard_wires()
-        sources = self._sources(tape)
+        tape, context = tape.map_to_standard_wires(), Context(caches=self._caches)
+        sources = sources_for(tape.operations, context)
         plain = namespace(sources.template) is np and self.readout_err is None
         if (readout := readout_wires(tape)) and plain:
             step = tape[0].routine.step
@@ -191,7 +178,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         measured = sorted({w for m in tape.measurements for w in m.wires or tape.wires})
         return measure_density(
             measurements_on(tape, measured),
-            self._density(tape, measured).matrix(measured),
+            run_routines(tape.operations, tuple(measured), context).matrix(measured),
             **options,
         )
 
@@ -230,12 +217,6 @@ def _supported_parts(op: Any) -> list[Any]:
     return [part for inner in simpler for part in _supported_parts(inner)]
 
 
-def _has_long_templates(tape: QuantumScript) -> bool:
-    """Whether any is more than a user's own gates, and so worth its closed form."""
-    plans = [plan_of(op) for op in tape.operations if isinstance(op, Template)]
-    return any(plan.takes_copies or not plan.inline for plan in plans)
-
-
 @qml.transform
 def _fidelities_or_stock(tape: QuantumScript, device: UhlmannMixed, config: Any) -> Batch:
     """The preprocessing of default.mixed, less what it would refuse or spoil."""
@@ -261,7 +242,9 @@ def _unbatch_templates(tape: QuantumScript) -> Batch:
     if not fidelities(tape):
         return split_batches(tape) if _has_templates(tape) else wrap_tape(tape)
     circuits = any(m.layout.sampled for m in fidelities(tape))
-    return split_batches(tape) if circuits or _has_long_templates(tape) else wrap_tape(tape)
+    return (
+        split_batches(tape) if circuits or has_long_templates(tape.operations) else wrap_tape(tape)
+    )
 
 
 @qml.transform

@@ -15,43 +15,34 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals.devices import NotCompilable
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.record import described, is_noise
-from pl_uhlmann.circuits.routine import Call, Routine
-from pl_uhlmann.closed_forms.reflections import phase_estimation_distribution
+from pl_uhlmann.circuits.routine import Call
 from pl_uhlmann.devices.configuration import (
     differentiates,
     holds_fidelity,
+    needs_backpropagation,
     own_gradient,
     safe_for_fidelities,
 )
-from pl_uhlmann.devices.mps_runs import MPSRuns, require_short, runs_as_mps
 from pl_uhlmann.devices.preprocess import angles_only, constant_observables, open_fidelities
 from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
-from pl_uhlmann.engines.backend.transformations import (
-    Spectrum,
-    SplitRun,
-    spectrum,
+from pl_uhlmann.engines.estimator_circuits import (
+    estimator_result,
 )
-from pl_uhlmann.engines.estimator_circuits import lone_routine, read_out, readout_wires
-from pl_uhlmann.engines.lowering import is_transform, simple_steps
-from pl_uhlmann.engines.measuring import frequencies, read_all
+from pl_uhlmann.engines.lowering import runs_in_framework
+from pl_uhlmann.engines.measuring import run_tape
+from pl_uhlmann.engines.mps.engine import VECTOR_UP_TO
 from pl_uhlmann.engines.seeding import generator
-from pl_uhlmann.engines.select import is_small, needs_backpropagation, runs_in_framework
-from pl_uhlmann.engines.statevector.state import PureState
-from pl_uhlmann.gradients.adjoint import LastStates, adjoint_jacobian
+from pl_uhlmann.engines.select import select_engine
+from pl_uhlmann.engines.task import Context, Task
+from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
-from pl_uhlmann.gradients.jacobians import by_measurement, stack_jacobian
-from pl_uhlmann.gradients.on_backend import general_jacobian
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY, spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import unwrap_single
-from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.overlap import Overlap, is_all_zero
-from pl_uhlmann.templates.real_block import RealBlock
-from pl_uhlmann.templates.registers import Labels
-from pl_uhlmann.templates.sequence import Exchange, Staged
+from pl_uhlmann.templates.sequence import Staged
 from pl_uhlmann.typing import Seed, WiresLike
 
 _OWN_METHODS = ("best", "backprop", "adjoint", "device")
@@ -99,9 +90,7 @@ class UhlmannQubit(NotCompilable, Device):
         self._backend = Backend(
             backend, self._rng, not drawn and seed is not None, **backend_options
         )
-        self._last = LastStates()
-        limits = self._backend.truncation
-        self._mps = None if limits is None else MPSRuns(limits, self.wires, self._rng)
+        self._context = Context(self._rng, self._backend, self._backend.truncation, self.wires)
 
     @property
     def name(self) -> str:
@@ -110,7 +99,7 @@ class UhlmannQubit(NotCompilable, Device):
     @property
     def truncation_bound(self) -> float:
         """The most that truncating matrix product states changed any F of the latest execution."""
-        return 0.0 if self._mps is None else self._mps.bound
+        return self._context.error_bound
 
     def measures_fidelity(self, measurement: FidelityMP) -> bool:
         """Whether `fidelity` may leave the body on the tape. Copies need the circuit."""
@@ -154,12 +143,14 @@ class UhlmannQubit(NotCompilable, Device):
             can_reverse = not higher and not any(map(qml.math.requires_grad, observed))
         if asked in ("backprop", "adjoint"):
             return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
-        if can_backpropagate and (higher or self._prefers_itself(tape)):
+        if can_backpropagate and (
+            higher or needs_backpropagation(tape) or self._prefers_backprop(tape)
+        ):
             return "backprop"
         return "adjoint" if can_reverse else None
 
-    def _prefers_itself(self, tape: QuantumScript) -> bool:
-        return needs_backpropagation(tape) or (not self._backend.chosen and is_small(tape))
+    def _prefers_backprop(self, tape: QuantumScript) -> bool:
+        return select_engine(Task.of(tape, self._context, "best"), self._context).backpropagates
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
@@ -177,80 +168,25 @@ class UhlmannQubit(NotCompilable, Device):
         config = execution_config or ExecutionConfig()
         for tape in circuits:
             _refuse_mixed_states(tape)
-        if self._mps is not None:
-            self._mps.bound = 0.0
+        self._context.error_bound = 0.0
         if config.gradient_method == "backprop":
-            return tuple(map(self._run_in_framework, circuits))
+            run = partial(run_tape, context=self._context, method="backprop")
+            return tuple(run(_with_explicit_wires(tape)) for tape in circuits)
         mcm = config.mcm_config
         options = {"mcm_method": mcm.mcm_method, "postselect_mode": mcm.postselect_mode}
         return tuple(self._run(tape, **options) for tape in circuits)
 
-    def _run_in_framework(self, tape: QuantumScript) -> Any:
-        return read_all(_with_explicit_wires(tape), PureState(tape.operations), self._rng)
-
     def _run(self, tape: QuantumScript, **options: Any) -> Any:
-        if _is_real_block(tape):
-            probability = self._probability(tape[0].routine, tape[0].wires.labels)
-            return unwrap_single(frequencies(probability, tape.shots, self._rng))
-        if _is_amplified(tape):
-            return self._frequency(tape)
-        if (readout := readout_wires(tape)) and not lone_routine(tape).takes_copies:
-            amplitude = self._amplitude(tape[0].routine.step, tape[0].wires.labels[len(readout) :])
-            return read_out(
-                tape, readout, phase_estimation_distribution(amplitude, len(readout)), self._rng
-            )
-        if self._mps is not None and runs_as_mps(tape):
-            return self._mps.result(_with_explicit_wires(tape))
-        if fidelities(tape):
-            return self._run_fidelities(tape)
+        """An estimator's circuit has a formula. Any other tape goes to `select_engine`."""
+        if (result := estimator_result(tape, self._context)) is not None:
+            return result
         deferred = defers(tape, options.get("mcm_method"))
         if deferred and any(getattr(op, "copies", 0) for op in tape.operations):
             raise qml.exceptions.DeviceError(
                 'This circuit consumes copies, so run it on qml.device("uhlmann.mixed"). A few '
                 'copies also run here with shots, or with mcm_method="tree-traversal".'
             )
-        return SplitRun(self._backend, _with_explicit_wires(tape)).result(**options)
-
-    def _run_fidelities(self, tape: QuantumScript) -> Any:
-        transforms = any(map(is_transform, tape.operations))
-        if self._prefers_itself(tape) and not transforms:
-            return self._run_in_framework(tape)
-
-        def prepare(routine: Routine, rows: int) -> np.ndarray:
-            targets.append(self._backend.prepare_ket(routine))
-            return targets[-1].reshape(2**rows, -1)
-
-        targets: list[np.ndarray] = []
-        body = tape if transforms else tape.copy(operations=simple_steps(tape.operations))
-        state = PureState.holding(*SplitRun(self._backend, body).final_state())
-        result = read_all(tape, state, self._rng, prepare)
-        if not self._backend.chosen and not tape.shots:
-            self._last.keep(tape, state, targets)
-        return result
-
-    def _spectrum(self, exchange: Exchange, wires: Labels) -> Spectrum:
-        if self._mps is None:
-            return spectrum(self._backend, exchange)
-        return self._mps.spectrum(exchange, wires)
-
-    def _amplitude(self, step: TwoReflections, wires: Labels) -> float:
-        """|⟨target|source⟩|, which for an overlap circuit is |Σ s P(s)|."""
-        source, target = step.source.preparation, step.target.preparation
-        if not (isinstance(source, Overlap) and step.targets_zero):
-            return min(1.0, abs(np.vdot(*map(self._backend.prepare_ket, (target, source)))))
-        exchange = source.transform.exchange
-        values, _ = self._spectrum(exchange, wires)
-        return min(1.0, abs(values @ exchange.response(values)))
-
-    def _probability(self, block: RealBlock, wires: Labels) -> float:
-        values, weights = self._spectrum(block.exchange, wires)
-        return float(weights @ block.exchange.response(values).real ** 2)
-
-    def _frequency(self, tape: QuantumScript) -> Any:
-        routine = tape[0].routine
-        angle = np.arcsin(self._amplitude(routine.step, tape[0].wires.labels))
-        probability = np.sin((2 * routine.rounds + 1) * angle) ** 2
-        return unwrap_single(frequencies(probability, tape.shots, self._rng))
+        return run_tape(_with_explicit_wires(tape), self._context, **options)
 
     def compute_derivatives(
         self, circuits: Any, execution_config: ExecutionConfig | None = None
@@ -258,6 +194,7 @@ class UhlmannQubit(NotCompilable, Device):
         return tuple(map(self._jacobian, circuits))
 
     def _jacobian(self, tape: QuantumScript) -> Any:
+        """Parameter shifts with shots, and else the adjoint method. Backprop never comes here."""
         if not tape.trainable_params:
             return unwrap_single([()] * len(tape.measurements))
         if any(isinstance(m, StateMP) for m in tape.measurements):
@@ -265,23 +202,14 @@ class UhlmannQubit(NotCompilable, Device):
                 "uhlmann.qubit does not differentiate states or density matrices by the adjoint "
                 'method. Measure an observable, or use diff_method="backprop".'
             )
-        if self._mps is not None and runs_as_mps(tape):
-            if not tape.shots:
-                return self._mps.jacobian(_with_explicit_wires(tape))
-            require_short(tape)
-        if tape.shots:
-            return sampled_jacobian(tape, self._run, self._rng)
-
-        def general(part: QuantumScript) -> Any:
-            return general_jacobian(self._backend, _with_explicit_wires(part), self._run)
-
-        if not fidelities(tape):
-            return general(tape)
-        return by_measurement(
-            tape,
-            partial(adjoint_jacobian, self._backend, self._last),
-            lambda part: stack_jacobian(part, general(part)),
-        )
+        if not tape.shots:
+            return adjoint_jacobian(_with_explicit_wires(tape), self._context, self._run)
+        if self._context.truncation is not None and len(tape.wires) > VECTOR_UP_TO:
+            raise qml.exceptions.DeviceError(
+                f"A gradient from shots needs state vectors, and this chain has {len(tape.wires)} "
+                f"wires. The MPS backend takes one on up to {VECTOR_UP_TO}. Use shots=None."
+            )
+        return sampled_jacobian(tape, self._context, self._run)
 
 
 def _refuse_mixed_states(tape: QuantumScript) -> None:
@@ -294,30 +222,6 @@ def _refuse_mixed_states(tape: QuantumScript) -> None:
         )
     if any(m.layout.sampled for m in fidelities(tape)):
         raise ValueError('target is given as copies. Use qml.device("uhlmann.mixed").')
-
-
-def _is_amplified(tape: QuantumScript) -> bool:
-    """Whether the tape is an estimator's amplified overlap circuit, and its usual measurement."""
-    routine = lone_routine(tape)
-    return (
-        isinstance(routine, Amplified)
-        and routine.step.targets_zero
-        and not routine.takes_copies
-        and _asks_for_zeros(tape, range(routine.step.target.width))
-    )
-
-
-def _is_real_block(tape: QuantumScript) -> bool:
-    """Whether the tape is a trial of `find_degree`, and its usual measurement."""
-    routine = lone_routine(tape)
-    return isinstance(routine, RealBlock) and _asks_for_zeros(tape, routine.flags)
-
-
-def _asks_for_zeros(tape: QuantumScript, places: range) -> bool:
-    """Whether it measures only the probability of 0 on all these wires of its first operation."""
-    measured, *others = tape.measurements
-    watched = tape[0].wires.subset(places).toset()
-    return not others and is_all_zero(measured) and measured.wires.toset() == watched
 
 
 def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:

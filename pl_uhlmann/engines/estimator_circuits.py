@@ -1,4 +1,8 @@
-"""Measurement results from a known distribution of outcomes."""
+"""The estimators' circuits in closed form, at any degree and any number of rounds.
+
+Each is one routine and its usual measurement, whose outcomes depend on the two states only through
+the singular values of √σ √ρ and each state's weight on their vectors.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -9,8 +13,19 @@ from pennylane.devices.qubit import measure_final_state
 from pennylane.measurements import CountsMP, ProbabilityMP, SampleMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann.templates.amplification import PhaseEstimation
-from pl_uhlmann.templates.base import Template
+from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.closed_forms.reflections import phase_estimation_distribution
+from pl_uhlmann.engines.base import StatePair, frequencies
+from pl_uhlmann.engines.dense import measurements_on
+from pl_uhlmann.engines.select import select_engine
+from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.measurements.results import unwrap_single
+from pl_uhlmann.templates.amplification import Amplified, PhaseEstimation, TwoReflections
+from pl_uhlmann.templates.base import Subcircuit, Template
+from pl_uhlmann.templates.overlap import Overlap, is_all_zero
+from pl_uhlmann.templates.real_block import RealBlock
+from pl_uhlmann.templates.registers import Labels
+from pl_uhlmann.templates.sequence import Exchange
 
 
 def lone_routine(tape: QuantumScript) -> Any:
@@ -34,13 +49,6 @@ def readout_wires(tape: QuantumScript) -> Sequence[Hashable] | None:
     return wires if plain else None
 
 
-def measurements_on(tape: QuantumScript, wires: Sequence[Hashable]) -> QuantumScript:
-    """The tape's measurements alone, with `wires` renamed 0, 1, 2, …."""
-    renamed = {wire: k for k, wire in enumerate(wires)}
-    ops = [qml.Identity(k) for k in range(len(wires))]
-    return QuantumScript(ops, [m.map_wires(renamed) for m in tape.measurements], tape.shots)
-
-
 def read_out(
     tape: QuantumScript,
     wires: Sequence[Hashable],
@@ -49,3 +57,83 @@ def read_out(
 ) -> Any:
     state = np.sqrt(distribution).reshape((2,) * len(wires))
     return measure_final_state(measurements_on(tape, wires), state, False, rng=rng)
+
+
+def estimator_result(tape: QuantumScript, context: Context) -> Any | None:
+    """The tape's result, if it is such a circuit under query access."""
+    if (layout := lone_routine(tape)) is None or layout.takes_copies:
+        return None
+    wires = tape[0].wires.labels
+    if isinstance(layout, RealBlock) and _asks_for_zeros(tape, layout.flags):
+        exchange = tape[0].routine.exchange
+        values, populations = _spectrum(exchange, wires, context)
+        probability = float(populations @ exchange.response(values).real ** 2)
+    elif _is_amplified(tape, layout):
+        angle = np.arcsin(_amplitude(tape[0].routine.step, wires, context))
+        probability = np.sin((2 * layout.rounds + 1) * angle) ** 2
+    elif readout := readout_wires(tape):
+        amplitude = _amplitude(tape[0].routine.step, wires[len(readout) :], context)
+        distribution = phase_estimation_distribution(amplitude, len(readout))
+        return read_out(tape, readout, distribution, context.rng)
+    else:
+        return None
+    return unwrap_single(frequencies(probability, tape.shots, context.rng))
+
+
+def _is_amplified(tape: QuantumScript, layout: Routine) -> bool:
+    return (
+        isinstance(layout, Amplified)
+        and layout.step.targets_zero
+        and _asks_for_zeros(tape, range(layout.step.target.width))
+    )
+
+
+def _asks_for_zeros(tape: QuantumScript, places: range) -> bool:
+    """Whether it measures only the probability of 0 on all these wires of its first operation."""
+    measured, *others = tape.measurements
+    watched = tape[0].wires.subset(places).toset()
+    return not others and is_all_zero(measured) and measured.wires.toset() == watched
+
+
+def _amplitude(step: TwoReflections, wires: Labels, context: Context) -> float:
+    """|⟨target|source⟩|, which for an overlap circuit is |Σ s P(s)|."""
+    source, target = step.source.preparation, step.target.preparation
+    if isinstance(source, Overlap) and step.targets_zero:
+        exchange = source.transform.exchange
+        values, _ = _spectrum(exchange, wires, context)
+        return min(1.0, abs(values @ exchange.response(values)))
+    pair = compare_routines((source, target), source.size, wires, context)
+    context.note_error(pair.error_bound)
+    return min(1.0, pair.spectrum[0])
+
+
+def compare_routines(
+    routines: Sequence[Routine], system: int, wires: Labels, context: Context
+) -> StatePair:
+    """Two states whose first `system` wires are the system. Both lie on the first of `wires`."""
+    wires = wires[: max(routine.size for routine in routines)]
+    sites = list(map(context.sites(wires).__getitem__, wires))
+    task = Task([Preparation.of_routine(routine, system, sites) for routine in routines])
+    engine = select_engine(task, context)
+    rho, sigma = map(engine.prepare, task.preparations)
+    return engine.compare(rho, sigma, tuple(range(system)))
+
+
+@qml.QueuingManager.stop_recording()
+def _spectrum(exchange: Exchange, wires: Labels, context: Context) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values, and ρ's weight on each.
+
+    An estimator runs dozens of circuits on one pair, in either order, so the latest is kept.
+    """
+    routines = exchange.rho.preparation, exchange.sigma.preparation
+    first, second = (hash(Subcircuit(routine, range(routine.size))) for routine in routines)
+    system, latest = exchange.width - exchange.purifying, context.caches["spectrum"]
+    place = system, wires[: exchange.width]
+    if (first, second, place) not in latest:
+        pair = compare_routines(routines, system, place[1], context)
+        latest.clear()
+        latest[second, first, place] = pair.spectrum, pair.populations(1), pair.error_bound
+        latest[first, second, place] = pair.spectrum, pair.populations(0), pair.error_bound
+    values, populations, bound = latest[first, second, place]
+    context.note_error(bound)
+    return values, populations

@@ -13,13 +13,21 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.gates import Reset
 from pl_uhlmann.circuits.record import Recorder, is_noise
-from pl_uhlmann.circuits.routine import Block, Inverse, Routine, inverted, operations, uninverted
+from pl_uhlmann.circuits.routine import (
+    Block,
+    Inverse,
+    Routine,
+    children,
+    inverted,
+    operations,
+    uninverted,
+)
 from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.results import rebuild_tape
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.sequence import Exchange, Transform
+from pl_uhlmann.templates.sequence import Exchange, Staged, Transform
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut, qml.Snapshot)
 _WIDEST_MATRIX = 4
@@ -167,3 +175,26 @@ def _together(gates: Sequence[Any]) -> list[Array]:
     whole = qml.ops.functions.bind_new_parameters(gates[0], as_real(*columns)).matrix()
     (whole,) = as_complex(whole)
     return list(namespace(whole).reshape(whole, (len(gates), *batch, *whole.shape[-2:])))
+
+
+def runs_in_framework(tape: QuantumScript) -> bool:
+    """Whether no template in it is a long circuit with no differentiable closed form."""
+    for op in tape.operations:
+        while isinstance(op, qml.ops.Adjoint):
+            op = op.base
+        controlled = isinstance(op, qml.ops.Controlled) and plan_of(op.base) is not None
+        if controlled or (plan_of(op) is not None and not _is_short(plan_of(op))):
+            return False
+    return True
+
+
+def _is_short(plan: Routine) -> bool:
+    if plan.takes_copies:
+        return False
+    return isinstance(plan, (Transform, Staged)) or (
+        plan.inline and (not isinstance(plan, Block) or all(map(_is_plain, children(plan))))
+    )
+
+
+def _is_plain(routine: Routine) -> bool:
+    return not isinstance(routine, Transform) and all(map(_is_plain, children(routine)))

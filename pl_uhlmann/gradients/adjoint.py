@@ -1,91 +1,79 @@
-"""The gradient of a fidelity by one adjoint pass through each trainable state."""
+"""The adjoint method: one backward pass through each trainable state, on any engine."""
 
-from collections.abc import Collection, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pennylane as qml
+from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann.circuits.record import record
-from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
-from pl_uhlmann.closed_forms.reflections import overlap_cotangents
-from pl_uhlmann.engines.backend.device import Backend
-from pl_uhlmann.engines.backend.fused import FusedRun
-from pl_uhlmann.engines.memory import require_vectors
-from pl_uhlmann.engines.statevector.state import PureState
-from pl_uhlmann.gradients.jacobians import SideBySide, through_angles
-from pl_uhlmann.math.factors import product_svd
-from pl_uhlmann.measurements.overlap_circuit import BODY
-from pl_uhlmann.measurements.process import fidelities
+from pl_uhlmann.engines.backend.engine import BackendEngine
+from pl_uhlmann.engines.base import Gradient
+from pl_uhlmann.engines.select import select_engine
+from pl_uhlmann.engines.task import Context, Task, trainable_gates
+from pl_uhlmann.gradients.jacobians import (
+    Run,
+    SideBySide,
+    by_measurement,
+    purify_tape,
+    shifted_jacobian,
+    stack_jacobian,
+    through_angles,
+)
+from pl_uhlmann.gradients.on_backend import general_jacobian
 from pl_uhlmann.measurements.results import Table
 
-_GRADIENT_VECTORS = 12
+
+def adjoint_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:
+    """The Jacobian of a tape without shots, in PennyLane's nested tuples."""
+    return by_measurement(tape, partial(_of_fidelity, context), partial(_of_others, context, run))
 
 
-class _BackendRun:
-    """As `FusedRun`, by the adjoint method of a backend that the user chose."""
+def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
+    """The comparison gives a cotangent for each state, which that state carries to its gates."""
+    sides = SideBySide(tape, context)
 
-    def __init__(self, backend: Backend, ops: Sequence[Any], wires: Sequence[Hashable]) -> None:
-        self._backend, self._ops, self._block = backend, ops, record(BODY, ops, wires)
-        self.state = backend.prepare_ket(self._block)
+    def rule(gates: QuantumScript) -> Table:
+        task = sides.task(gates, "adjoint")
+        engine = select_engine(task, context)
+        rho, sigma = map(engine.prepare, task.preparations)
+        pair = engine.compare(rho, sigma, task.preparations[0].kept)
+        context.note_error(pair.error_bound)
+        gradient: Gradient = {}
+        if task.preparations[0].trainable:
+            gradient |= rho.vjp(pair.cotangent(0, sides.layout.accuracy))
+        if task.preparations[1].trainable:
+            gradient |= sigma.vjp(pair.cotangent(1, sides.layout.accuracy))
+        return [[_in_order(gradient, gates)]]
 
-    def slopes(self, cotangent: np.ndarray, trainable: Collection[int]) -> dict[int, float]:
-        owners = [id(op) for op in self._ops for _ in op.data]
-        own = [k for k, owner in enumerate(owners) if owner in trainable]
-        found = self._backend.pull_back(self._block, own, self.state, cotangent)
-        return {owners[k]: slope for k, slope in zip(own, found, strict=True)}
-
-
-class LastStates:
-    """The states of the latest fidelity, which its gradient would otherwise simulate again."""
-
-    def __init__(self) -> None:
-        self._key: Hashable = None
-        self._kets: list[np.ndarray] = []
-
-    def keep(self, tape: QuantumScript, state: PureState, targets: list[np.ndarray]) -> None:
-        self._key, self._kets = None, []
-        if tape.trainable_params and len(measured := fidelities(tape)) == len(targets) == 1:
-            wires = list(dict.fromkeys([*measured[0].wires, *tape.op_wires]))
-            self._kets = [state.reduced(wires).array.ravel(), targets[0].ravel()]
-            self._key = _key(tape)
-
-    def take(self, tape: QuantumScript) -> list[np.ndarray]:
-        if self._key is None or self._key != _key(tape):
-            return []
-        kets, self._key, self._kets = self._kets, None, []
-        return kets
+    return through_angles(tape, sides.tape, rule)
 
 
-def _key(tape: QuantumScript) -> Hashable:
-    """An operation's own hash rounds its numbers, and skips the middle of a long array."""
-    numbers = (hash(np.asarray(p).tobytes()) for op in tape.operations for p in op.data)
-    return *map(hash, [*tape.operations, fidelities(tape)[0]]), *numbers
+def _of_others(context: Context, run: Run, tape: QuantumScript) -> Table:
+    engine = select_engine(Task.of(tape, context, "adjoint"), context)
+    if isinstance(engine, BackendEngine):  # a PennyLane device, which has derivatives of its own
+        return stack_jacobian(tape, general_jacobian(engine.backend, tape, run))
+
+    def rule(gates: QuantumScript) -> Table:
+        if not all(map(engine.has_vjp, gates.measurements)):
+            _require_linear(gates)
+            return shifted_jacobian(gates, run)
+        task = Task.of(gates, context, "adjoint")
+        state = type(engine)(task, context).prepare(task.preparations[0])
+        return [[_in_order(state.expectation_vjp(m), gates) for m in gates.measurements]]
+
+    return through_angles(tape, purify_tape, rule)
 
 
-def adjoint_jacobian(backend: Backend, last: LastStates, tape: QuantumScript) -> Table:
-    states, known = SideBySide(tape), last.take(tape)
-    return through_angles(tape, states.tape, lambda g: [[_gradient(backend, states, g, known)]])
+def _in_order(gradient: Gradient, gates: QuantumScript) -> np.ndarray:
+    return np.array([gradient[gate] for gate in trainable_gates(gates)])
 
 
-def _gradient(
-    backend: Backend, states: SideBySide, gates: QuantumScript, known: list[np.ndarray]
-) -> np.ndarray:
-    layout, parts = states.layout, states.parts(gates)
-    require_vectors(max(len(wires) for _, wires in parts), _GRADIENT_VECTORS)
-    runs: list[FusedRun | _BackendRun] = []
-    for k, (ops, wires) in enumerate(parts):
-        state = known[k] if known and known[k].size == 2 ** len(wires) else None
-        runs.append(
-            _BackendRun(backend, ops, wires) if backend.chosen else FusedRun(ops, wires, state)
-        )
-    rho, sigma = (run.state.reshape(2**layout.system, -1) for run in runs)
-    svd = product_svd(rho, sigma)
-    weights = spectrum_weights(svd.values, layout.accuracy)
-    owners = [id(gates.par_info[k]["op"]) for k in gates.trainable_params]
-    cotangents = overlap_cotangents(rho, sigma, svd, weights)
-    slopes: dict[int, float] = {}
-    for (ops, _), run, cotangent in zip(parts, runs, cotangents, strict=True):
-        if trainable := set(map(id, ops)).intersection(owners):
-            slopes |= run.slopes(cotangent().ravel(), trainable)
-    return np.array([slopes[owner] for owner in owners])
+def _require_linear(tape: QuantumScript) -> None:
+    for measured in tape.measurements:
+        if not isinstance(measured, (ExpectationMP, ProbabilityMP, VarianceMP)):
+            raise qml.exceptions.DeviceError(
+                f"The MPS backend does not differentiate {measured}. Measure a fidelity, a mean, a "
+                'variance or probabilities, or use diff_method="backprop".'
+            )

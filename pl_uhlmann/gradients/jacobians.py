@@ -10,12 +10,16 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
+from pl_uhlmann.engines.task import Context, Method, Preparation, Task, fill_sites, trainable_gates
 from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.measurements.overlap_circuit import recorded_body
+from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.results import Table, nest_results, tabulate_results, unwrap_single
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import all_zero
+
+Run: TypeAlias = Callable[[QuantumScript], Any]
+"""Executes a tape on the device."""
 
 JacobianRule: TypeAlias = Callable[[QuantumScript], Table]
 """Gives for each result of a tape an array whose first axis is the trainable parameters."""
@@ -55,11 +59,17 @@ def as_operations(routine: Routine, wires: Sequence[Any]) -> list[Any]:
 
 
 class SideBySide:
-    """The purified body on the wires 0, 1, 2, …, and the target on the wires after those."""
+    """A fidelity's two states on one tape of gates, so that one Jacobian covers both.
 
-    def __init__(self, tape: QuantumScript) -> None:
-        self.layout = tape.measurements[0].layout
-        self.width = self.size = 0
+    The purified body is on the wires 0, 1, 2, …, and the target on the wires after those. Each
+    has the system first.
+    """
+
+    def __init__(self, tape: QuantumScript, context: Context) -> None:
+        (measured,) = tape.measurements
+        self.origin, self.layout, self.width, self.size = tape, measured.layout, 0, 0
+        wires = list(dict.fromkeys([*measured.wires, *tape.op_wires]))
+        self._sites = list(map(context.sites(wires, tape.op_wires).__getitem__, wires))
 
     def tape(self, tape: QuantumScript) -> QuantumScript:
         (measurement,) = tape.measurements
@@ -70,10 +80,17 @@ class SideBySide:
         ops += as_operations(target.preparation, range(self.width, self.size))
         return QuantumScript(ops, [qml.expval(all_zero(range(self.size)))], tape.shots)
 
-    def parts(self, tape: QuantumScript) -> list[tuple[list[Any], range]]:
-        """The operations and wires of the body and of the target. Global phases belong to none."""
-        sides = range(self.width), range(self.width, self.size)
-        return [([op for op in tape.operations if op.wires and op.wires[0] in s], s) for s in sides]
+    def task(self, gates: QuantumScript, method: Method) -> Task:
+        """The two states of a tape like that of `tape`. Global phases belong to neither."""
+        states, trainable = [], frozenset(trainable_gates(gates))
+        for side in range(self.width), range(self.width, self.size):
+            ops, wires = (
+                [op for op in gates.operations if op.wires and op.wires[0] in side],
+                (*side,),
+            )
+            sites, own = fill_sites(self._sites, len(wires)), trainable.intersection(map(id, ops))
+            states.append(Preparation(ops, wires, wires[: self.layout.system], sites, own))
+        return Task(states, method, self.origin)
 
 
 def stack_jacobian(tape: QuantumScript, jacobian: Any) -> Table:
@@ -99,9 +116,9 @@ def by_measurement(tape: QuantumScript, of_fidelity: JacobianRule, of_others: Ja
         part = QuantumScript(tape.operations, measurements, tape.shots, trainable)
         found = (of_others if group is others else of_fidelity)(part) if rows else _zeros(part)
         for row, entries in zip(table, found, strict=True):
-            for k, slopes in zip(group, entries, strict=True):
-                whole = np.zeros((len(tape.trainable_params), *slopes.shape[1:]))
-                whole[rows] = slopes
+            for k, entry in zip(group, entries, strict=True):
+                whole = np.zeros((len(tape.trainable_params), *entry.shape[1:]))
+                whole[rows] = entry
                 row[k] = unwrap_single(list(map(np.array, whole)))
     return nest_results(table)
 
@@ -116,9 +133,9 @@ def _zeros(tape: QuantumScript) -> Table:
 
 @qml.QueuingManager.stop_recording()
 def through_angles(
-    tape: QuantumScript, build: Callable[[QuantumScript], QuantumScript], slopes: JacobianRule
+    tape: QuantumScript, build: Callable[[QuantumScript], QuantumScript], rule: JacobianRule
 ) -> Table:
-    """The slopes of the tape, from those in the gate angles of the one that `build` makes of it."""
+    """The Jacobian, from that in the gate angles of the tape that `build` makes of this one."""
     built: list[QuantumScript] = []
 
     def angles(params: Any) -> Any:
@@ -137,4 +154,17 @@ def through_angles(
     pull_back, _ = autograd.make_vjp(angles)(np.array(tape.get_parameters(), dtype=float))
     if not built[0].trainable_params:
         return _zeros(tape)
-    return [[np.apply_along_axis(pull_back, 0, e) for e in row] for row in slopes(built[0])]
+    return [[np.apply_along_axis(pull_back, 0, e) for e in row] for row in rule(built[0])]
+
+
+def purify_tape(tape: QuantumScript) -> QuantumScript:
+    """The tape in plain gates, with any noise on further wires."""
+    body, wires = recorded_body(tape.operations, tape.wires)
+    wires += further_wires(wires, body.size - len(wires), None, None)
+    return QuantumScript(as_operations(body, wires), tape.measurements, tape.shots)
+
+
+def shifted_jacobian(tape: QuantumScript, run: Run) -> Table:
+    """By the parameter-shift rule."""
+    tapes, combine = qml.gradients.param_shift(tape)
+    return stack_jacobian(tape, combine(list(map(run, tapes))))

@@ -1,75 +1,73 @@
 """Gradients from shots. Each shifted circuit is sampled as its gates would be."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any
 
 import autograd
 import numpy as np
-import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Block
-from pl_uhlmann.closed_forms.circuit_value import frozen_amplitude
-from pl_uhlmann.engines.density.state import DensityMatrix
-from pl_uhlmann.engines.measuring import frequencies, measured_wires, read_all
-from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.closed_forms.circuit_value import response
+from pl_uhlmann.engines.base import frequencies
+from pl_uhlmann.engines.density.engine import DensityEngine, transition
+from pl_uhlmann.engines.measuring import run_tape
+from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.gradients.jacobians import (
+    Run,
     SideBySide,
     as_operations,
     by_measurement,
-    stack_jacobian,
+    purify_tape,
+    shifted_jacobian,
     through_angles,
 )
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.factored_fidelity import PurifiedPair
-from pl_uhlmann.math.factors import root_factor
-from pl_uhlmann.measurements.overlap_circuit import further_wires, overlap_circuit, recorded_body
+from pl_uhlmann.math.arrays import inverse_or_zero
+from pl_uhlmann.math.factored_fidelity import pair_of
+from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.results import Table, unwrap_single
 
-Run: TypeAlias = Callable[[QuantumScript], Any]
 
+def sampled_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:
+    """The Jacobian of a tape with shots, in PennyLane's nested tuples.
 
-def sampled_jacobian(tape: QuantumScript, run: Run, rng: np.random.Generator) -> Any:
-    """`run` executes a tape of gates."""
+    A fidelity is not linear in the state, so the user's own gates cannot be shifted. What is
+    shifted is always a circuit that is linear in each gate, and there are three cases:
+
+    - At delta=0, or for an envelope gradient, the transformation is held at the unshifted states.
+      Each angle then occurs once, and takes two circuits.
+    - Otherwise every occurrence of the angle in the long circuit is shifted.
+    - But for a noisy body that circuit would hold the purified noise twice over. It gets its exact
+      gradient by backpropagation, plus the shot noise of the first case.
+    """
     noisy = any(map(is_noise, tape.operations))
+    shifted = partial(shifted_jacobian, run=run)
+
+    def held_fixed(part: QuantumScript) -> Table:
+        sides = SideBySide(part, context)
+        return through_angles(
+            part, sides.tape, lambda gates: shifted_jacobian(gates, _frozen(sides, gates, context))
+        )
 
     def of_fidelity(part: QuantumScript) -> Table:
         layout = part.measurements[0].layout
         frozen = layout.accuracy.envelope or layout.accuracy.exact
         if layout.sampled or not (frozen or noisy):
-            return through_angles(part, _whole_circuit, lambda gates: _shifted(gates, run))
+            return through_angles(part, _whole_circuit, shifted)
         sampled = held_fixed(part)
         if frozen:
             return sampled
-        # The whole circuit would hold the purified noise twice over. So its exact gradient gets
-        # the shot noise of the two shifted circuits.
         analytic = part.copy(shots=None)
         bias = _backpropagated(analytic, run) - held_fixed(analytic)[0][0]
-        return [[slopes + bias] for (slopes,) in sampled]
-
-    def held_fixed(part: QuantumScript) -> Table:
-        states = SideBySide(part)
-        return through_angles(
-            part, states.tape, lambda gates: _shifted(gates, _frozen(states, gates, noisy, rng))
-        )
-
-    def run_body(gates: QuantumScript) -> Any:
-        if noisy:  # the environment must be dropped as it goes
-            return read_all(
-                gates, DensityMatrix().run(gates.operations, measured_wires(gates)), rng
-            )
-        return run(gates)
+        return [[gradient + bias] for (gradient,) in sampled]
 
     def of_others(part: QuantumScript) -> Table:
-        return through_angles(part, _purified, lambda gates: _shifted(gates, run_body))
+        # Our own engines, which drop each wire of the purified noise as they go.
+        purified = partial(run_tape, context=context) if noisy else run
+        return through_angles(part, purify_tape, partial(shifted_jacobian, run=purified))
 
     return by_measurement(tape, of_fidelity, of_others)
-
-
-def _shifted(tape: QuantumScript, run: Run) -> Table:
-    tapes, combine = qml.gradients.param_shift(tape)
-    return stack_jacobian(tape, combine(list(map(run, tapes))))
 
 
 def _backpropagated(tape: QuantumScript, run: Run) -> np.ndarray:
@@ -79,44 +77,36 @@ def _backpropagated(tape: QuantumScript, run: Run) -> np.ndarray:
     return np.asarray(autograd.grad(value)(np.array(tape.get_parameters(), dtype=float)))
 
 
-def _purified(tape: QuantumScript) -> QuantumScript:
-    body, wires = recorded_body(tape.operations, tape.wires)
-    wires += further_wires(wires, body.size - len(wires), None, None)
-    return QuantumScript(as_operations(body, wires), tape.measurements, tape.shots)
-
-
 def _whole_circuit(tape: QuantumScript) -> QuantumScript:
     circuit = overlap_circuit(tape.operations, tape.measurements[0])
     steps = Block(circuit.routine.size, circuit.routine.steps)
     return QuantumScript(as_operations(steps, circuit.wires), [circuit.measurement()], tape.shots)
 
 
-def _frozen(
-    states: SideBySide, anchor: QuantumScript, noisy: bool, rng: np.random.Generator
-) -> Run:
-    """Runs shifted bodies and targets around the transformation of the unshifted ones."""
-    system = range(states.layout.system)
+def _frozen(sides: SideBySide, anchor: QuantumScript, context: Context) -> Run:
+    """Runs a shifted body or target around the transformation of the unshifted ones.
 
-    def factor(ops: list[Any], wires: range) -> np.ndarray:
-        return PureState(ops).reduced(wires).array.reshape(2 ** len(system), -1)
-
-    (body, own), target = states.parts(anchor)
-    y = factor(*target)
-    x = (
-        root_factor(DensityMatrix().run(body, system).reduced(system).array)
-        if noisy
-        else factor(body, own)
-    )
-    pair = PurifiedPair(x, y)
+    Write ρ = XX† and σ = YY†, with X†Y = Σ s |l⟩⟨r|. If X moves to X′, the amplitude of all zeros
+    is Σ P(s)/s · ⟨Yr| X′X† |Yr⟩. If Y moves to Y′, it is Σ P(s)/s · ⟨Xl| YY′† |Xl⟩.
+    """
+    task = sides.task(anchor, "backprop")
+    engine = DensityEngine(task, Context())
+    rho, sigma = (engine.prepare(state).reduced(state.kept) for state in task.preparations)
+    pair, polynomial = pair_of(rho, sigma), sides.layout.accuracy.polynomial
+    (x, y), (left, values, right) = pair.factors, pair.svd
+    weights = np.sign(values) if polynomial is None else response(polynomial, values)
+    weights = weights * inverse_or_zero(values)
 
     def run(tape: QuantumScript) -> Any:
-        (moved, _), goal = states.parts(tape)
-        bra = dagger(factor(*goal))
-        if noisy:
-            across = bra @ DensityMatrix().run(moved, system, twins=body).reduced(system).array @ y
+        (body, target), moved = task.preparations, sides.task(tape, "backprop").preparations
+        if _numbers(moved[1]) == _numbers(target):
+            amplitude = weights @ transition(moved[0], body, y @ right)
         else:
-            across = np.linalg.multi_dot([bra, factor(moved, own), dagger(x), y])
-        amplitude = frozen_amplitude(pair, states.layout.accuracy.polynomial, across)
-        return unwrap_single(frequencies(abs(amplitude) ** 2, tape.shots, rng))
+            amplitude = weights @ transition(moved[1], target, x @ left).conj()
+        return unwrap_single(frequencies(abs(amplitude) ** 2, tape.shots, context.rng))
 
     return run
+
+
+def _numbers(preparation: Preparation) -> list[bytes]:
+    return [np.asarray(p).tobytes() for op in preparation.operations for p in op.data]

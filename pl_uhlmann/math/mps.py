@@ -6,6 +6,7 @@
 import copy
 import itertools
 import math
+import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple, Self
 
@@ -212,3 +213,16 @@ def across_one_cut(rho: MPS, sigma: MPS, count: int) -> list[np.ndarray]:
         triangle = np.linalg.qr(joint.reshape(-1, joint.shape[2]), mode="r")
         factors = np.split(triangle, [parts[0].shape[2]], axis=1)
     return factors
+
+
+MATTERS = 1e-6
+"""An error from truncation above this is warned of."""
+
+
+def warn_of_truncation(bound: float, what: str = "F") -> None:
+    if bound > MATTERS:
+        warnings.warn(
+            f"Truncating the matrix product states may have changed {what} by up to {bound:.2g}. "
+            "Raise the backend's max_bond_dim, or lower its cutoff.",
+            stacklevel=2,
+        )

@@ -159,34 +159,47 @@ class Backend:
             return np.asarray(ops[0].data[0])
         return self.state(ops, wires)
 
-    def pull_back(
+    def vjp(
         self, block: Block, trainable: Sequence[int], state: np.ndarray, cotangent: np.ndarray
     ) -> np.ndarray:
-        """Re⟨cotangent|∂state⟩ in one adjoint pass, for angles of the block's own gates.
+        """Re⟨λ|∂ψ⟩ for some of the block's angles, where ψ is its `state` and λ the `cotangent`.
 
-        ⟨cotangent|state⟩ must be real, as it is for any function that ignores the global phase.
+        A device's adjoint method gives only the gradient of a mean, 2 Re⟨ψ|O|∂ψ⟩. There are two
+        ways to make that the product we want, each in one pass.
         """
-        wires = range(block.size)
         opening, _ = _placed_params(block, block.items[:1], first=True)
         # Kokkos takes no sparse observable under MPI.
         if opening and isinstance(opening[0], qml.StatePrep) and self.world is None:
-            forward, position = _placed_params(block, block.items, first=True)
-            # The pass starts from O|state⟩, so a matrix with one column makes that any vector.
-            idle = max(0, len(self.device.wires or ()) - block.size) if self.name is None else 0
-            pivot = int(np.argmax(np.abs(state)))
-            observable = one_column_observable(cotangent / (2 * state[pivot]), pivot, idle)
-            return self._adjoint(forward, observable, [position[k] for k in trainable])
-        # Faster, from |0…0⟩: differentiate |⟨state|v⟩|². Adding the state to v changes no
-        # derivative.
+            return self._vjp_forwards(block, trainable, state, cotangent)
+        return self._vjp_backwards(block, trainable, state, cotangent)
+
+    def _vjp_forwards(
+        self, block: Block, trainable: Sequence[int], state: np.ndarray, cotangent: np.ndarray
+    ) -> np.ndarray:
+        """The pass starts from O|ψ⟩, and O = |λ⟩⟨j| / 2ψ_j makes that λ/2, for any entry j."""
+        forward, position = _placed_params(block, block.items, first=True)
+        idle = max(0, len(self.device.wires or ()) - block.size) if self.name is None else 0
+        pivot = int(np.argmax(np.abs(state)))
+        observable = one_column_observable(cotangent / (2 * state[pivot]), pivot, idle)
+        return self._adjoint(forward, observable, [position[k] for k in trainable])
+
+    def _vjp_backwards(
+        self, block: Block, trainable: Sequence[int], state: np.ndarray, cotangent: np.ndarray
+    ) -> np.ndarray:
+        """The faster way: start in λ, undo the circuit, and measure all zeros, which is |⟨λ|ψ⟩|².
+
+        ⟨λ|ψ⟩ is real for any function that ignores the global phase, so that gradient is
+        2⟨λ|ψ⟩ Re⟨λ|∂ψ⟩. Adding a multiple of ψ to λ keeps the factor away from zero, and changes
+        nothing else, since Re⟨ψ|∂ψ⟩ = 0. The undone gates come in reverse, with negated angles.
+        """
+        wires = range(block.size)
         cotangent += (2 * np.linalg.norm(cotangent) or 1.0) * state
         norm = np.linalg.norm(cotangent)
         cotangent /= norm
         backward, position = _placed_params(block, inverted(block.items), first=False)
         where = [1 + position[-1 - k] for k in reversed(trainable)]
-        gradient = self._adjoint(
-            [qml.StatePrep(cotangent, wires), *backward], all_zero(wires), where
-        )
-        return -gradient[::-1] * norm / (2 * np.vdot(state, cotangent).real)
+        found = self._adjoint([qml.StatePrep(cotangent, wires), *backward], all_zero(wires), where)
+        return -found[::-1] * norm / (2 * np.vdot(state, cotangent).real)
 
     def _adjoint(self, ops: list[Any], observable: Any, trainable: list[int]) -> np.ndarray:
         ops = self._padded(ops, observable.wires)

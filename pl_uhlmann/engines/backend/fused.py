@@ -39,7 +39,7 @@ class FusedRun:
             state = tensor.matrix(wires).ravel()
         self.state, self._wires = state, wires
 
-    def slopes(self, cotangent: np.ndarray, trainable: Collection[int]) -> dict[int, float]:
+    def vjp(self, cotangent: np.ndarray, trainable: Collection[int]) -> dict[int, float]:
         """Re⟨cotangent|∂state⟩ for each gate whose id is `trainable`.
 
         The cotangent is laid out as `state`, and is overwritten.
@@ -48,9 +48,9 @@ class FusedRun:
         ket, bra = self.state.astype(complex), cotangent.astype(complex, copy=False)
         np.conjugate(bra, out=bra)
         spare, labels = np.empty_like(ket), list(self._wires)
-        slopes: dict[int, float] = {}
+        gradient: dict[int, float] = {}
         for block in reversed(self._blocks):
-            if len(slopes) == len(trainable):
+            if len(gradient) == len(trainable):
                 break
             shape, order = moved_first(len(labels), tuple(map(labels.index, block.wires)))
             size, rows = 2 ** len(labels), 2 ** len(block.wires)
@@ -64,13 +64,13 @@ class FusedRun:
                 for op, matrix in reversed(block.gates):
                     if id(op) in trainable:
                         generator = _expanded(generator_matrix(op.__class__), op.wires, block.wires)
-                        slopes[id(op)] = -np.sum(generator * outer.T).imag
+                        gradient[id(op)] = -np.sum(generator * outer.T).imag
                     outer = dagger(matrix) @ outer @ matrix
             for matrix in (dagger(block.matrix), block.matrix.T):
                 result = spare[: 2 ** len(labels)].reshape(len(matrix), -1)
                 np.matmul(matrix, ket[:size].reshape(rows, -1), out=result)
                 ket, bra, spare = bra, spare, ket
-        return slopes
+        return gradient
 
 
 def _expanded(matrix: np.ndarray, own: Sequence[Hashable], wires: list[Hashable]) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""What `uhlmann.qubit` computes in place of the gates that it recognises."""
+"""A run on the backend, with each Uhlmann transformation applied in closed form."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.models import Oracle
@@ -19,70 +19,40 @@ from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.memory import require_matrices, require_vectors
 from pl_uhlmann.engines.statevector.state import prepare_ket
-from pl_uhlmann.math.factors import product_svd
-from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.sequence import Exchange
-
-
-def _purifications(backend: Backend, exchange: Exchange) -> list[np.ndarray]:
-    require_vectors(exchange.width, 5)
-    accesses = exchange.rho, exchange.sigma
-    return [backend.prepare_ket(a.preparation).reshape(-1, 2**exchange.purifying) for a in accesses]
-
-
-Spectrum: TypeAlias = tuple[np.ndarray, np.ndarray]
-"""The singular values of M, and the weight that ρ has on each one's vector."""
-
-# An estimator runs dozens of circuits on one pair of states, in either order.
-_LATEST: WeakKeyDictionary[Backend, dict[Hashable, Spectrum]] = WeakKeyDictionary()
-
-
-def spectrum(backend: Backend, exchange: Exchange) -> Spectrum:
-    with qml.QueuingManager.stop_recording():
-        sides = (Subcircuit(a.preparation, range(a.width)) for a in (exchange.rho, exchange.sigma))
-        first, second = map(hash, sides)
-    if (key := (first, second, exchange.purifying)) not in _LATEST.get(backend, ()):
-        rho, sigma = _purifications(backend, exchange)
-        left, values, right = product_svd(rho, sigma)
-        own, other = (np.linalg.norm(part, axis=0) ** 2 for part in (rho @ left, sigma @ right))
-        _LATEST[backend] = {
-            (second, first, exchange.purifying): (values, other),
-            key: (values, own),
-        }
-    return _LATEST[backend][key]
+from pl_uhlmann.templates.base import Template, plan_of
+from pl_uhlmann.templates.registers import Labels
 
 
 class SplitRun:
-    """Runs a tape on the backend, stopping at each transformation to apply it in closed form."""
+    """Runs gates on the backend, and stops at each transformation to apply it in closed form."""
 
-    def __init__(self, backend: Backend, tape: QuantumScript) -> None:
-        self.backend, self.tape = backend, tape
-        # Lightning returns a state in the order of its own wires, whatever the measurement says.
-        whole = [m.wires for m in tape.measurements if type(m) is qml.measurements.StateMP]
-        self.order = qml.wires.Wires.all_wires([*whole, tape.wires])
+    def __init__(self, backend: Backend, ops: Sequence[Operator], labels: Labels) -> None:
+        self.backend, self.ops, self.labels = backend, ops, labels
         self.state = np.ones(1, dtype=complex)
         self.wires: list[Hashable] = []
         self.pending: list[Any] = []
 
-    def result(self, **options: Any) -> Any:
-        require_matrices(self.tape)
-        self._advance()
-        tape = self.tape.copy(operations=self._resumed(), trainable_params=[])
-        return self.backend.run(tape, self.order, interface=None, **options)
+    def result(self, tape: QuantumScript, **options: Any) -> Any:
+        """The tape's measurements, made by the backend after the gates."""
+        require_matrices(QuantumScript(self.ops, tape.measurements))
+        self._advance({wire for m in tape.measurements for wire in m.wires})
+        # Lightning returns a state in the order of its own wires, whatever the measurement says.
+        whole = [m.wires for m in tape.measurements if type(m) is qml.measurements.StateMP]
+        order = qml.wires.Wires.all_wires([*whole, self.labels])
+        tape = tape.copy(operations=self._resumed(), trainable_params=[])
+        return self.backend.run(tape, order, interface=None, **options)
 
     def final_state(self) -> tuple[np.ndarray, list[Hashable]]:
         """The state vector, and its wires."""
-        self._advance()
+        self._advance(set(self.labels))
         self._flush([])
         return self.state, self.wires
 
-    def _advance(self) -> None:
-        ops, measurements = self.tape.operations, self.tape.measurements
-        require_vectors(len(self.tape.wires), 6)
-        measured = {wire for m in measurements for wire in m.wires}
-        for k, op in enumerate(ops):
+    def _advance(self, measured: set[Hashable]) -> None:
+        require_vectors(len(self.labels), 6)
+        for k, op in enumerate(self.ops):
             if self._recognises(op):
-                later = measured.union(*(other.wires for other in ops[k + 1 :]))
+                later = measured.union(*(other.wires for other in self.ops[k + 1 :]))
                 self._transform(op, later)
             else:
                 self._queue(op)
@@ -114,7 +84,7 @@ class SplitRun:
 
     def _flush(self, last: Sequence[Hashable]) -> None:
         """Brings the state up to date, with these wires as its last."""
-        wires = [*(w for w in self.tape.wires if w in self._touched() - set(last)), *last]
+        wires = [*(w for w in self.labels if w in self._touched() - set(last)), *last]
         if wires:
             self.state = self.backend.state(self._resumed(), wires)
         self.wires, self.pending = wires, []

@@ -1,7 +1,8 @@
-"""Routines as operators on a chain, for the backend `default.tensor`."""
+"""A circuit as matrix product operators (MPOs)."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,16 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.routine import Gate, Step, uninverted
 from pl_uhlmann.engines.backend.fused import generator_matrix
-from pl_uhlmann.engines.mps.pair import MATTERS, warn_of_truncation
 from pl_uhlmann.engines.mps.vjp import adjoint_vjp
-from pl_uhlmann.math.mps import MPO, MPS, Truncation, require_bonds, split_mpo
+from pl_uhlmann.math.mps import (
+    MATTERS,
+    MPO,
+    MPS,
+    Truncation,
+    require_bonds,
+    split_mpo,
+    warn_of_truncation,
+)
 
 _FROM_ZERO = np.eye(1, 2)[0, :, None]
 
@@ -39,9 +47,9 @@ class MPSCircuit:
         steps: Iterable[Step],
         sites: Sequence[int],
         truncation: Truncation,
-        trainable: Collection[int] = (),
+        keys: Mapping[int, int] = MappingProxyType({}),
     ) -> "MPSCircuit":
-        """Wire k lies on `sites[k]`. A gate whose id is `trainable` has that id as its key."""
+        """Wire k lies on `sites[k]`. `keys` names each trainable gate, by its id."""
         opening: list[MPO] = []
         gates: list[MPO] = []
         touched: set[int] = set()
@@ -50,7 +58,7 @@ class MPSCircuit:
             for step in steps:
                 where = tuple(sites[wire] for wire in step.wires)
                 if isinstance(step, Gate):
-                    gates.extend(_gate(step, where, id(step) in trainable))
+                    gates.extend(_gate(step, where, keys.get(id(step))))
                     touched.update(where)
                     continue
                 for _ in range(step.repeats):
@@ -74,21 +82,25 @@ class MPSCircuit:
     def state(self) -> MPS:
         return self.start.evolved(self.gates, self.truncation)
 
-    @property
-    def moves(self) -> bool:
-        return any(gate.derivative is not None for gate in self.gates)
-
-    def slopes(self, cotangent: Sequence[np.ndarray]) -> dict[Any, float]:
-        slopes, angle = adjoint_vjp(self.start, self.gates, cotangent, self.truncation)
+    def vjp(self, cotangent: Sequence[np.ndarray]) -> dict[Any, float]:
+        if not any(gate.derivative is not None for gate in self.gates):
+            return {}
+        gradient, angle = adjoint_vjp(self.start, self.gates, cotangent, self.truncation)
         if self.state.angle < MATTERS / 4:  # or else the value has had its warning
             warn_of_truncation(angle, "the gradient")
-        return slopes
+        return gradient
+
+    def finished(self) -> "MPSCircuit":
+        """The state, without the gates that made it."""
+        result = MPSCircuit(self.length, [], [], self.truncation)
+        result.state = self.state
+        return result
 
     def halves(self) -> tuple["MPSCircuit", "MPSCircuit"]:
         """Two circuits whose states overlap as this one's does with |0…0⟩, at far smaller bonds."""
         depth = np.cumsum([0, *(sum(np.log(r) for _, r in gate.ranks()) for gate in self.gates)])
-        opened = sum(np.log(rank) for state in self.opening for _, rank in state.ranks())
-        middle = int(np.searchsorted(depth, (depth[-1] - opened) / 2))
+        start = sum(np.log(rank) for state in self.opening for _, rank in state.ranks())
+        middle = int(np.searchsorted(depth, (depth[-1] - start) / 2))
         undone = [gate.adjoint() for gate in reversed(self.gates[middle:])]
         return (
             MPSCircuit(self.length, self.opening, self.gates[:middle], self.truncation),
@@ -125,7 +137,7 @@ def _fixed(kind: Any, rising: bool) -> Sequence[np.ndarray]:
     return _operator(kind.compute_matrix(), (0, 1)[:: 1 if rising else -1][: kind.num_wires]).pieces
 
 
-def _gate(gate: Gate, sites: tuple[int, ...], trainable: bool) -> Iterator[MPO]:
+def _gate(gate: Gate, sites: tuple[int, ...], key: int | None) -> Iterator[MPO]:
     if not sites:  # a global phase changes nothing that is measured here
         return
     ordered = tuple(sorted(sites))
@@ -133,7 +145,7 @@ def _gate(gate: Gate, sites: tuple[int, ...], trainable: bool) -> Iterator[MPO]:
         yield MPO(ordered, _fixed(gate.kind, sites == ordered))
         return
     matrix = gate.kind.compute_matrix(float(np.real(gate.params[0])))
-    both = np.array([matrix, 1j * generator_matrix(gate.kind) @ matrix] if trainable else [matrix])
+    both = np.array([matrix, 1j * generator_matrix(gate.kind) @ matrix] if key else [matrix])
     if len(sites) == 1:
         first, rest = both.reshape(1, -1, 2, 1), []
     else:
@@ -141,4 +153,4 @@ def _gate(gate: Gate, sites: tuple[int, ...], trainable: bool) -> Iterator[MPO]:
         tensor = both.reshape(-1, 2, 2, 2, 2)
         tensor = tensor if sites == ordered else tensor.transpose(0, 2, 1, 4, 3)
         first, *rest = split_mpo(tensor.reshape(-1, 2, 2, 2))
-    yield MPO(ordered, [first[:, :2], *rest], first[:, 2:] if trainable else None, id(gate))
+    yield MPO(ordered, [first[:, :2], *rest], first[:, 2:] if key else None, key)

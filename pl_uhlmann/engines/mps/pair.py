@@ -7,7 +7,6 @@ system's it gives a factor of each reduced state. The smaller of the two is take
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,11 +14,12 @@ import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable
+from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
+from pl_uhlmann.engines.base import Side, StatePair
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.mps import MPS, apply_piece, mirrored, overlap, split_mpo, svd
+from pl_uhlmann.qsp.accuracy import Accuracy
 
-MATTERS = 1e-6
-"""An error from truncation above this is warned of."""
 _NOISE = 1e-13  # of the largest singular value; below it the singular vectors mean nothing
 
 
@@ -120,7 +120,7 @@ def reduced_factor(mps: MPS, marked: Sequence[bool]) -> np.ndarray:
     return _factor([outer[0], *sites, outer[1]], [False, *marked[first : last + 1], False])
 
 
-class MPSPair:
+class MPSPair(StatePair):
     """Two purifications. `system` says of each site whether it is the system's."""
 
     def __init__(self, rho: MPS, sigma: MPS, system: Sequence[bool]) -> None:
@@ -164,24 +164,29 @@ class MPSPair:
     def _shape(self, own: int) -> list[int]:
         return [site.shape[1] for site in itertools.compress(self._states[own].sites, self._open)]
 
-    def truncation_bound(self) -> float:
+    @property
+    def spectrum(self) -> np.ndarray:
+        return self.values
+
+    @property
+    def error_bound(self) -> float:
         """How far F may be from that of the untruncated states: the Bures angle is a metric."""
         between = math.acos(min(1.0, self.values.sum()))
         ends = np.clip([between - self.angle, between + self.angle], 0, math.pi / 2)
         return float(np.abs(np.cos(ends) ** 2 - math.cos(between) ** 2).max())
 
-    def populations(self, own: int) -> np.ndarray:
-        """The weight that ρ (0) or σ (1) has on each of its singular vectors of M."""
-        vectors, sites = self._vectors[own], self._states[own].sites
+    def populations(self, side: Side) -> np.ndarray:
+        vectors, sites = self._vectors[side], self._states[side].sites
         if self._by_system:
-            return np.linalg.norm(self._factors[own] @ vectors, axis=0) ** 2
+            return np.linalg.norm(self._factors[side] @ vectors, axis=0) ** 2
         return np.sum(vectors.conj() * (_summed(sites, sites, self._open) @ vectors), axis=0).real
 
-    def cotangent(self, own: int, weights: np.ndarray) -> list[np.ndarray]:
-        """As `overlap_cotangents`, for ρ (0) or σ (1).
+    def cotangent(self, side: Side, accuracy: Accuracy) -> list[np.ndarray]:
+        """That of `DensePair`, as the tensors of an MPS.
 
         Where a bond is wider than a site's tensor, its more significant index goes by that site.
         """
+        own, weights = int(side), spectrum_weights(self.values, accuracy)
         other, real = 1 - own, self.values > _NOISE * self.values[0]
         weights = real * (weights if own else weights.conj())
         if self._by_system:
@@ -207,12 +212,3 @@ class MPSPair:
         if not last:
             return [*tensors[:-1], tensors[-1] @ sites[-1][..., 0]]
         return [*tensors, *mirrored([*last[:-1], last[-1] @ sites[-1][..., 0].T])]
-
-
-def warn_of_truncation(bound: float, what: str = "F") -> None:
-    if bound > MATTERS:
-        warnings.warn(
-            f"Truncating the matrix product states may have changed {what} by up to {bound:.2g}. "
-            "Raise the backend's max_bond_dim, or lower its cutoff.",
-            stacklevel=2,
-        )

@@ -1,0 +1,109 @@
+"""What an engine does: it prepares states from gates, and compares two of them.
+
+An `Engine` is made for one `Task`. It turns each `Preparation` into a `PreparedState`, and two
+states into a `StatePair`. The devices and the gradient methods use only these.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Literal, TypeAlias
+
+import numpy as np
+from pennylane.measurements import MeasurementProcess, Shots
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann.closed_forms.circuit_value import spectrum_value
+from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.math.arrays import Array
+from pl_uhlmann.measurements.results import Table
+from pl_uhlmann.qsp.accuracy import Accuracy
+from pl_uhlmann.templates.registers import Labels
+
+Gradient: TypeAlias = dict[int, float]
+"""Derivatives in gate angles, by the `id` of each gate."""
+
+
+Side: TypeAlias = Literal[0, 1]
+"""The first state of a pair, ρ, or the second, σ."""
+
+
+class PreparedState(ABC):
+    """A prepared state. Its wires have the labels of its `Preparation`."""
+
+    @abstractmethod
+    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
+        """The results of PennyLane's own measurements. The tape's operations are not read."""
+
+    def vjp(self, cotangent: Array) -> Gradient:
+        """Re⟨λ|∂ψ⟩ for each trainable gate, where λ comes from `StatePair.cotangent`."""
+        raise TypeError(f"{type(self).__name__} has no adjoint method.")
+
+    def expectation_vjp(self, measurement: MeasurementProcess) -> Gradient:
+        """The gradient of a measurement for which `Engine.has_vjp`."""
+        raise TypeError(f"{type(self).__name__} has no adjoint method for {measurement}.")
+
+    def entry(self, index: int) -> "PreparedState":
+        """One state of a batch, or this state if it is no batch."""
+        return self
+
+    def detached(self) -> "PreparedState":
+        """The state, simulated now, in a form that can be sent to another process."""
+        return self
+
+
+class StatePair(ABC):
+    """Two states of one system. Their fidelity is a function of the singular values of √σ √ρ."""
+
+    @property
+    @abstractmethod
+    def spectrum(self) -> np.ndarray:
+        """Those singular values."""
+
+    @property
+    def error_bound(self) -> float:
+        """The most that truncation may have changed F."""
+        return 0.0
+
+    @abstractmethod
+    def populations(self, side: Side) -> np.ndarray:
+        """The weight that one state has on each of its singular vectors."""
+
+    def value(self, accuracy: Accuracy) -> Array:
+        """F, or what the circuit measures in its place."""
+        return spectrum_value(self.spectrum, accuracy)
+
+    @abstractmethod
+    def cotangent(self, side: Side, accuracy: Accuracy) -> Array:
+        """The λ for which `value` changes by Re⟨λ|dψ⟩ as that side's state ψ moves."""
+
+
+class Engine(ABC):
+    backpropagates: ClassVar[bool] = False
+    """Whether it computes in the user's framework. If not, its states have a `vjp`."""
+
+    def __init__(self, task: Task, context: Context) -> None:
+        self.task, self.context = task, context
+
+    @classmethod
+    @abstractmethod
+    def supports(cls, task: Task, context: Context) -> bool:
+        """Whether to take the task, if no engine before it in `select.ENGINES` has."""
+
+    @abstractmethod
+    def prepare(self, preparation: Preparation) -> PreparedState:
+        """A body and a target go through this same call."""
+
+    @abstractmethod
+    def compare(self, rho: Any, sigma: Any, system: Labels) -> StatePair:
+        """Two of its own states: ρ on its wires `system`, and σ on those that it keeps."""
+
+    def has_vjp(self, measurement: MeasurementProcess) -> bool:
+        """Whether `expectation_vjp` differentiates this measurement of PennyLane's."""
+        return False
+
+
+def frequencies(probability: Array, shots: Shots, rng: np.random.Generator) -> list[Array]:
+    """How often an outcome occurs, for each entry of the shot vector."""
+    if not shots:
+        return [probability]
+    probability = np.clip(np.asarray(probability, dtype=float), 0, 1)
+    return [np.float64(1) * rng.binomial(count, probability) / count for count in shots]

@@ -1,0 +1,143 @@
+"""What the engines that hold whole vectors or matrices share: comparing and measuring them."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.devices import qubit, qubit_mixed
+from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann.closed_forms.circuit_value import circuit_value, spectrum_weights
+from pl_uhlmann.closed_forms.density_matrix import marginal
+from pl_uhlmann.closed_forms.tensor import Tensor
+from pl_uhlmann.engines.base import Engine, PreparedState, Side, StatePair
+from pl_uhlmann.engines.density.state import DensityMatrix
+from pl_uhlmann.engines.memory import require_matrices
+from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.engines.task import measured_wires
+from pl_uhlmann.math.arrays import Array, as_complex, dagger, is_traced, like, namespace
+from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
+from pl_uhlmann.measurements.results import Table, tabulate_results, unwrap_single
+from pl_uhlmann.qsp.accuracy import Accuracy
+from pl_uhlmann.templates.registers import Labels
+
+
+class DenseState(PreparedState):
+    """A state whose `array` gives its part on any wires, as a factor or as a density matrix."""
+
+    def __init__(self, array: PureState | DensityMatrix, kept: Labels) -> None:
+        self.array, self.kept = array, kept
+
+    def reduced(self, wires: Labels) -> Reduced:
+        return self.array.reduced(wires)
+
+    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
+        wires = measured_wires(tape)
+        if isinstance(self.array, DensityMatrix):
+            matrix, final = self.array.matrix(wires), measurements_on(tape, wires)
+            return tabulate_results(tape, measure_density(final, matrix, rng=rng))
+        wires += [wire for wire in self.array.tensor.labels if wire not in wires]
+        require_matrices(final := measurements_on(tape, wires))
+        column = self.array.reduced(wires).array
+        batch = tuple(column.shape[:-2])
+        ket = namespace(column).reshape(column, batch + (2,) * len(wires))
+        return tabulate_results(tape, qubit.measure_final_state(final, ket, bool(batch), rng=rng))
+
+    def entry(self, index: int) -> PreparedState:
+        whole = self.array.tensor
+        if whole.array.ndim == 2:
+            return self
+        array = copy.copy(self.array)
+        array.tensor = Tensor(whole.array[index].reshape(-1), whole.labels)
+        return DenseState(array, self.kept)
+
+    def detached(self) -> PreparedState:
+        return GivenArray(self.reduced(self.kept))
+
+
+class GivenArray(PreparedState):
+    """A state that is known on its kept wires already, and that only a comparison reads."""
+
+    kept = ()
+
+    def __init__(self, state: Reduced) -> None:
+        self.state = state
+
+    def reduced(self, wires: Labels) -> Reduced:
+        return self.state
+
+    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
+        raise TypeError("A target is compared, and never measured.")
+
+
+class DensePair(StatePair):
+    def __init__(self, rho: Reduced, sigma: Reduced) -> None:
+        self.pair = pair_of(rho, sigma)
+
+    @property
+    def spectrum(self) -> np.ndarray:
+        return self.pair.svd.values
+
+    def populations(self, side: Side) -> np.ndarray:
+        vectors = self.pair.svd.right if side else self.pair.svd.left
+        return np.linalg.norm(self.pair.factors[side] @ vectors, axis=0) ** 2
+
+    def value(self, accuracy: Accuracy) -> Array:
+        return circuit_value(self.pair, accuracy)
+
+    def cotangent(self, side: Side, accuracy: Accuracy) -> Array:
+        """With Re⟨λ|dψ⟩ = Re Σ conj(w_k) ⟨l_k| d(X†Y) |r_k⟩, for the singular vectors l and r.
+
+        The weights depend on the singular value alone, so the choice of vectors does not matter.
+        """
+        (x, y), (left, values, right) = self.pair.factors, self.pair.svd
+        weights = spectrum_weights(values, accuracy)
+        if side:
+            return x @ (left * weights) @ dagger(right)
+        return y @ (right * weights.conj()) @ dagger(left)
+
+
+class DenseEngine(Engine):
+    def compare(
+        self, rho: DenseState | GivenArray, sigma: DenseState | GivenArray, system: Labels
+    ) -> DensePair:
+        return DensePair(rho.reduced(system), sigma.reduced(sigma.kept))
+
+
+def measure_density(final: QuantumScript, matrix: Array, **sampling: Any) -> Any:
+    """The results of a tape of measurements on the wires 0, 1, 2, … of this density matrix."""
+    batch, width = tuple(matrix.shape[:-2]), matrix.shape[-1].bit_length() - 1
+    state = namespace(matrix).reshape(matrix, batch + (2,) * 2 * width)
+    if final.shots or sampling.get("readout_errors") is not None or not is_traced(matrix):
+        return qubit_mixed.measure_final_state(final, state, bool(batch), **sampling)
+    return unwrap_single(
+        [_differentiable(m, matrix, state, range(width)) for m in final.measurements]
+    )
+
+
+def _differentiable(measured: Any, matrix: Array, state: Array, wires: Sequence[int]) -> Any:
+    """PennyLane's own means and probabilities have NaN gradients where an outcome is impossible."""
+    if isinstance(measured, ProbabilityMP) and measured.obs is None and measured.mv is None:
+        return marginal(matrix, measured.wires.tolist() or wires)
+    if isinstance(measured, (ExpectationMP, VarianceMP)) and measured.obs is not None:
+        observable, matrix = as_complex(qml.matrix(measured.obs, wires), matrix)
+    elif isinstance(measured, (ExpectationMP, VarianceMP)):
+        diagonal = qml.math.expand_matrix(np.diag(measured.eigvals()), measured.wires, wires)
+        observable = like(diagonal, matrix)
+    else:
+        return qubit_mixed.measure(measured, state, matrix.ndim > 2)
+    xp = namespace(matrix, observable)
+    mean = xp.real(xp.sum(xp.conj(observable) * matrix, axis=(-2, -1)))
+    if isinstance(measured, ExpectationMP):
+        return mean
+    return xp.real(xp.sum(xp.conj(observable) * (observable @ matrix), axis=(-2, -1))) - mean**2
+
+
+def measurements_on(tape: QuantumScript, wires: Sequence[Hashable]) -> QuantumScript:
+    """The tape's measurements alone, with `wires` renamed 0, 1, 2, …."""
+    renamed = {wire: k for k, wire in enumerate(wires)}
+    ops = [qml.Identity(k) for k in range(len(wires))]
+    return QuantumScript(ops, [m.map_wires(renamed) for m in tape.measurements], tape.shots)

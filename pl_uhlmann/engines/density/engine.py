@@ -1,0 +1,83 @@
+"""The engine for noise, and for the templates that consume copies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pennylane.operation import Operator
+
+from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.closed_forms.density_matrix import require_density
+from pl_uhlmann.engines.dense import DenseState, GivenArray
+from pl_uhlmann.engines.density.routines import DensityRun, Sources
+from pl_uhlmann.engines.density.state import DensityMatrix, most_wires_held
+from pl_uhlmann.engines.statevector.engine import StateVectorEngine
+from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.math.arrays import as_complex, dagger, namespace
+from pl_uhlmann.templates.base import Template, plan_of
+from pl_uhlmann.templates.registers import Labels
+
+_VECTOR_UP_TO = 12  # wires
+
+
+class DensityEngine(StateVectorEngine):
+    """Each state is a density matrix if it needs to be, and otherwise stays a vector."""
+
+    @classmethod
+    def supports(cls, task: Task, context: Context) -> bool:
+        if context.backend is not None:
+            return False
+        return any(_has_closed_forms(p, task) or needs_density(p) for p in task.preparations)
+
+    def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
+        kept = preparation.kept
+        if _has_closed_forms(preparation, self.task):
+            return DenseState(run_routines(preparation.operations, kept, self.context), kept)
+        if not needs_density(preparation):
+            return super().prepare(preparation)
+        require_density(len(kept))
+        return DenseState(DensityMatrix().run(preparation.operations, kept), kept)
+
+
+def _has_closed_forms(preparation: Preparation, task: Task) -> bool:
+    """Only `uhlmann.mixed` asks for them, since it has split any batch beforehand."""
+    source = preparation.source
+    return task.method is None and not isinstance(source, Routine) and has_long_templates(source)
+
+
+def needs_density(preparation: Preparation) -> bool:
+    """For noise, and for a long vector of which few wires are in use at a time."""
+    if isinstance(preparation.source, Routine):
+        return False
+    ops, width = preparation.source, len(preparation.wires)
+    if any(map(is_noise, ops)):
+        return True
+    return width > _VECTOR_UP_TO and 2 * most_wires_held(ops, preparation.kept) < width
+
+
+def has_long_templates(ops: Sequence[Operator]) -> bool:
+    """Whether any is more than a user's own gates, and so worth its closed form."""
+    plans = [plan_of(op) for op in ops if isinstance(op, Template)]
+    return any(plan.takes_copies or not plan.inline for plan in plans)
+
+
+def sources_for(ops: Sequence[Operator], context: Context) -> Sources:
+    xp = namespace(*(p for op in ops for p in op.data))
+    return Sources(as_complex(xp.ones(1))[0], context.caches["purified copies"])
+
+
+def run_routines(ops: Sequence[Operator], kept: Labels, context: Context) -> DensityMatrix:
+    """With every template in closed form. This takes no batch."""
+    require_density(len(kept))
+    return DensityRun(sources_for(ops, context)).operations(ops, set(kept))
+
+
+def transition(moved: Preparation, fixed: Preparation, vectors: np.ndarray) -> np.ndarray:
+    """⟨v| Tr_B |moved⟩⟨fixed| |v⟩ for each column v, from one circuit at two settings."""
+    if needs_density(fixed):
+        state = DensityMatrix().run(moved.operations, fixed.kept, twins=fixed.operations)
+        return np.sum(vectors.conj() * (state.matrix(fixed.kept) @ vectors), axis=0)
+    kets = (PureState(state.operations).reduced(fixed.wires).array for state in (moved, fixed))
+    first, second = (dagger(ket.reshape(len(vectors), -1)) @ vectors for ket in kets)
+    return np.sum(first.conj() * second, axis=0)

@@ -1,0 +1,159 @@
+"""What an engine is given: the states to prepare, and what the device holds between runs."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, Self, TypeAlias
+
+import numpy as np
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.circuits.matrices import Purified
+from pl_uhlmann.circuits.matrix_product import along_chain
+from pl_uhlmann.circuits.routine import Block, Call, Routine, operations
+from pl_uhlmann.engines.backend.device import Backend
+from pl_uhlmann.math.mps import Truncation, warn_of_truncation
+from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.templates.registers import Labels
+
+Method: TypeAlias = Literal["backprop", "adjoint", "best"]
+"""How a run is differentiated. "best" asks which of the other two would be faster."""
+
+
+@dataclass(eq=False)
+class Context:
+    """A device's settings and caches. Without a `backend`, everything runs in the user's framework.
+
+    `truncation` is set if states are to be MPS, and `wires` are the device's, if it has fixed ones.
+    `error_bound` is the most that truncation may have changed a fidelity since it was last cleared.
+    """
+
+    rng: np.random.Generator = field(default_factory=np.random.default_rng)
+    backend: Backend | None = None
+    truncation: Truncation | None = None
+    wires: Iterable[Hashable] | None = None
+    error_bound: float = 0.0
+    caches: defaultdict[str, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
+
+    def note_error(self, bound: float) -> None:
+        self.error_bound = max(self.error_bound, bound)
+        warn_of_truncation(bound)
+
+    def sites(self, wires: Iterable[Hashable], used: Iterable[Hashable] = ()) -> dict[Any, int]:
+        """Each wire's place on a chain. Other labels than numbers go by the device, or by use."""
+        own = dict.fromkeys(wires)
+        order = [wire for wire in dict.fromkeys([*(self.wires or used), *own]) if wire in own]
+        return {wire: site for site, wire in enumerate(along_chain(order))}
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """The circuit of one state, from |0…0⟩.
+
+    Attributes:
+        source: PennyLane's operations, or a routine on the wires 0, 1, 2, ….
+        wires: All its wires.
+        kept: Those whose state will be asked for.
+        sites: Where each of `wires` lies, and then any idle ones, for an engine that holds a chain.
+        trainable: The `id` of each gate that `vjp` is to differentiate.
+        purified: Whether it matters how the state is purified, as it does to an envelope gradient.
+    """
+
+    source: Sequence[Operator] | Routine
+    wires: Labels
+    kept: Labels
+    sites: tuple[int, ...] = ()
+    trainable: frozenset[int] = frozenset()
+    purified: bool = False
+
+    @classmethod
+    def of_routine(
+        cls, routine: Routine, system: int, sites: Sequence[int] = (), purified: bool = False
+    ) -> Self:
+        """Its first `system` wires are kept."""
+        places, routine = fill_sites(sites, routine.size), _without_idle(routine, system)
+        wires = tuple(range(routine.size))
+        return cls(routine, wires, wires[:system], places, purified=purified)
+
+    @cached_property
+    def operations(self) -> Sequence[Operator]:
+        if isinstance(self.source, Routine):
+            return operations(self.source, self.wires, native=True, first=True)
+        return self.source
+
+
+def fill_sites(sites: Sequence[int], count: int) -> tuple[int, ...]:
+    """Sites for this many wires: those given, and then the first that are free."""
+    taken = set(sites)
+    free = (site for site in itertools.count() if site not in taken)
+    return tuple(itertools.islice(itertools.chain(sites, free), count))
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The states of one run. If it has a `tape`, the body comes first and then every target.
+
+    `options` say how a backend is to run mid-circuit measurements.
+    """
+
+    preparations: Sequence[Preparation]
+    method: Method | None = None
+    tape: QuantumScript | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, tape: QuantumScript, context: Context, method: Method | None = None, **options: Any
+    ) -> Self:
+        sites = context.sites(tape.wires, tape.op_wires)
+        wires, kept = tape.wires.labels, tuple(measured_wires(tape))
+        trainable = frozenset(trainable_gates(tape) if method == "adjoint" else ())
+        states = [
+            Preparation(
+                tape.operations, wires, kept, tuple(map(sites.__getitem__, wires)), trainable
+            )
+        ]
+        for measured in fidelities(tape):
+            comparison, places = measured.comparison, [sites[wire] for wire in measured.wires]
+            targets = [target for target in comparison.targets if isinstance(target, Oracle)]
+            purified = comparison.accuracy.envelope and not comparison.accuracy.exact
+            states += [
+                Preparation.of_routine(target.preparation, comparison.system, places, purified)
+                for target in targets
+            ]
+        return cls(states, method, tape, options)
+
+    @property
+    def width(self) -> int:
+        return max(len(preparation.wires) for preparation in self.preparations)
+
+    @property
+    def compares(self) -> bool:
+        return len(self.preparations) > 1
+
+
+def trainable_gates(tape: QuantumScript) -> list[int]:
+    """The `id` of the gate that each trainable parameter belongs to."""
+    return [id(tape.par_info[k]["op"]) for k in tape.trainable_params]
+
+
+def measured_wires(tape: QuantumScript) -> list[Any]:
+    """The wires whose state the measurements depend on."""
+    each = (m.system_wires if isinstance(m, FidelityMP) else m.wires for m in tape.measurements)
+    return list(dict.fromkeys(wire for wires in each for wire in wires))
+
+
+def _without_idle(routine: Routine, system: int) -> Routine:
+    """The same state of the system, less any idle wires that it was put beside."""
+    if isinstance(routine, Block) and len(routine.items) == 1:
+        (step,) = routine.items
+        leading = tuple(range(max(system, len(step.wires))))
+        if isinstance(step, Call) and step.repeats == 1:
+            anywhere = isinstance(step.routine, Purified) and step.routine.system == system
+            if step.wires == leading or (anywhere and step.wires[:system] == leading[:system]):
+                return step.routine
+    return routine
