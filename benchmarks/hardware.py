@@ -187,7 +187,7 @@ def wide():
         ),
         1,
     )
-    best = exact(*states, 40, 1, qml.device("uhlmann.qubit", backend="default.tensor"))
+    best = exact(*states, 40, 1, qml.device("uhlmann.qubit", backend="mps"))
     report("40+1 qubits on Aer", run, f"{run.value.fidelity:.3f} for F = {best:.3f}; target: 1 GB")
 
 

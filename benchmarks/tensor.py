@@ -26,7 +26,7 @@ def nearby(wires):
     return target + rng.normal(0, 0.3 / np.sqrt(wires), target.shape), target
 
 
-def calls(wires, system, backend="default.tensor"):
+def calls(wires, system, backend="mps"):
     """The value, and the value with its derivatives in the body's angles."""
     body, target = nearby(wires)
 

@@ -64,7 +64,7 @@ def fidelity_matrix(
         rank: As in `fidelity`.
         s_min: As in `fidelity`.
         degree: As in `fidelity`.
-        backend: The simulator: a device, or its name. "default.tensor" holds matrix product states.
+        backend: The simulator: a device, or its name. "mps" holds matrix product states.
         executor: One of `pennylane.concurrency.executors`, or the name of one. With
             "mpi4py_comm", every process of an MPI run calls this and gets the whole matrix.
         progress: Whether to show a progress bar on long runs.
@@ -95,7 +95,7 @@ def fidelity_matrix(
             5 * COMPLEX_BYTES * count * 2**width,
             f"Holding {count} states on {width} wires",
             "Compute the matrix in blocks, with others=. For shallow circuits on a chain, use "
-            'backend="default.tensor".',
+            'backend="mps".',
         )
     here = dense and executor is None and not simulator.chosen and width <= OWN_UP_TO
     groups = _read_groups(dict(zip(named, comparable(named), strict=True)), system, purifying, here)

@@ -28,7 +28,7 @@ class Executor:
         if self.name == "default.tensor":
             raise ValueError(
                 "device is default.tensor, which takes no shots. Pass "
-                'qml.device("uhlmann.qubit", backend="default.tensor").'
+                'qml.device("uhlmann.qubit", backend="mps").'
             )
 
     @property

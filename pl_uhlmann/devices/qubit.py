@@ -62,8 +62,8 @@ class UhlmannQubit(NotCompilable, Device):
 
     Args:
         wires: The labels or number of wires. None takes any.
-        backend: The simulator: a device, or its name. With "default.tensor", fidelities come
-            from matrix product states, so shallow circuits on a chain can be of any length.
+        backend: The simulator: a device, or its name. With "mps", fidelities come
+            from matrix product states (MPS), so shallow circuits on a chain can be of any length.
         seed: Seeds the shots, those of the backend included, or warns that it cannot.
         **backend_options: For a backend given by name, such as `mpi=True` or `max_bond_dim=64`.
 

@@ -17,7 +17,7 @@ def require_vectors(wires: int, count: int) -> None:
         count * COMPLEX_BYTES * 2**wires,
         f"Simulating {wires} wires",
         "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that. "
-        'For the fidelity of shallow circuits on a chain, use backend="default.tensor".',
+        'For the fidelity of shallow circuits on a chain, use backend="mps".',
     )
 
 

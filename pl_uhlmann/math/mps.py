@@ -8,16 +8,16 @@ import itertools
 import math
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory, whole_number
 from pl_uhlmann._report import readable
 
 ROUNDING = 1e-14
-_SMALLER_BOND = 'Give the backend "default.tensor" a smaller max_bond_dim, or use fewer layers.'
+_SMALLER_BOND = 'Give the backend "mps" a smaller max_bond_dim, or use fewer layers.'
 
 
 class Truncation(NamedTuple):
@@ -193,7 +193,7 @@ def dense(name: str, tensors: Sequence[np.ndarray]) -> np.ndarray:
         4 * COMPLEX_BYTES * math.prod(tensor.shape[1] for tensor in tensors),
         f"{name}, of {len(tensors)} sites, as a state vector",
         "It stays a matrix product state beside another in pu.math.fidelity, in fidelity_matrix, "
-        'and on qml.device("uhlmann.qubit", backend="default.tensor").',
+        'and on qml.device("uhlmann.qubit", backend="mps").',
     )
     ket = np.ones((1, 1), dtype=complex)
     for tensor in tensors:
@@ -226,3 +226,14 @@ def warn_of_truncation(bound: float, what: str = "F") -> None:
             "Raise the backend's max_bond_dim, or lower its cutoff.",
             stacklevel=2,
         )
+
+
+def read_truncation(max_bond_dim: Any = None, cutoff: Any = None, **others: Any) -> Truncation:
+    if others:
+        raise ValueError(
+            f'backend="mps" takes the options max_bond_dim and cutoff, got {sorted(others)}.'
+        )
+    return Truncation(
+        None if max_bond_dim is None else whole_number("max_bond_dim", max_bond_dim),
+        ROUNDING if cutoff is None else fraction("cutoff", cutoff, zero=True),
+    )

@@ -18,7 +18,7 @@ SETUPS = {
     "state vector": ("uhlmann.qubit", {}, "best"),
     "fused backend": ("uhlmann.qubit", {}, "adjoint"),
     "chosen backend": ("uhlmann.qubit", {"backend": "default.qubit"}, "best"),
-    "MPS": ("uhlmann.qubit", {"backend": "default.tensor"}, "best"),
+    "MPS": ("uhlmann.qubit", {"backend": "mps"}, "best"),
     "density matrix": ("uhlmann.mixed", {}, "best"),
 }
 

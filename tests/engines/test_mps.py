@@ -1,4 +1,4 @@
-"""The backend default.tensor against state vectors, and against closed forms on long chains."""
+"""The MPS backend against state vectors, and against closed forms on long chains."""
 
 import itertools
 import sys
@@ -7,10 +7,9 @@ import warnings
 import numpy as np
 import pennylane as qml
 import pytest
+import quimb.tensor as qtn
 
 import pl_uhlmann as pu
-
-qtn = pytest.importorskip("quimb.tensor")
 
 LAYOUTS = {
     "left half": range(4),
@@ -26,7 +25,7 @@ LAYOUTS = {
 
 
 def chain_device(**options):
-    return qml.device("uhlmann.qubit", backend="default.tensor", **options)
+    return qml.device("uhlmann.qubit", backend="mps", **options)
 
 
 def brickwork(weights):
@@ -251,7 +250,7 @@ def test_a_certified_degree_on_sixty_wires():
     states = [lambda x=x: pairs([x] * 30) for x in (1.0, 1.2)]
     parties, options = (range(31), range(31, 60)), {"seed": 1, "device": chain_device()}
     found = pu.find_degree(*states, *parties, delta=0.05, **options)
-    value = pu.fidelity_matrix(states, *parties, degree=found.degree, backend="default.tensor")
+    value = pu.fidelity_matrix(states, *parties, degree=found.degree, backend="mps")
     assert 0 <= np.cos(0.1) ** 32 - value[0, 1] <= found.error_bound <= 0.05
     result = pu.estimate_fidelity(*states, *parties, delta=0.05, degree="auto", **options)
     assert result.root_fidelity == pytest.approx(np.cos(0.1) ** 16, abs=0.05)
@@ -262,7 +261,7 @@ def test_a_kernel_and_its_gradient():
         states = [lambda k=k: brickwork(weights[k]) for k in range(2)]
         return pu.fidelity_matrix(states, [2, 3], [0, 1, 4], backend=backend, **options)
 
-    weights, backends = qml.numpy.array(nearby(2, 5)), ("default.tensor", "lightning.qubit")
+    weights, backends = qml.numpy.array(nearby(2, 5)), ("mps", "lightning.qubit")
     options = {"others": [qml.H(2)], "degree": 5, "delta": 0.1}
     np.testing.assert_allclose(*(kernel(weights, b, **options) for b in backends), atol=1e-10)
     slopes = (qml.jacobian(lambda w, b=b: kernel(w, b))(weights) for b in backends)
@@ -293,7 +292,7 @@ def test_a_long_state_of_quimbs_differs_only_where_it_was_changed():
     np.testing.assert_allclose(pu.fidelity_matrix([state, turned], range(20, 50), rest), 1)
 
 
-@pytest.mark.parametrize("backend", ["default.tensor", "lightning.qubit"])
+@pytest.mark.parametrize("backend", ["mps", "lightning.qubit"])
 def test_quimbs_states_as_targets_have_site_k_on_wire_k(backend):
     chains, weights = random_chains(6), nearby(2, 6)[0]
     ket = qml.QNode(lambda: (brickwork(weights), qml.state())[1], qml.device("default.qubit", 6))()
@@ -353,7 +352,8 @@ def test_truncation_warns_and_its_bound_holds(options):
 
 
 def test_a_state_vector_from_a_truncating_backend_warns():
-    circuit = qml.QNode(lambda: (qml.H(0), qml.state())[1], chain_device(max_bond_dim=2))
+    device = qml.device("uhlmann.qubit", backend=qml.device("default.tensor", max_bond_dim=2))
+    circuit = qml.QNode(lambda: (qml.H(0), qml.state())[1], device)
     with pytest.warns(UserWarning, match="has no bound"):
         np.testing.assert_allclose(circuit(), [0.5**0.5] * 2)
 
@@ -401,7 +401,17 @@ def test_bad_chains_are_refused():
         chain_device(max_bond_dim=0)
 
 
-def test_a_missing_quimb_is_named(monkeypatch):
+@pytest.mark.parametrize("name", ["mps", "default.tensor"])
+def test_both_names_work_without_quimb(monkeypatch, name):
+    monkeypatch.setitem(sys.modules, "quimb", None)
+    device = qml.device("uhlmann.qubit", backend=name, max_bond_dim=2)
+    found = fidelity_of(device, range(59), pairs)(np.array([[0.3] * 30, [0.5] * 30]))
+    np.testing.assert_allclose(found, np.cos(0.1) ** 60)
+
+
+def test_other_options_are_default_tensors_own(monkeypatch):
+    with pytest.raises(ValueError, match=r"max_bond_dim and cutoff, got \['method'\]"):
+        chain_device(method="tn")
     monkeypatch.setitem(sys.modules, "quimb", None)
     with pytest.raises(ImportError, match=r"\[tensor\]"):
-        chain_device()
+        qml.device("uhlmann.qubit", backend="default.tensor", method="tn")

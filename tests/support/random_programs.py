@@ -91,7 +91,7 @@ DEVICES = [
     Device("uhlmann.qubit", diff_method="adjoint"),
     Device("uhlmann.qubit", diff_method="parameter-shift"),
     Device("uhlmann.qubit", (("backend", "default.qubit"),)),
-    Device("uhlmann.qubit", (("backend", "default.tensor"),)),
+    Device("uhlmann.qubit", (("backend", "mps"),)),
     Device("uhlmann.mixed", noisy=True),
     Device("uhlmann.mixed", noisy=True),
     Device("lightning.qubit", exact=False, noisy=True),

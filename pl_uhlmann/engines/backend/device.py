@@ -10,13 +10,13 @@ import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._checks import fraction, require_extra, whole_number
+from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of, one_column_observable, runs_under_mpi
 from pl_uhlmann._internals.tensor import truncation_options
 from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
 from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
-from pl_uhlmann.math.mps import ROUNDING, Truncation
+from pl_uhlmann.math.mps import Truncation, read_truncation
 from pl_uhlmann.templates.overlap import all_zero
 
 DEFAULT_BACKEND = "lightning.qubit"
@@ -28,8 +28,20 @@ def defers(tape: QuantumScript, mcm_method: str | None) -> bool:
     return mcm_method == "deferred" or (mcm_method is None and not tape.shots)
 
 
+def _names_own_mps(device: str | Device, options: dict[str, Any]) -> bool:
+    """The older name "default.tensor" means the same, unless it comes with other options."""
+    if not isinstance(device, str):
+        return False
+    return device == "mps" or (
+        device == "default.tensor" and set(options) <= {"max_bond_dim", "cutoff"}
+    )
+
+
 class Backend:
-    """A device, or the name and options of one to make at each width."""
+    """A device, or the name and options of one to make at each width.
+
+    `truncation` holds the limits on a bond, if states are to be MPS.
+    """
 
     def __init__(
         self,
@@ -46,7 +58,13 @@ class Backend:
                 f"backend is a device already, so {sorted(options)} cannot reach it. Give them "
                 "when you make it, or give the backend by name."
             )
-        if isinstance(device, str) and device == "default.tensor":
+        self.truncation: Truncation | None = None
+        # Our own MPS need no device, so the default one runs whatever they cannot.
+        self.own_mps = _names_own_mps(device, options)
+        if self.own_mps:
+            self.truncation = read_truncation(**options)
+            device, options = DEFAULT_BACKEND, {}
+        elif isinstance(device, str) and device == "default.tensor":
             require_extra("quimb", "tensor")
         self.name = device if isinstance(device, str) else None
         self.options, self._rng, self._has_seed = options, rng, has_seed
@@ -58,6 +76,8 @@ class Backend:
             rng.bit_generator.state = self.world.bcast(rng.bit_generator.state)
         elif self.name is not None:
             self.device = self._make(1)  # so that a wrong name or option fails now
+        if (limits := truncation_options(self.device)) is not None:
+            self.truncation = read_truncation(*limits)
 
     def _make(self, width: int) -> Device:
         name, options = str(self.name), self.options
@@ -70,18 +90,7 @@ class Backend:
     @property
     def chosen(self) -> bool:
         """Whether the user asked for this backend, so that nothing may stand in for it."""
-        return self.name != DEFAULT_BACKEND or bool(self.options)
-
-    @property
-    def truncation(self) -> Truncation | None:
-        """The limits on a bond, if the backend holds matrix product states."""
-        if (options := truncation_options(self.device)) is None:
-            return None
-        bond, cutoff = options
-        return Truncation(
-            None if bond is None else whole_number("max_bond_dim", bond),
-            ROUNDING if cutoff is None else fraction("cutoff", cutoff, zero=True),
-        )
+        return self.name != DEFAULT_BACKEND or bool(self.options) or self.own_mps
 
     @property
     def given(self) -> Device | None:
@@ -95,11 +104,11 @@ class Backend:
     ) -> tuple[Device, QuantumScript]:
         """A device for the tape, and the tape with `wires` moved onto that device's first ones."""
         require_vectors(len(wires), 2)
-        if self.truncation not in (None, Truncation()):
+        if self.truncation not in (None, Truncation()) and not self.own_mps:
             warnings.warn(
                 "A circuit with a transformation, a mid-circuit measurement or qml.state() runs on "
                 "default.tensor itself, where the error from max_bond_dim or cutoff has no bound. "
-                "Leave those out, or use a Lightning backend.",
+                'Leave those out, or use backend="mps".',
                 stacklevel=2,
             )
         # Under MPI, each process must hold at least one whole qubit.

@@ -133,7 +133,7 @@ def prober_for(
         )
     if copies and device.holds_mps and len(wires) > _COPIED_ON_A_CHAIN:
         raise ValueError(
-            f"rho and sigma are Copies on {len(wires)} wires, and the backend default.tensor "
+            f"rho and sigma are Copies on {len(wires)} wires, and the MPS backend "
             "cannot sample the Bell pairs that join two such chains. Give them as circuits."
         )
     labels = device_labels(device, wires, work_wires, len(wires) * (1 + copies))
