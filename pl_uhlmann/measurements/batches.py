@@ -1,6 +1,9 @@
 """Batches of bodies and of targets, entry by entry."""
 
+import operator
+
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
@@ -9,16 +12,20 @@ from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape,
 
 def check_batches(tape: QuantumScript) -> None:
     for measurement in fidelities(tape):
-        if len({tape.batch_size, measurement.batch_size} - {None}) > 1:
+        if measurement.batch_size and (size := reveal_batches(tape).batch_size) not in (
+            None,
+            measurement.batch_size,
+        ):
             raise ValueError(
                 f"target is a batch of {measurement.batch_size}, and the QNode's body one of "
-                f"{tape.batch_size}. They go in pairs; for every pair, use pu.fidelity_matrix."
+                f"{size}. They go in pairs; for every pair, use pu.fidelity_matrix."
             )
 
 
 @qml.transform
 def split_batches(tape: QuantumScript) -> Batch:
     """A batch of bodies becomes many tapes. One body meets a batch of targets on one tape."""
+    tape = reveal_batches(tape)
     check_batches(tape)
     sizes = [m.batch_size if isinstance(m, FidelityMP) else None for m in tape.measurements]
     if not any(sizes):
@@ -38,3 +45,25 @@ def split_batches(tape: QuantumScript) -> Batch:
         places.append([(0, len(singles) + k) for k in range(size)] if size else (0, len(singles)))
         singles += map(measurement.entry, range(size)) if size else [measurement]
     return gather_results([rebuild_tape(tape, measurements=singles)], places)
+
+
+@qml.QueuingManager.stop_recording()
+def reveal_batches(tape: QuantumScript) -> QuantumScript:
+    """Opens each template that broadcasts without saying so, as `StronglyEntanglingLayers` does."""
+    ops = [part for op in tape.operations for part in _revealed(op)]
+    same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
+    return tape if same else rebuild_tape(tape, operations=ops)
+
+
+def _revealed(op: Operator) -> list[Operator]:
+    base = op
+    while isinstance(base, (qml.ops.Adjoint, qml.ops.Controlled)):
+        base = base.base
+    # The default reads the number of axes off the parameters, and so never sees a batch.
+    silent = type(base).ndim_params is Operator.ndim_params
+    module = type(base).__module__
+    silent &= module.startswith("pennylane.templates.layers") or not module.startswith("pennylane")
+    if not (silent and any(getattr(p, "ndim", 0) for p in op.data) and op.has_decomposition):
+        return [op]
+    ops = [part for inner in op.decomposition() for part in _revealed(inner)]
+    return ops if any(part.batch_size for part in ops) else [op]

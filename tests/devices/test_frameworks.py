@@ -186,3 +186,16 @@ def test_gates_of_one_kind_are_worked_out_together(wrap):
 def test_a_plain_float_is_differentiated():
     slope = qml.grad(node("noisy", {"delta": 0}), argnums=0)(0.7)
     assert_allclose(slope, ref.finite_difference(reference("noisy", {"delta": 0}), 0.7), atol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"backend": "mps"}, {"backend": "default.qubit"}])
+def test_a_batch_that_a_template_does_not_declare(options):
+    @qml.qnode(qml.device("uhlmann.qubit", **options), diff_method="adjoint")
+    def circuit(angles, target):
+        qml.BasicEntanglerLayers(angles[:, None, None], [0])
+        return pu.fidelity(target, [0], delta=0)
+
+    angles = np.array([0.3, 1.0, 2.0])
+    assert_allclose(circuit(angles, [1, 0]), np.cos(angles / 2) ** 2)
+    with pytest.raises(ValueError, match="batch of 2, and the QNode's body one of 3"):
+        circuit(angles, [lambda: qml.X(0), lambda: qml.H(0)])
