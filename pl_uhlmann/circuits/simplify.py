@@ -7,6 +7,7 @@ import pennylane as qml
 
 from pl_uhlmann.circuits.gates import ROTATIONS, SELF_INVERSE
 from pl_uhlmann.circuits.routine import Gate, Step
+from pl_uhlmann.math.arrays import Array, as_real, namespace
 
 _DIAGONAL = {qml.Z, qml.RZ, qml.PhaseShift, qml.IsingZZ, qml.GlobalPhase}
 _CONTROLLED = {qml.CNOT, qml.CY, qml.CZ, qml.CRX, qml.CRY, qml.CRZ, qml.ControlledPhaseShift}
@@ -21,8 +22,8 @@ def merged(steps: Iterable[Step]) -> list[Step]:
         index = latest.pop() if len(latest) == 1 else -1
         last = kept[index] if index >= 0 else None
         if isinstance(step, Gate) and isinstance(last, Gate) and step[:2] == last[:2]:
-            if step.kind in ROTATIONS:
-                kept[index] = Gate(step.kind, step.wires, (last.params[0] + step.params[0],))
+            if step.kind in ROTATIONS and (angle := _sum(*last.params, *step.params)) is not None:
+                kept[index] = Gate(step.kind, step.wires, (angle,))
                 continue
             if step.kind in SELF_INVERSE:
                 kept[index] = None
@@ -46,3 +47,12 @@ def up_to_phase(steps: Iterable[Step]) -> Iterator[Step]:
             continue
         moved.update(step.wires)
         yield step
+
+
+def _sum(first: Array, second: Array) -> Array | None:
+    """None for a batch and a single angle: a trainable batch has no shift rule in PennyLane."""
+    if getattr(first, "shape", ()) != getattr(second, "shape", ()):
+        return None
+    if namespace(first) is not namespace(second) and namespace(first, second).__name__ == "torch":
+        first, second = as_real(first, second)
+    return first + second

@@ -310,3 +310,18 @@ def test_noise_reaches_the_gates_after_decomposing():
     )
     model = qml.NoiseModel({qml.noise.op_eq(qml.RY): lambda op, **_: qml.BitFlip(0.1, op.wires)})
     assert_allclose([gates(), qml.add_noise(gates, model)()], [1, 0.9**2])
+
+
+@pytest.mark.parametrize("method", ["best", "parameter-shift"])
+@pytest.mark.parametrize("data", [np.array([0.6, 0.8]), np.array([[0.6, 0.8], [0.8, 0.6]])])
+def test_numpy_data_before_a_trainable_rotation(data, method):
+    def circuit(x):
+        qml.AmplitudeEmbedding(data, [0])
+        qml.RY(x, 0)
+        return pu.fidelity([1, 0], [0], degree=1)
+
+    node = qml.QNode(circuit, qml.device("default.qubit"), diff_method=method)
+    angles = 2 * np.arctan2(data[..., 1], data[..., 0]) + 0.4
+    # At degree 1 the value is F², and F = cos²(angle / 2).
+    wanted = np.sum(-(np.cos(angles / 2) ** 2) * np.sin(angles))
+    assert_allclose(ref.gradient("torch", lambda x: node(x).sum(), 0.4), wanted, atol=1e-9)
