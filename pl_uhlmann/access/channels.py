@@ -14,9 +14,10 @@ from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.kets import ket_noise, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
+from pl_uhlmann.circuits.noise import off_the_edge
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, without_gradient
-from pl_uhlmann.math.arrays import Array, as_real, constant, epsilon, is_single, is_traced
+from pl_uhlmann.math.arrays import epsilon, is_single, is_traced
 from pl_uhlmann.math.kraus import kraus_of_choi, read_kraus, stinespring
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel, is_foreign_gate
@@ -48,7 +49,7 @@ class Channel:
 
     def __init__(self, channel: ChannelLike, wires: WiresLike | None = None) -> None:
         if is_circuit(channel):
-            ops = [_off_the_edge(op) for op in listed("channel", channel)]
+            ops = [_with_inner_strengths(op) for op in listed("channel", channel)]
             labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
             self._set(record("channel", ops, labels, noisy=True, fresh=False), len(labels))
             return
@@ -169,23 +170,10 @@ def channel_noise(channel: Channel) -> float:
 
 
 @qml.QueuingManager.stop_recording()
-def _off_the_edge(op: Any) -> Any:
-    """The operator, with each noise strength that is traced at exactly 0 or 1 moved just inside.
-
-    At the edge the states gain rank, which derivatives of their spectra do not see. A fidelity is
-    smooth just inside, and has the one-sided derivative there.
-    """
+def _with_inner_strengths(op: Any) -> Any:
     if not isinstance(op, qml.operation.Channel) or not any(map(is_traced, op.data)):
         return op
-    return qml.ops.functions.bind_new_parameters(op, [_inside(p) for p in op.data])
-
-
-def _inside(strength: Array) -> Array:
-    if not is_traced(strength) or constant(strength).ndim:
-        return strength
-    (strength,) = as_real(strength)
-    fixed, step = constant(strength), 1e-4 if is_single(strength) else 1e-10
-    return strength + step * (1 - 2 * fixed) * ((fixed == 0) | (fixed == 1))
+    return qml.ops.functions.bind_new_parameters(op, list(map(off_the_edge, op.data)))
 
 
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from pl_uhlmann._checks import fraction
-from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
+from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.circuits.exponentiation import Copy, Density
 from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import MatrixProduct, along_chain
-from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
+from pl_uhlmann.circuits.record import described, is_circuit, is_noise, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
 from pl_uhlmann.math.arrays import Array, epsilon
 from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
@@ -83,15 +83,48 @@ def read_eigenvalue_min(value: float | None) -> float:
 
 
 def read_preparation(
-    name: str, state: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
+    name: str,
+    state: Any,
+    system: Sequence[Hashable],
+    purifying: Sequence[Hashable],
+    grow: bool = False,
 ) -> Routine:
-    """The unitary that prepares a circuit's state, a ket, or a density matrix's purification."""
-    wires = [*system, *purifying]
+    """The unitary that prepares a circuit's state, a ket, or a density matrix's purification.
+
+    `grow` is as for `read_circuit`.
+    """
     if is_circuit(state):
-        return record(name, listed(name, state), wires)
+        return read_circuit(name, listed(name, state), system, purifying, grow)
     if is_mps(state):
         return read_mps_routine(name, state, system, purifying)
     return read_array_state(name, state, len(system), len(purifying))
+
+
+def read_circuit(
+    name: str,
+    ops: Sequence[Any],
+    system: Sequence[Hashable],
+    purifying: Sequence[Hashable],
+    grow: bool = False,
+) -> Routine:
+    """Its noise is purified on the purifying wires that it leaves idle.
+
+    If those are too few, `grow` adds wires at the end.
+    """
+    wires = [*system, *purifying]
+    block = record(name, ops, wires, noisy=True)
+    if not (needed := block.size - len(wires)):
+        return block
+    used = {wire for step in block.items for wire in step.wires}
+    idle = [k for k in range(len(system), len(wires)) if k not in used]
+    if len(idle) < needed and not grow:
+        raise ValueError(
+            f"{name} contains {described(next(filter(is_noise, ops)))}. Its noise needs {needed} "
+            f"purifying_wires that it does not act on, and has {len(idle)}. Add wires."
+        )
+    places = [*range(len(wires)), *idle, *range(len(wires), block.size)]
+    size = max(len(wires), block.size - len(idle))
+    return Block(size, tuple(step.on(places) for step in block.items))
 
 
 def read_mps_routine(
@@ -198,14 +231,19 @@ def read_mixed(name: str, state: Any, wires: Sequence[Hashable]) -> tuple[Copy, 
 
 
 def read_access(
-    name: str, state: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
+    name: str,
+    state: Any,
+    system: Sequence[Hashable],
+    purifying: Sequence[Hashable],
+    grow: bool = False,
 ) -> Oracle | Sampler | Unpurified:
     """A state in whichever access model it was given."""
     width = len(system) + len(purifying)
     if isinstance(state, (Oracle, Sampler, Unpurified)):
         return state
     if isinstance(state, Copies):
-        return Sampler(Copy(read_preparation(name, state.state, system, purifying), width))
+        routine = read_preparation(name, state.state, system, purifying, grow)
+        return Sampler(Copy(routine, routine.size))
     if isinstance(state, MixedCopies):
         if len(purifying) < len(system):
             raise ValueError(
@@ -214,21 +252,28 @@ def read_access(
             )
         placement = tuple(range(2 * len(system)))
         return Unpurified(*read_mixed(name, state, system), placement, Block(width))
-    return Oracle(read_preparation(name, state, system, purifying), width)
+    routine = read_preparation(name, state, system, purifying, grow)
+    return Oracle(routine, routine.size)
 
 
 def read_accesses(
-    rho: State, sigma: State, system: Sequence[Hashable], purifying: Sequence[Hashable]
+    rho: State,
+    sigma: State,
+    system: Sequence[Hashable],
+    purifying: Sequence[Hashable],
+    grow: bool = False,
 ) -> tuple[Oracle | Sampler | Unpurified, Oracle | Sampler | Unpurified]:
+    """Both states, equally wide."""
     if {type(rho), type(sigma)} == {Copies, MixedCopies}:
         raise ValueError(
             "rho and sigma mix Copies with MixedCopies, which are different access models. Give "
             "both as Copies or both as MixedCopies; a circuit goes with either."
         )
     rho, sigma = comparable({"rho": rho, "sigma": sigma})
-    return read_access("rho", rho, system, purifying), read_access(
-        "sigma", sigma, system, purifying
-    )
+    first = read_access("rho", rho, system, purifying, grow)
+    second = read_access("sigma", sigma, system, purifying, grow)
+    width = max(first.width, second.width)
+    return widened(first, width), widened(second, width)
 
 
 def comparable(states: dict[str, Any]) -> list[Any]:

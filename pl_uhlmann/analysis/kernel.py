@@ -10,10 +10,10 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.access.states import comparable, read_preparation, refuse_batches
+from pl_uhlmann.access.states import comparable, read_circuit, read_preparation, refuse_batches
 from pl_uhlmann.analysis.broadcasting import stacked_circuits
 from pl_uhlmann.analysis.executors import spreader
-from pl_uhlmann.circuits.record import is_circuit, listed, record
+from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.devices.qubit import UhlmannQubit
 from pl_uhlmann.engines.backend.device import Backend
@@ -27,6 +27,7 @@ from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.mps import Truncation, warn_of_truncation
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.readers.mps import is_mps
+from pl_uhlmann.measurements.overlap_circuit import further_wires
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.results import rebuild_tape, tabulate_results
 from pl_uhlmann.qsp.accuracy import Accuracy
@@ -55,8 +56,8 @@ def fidelity_matrix(
     States with trainable parameters are simulated by backpropagation, in this process.
 
     Args:
-        states: Circuits, state vectors, density matrices or quimb's matrix product states, one for
-            each row.
+        states: Circuits with or without noise, state vectors, density matrices or quimb's matrix
+            product states, one for each row.
         system_wires: The wires of the system.
         purifying_wires: The wires of the purifying system.
         others: The states for the columns, if they are not the same.
@@ -74,8 +75,6 @@ def fidelity_matrix(
            [0.5, 1. ]])
     """
     system, purifying = read_parties(system_wires, purifying_wires)
-    promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), len(purifying)))
-    accuracy = Accuracy(fraction("delta", delta, zero=True), promise, degree)
     lists = {"states": states} if others is None else {"states": states, "others": others}
     for name, items in lists.items():
         if not hasattr(items, "__len__") or not len(items):
@@ -100,6 +99,9 @@ def fidelity_matrix(
     here = dense and executor is None and not simulator.chosen and width <= OWN_UP_TO
     groups = _read_groups(dict(zip(named, comparable(named), strict=True)), system, purifying, here)
     routines = [routine for _, routine in groups]
+    most = 2 ** min(len(system), max(routine.size for routine in routines) - len(system))
+    promise = read_promise(rank, s_min, "fidelity", most)
+    accuracy = Accuracy(fraction("delta", delta, zero=True), promise, degree)
     traced = any(map(is_traced, split_params(tuple(routines))[0]))
     # Each row starts at the first of `others`, or without them at the diagonal.
     starts = [(row, row if others is None else len(states)) for row in range(len(states))]
@@ -111,7 +113,12 @@ def fidelity_matrix(
         preparations = [Preparation.of_routine(r, len(system), sites) for r in routines]
         task = Task(preparations, "backprop" if traced or here else None)
         kind = type(select_engine(task, context))
-        recipe = _Recipe(kind, replace(task, preparations=preparations[:1]), backend, not dense)
+        recipe = _Recipe(
+            kind,
+            replace(task, preparations=[max(preparations, key=lambda p: len(p.sites))]),
+            backend,
+            not dense,
+        )
         with spreader(None if traced else executor, progress) as spread:
             prepared = spread(_prepare, preparations, recipe)
             if issubclass(kind, DenseEngine):
@@ -135,14 +142,14 @@ def _read_groups(
     """The states' places in the list, and a routine that prepares those, as a batch if several."""
     names, items = list(states), list(states.values())
     circuits = {k: listed(names[k], item) for k, item in enumerate(items) if is_circuit(item)}
-    wires = system + purifying
     stacks = stacked_circuits(circuits) if stack else []
     groups: list[tuple[list[int], Routine]] = [
-        (keys, record(names[keys[0]], ops, wires)) for keys, ops in stacks
+        (keys, read_circuit(names[keys[0]], ops, system, purifying, grow=True))
+        for keys, ops in stacks
     ]
     for k in sorted(set(range(len(items))).difference(*(keys for keys, _ in stacks))):
         if k in circuits:
-            routine: Routine = record(names[k], circuits[k], wires)
+            routine = read_circuit(names[k], circuits[k], system, purifying, grow=True)
         else:
             routine = read_preparation(names[k], items[k], system, purifying)
         refuse_batches("states", routine)
@@ -221,15 +228,18 @@ def _rows_on_device(
 ) -> list[Array]:
     """One tape for each row, so that the device's adjoint method gives the derivatives."""
     wires = system + purifying
+    labels = wires + further_wires(wires, max(r.size for r in routines) - len(wires), None, None)
     measured = [
-        FidelityMP.of(Comparison((Oracle(routine, len(wires)),), len(system), accuracy), wires)
+        FidelityMP.of(Comparison((Oracle(routine, routine.size),), len(system), accuracy), wires)
         for routine in routines
     ]
     tapes = [
-        rebuild_tape(QuantumScript([Subcircuit(routines[row], wires)], measured[k:]))
+        rebuild_tape(
+            QuantumScript([Subcircuit(routines[row], labels[: routines[row].size])], measured[k:])
+        )
         for row, k in starts
     ]
-    results = qml.execute(tapes, UhlmannQubit(wires, backend=backend), diff_method="adjoint")
+    results = qml.execute(tapes, UhlmannQubit(labels, backend=backend), diff_method="adjoint")
     rows = [tabulate_results(tape, result)[0] for tape, result in zip(tapes, results, strict=True)]
     entries = as_real(*(entry for row in rows for entry in row))
     whole, ends = namespace(*entries).stack(entries), np.cumsum(list(map(len, rows))).tolist()

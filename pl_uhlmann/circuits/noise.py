@@ -1,14 +1,27 @@
 """Stinespring dilations of PennyLane's channels, differentiable in the noise parameters."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, cast
 
 import pennylane as qml
 
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.matrices import Isometry
-from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step
+from pl_uhlmann.circuits.routine import (
+    Block,
+    Call,
+    Gate,
+    Node,
+    Routine,
+    Step,
+    children,
+    operations,
+    with_params,
+)
 from pl_uhlmann.closed_forms.superoperators import Flips, named_noise
 from pl_uhlmann.math.arrays import (
     Array,
@@ -20,7 +33,15 @@ from pl_uhlmann.math.arrays import (
     namespace,
 )
 from pl_uhlmann.math.kraus import read_kraus, stinespring
+from pl_uhlmann.math.padding import qubits_for
 
+_ONE_WIRE_OF_ENVIRONMENT = (
+    qml.BitFlip,
+    qml.PhaseFlip,
+    qml.PauliError,
+    qml.AmplitudeDamping,
+    qml.PhaseDamping,
+)
 _CONTROLLED_PAULIS = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 
 
@@ -76,17 +97,107 @@ def _relaxation(down: Array, up: Array, coherence: Array) -> list[Step]:
     ]
 
 
-def dilation(name: str, op: Any) -> Routine:
-    """A unitary on the channel's wires and then on clean ones, which acts as the channel."""
-    steps: Sequence[Step]
-    if (named := named_noise(op)) is None:
-        isometry = stinespring(read_kraus(f"{op.name} in {name}", op.kraus_matrices()))
-        return Isometry(isometry.shape[0].bit_length() - 1, (isometry,))
-    if isinstance(named, Flips):
-        steps = _flips(*named)
-    elif type(op) in (qml.AmplitudeDamping, qml.PhaseDamping):
-        leak = Gate(qml.CRY, (0, 1), (_angle(*as_real(*op.data)),))
-        steps = [leak, Gate(qml.CNOT, (1, 0))] if type(op) is qml.AmplitudeDamping else [leak]
-    else:
-        steps = _relaxation(*named)
-    return Block(1 + max(max(step.wires) for step in steps), tuple(steps))
+@dataclass(frozen=True)
+class Noise(Routine):
+    """A channel on the first `qubits` wires, as a unitary on those and on clean further ones.
+
+    It remembers which channel it is, so that a simulator of mixed states need not hold the others.
+    `params` are the channel's own numbers, or for the kind `qml.QubitChannel` its Kraus matrices.
+    """
+
+    kind: Any
+    settings: tuple[Hashable, ...]
+    qubits: int
+    params: tuple[Array, ...]
+    inline = True
+
+    @classmethod
+    def of(cls, name: str, op: qml.operation.Channel) -> Self:
+        if named_noise(op) is not None:
+            return cls(type(op), tuple(op.hyperparameters.values()), len(op.wires), tuple(op.data))
+        kraus = read_kraus(f"{op.name} in {name}", op.kraus_matrices())
+        return cls(qml.QubitChannel, (), len(op.wires), tuple(kraus))
+
+    @property
+    def param_rank(self) -> int:  # type: ignore[override]
+        return 2 if self.kind is qml.QubitChannel else 0
+
+    @property
+    def size(self) -> int:
+        if self.kind is qml.QubitChannel:
+            return self.qubits + qubits_for(len(self.params))
+        return self.qubits + (1 if self.kind in _ONE_WIRE_OF_ENVIRONMENT else 2)
+
+    @qml.QueuingManager.stop_recording()
+    def channel(self, wires: Sequence[Hashable]) -> qml.operation.Channel:
+        params = [list(self.params)] if self.kind is qml.QubitChannel else self.params
+        return self.kind(*self.settings, *params, wires=wires[: self.qubits])
+
+    def build(self) -> Sequence[Step]:
+        if self.kind is qml.QubitChannel:
+            kraus = namespace(*self.params).stack(list(self.params))
+            return [Isometry(self.size, (stinespring(kraus),))()]
+        if self.kind in (qml.AmplitudeDamping, qml.PhaseDamping):
+            leak = Gate(qml.CRY, (0, 1), (_angle(*as_real(*self.params)),))
+            return [leak, Gate(qml.CNOT, (1, 0))] if self.kind is qml.AmplitudeDamping else [leak]
+        named: Any = named_noise(self.channel(range(self.qubits)))
+        return _flips(*named) if isinstance(named, Flips) else _relaxation(*named)
+
+
+def leaves(routine: Routine) -> list[Step]:
+    """Its steps, with every plain list of steps opened."""
+    if not isinstance(routine, Block):
+        return [routine()]
+    result: list[Step] = []
+    for step in routine.items:
+        if isinstance(step, Call) and step.repeats == 1 and isinstance(step.routine, Block):
+            result += [inner.on(step.wires) for inner in leaves(step.routine)]
+        else:
+            result.append(step)
+    return result
+
+
+def is_noise_call(step: Step) -> bool:
+    return isinstance(step, Call) and isinstance(step.routine, Noise) and step.repeats == 1
+
+
+def with_channels(routine: Routine, kept: Collection[Hashable]) -> list[qml.operation.Operator]:
+    """The routine as operations, with a channel for each `Noise` whose environment is unused."""
+    steps, wires = leaves(routine), range(routine.size)
+    uses = Counter([*kept, *(wire for step in steps for wire in step.wires)])
+
+    def is_channel(step: Any) -> bool:
+        return is_noise_call(step) and all(uses[w] == 1 for w in step.wires[step.routine.qubits :])
+
+    ops: list[qml.operation.Operator] = []
+    group: Any
+    for channels, group in itertools.groupby(steps, is_channel):
+        if channels:
+            ops += [step.routine.channel(step.wires) for step in group]
+        else:
+            ops += operations(Block(routine.size, tuple(group)), wires, native=True, first=not ops)
+    return ops
+
+
+def noise_strengths(node: Node) -> list[int]:
+    """Which of its numbers, in the order of `split_params`, are strengths of noise."""
+
+    def visit(item: Node) -> Iterator[int]:
+        for child in children(item):
+            named = isinstance(child, Noise) and not child.param_rank
+            yield from cast(Noise, child).params if named else visit(child)
+
+    return list(visit(with_params(node, itertools.count())))
+
+
+def off_the_edge(strength: Array) -> Array:
+    """A noise strength that is traced at exactly 0 or 1, moved just inside.
+
+    At the edge a state gains rank, which the derivatives of its spectrum do not see. A fidelity is
+    smooth just inside, and has the one-sided derivative there.
+    """
+    if not is_traced(strength) or constant(strength).ndim:
+        return strength
+    (strength,) = as_real(strength)
+    fixed, step = constant(strength), 1e-4 if is_single(strength) else 1e-11
+    return strength + step * (1 - 2 * fixed) * ((fixed == 0) | (fixed == 1))

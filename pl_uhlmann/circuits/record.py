@@ -14,7 +14,7 @@ from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import MatrixProduct
-from pl_uhlmann.circuits.noise import dilation
+from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
 from pl_uhlmann.math.kraus import read_unitary
@@ -160,7 +160,7 @@ class Recorder:
         elif isinstance(routine := getattr(op, "routine", None), Routine):
             yield routine(wires)
         elif isinstance(op, qml.operation.Channel):
-            routine = dilation(self.name, op)
+            routine = Noise.of(self.name, op)
             yield routine(wires, self.environment(routine.size - len(wires)))
         elif is_noise(op):
             yield from self.coherent(op, wires, forwards)

@@ -31,7 +31,7 @@ from pl_uhlmann.devices.configuration import (
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
 from pl_uhlmann.engines.dense import measure_density, measurements_on
 from pl_uhlmann.engines.density.engine import has_long_templates, run_routines, sources_for
-from pl_uhlmann.engines.estimator_circuits import read_out, readout_wires
+from pl_uhlmann.engines.estimator_circuits import estimator_result, read_out, readout_wires
 from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context
@@ -165,6 +165,8 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         tape, context = tape.map_to_standard_wires(), Context(caches=self._caches)
         sources = sources_for(tape.operations, context)
         plain = namespace(sources.template) is np and self.readout_err is None
+        if plain and (result := estimator_result(tape, self._context)) is not None:
+            return result
         if (readout := readout_wires(tape)) and plain:
             step = tape[0].routine.step
             if isinstance(step.source, Sampler) and isinstance(step.target, Sampler):

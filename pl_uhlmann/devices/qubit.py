@@ -36,6 +36,7 @@ from pl_uhlmann.engines.select import select_engine
 from pl_uhlmann.engines.task import Context, Task
 from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
+from pl_uhlmann.gradients.one_sided import one_sided
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY, spell_out_wires
@@ -171,7 +172,7 @@ class UhlmannQubit(NotCompilable, Device):
         self._context.error_bound = 0.0
         if config.gradient_method == "backprop":
             run = partial(run_tape, context=self._context, method="backprop")
-            return tuple(run(_with_explicit_wires(tape)) for tape in circuits)
+            return tuple(one_sided(_with_explicit_wires(tape), run) for tape in circuits)
         mcm = config.mcm_config
         options = {"mcm_method": mcm.mcm_method, "postselect_mode": mcm.postselect_mode}
         return tuple(self._run(tape, **options) for tape in circuits)

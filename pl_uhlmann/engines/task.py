@@ -14,7 +14,8 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.circuits.matrix_product import along_chain
-from pl_uhlmann.circuits.routine import Block, Call, Routine, operations
+from pl_uhlmann.circuits.noise import with_channels
+from pl_uhlmann.circuits.routine import Block, Call, Routine
 from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.math.mps import Truncation, warn_of_truncation
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
@@ -81,8 +82,9 @@ class Preparation:
 
     @cached_property
     def operations(self) -> Sequence[Operator]:
+        """With the noise of a routine as channels again."""
         if isinstance(self.source, Routine):
-            return operations(self.source, self.wires, native=True, first=True)
+            return with_channels(self.source, self.kept)
         return self.source
 
 

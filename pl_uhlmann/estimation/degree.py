@@ -107,12 +107,13 @@ def find_degree(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     delta, risk = fraction("delta", delta), 1 - fraction("confidence", confidence)
-    promise = Promise(2 ** min(len(system), len(purifying)))
     executor = Executor("uhlmann.qubit" if device is None else device, seed, generator(seed))
     with qml.QueuingManager.stop_recording(), progress_bar(progress, "circuits") as bar:
         states = read_states(rho, sigma, system, purifying)
         runner = DeviceRunner(executor, system + purifying, None, bar)
-        found = search(states, len(purifying), delta, promise, risk, runner)
+        traced_out = states[0].width - len(system)
+        promise = Promise(2 ** min(len(system), traced_out))
+        found = search(states, traced_out, delta, promise, risk, runner)
     polynomial = found.polynomial
     if polynomial.error_bound > delta:
         warnings.warn(at_the_limit(polynomial, "F", delta), stacklevel=2)

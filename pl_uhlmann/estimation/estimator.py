@@ -20,9 +20,12 @@ from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires
 from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.engines.density.engine import needs_density
 from pl_uhlmann.engines.density.routines import Sources
+from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.seeding import generator
+from pl_uhlmann.engines.task import Preparation
 from pl_uhlmann.estimation.degree import at_the_limit, require_circuits, search
 from pl_uhlmann.estimation.inputs import read_states
 from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate, require_one_model
@@ -33,6 +36,7 @@ from pl_uhlmann.estimation.statistics import estimation_bits
 from pl_uhlmann.estimation.trials import random_phase_state
 from pl_uhlmann.math.arrays import DOUBLE
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
+from pl_uhlmann.math.factors import root_factor
 from pl_uhlmann.math.purifications import purification_on
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise, read_promise
@@ -72,7 +76,8 @@ def estimate_fidelity(
     """Estimates the root fidelity √F to within `delta`, with the given confidence.
 
     Args:
-        rho: A state, in any form that `UhlmannTransform` takes.
+        rho: A state, in any form that `UhlmannTransform` takes. The noise of a circuit is purified
+            on further wires, if it leaves too few of `purifying_wires` idle.
         sigma: Another, in the same access model.
         system_wires: The wires of the system.
         purifying_wires: The wires of the purifying system.
@@ -100,26 +105,28 @@ def estimate_fidelity(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     delta, confidence = fraction("delta", delta), fraction("confidence", confidence)
-    promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), len(purifying)))
+    with qml.QueuingManager.stop_recording():
+        states = read_states(rho, sigma, system, purifying)
+    traced_out = states[0].width - len(system)
+    promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), traced_out))
     if degree is not None and (one_of("degree", degree, ["auto"]) and method == "shallow"):
         raise ValueError('degree="auto" concerns a polynomial, and method="shallow" has none.')
     rng = generator(seed)
     # The statistics get at least half of the interval's width, which bounds the estimation wires.
-    reserved = len(system + purifying) + (method == "phase_estimation") * estimation_bits(delta)
+    reserved = states[0].width + (method == "phase_estimation") * estimation_bits(delta)
 
     def randomised(state: GivenState) -> Copy:
-        purification = simulated_purification(state, len(purifying))
+        purification = simulated_purification(state, traced_out)
         return random_phase_state(purification, rng, mixed=isinstance(state, Unpurified))
 
     with qml.QueuingManager.stop_recording(), progress_bar(progress, "circuits") as bar:
-        states = read_states(rho, sigma, system, purifying)
         if one_of("method", method, METHODS) == "shallow":
-            require_few(len(purifying))
+            require_few(traced_out)
             require_one_model(states)
             own = None if device is None else Executor(device, seed, rng)
             return shallow_estimate(
                 prober_for(states, system, purifying, own, rng, work_wires),
-                len(purifying),
+                traced_out,
                 takes_copies(states),
                 delta=delta,
                 confidence=confidence,
@@ -136,7 +143,7 @@ def estimate_fidelity(
         def searched(allowed: float, promise: Promise) -> SignPolynomial:
             # The search costs most, and less the more it may lose.
             allowed = max(allowed, min(0.5, 1.4 * delta))
-            searches.append(search(states, len(purifying), allowed, promise, risk / 2, runner))
+            searches.append(search(states, traced_out, allowed, promise, risk / 2, runner))
             if (polynomial := searches[0].polynomial).error_bound > allowed:
                 raise TooLargeError(at_the_limit(polynomial, "√F", allowed))
             return polynomial
@@ -145,11 +152,11 @@ def estimate_fidelity(
             require_circuits(states)
         plan = plan_estimate(
             states,
-            len(purifying),
+            traced_out,
             delta,
             promise,
             method,
-            spare_wires=max(0, count_given(work_wires) - reserved),
+            spare_wires=max(0, count_given(work_wires) - reserved - traced_out + len(purifying)),
             randomised=randomised,
             sign=sign_within if degree is None else searched,
         )
@@ -177,11 +184,10 @@ def promises(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     states = read_states(rho, sigma, system, purifying)
-    require_vectors(len(system + purifying), 6)
-    first, second = (simulated_purification(state, len(purifying)) for state in states)
+    first, second = (_simulated_factor(state, len(system)) for state in states)
     values = PurifiedPair(first, second).values()
     noise = sum(amplitude_noise(s.preparation) for s in states if not isinstance(s, Unpurified))
-    if any(isinstance(state, Unpurified) for state in states):
+    if any(isinstance(state, Unpurified) or _as_density(state, len(system)) for state in states):
         noise += 500 * DOUBLE
     values = values[values > 2 * noise]
     # Rounding must not turn the promise into a false one.
@@ -189,6 +195,21 @@ def promises(
         "rank": max(1, len(values)),
         "s_min": float(values.min(initial=1.0) - noise) * (1 - 1e-9),
     }
+
+
+def _as_density(state: GivenState, system: int) -> Preparation | None:
+    """The state's circuit, if it is simulated as a density matrix."""
+    if not isinstance(state, Oracle):
+        return None
+    preparation = Preparation.of_routine(state.preparation, system)
+    return preparation if needs_density(preparation) else None
+
+
+def _simulated_factor(state: GivenState, system: int) -> np.ndarray:
+    if (noisy := _as_density(state, system)) is not None:
+        return root_factor(DensityMatrix().run(noisy.operations, noisy.kept).matrix(noisy.kept))
+    require_vectors(state.width, 6)
+    return simulated_purification(state, state.width - system)
 
 
 def is_maximally_mixed(
@@ -210,8 +231,9 @@ def is_maximally_mixed(
     system, purifying = read_parties(system_wires, purifying_wires)
     missing = max(0, len(system) - len(purifying))
     wider = purifying + read_work_wires(None, missing, system + purifying, last=True)
-    width = len(system + wider)
-    state = read_access("rho", rho, system, wider if isinstance(rho, MixedCopies) else purifying)
+    own = wider if isinstance(rho, MixedCopies) else purifying
+    state = read_access("rho", rho, system, own, grow=True)
+    width = max(len(system + wider), state.width)
     uniform: Routine = Block(width, tuple(bell_pairs(*split_wires(len(system), len(system)))))
     state = widened(state, width)
     sampled = isinstance(rho, (Copies, MixedCopies))

@@ -9,9 +9,10 @@ from pl_uhlmann.typing import State, WiresLike
 
 
 def read_states(
-    rho: State, sigma: State, system: Labels, purifying: Labels
+    rho: State, sigma: State, system: Labels, purifying: Labels, grow: bool = True
 ) -> tuple[GivenState, GivenState]:
-    states = without_gradient(read_accesses(rho, sigma, system, purifying))
+    """With `grow`, noise may add purifying wires, which are the first of the work wires."""
+    states = without_gradient(read_accesses(rho, sigma, system, purifying, grow))
     refuse_batches("rho and sigma", states)
     return states
 

@@ -48,8 +48,8 @@ def fidelity(
 
     Args:
         target: A density matrix or a ket on the system, a state vector on the system and purifying
-            wires, a circuit, or `Copies` or `MixedCopies` of one. A leading axis, or a list of
-            circuits, is a batch. A plain list of operators is one circuit.
+            wires, a circuit with or without noise, or `Copies` or `MixedCopies` of one. A leading
+            axis, or a list of circuits, is a batch. A plain list of operators is one circuit.
         system_wires: The wires whose reduced state is compared.
         purifying_wires: The other wires that the body or the target acts on. None finds them, and
             adds idle ones if the target's rank needs more.
@@ -101,7 +101,7 @@ def fidelity(
         requeue(queue, [gate for op in body for gate in _with_all_parameters(op)])
 
     with qml.QueuingManager.stop_recording():
-        targets, purifying = read_targets(target, body, system, declared)
+        targets, purifying = read_targets(target, body, system, declared, unitary is None)
         wires, width = system + purifying, targets[0].width
         listed = is_list_of_targets(target)
         if unitary is None:

@@ -10,13 +10,13 @@ from pl_uhlmann.access.states import (
     MixedCopies,
     read_access,
     read_array_state,
+    read_circuit,
     read_mps_routine,
     refuse_batches,
     unwrapped,
 )
 from pl_uhlmann.circuits.exponentiation import Copy
-from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
-from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.circuits.record import is_circuit, listed, withdraw
 from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels
@@ -40,11 +40,12 @@ def withdraw_targets(target: Any) -> None:
 
 
 def read_targets(
-    target: Any, body: Sequence[Any], system: Labels, purifying: Labels | None
+    target: Any, body: Sequence[Any], system: Labels, purifying: Labels | None, grow: bool
 ) -> tuple[tuple[GivenState, ...], Labels]:
     """The targets, all equally wide, and the purifying wires.
 
     Without `purifying`, those are the other wires in use, and a target may be wider than they are.
+    With `grow`, so may one that holds noise.
     """
     many = is_list_of_targets(target)
     given = {f"target[{k}]": item for k, item in enumerate(target)} if many else {"target": target}
@@ -67,7 +68,7 @@ def read_targets(
         if isinstance(item, MixedCopies):
             return read_access(name, item, system, range(len(system) if count is None else count))
         if name in circuits:
-            routine: Routine = record(name, circuits[name], wires)
+            routine = read_circuit(name, circuits[name], system, purifying, grow)
         elif is_mps(unwrapped(item)):
             routine = read_mps_routine(name, unwrapped(item), system, purifying)
         else:

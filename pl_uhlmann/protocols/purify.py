@@ -19,7 +19,7 @@ def purify(noisy: Circuit | Callable[..., Any], purifying_wires: WiresLike) -> C
 
     Noise means channels, `qml.QubitDensityMatrix`, and `qml.measure` with any reset or `qml.cond`.
     The result takes the same arguments, has the same effect on the original wires, and is
-    differentiable in the gates and the noise. So it can be a target, or a body on any device.
+    differentiable in the gates and the noise. So it can be a body on any device.
 
     Args:
         noisy: A quantum function, or operators.

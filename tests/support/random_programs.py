@@ -134,7 +134,7 @@ class Program:
         self.batch = self.pick([None, None, None, 2])
         self.body = self.circuit(size, self.device.noisy * rng.integers(size // 2 + 1))
         self.target = self.pick(TARGETS)
-        self.goals = [self.circuit(size // 2, 0) for _ in range(2)]
+        self.goals = [self.circuit(size // 2, rng.integers(size // 2 + 1)) for _ in range(2)]
         self.array = self.target_array()
         self.others = [
             (self.pick(list(OTHERS)), self.some_wires(rng.integers(1, 3)))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pennylane.operation import Operator
 
+from pl_uhlmann.circuits.noise import is_noise_call, leaves
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.closed_forms.density_matrix import require_density
@@ -18,7 +19,8 @@ from pl_uhlmann.math.arrays import as_complex, dagger, namespace
 from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.registers import Labels
 
-_VECTOR_UP_TO = 12  # wires
+# The most wires at which a pure state is never worth a density matrix, without and with a backend.
+_VECTOR_UP_TO, _BACKEND_UP_TO = 12, 24
 
 
 class DensityEngine(StateVectorEngine):
@@ -26,13 +28,16 @@ class DensityEngine(StateVectorEngine):
 
     @classmethod
     def supports(cls, task: Task, context: Context) -> bool:
-        if context.backend is not None:
+        states = task.preparations
+        if context.backend is None:
+            return any(_has_closed_forms(state, task) or needs_density(state) for state in states)
+        if task.method == "adjoint" or (context.backend.chosen and task.method != "backprop"):
             return False
-        return any(_has_closed_forms(p, task) or needs_density(p) for p in task.preparations)
+        return task.compares and any(needs_density(state, _BACKEND_UP_TO) for state in states)
 
     def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
         kept = preparation.kept
-        if _has_closed_forms(preparation, self.task):
+        if self.context.backend is None and _has_closed_forms(preparation, self.task):
             return DenseState(run_routines(preparation.operations, kept, self.context), kept)
         if not needs_density(preparation):
             return super().prepare(preparation)
@@ -46,14 +51,18 @@ def _has_closed_forms(preparation: Preparation, task: Task) -> bool:
     return task.method is None and not isinstance(source, Routine) and has_long_templates(source)
 
 
-def needs_density(preparation: Preparation) -> bool:
-    """For noise, and for a long vector of which few wires are in use at a time."""
-    if isinstance(preparation.source, Routine):
-        return False
-    ops, width = preparation.source, len(preparation.wires)
-    if any(map(is_noise, ops)):
+def needs_density(preparation: Preparation, vector_up_to: int = _VECTOR_UP_TO) -> bool:
+    """For noise, and for a long vector of which few wires are in use at a time.
+
+    A routine's noise comes with its purification, which is kept where that is much the smaller.
+    """
+    source, width = preparation.source, len(preparation.wires)
+    if not isinstance(source, Routine) and any(map(is_noise, source)):
         return True
-    return width > _VECTOR_UP_TO and 2 * most_wires_held(ops, preparation.kept) < width
+    steps = leaves(source) if isinstance(source, Routine) else source
+    if isinstance(source, Routine) and any(map(is_noise_call, steps)):
+        return 2 * most_wires_held(steps, preparation.kept) <= width + 8
+    return width > vector_up_to and 2 * most_wires_held(steps, preparation.kept) < width
 
 
 def has_long_templates(ops: Sequence[Operator]) -> bool:

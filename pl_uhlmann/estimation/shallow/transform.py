@@ -77,7 +77,7 @@ def learn_transform(
     guess = _read_start(start, len(purifying))
     rng = generator(seed)
     with qml.QueuingManager.stop_recording():
-        states = read_states(rho, sigma, system, purifying)
+        states = read_states(rho, sigma, system, purifying, grow=False)
         executor = None if device is None else Executor(device, seed, rng)
         least = 1 if executor is None else executor.least_shots
         shape = len(purifying), takes_copies(states), guess is not None, bool(calibrate)
@@ -124,20 +124,20 @@ def prober_for(
     rng: np.random.Generator,
     work_wires: WiresLike | None = None,
 ) -> Prober:
-    copies, wires = takes_copies(states), system + purifying
+    copies, width = takes_copies(states), states[0].width
     rho, sigma = map(_circuit, states)
     if device is None:
-        require_vectors(len(wires), 6)
+        require_vectors(width, 6)
         return IdealProber(
             prepare_ket(rho, len(system)), prepare_ket(sigma, len(system)), copies, rng
         )
-    if copies and device.holds_mps and len(wires) > _COPIED_ON_A_CHAIN:
+    if copies and device.holds_mps and width > _COPIED_ON_A_CHAIN:
         raise ValueError(
-            f"rho and sigma are Copies on {len(wires)} wires, and the MPS backend "
+            f"rho and sigma are Copies on {width} wires, and the MPS backend "
             "cannot sample the Bell pairs that join two such chains. Give them as circuits."
         )
-    labels = device_labels(device, wires, work_wires, len(wires) * (1 + copies))
-    return DeviceProber(device, (rho, sigma), len(system), wires, labels[len(wires) :])
+    labels = device_labels(device, system + purifying, work_wires, width * (1 + copies))
+    return DeviceProber(device, (rho, sigma), len(system), labels[:width], labels[width:])
 
 
 def _circuit(state: Any) -> Routine:
