@@ -17,6 +17,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory, whole_nu
 from pl_uhlmann._report import readable
 
 ROUNDING = 1e-14
+_LARGE_BOND = 64
 _SMALLER_BOND = 'Give the backend "mps" a smaller max_bond_dim, or use fewer layers.'
 
 
@@ -152,16 +153,24 @@ class MPS:
         self.canonicalize(last)
         self.canonicalize(first, truncation)
 
-    def evolved(self, operators: Iterable[MPO], truncation: Truncation) -> Self:
-        result = self.copy()
-        for operator in operators:
+    def evolved(self, operators: Sequence[MPO], truncation: Truncation) -> Self:
+        """The state after the operators.
+
+        Gates need not entangle as much as they could, so the bonds are left to grow. Only once one
+        is large is the rest of the circuit refused, if it could outgrow the memory from there.
+        """
+        result, checked = self.copy(), False
+        for k, operator in enumerate(operators):
             result.apply(operator, truncation)
+            if not checked and len(result.tensors[operator.sites[-1]]) > _LARGE_BOND:
+                _require_bonds([*map(len, result.tensors), 1], operators[k + 1 :], truncation)
+                checked = True
         return result
 
 
-def require_bonds(length: int, operators: Iterable[MPO], truncation: Truncation) -> None:
-    """Refuses, before any gate runs, a circuit whose bonds could outgrow the memory."""
-    bonds, most = [1] * (length + 1), truncation.max_bond or 2**length
+def _require_bonds(bonds: list[int], operators: Iterable[MPO], truncation: Truncation) -> None:
+    length, reached = len(bonds) - 1, max(bonds)
+    most = truncation.max_bond or 2**length
     for operator in operators:
         crossed = list(operator.ranks())
         for bond, rank in crossed:
@@ -171,7 +180,8 @@ def require_bonds(length: int, operators: Iterable[MPO], truncation: Truncation)
     entries = sum(2 * left * right for left, right in itertools.pairwise(bonds))
     require_memory(
         COMPLEX_BYTES * (4 * entries + 64 * max(bonds) ** 2),
-        f"A chain of {length} wires whose bond dimension can reach {readable(max(bonds))}",
+        f"A chain of {length} wires whose bond dimension is {reached} already, and can reach "
+        f"{readable(max(bonds))},",
         f"{_SMALLER_BOND} A warning will say if the truncation matters.",
     )
 

@@ -374,7 +374,7 @@ def test_a_limit_that_is_not_reached_gives_no_warning():
 
 
 def test_what_cannot_fit_is_refused_with_its_size():
-    with pytest.raises(MemoryError, match="bond dimension can reach .* GiB.*max_bond_dim"):
+    with pytest.raises(MemoryError, match="bond dimension is .* can reach .* GiB.*max_bond_dim"):
         fidelity_of(chain_device(), range(25))(nearby(44, 50))
     with pytest.raises(MemoryError, match="cuts the chain in 59 places.* GiB"):
         fidelity_of(chain_device(), range(0, 60, 2))(nearby(2, 60))
@@ -415,3 +415,13 @@ def test_other_options_are_default_tensors_own(monkeypatch):
     monkeypatch.setitem(sys.modules, "quimb", None)
     with pytest.raises(ImportError, match=r"\[tensor\]"):
         qml.device("uhlmann.qubit", backend="default.tensor", method="tn")
+
+
+def test_long_gates_that_entangle_little_are_not_refused():
+    def ghz(angle):
+        qml.RY(angle, 0)
+        for wire in range(1, 40):
+            qml.CNOT([0, wire])
+
+    found = value_and_gradient(fidelity_of(chain_device(), range(20), ghz), np.array([1.1, 0.4]))
+    np.testing.assert_allclose(found, [-np.sin(0.7) / 2, np.sin(0.7) / 2, np.cos(0.35) ** 2])

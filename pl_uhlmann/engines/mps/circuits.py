@@ -14,15 +14,7 @@ from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.routine import Gate, Step, uninverted
 from pl_uhlmann.engines.backend.fused import generator_matrix
 from pl_uhlmann.engines.mps.vjp import adjoint_vjp
-from pl_uhlmann.math.mps import (
-    MATTERS,
-    MPO,
-    MPS,
-    Truncation,
-    require_bonds,
-    split_mpo,
-    warn_of_truncation,
-)
+from pl_uhlmann.math.mps import MATTERS, MPO, MPS, Truncation, split_mpo, warn_of_truncation
 
 _FROM_ZERO = np.eye(1, 2)[0, :, None]
 
@@ -37,7 +29,6 @@ class MPSCircuit:
         gates: Sequence[MPO],
         truncation: Truncation,
     ) -> None:
-        require_bonds(length, [*opening, *gates], truncation)
         self.length, self.opening, self.gates, self.truncation = length, opening, gates, truncation
 
     @classmethod
