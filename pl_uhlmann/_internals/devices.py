@@ -1,14 +1,11 @@
 """What we need of PennyLane's devices beyond their public interface."""
 
 import sys
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 import scipy.sparse
-from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
@@ -79,57 +76,6 @@ def after(first: Any, gradient: Any) -> Any:
 
     expand.first = first  # type: ignore[attr-defined]
     return qml.transform(gradient.tape_transform, expand_transform=expand, final_transform=True)
-
-
-def transformed_first(
-    device: Device,
-    first: Any,
-    stand_in: Callable[[QuantumScript], QuantumScript],
-    rebuild: Callable[[Device], Device],
-    **marks: Any,
-) -> Device:
-    """The device with a transform ahead of all its own, and with the attributes `marks`.
-
-    `stand_in(tape)` is shown to the device when it chooses how to differentiate, and
-    `rebuild(device)` makes the result again, for pickles.
-    """
-
-    class Transformed(type(device)):  # type: ignore[misc]
-        preprocess = Device.preprocess
-
-        def __init__(self) -> None:
-            self.__dict__.update(vars(device), **marks)
-
-        def __copy__(self) -> Any:
-            twin = object.__new__(type(self))
-            twin.__dict__.update(vars(self))
-            return twin
-
-        def __reduce__(self) -> Any:
-            if type(self) is not Transformed:
-                raise TypeError("A device with one of PennyLane's transforms cannot be pickled.")
-            return rebuild, (device,)
-
-        def __repr__(self) -> str:
-            return f"{device!r} after {first!r}"
-
-        def supports_derivatives(self, execution_config: Any = None, circuit: Any = None) -> bool:
-            return device.supports_derivatives(execution_config, _shown(circuit))
-
-        def supports_vjp(self, execution_config: Any = None, circuit: Any = None) -> bool:
-            return device.supports_vjp(execution_config, _shown(circuit))
-
-        def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
-            config = device.setup_execution_config(config, _shown(circuit))
-            return replace(config, gradient_method=after(first, config.gradient_method))
-
-        def preprocess_transforms(self, execution_config: Any = None) -> Any:
-            return qml.CompilePipeline(first) + device.preprocess_transforms(execution_config)
-
-    def _shown(circuit: QuantumScript | None) -> QuantumScript | None:
-        return None if circuit is None else stand_in(circuit)
-
-    return Transformed()
 
 
 def runs_under_mpi(device: Any) -> bool:

@@ -11,6 +11,8 @@ import pennylane as qml
 from pennylane.devices import Device, LegacyDeviceFacade
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.views import viewed_device
+
 
 class ShotLimits(NamedTuple):
     """The least and most shots of one circuit, and the most of one batch."""
@@ -117,45 +119,21 @@ def _batches(tapes: Sequence[QuantumScript], total: float) -> Iterator[list[int]
         yield from (indices[k : k + size] for k in range(0, len(indices), size))
 
 
-def _same(device: Device) -> Device:
-    return device
+def service_members(device: Device) -> dict[str, Any]:
+    """What a view of the device needs to keep to its limit on the shots of one batch."""
+    members: dict[str, Any] = {"keeps_service_rules": True}
+    if (total := shot_limits(device).total) == math.inf:
+        return members
+    run = type(viewed_device(device)).execute
 
+    def execute(self: Device, circuits: Any, execution_config: Any = None) -> Any:
+        if isinstance(circuits, QuantumScript):
+            return run(self, circuits, execution_config)
+        results: dict[int, Any] = {}
+        for batch in _batches(circuits, total):
+            found = run(self, tuple(circuits[k] for k in batch), execution_config)
+            results.update(zip(batch, found, strict=True))
+        return tuple(results[k] for k in range(len(circuits)))
 
-def served(device: Device, first: Any) -> Device:
-    """A view of the device with a transform ahead of its own. The two share all their state."""
-    total = shot_limits(device).total
-
-    class Served(type(device)):  # type: ignore[misc]
-        keeps_service_rules = True
-        preprocess = Device.preprocess
-
-        def preprocess_transforms(self, execution_config: Any = None) -> Any:
-            return qml.CompilePipeline(first) + device.preprocess_transforms(execution_config)
-
-        def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
-            return device.setup_execution_config(config, circuit)
-
-        def execute(self, circuits: Any, execution_config: Any = None) -> Any:
-            run = super().execute
-            if total == math.inf or isinstance(circuits, QuantumScript):
-                return run(circuits, execution_config)
-            results: dict[int, Any] = {}
-            for batch in _batches(circuits, total):
-                found = run(tuple(circuits[k] for k in batch), execution_config)
-                results.update(zip(batch, found, strict=True))
-            return tuple(results[k] for k in range(len(circuits)))
-
-        def __reduce_ex__(self, protocol: Any) -> Any:
-            return _same, (device,)
-
-        def __copy__(self) -> Any:
-            twin = object.__new__(type(self))
-            twin.__dict__.update(vars(self))
-            return twin
-
-    if total < math.inf:  # the plugin's program sets fail on a circuit with no free parameter
-        Served._parametrize_differentiable = property(lambda _: False)
-    Served.__name__ = type(device).__name__
-    view = object.__new__(Served)
-    object.__setattr__(view, "__dict__", vars(device))
-    return view
+    # The plugin's program sets fail on a circuit with no free parameter.
+    return members | {"execute": execute, "_parametrize_differentiable": property(lambda _: False)}

@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import transformed_first
+from pl_uhlmann._internals.views import Stage, view_with
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.measurements.batches import split_batches
@@ -117,11 +117,9 @@ def _body(tape: QuantumScript, free: Sequence[Hashable] | None) -> list[Any]:
 
 @expand_fidelity.register
 def _on_device(device: Device) -> Device:
-    """PennyLane would put the transform last, after the device has refused the measurement."""
     first = qml.transforms.core.BoundTransform(_expand_onto, (device.wires,))
-    return transformed_first(
-        for_service(device), first, _without_fidelities, _on_device, expands_fidelity=True
-    )
+    stage = Stage(first, {"expands_fidelity": True}, _without_fidelities, _on_device)
+    return view_with(for_service(device), "expansion", stage)
 
 
 @qml.QueuingManager.stop_recording()

@@ -20,9 +20,10 @@ from pl_uhlmann._internals.services import (
     is_braket_service,
     is_service,
     require_numbered_wires,
-    served,
+    service_members,
     shot_limits,
 )
+from pl_uhlmann._internals.views import Stage, view_with
 from pl_uhlmann.measurements.results import Batch, wrap_tape
 from pl_uhlmann.templates.overlap import is_all_zero
 
@@ -37,7 +38,8 @@ def for_service(device: Any, own: bool = False) -> Any:
     require_numbered_wires(device)
     if added_transforms(device) and not is_braket_service(device):
         return device  # such as an extrapolation, which needs means and not counts
-    return served(device, qml.transforms.core.BoundTransform(counted, (shot_limits(device), own)))
+    rules = qml.transforms.core.BoundTransform(counted, (shot_limits(device), own))
+    return view_with(device, "service", Stage(rules, service_members(device)))
 
 
 @qml.transform
