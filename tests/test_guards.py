@@ -54,7 +54,7 @@ def exact():
 
 
 TOO_LARGE = {
-    "backprop": on("uhlmann.qubit", wide, exact, diff_method="backprop"),
+    "backprop": on("uhlmann.qubit", lambda: (wide(), wide()), exact, diff_method="backprop"),
     "pure body": on("uhlmann.mixed", lambda: (wide(), wide()), exact),
     "noisy body": on(
         "uhlmann.mixed",

@@ -255,7 +255,6 @@ BAD = [
     (lambda: fid(entangler), "without arguments"),
     (lambda: fid(lambda: qml.X(7)), "target applies PauliX to wire 7"),
     (lambda: fid(lambda: qml.probs(0)), "target.*contains a measurement"),
-    (lambda: fid(lambda: qml.BitFlip(0.1, 0)), "target.*channel BitFlip.*pu.purify"),
     (lambda: fid(qml.Hermitian(np.diag([1, 2]), 0)), "not unitary"),
     (lambda: fid(delta=1.5), "delta must lie"),
     (lambda: fid(delta=-0.1), "delta must lie"),

@@ -60,9 +60,11 @@ def needs_density(preparation: Preparation, vector_up_to: int = _VECTOR_UP_TO) -
     if not isinstance(source, Routine) and any(map(is_noise, source)):
         return True
     steps = leaves(source) if isinstance(source, Routine) else source
-    if isinstance(source, Routine) and any(map(is_noise_call, steps)):
-        return 2 * most_wires_held(steps, preparation.kept) <= width + 8
-    return width > vector_up_to and 2 * most_wires_held(steps, preparation.kept) < width
+    noisy = isinstance(source, Routine) and any(map(is_noise_call, steps))
+    if not noisy and width <= vector_up_to:
+        return False
+    held = max(len(preparation.kept), most_wires_held(steps, preparation.kept))
+    return 2 * held <= width + 8 if noisy else 2 * held < width
 
 
 def has_long_templates(ops: Sequence[Operator]) -> bool:
