@@ -11,4 +11,10 @@ COUNT = int(os.environ.get("FUZZ_COUNT", 300))
 
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
 def test_a_random_program(seed):
-    Program(seed).check()
+    program = Program(seed)
+    try:
+        program.check()
+    except Exception as error:
+        if program.fails_without_us(error):
+            pytest.skip(f"PennyLane fails this by itself: {error}")
+        raise

@@ -1,7 +1,8 @@
 """Seeded random programs that use `pu.fidelity`, each checked against `reference_simulator`.
 
-Every program is one that must work, so a refusal is a failure too. Each seed gives one program:
-`print(Program(seed))` shows it, and `Program(seed).check()` runs it.
+Every program is one that must work, so a refusal is a failure too, unless PennyLane alone
+fails on the same program. Each seed gives one program: `print(Program(seed))` shows it, and
+`Program(seed).check()` runs it.
 """
 
 from typing import NamedTuple
@@ -196,18 +197,28 @@ class Program:
             return [functions[0]()]
         return functions if self.target == "list" else functions[:1]
 
-    def qnode(self):
+    def qnode(self, stock=False):
+        """With `stock`, the same program on PennyLane alone: a mean stands for the fidelity."""
+
         def circuit(x):
             self.apply_body(x)
             results = [OTHERS[name](wires) for name, wires in self.others[: self.position]]
-            targets = self.targets(x)
+            targets = [None] if stock else self.targets(x)
             target = targets if self.target == "list" else targets[0]
             purifying = self.purifying if self.target == "long ket" else None
             # The rank only fixes the polynomial here, and need not be true.
             accuracy = {"degree": self.degree, "rank": 1} if self.degree else {"delta": 0}
-            results.append(pu.fidelity(target, self.system, purifying, **accuracy))
+            if stock:
+                results.append(qml.expval(qml.Z(self.system[0])))
+            else:
+                results.append(pu.fidelity(target, self.system, purifying, **accuracy))
             return *results, *(OTHERS[name](wires) for name, wires in self.others[self.position :])
 
+        if stock:
+            if self.device.name == "lightning.qubit":  # for its gradient method, and without noise
+                self.body = [step for step in self.body if step.name not in CHANNELS]
+            name = "lightning.qubit" if self.device.name == "lightning.qubit" else "default.mixed"
+            return self.transformed(qml.QNode(circuit, qml.device(name)))
         device = qml.device(self.device.name, **dict(self.device.options))
         qnode = self.transformed(qml.QNode(circuit, device, diff_method=self.device.diff_method))
         return qnode if self.device.exact else pu.expand_fidelity(qnode)
@@ -253,6 +264,17 @@ class Program:
             return values.sum() ** 2
         phases = pu.qsp.sign_polynomial(rank=1, degree=self.degree).phases()
         return abs(values @ phases.response(np.minimum(values, 1))) ** 2
+
+    def fails_without_us(self, error):
+        """Whether PennyLane alone fails in the same way, as its `merge_rotations` can."""
+        qnode = self.qnode(stock=True)
+        try:
+            qnode(self.x)
+            if self.framework != "numpy":
+                gradient(self.framework, lambda x: sum(map(qml.math.sum, qnode(x))), self.x)
+        except Exception as other:
+            return type(other) is type(error) and str(other)[:40] == str(error)[:40]
+        return False
 
     def check(self):
         qnode, wanted = self.qnode(), self.expected(self.x)
