@@ -64,6 +64,20 @@ Step: TypeAlias = Gate | Call
 
 
 class Routine(Node):
+    """A circuit on the wires 0, 1, 2, …, as a frozen dataclass that PennyLane never sees.
+
+    A subclass states its `size`, and in `build` yields its steps: each a `Gate`, or a `Call` of
+    another routine. Calling a routine, as in `inner(wires, repeats=n)`, makes such a `Call` and
+    runs nothing. So a circuit of 10²⁰ gates is a small tree, from which its `inverse`, `counts` and
+    `depth` are worked out, and which only `operations` ever writes out in full.
+
+    A simulator that knows a formula for a subclass applies that in place of the steps. Tests hold
+    each such formula to the gates.
+
+    The user's numbers live in fields named `params`, and nowhere else. `split_params` can thus take
+    them out, to be an operation's `data`, and `with_params` can put traced ones back.
+    """
+
     inline: ClassVar[bool] = False
     """Whether its gates are few enough, and plain enough, to merge with their neighbours."""
 

@@ -98,6 +98,11 @@ class PurifiedPair:
         return _change(xp.sum(products, axis=-2))
 
     def root_fidelity_change(self) -> Array:
+        """The change of ‖X†Y‖₁ to second order, from the eigenvalues of [[0, X†Y], [Y†X, 0]].
+
+        `inside` is the change of X†Y between its singular vectors, and `outside` the squared parts
+        that leave their span. docs/derivations.md, "Derivatives of the fidelity", has the formula.
+        """
         xp = namespace(self.rho, self.sigma)
         left, values, right = self.svd
         left, right = (side * (values > 0)[..., None, :] for side in (left, right))
@@ -148,7 +153,11 @@ class DensityPair(PurifiedPair):
         return _change(xp.real(squares)) * inverse_or_zero(values) / 2
 
     def root_fidelity_change(self) -> Array:
-        # Perturbation theory for the roots of the non-zero eigenvalues of ρσ.
+        """The change of Σ √λ to second order, over the non-zero eigenvalues λ of ρσ.
+
+        `a` and `b` are its right and left eigenvectors. The six terms are those of
+        docs/derivations.md, "Derivatives of the fidelity", in that order.
+        """
         (x, y), (left, values, right) = self.factors, self.svd
         inverse = inverse_or_zero(values)[..., None, :]
         scale = namespace(inverse).sqrt(inverse)

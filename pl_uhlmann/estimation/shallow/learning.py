@@ -99,6 +99,10 @@ class Schedule:
             return [(wide + near, explore), (near, 2 * refine), (last, final)]
         return [(wide, explore), (near, refine), (near, refine), (last, final)]
 
+    def overlaps(self, shares: np.ndarray) -> np.ndarray:
+        """p(V) from the share of hits. A swap test passes with probability (1 + p) / 2."""
+        return 2 * shares - 1 if self.copies else shares
+
     def least_shots(self, each: int) -> int:
         """The least total that gives every circuit this many."""
         return max(math.ceil(each * circuits / share) + 1 for circuits, share in self.rounds)
@@ -115,46 +119,31 @@ def learn(
     start: np.ndarray | None = None,
     tick: Callable[[int], object] = lambda _: None,
 ) -> LearnedTransform:
-    """One batch a round. The counts of queries and copies are those of one access model."""
-    size, counted = 2**schedule.qubits, not schedule.copies
-    each = [int(share * shots / circuits) for circuits, share in schedule.rounds]
-    rounds: list[Readings] = []
-    unitary, matrix, upper = np.eye(size, dtype=complex), None, 1.0
-    for index, count in enumerate(each[:-1]):
-        guess = unitary if index else start
-        wide = _exploration(schedule, rng)[: 0 if index else None]
-        near = (
-            wide[:0] if guess is None else settings.neighbours(guess, (1, -1) if counted else (1,))
-        )
-        tried = np.concatenate([settings.with_paulis(wide) if counted else wide, near])
-        hits = prober(list(map(Probe, tried)), count, schedule.calibrated).ravel()
-        tick(count * len(tried))
-        unitaries = tried if counted else settings.with_paulis(tried)
-        probabilities = hits / count if counted else 2 * hits / count - 1
-        rounds.append(Readings(unitaries, probabilities, np.full(len(probabilities), count)))
-        guesses = [] if matrix is None else [matrix]
-        if not index:
-            explored = Readings(*(part[: len(wide) * size**2] for part in rounds[0]))
-            upper = _upper_bound(explored, schedule, risk / 2)
-            guesses = [inference.leading_guess(explored)] + (
-                [] if start is None else [start / size]
-            )
-        if not schedule.complete:  # few settings leave false minima
-            guesses += list(unitary_group.rvs(size, 4, random_state=rng) / size)
-        matrix = inference.fitted(rounds, guesses, counted)
-        unitary = polar(matrix)[0]
+    """Finds the V that maximises p(V) = |Tr V†M|², whose maximum is F, and then measures p(V).
 
+    The last round's shots play no part in choosing V, so their interval for p(V) holds, and its
+    lower end is one for F. The upper end comes from the first round alone, whose settings are
+    fixed in advance. docs/shallow-bounds.md proves both. Each round is one batch of circuits, and
+    the counts of queries and copies are those of one access model.
+    """
+    *each, final = (int(share * shots / circuits) for circuits, share in schedule.rounds)
+
+    def run(probes: list[Probe], count: int) -> np.ndarray:
+        hits = prober(probes, count, schedule.calibrated)
+        tick(count * len(probes))
+        return hits
+
+    unitary, upper = _search(run, schedule, each, start, risk / 2, rng)
     mirrors = [0, 1] * schedule.calibrated
-    last = [Probe(unitary, mirror) for mirror in (None, *mirrors)]
-    hits = prober(last, each[-1], schedule.calibrated)[:, 0]
-    tick(each[-1] * len(last))
-    shares = np.array([*clopper_pearson(hits[0], each[-1], risk, 0.0), *hits / each[-1]])
-    lower, most, raw, *returned = np.clip(shares if counted else 2 * shares - 1, 0, 1).tolist()
+    hits = run([Probe(unitary, mirror) for mirror in (None, *mirrors)], final)[:, 0]
+    shares = np.array([*clopper_pearson(hits[0], final, risk, 0.0), *hits / final])
+    lower, most, raw, *returned = np.clip(schedule.overlaps(shares), 0, 1).tolist()
     if any(probability < 1 for probability in returned):
         upper = 1.0
     elif not schedule.qubits:
         upper = most
-    used = sum(count * circuits for count, (circuits, _) in zip(each, schedule.rounds, strict=True))
+    counts = [circuits for circuits, _ in schedule.rounds]
+    used = int(np.dot([*each, final], counts))
     return LearnedTransform(
         unitary=unitary,
         fidelity=_calibrated(raw, returned, 0.5**width) if returned else raw,
@@ -163,10 +152,52 @@ def learn(
         interval=(math.sqrt(lower), math.sqrt(min(1.0, max(upper, raw)))),
         confidence=1 - risk,
         shots=used,
-        circuits=sum(circuits for circuits, _ in schedule.rounds),
-        queries=2 * used * counted,
+        circuits=sum(counts),
+        queries=2 * used * (not schedule.copies),
         copies=2 * used * schedule.copies,
     )
+
+
+def _search(
+    run: Callable[[list[Probe], int], np.ndarray],
+    schedule: Schedule,
+    each: list[int],
+    start: np.ndarray | None,
+    risk: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    """The best V, and an upper bound on F, from rounds with `each` shots a circuit.
+
+    The first round explores all unitaries evenly, and the others probe around the best so far.
+    After each, M is fitted to every reading, and V is its polar factor.
+    """
+    size, copies = 2**schedule.qubits, schedule.copies
+    rounds: list[Readings] = []
+    unitary, matrix, upper = np.eye(size, dtype=complex), None, 1.0
+    for index, count in enumerate(each):
+        guess = unitary if index else start
+        wide = _exploration(schedule, rng)[: 0 if index else None]
+        signs = (1,) if copies else (1, -1)
+        near = wide[:0] if guess is None else settings.neighbours(guess, signs)
+        # One circuit on copies reads all the Pauli multiples of its unitary at once.
+        tried = np.concatenate([wide if copies else settings.with_paulis(wide), near])
+        overlaps = schedule.overlaps(run(list(map(Probe, tried)), count).ravel() / count)
+        unitaries = settings.with_paulis(tried) if copies else tried
+        rounds.append(Readings(unitaries, overlaps, np.full(len(overlaps), count)))
+        if matrix is not None:
+            guesses = [matrix]
+        else:
+            explored = Readings(*(part[: len(wide) * size**2] for part in rounds[0]))
+            upper = _upper_bound(explored, schedule, risk)
+            guesses = [
+                inference.leading_guess(explored),
+                *([] if start is None else [start / size]),
+            ]
+        if not schedule.complete:  # few settings leave false minima
+            guesses += list(unitary_group.rvs(size, 4, random_state=rng) / size)
+        matrix = inference.fitted(rounds, guesses, not copies)
+        unitary = polar(matrix)[0]
+    return unitary, upper
 
 
 def _exploration(schedule: Schedule, rng: np.random.Generator) -> np.ndarray:
