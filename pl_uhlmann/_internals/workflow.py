@@ -3,12 +3,13 @@
 import itertools
 import sys
 import traceback
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from types import FrameType
 from typing import Any, ClassVar, NamedTuple
 
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess
+from pennylane.measurements import ExpectationMP
 
 # What PennyLane's transforms do with a tape, by the names of their functions.
 NOISE = frozenset({"add_noise", "insert"})
@@ -37,8 +38,25 @@ def stock_name(transform: Any) -> str | None:
 
 def queued_wires() -> set[Hashable]:
     """The wires of every queue that is open, the outer ones included."""
-    queues = qml.QueuingManager._active_contexts
-    return {wire for queue in queues for item in queue.queue for wire in getattr(item, "wires", ())}
+    items = (item for queue in open_queues() for item in queue.queue)
+    return {wire for item in items for wire in getattr(item, "wires", ())}
+
+
+def open_queues() -> list[Any]:
+    """The innermost comes last."""
+    return list(qml.QueuingManager._active_contexts)
+
+
+def _watched(queue: Any, method: str, watchers: list[Any], item: Any, **options: Any) -> None:
+    for watcher in watchers:
+        watcher(queue, item)
+    getattr(type(queue), method)(queue, item, **options)
+
+
+def watch_queue(queue: Any, method: str, watcher: Callable[[Any, Any], None]) -> None:
+    """Calls `watcher(queue, item)` before each later "append" or "remove"."""
+    earlier = vars(queue)[method].args[2] if method in vars(queue) else []
+    setattr(queue, method, partial(_watched, queue, method, [*earlier, watcher]))
 
 
 class Caller(NamedTuple):
@@ -54,17 +72,19 @@ def caller() -> Caller:
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         place = frame.f_globals.get("__name__"), frame.f_code.co_name
-        if place == ("pennylane.transforms.core.transform", "qfunc_transformed"):
+        if place == _TRANSFORMED_FUNCTION:
             own = frame.f_locals
             bound = qml.transforms.core.BoundTransform
             transforms.append(bound(own["transform"], own["targs"], own["tkwargs"]))
-        elif place in (("pennylane.workflow.qnode", "construct"), _MAKE_QSCRIPT, _CATALYST):
+        elif place in (_CONSTRUCT, _MAKE_QSCRIPT, _CATALYST):
             qnode = _qnode_in(frame.f_back if place == _MAKE_QSCRIPT else frame)
             return Caller(qnode, (*transforms, *(qnode.compile_pipeline if qnode else ())))
         frame = frame.f_back
     return Caller(None, tuple(transforms))
 
 
+_CONSTRUCT = "pennylane.workflow.qnode", "construct"
+_TRANSFORMED_FUNCTION = "pennylane.transforms.core.transform", "qfunc_transformed"
 _MAKE_QSCRIPT = "pennylane.tape.qscript", "wrapper"
 _CATALYST = "catalyst.jax_tracer", "trace_quantum_function"
 
@@ -87,6 +107,20 @@ def _asked_by(*modules: str, depth: int | None = None) -> bool:
 def for_a_spectrum() -> bool:
     """Whether `qml.fourier.qnode_spectrum`, which is no transform, is building the tape."""
     return _asked_by("pennylane.fourier.qnode_spectrum")
+
+
+def for_export() -> bool:
+    """Whether `qml.to_openqasm`, which is no transform either, is building the tape."""
+    return _asked_by("pennylane.io.to_openqasm")
+
+
+def collected_snapshots() -> dict[Any, Any] | None:
+    """Where `qml.snapshots` expects a device to leave them, if it is running."""
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        place = frame.f_globals.get("__name__"), frame.f_code.co_name
+        if place == ("pennylane.debugging.snapshot", "get_snapshots"):
+            return frame.f_locals["dbg"].snapshots
+    return None
 
 
 def under_catalyst_gradient() -> bool:
@@ -123,33 +157,10 @@ class _PassesForExpectation(type(ExpectationMP)):  # type: ignore[misc]
     __hash__ = type.__hash__
 
 
-class LoneExpectation(ExpectationMP, metaclass=_PassesForExpectation):
-    """Refuses to go onto a tape beside another measurement, even one that was queued later.
-
-    A queue asks each item for its category once the quantum function has returned.
-    """
-
-    refusal: ClassVar[str]
+class OwnExpectation(ExpectationMP, metaclass=_PassesForExpectation):
+    """A subclass of `qml.expval` that PennyLane's noise models and Catalyst take for that."""
 
     def queue(self, context: Any = qml.QueuingManager) -> Any:
-        if (queue := qml.QueuingManager.active_context()) is not None:
-            self._unchecked = queue
-            return super().queue(context)
-        return self._for_catalyst()
-
-    def _for_catalyst(self) -> Any:
-        """It takes no subclass of a measurement."""
-        if qml.compiler.active():
+        if qml.compiler.active():  # which takes no subclass of a measurement
             self.__class__ = ExpectationMP
-        return self
-
-    @property
-    def _queue_category(self) -> str:
-        queue = self.__dict__.pop("_unchecked", None)
-        if (
-            queue is not None
-            and sum(isinstance(item, MeasurementProcess) for item in queue.queue) > 1
-        ):
-            raise ValueError(self.refusal)
-        self._for_catalyst()
-        return "_measurements"
+        return ExpectationMP.queue(self, context)

@@ -13,6 +13,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import operations
+from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.engines.density.engine import DensityEngine
 from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.engines.task import Context, Preparation, Task
@@ -22,7 +23,6 @@ from pl_uhlmann.math.fisher import density_fisher, factor_fisher
 from pl_uhlmann.math.tangents import tangents
 from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
-from pl_uhlmann.measurements.routing import ignores_measurements
 from pl_uhlmann.templates.registers import Labels, read_registers
 from pl_uhlmann.typing import WiresLike
 
@@ -66,6 +66,7 @@ def quantum_fisher(
         )
     (system,) = read_registers(system_wires=system_wires)
     unmeasured = copy.copy(qnode)
+    unmeasured.device = UhlmannMixed()  # on which a fidelity leaves the gates as they are
     unmeasured.compile_pipeline.insert(0, qml.transforms.core.BoundTransform(_on_system, (system,)))
     for transform in added_transforms(qnode.device):
         unmeasured.compile_pipeline.append(transform)
@@ -90,7 +91,6 @@ def quantum_fisher(
 
 
 @qml.transform
-@ignores_measurements
 def _on_system(tape: QuantumScript, system: Labels) -> Batch:
     with qml.QueuingManager.stop_recording():
         return wrap_tape(tape.copy(measurements=[qml.probs(system)], shots=None))

@@ -42,7 +42,7 @@ from pl_uhlmann.math.arrays import namespace
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape, wrap_tape
+from pl_uhlmann.measurements.results import Batch, gather_results, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.templates.base import Subcircuit, Template
 
 
@@ -125,10 +125,6 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         return tuple(sampled_jacobian(tape, self._context, run) for tape in circuits)
 
     def _run_fidelities(self, tape: QuantumScript, interface: Any) -> Any:
-        if active_debugger(self):
-            raise qml.exceptions.DeviceError(
-                "uhlmann.mixed takes no snapshots beside pu.fidelity. Return what you want to see."
-            )
         if self.readout_err is not None:
             raise ValueError(
                 "readout_prob does not apply to pu.fidelity, which this device reads from the "
@@ -158,10 +154,6 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         if not _has_templates(tape):
             require_density(len(tape.wires), tape.batch_size or 1)
             return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
-        if active_debugger(self):
-            raise qml.exceptions.DeviceError(
-                "uhlmann.mixed takes no snapshots beside templates. End a circuit there instead."
-            )
         tape, context = tape.map_to_standard_wires(), Context(caches=self._caches)
         sources = sources_for(tape.operations, context)
         plain = namespace(sources.template) is np and self.readout_err is None
@@ -230,8 +222,7 @@ def _fidelities_or_stock(tape: QuantumScript, device: UhlmannMixed, config: Any)
         for step in DefaultMixed.preprocess(device, config)[0]:
             stock = step.tape_transform is preprocess.decompose.tape_transform
             steps.append(_decompose_around_templates if stock else step)
-    tapes, combine = steps([tape])
-    return tapes, lambda results: combine(results)[0]
+    return in_turn(tape, *steps)
 
 
 @qml.transform

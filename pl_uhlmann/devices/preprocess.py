@@ -22,15 +22,25 @@ from pl_uhlmann.measurements.overlap_circuit import (
     unseal_tape,
 )
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, rebuild_tape, wrap_tape
+from pl_uhlmann.measurements.results import Batch, in_turn, rebuild_tape, wrap_tape
+from pl_uhlmann.measurements.snapshots import (
+    has_fidelity_anywhere,
+    holds_snapshots,
+    split_snapshots,
+)
 from pl_uhlmann.templates.base import Subcircuit, Template
 
 
 @qml.transform
 def open_fidelities(tape: QuantumScript, wires: Any, mixed: bool) -> Batch:
-    """Opens a sealed body, and spells out the wires of the other measurements."""
+    """Opens a sealed body, splits off snapshots, and spells out the other measurements' wires."""
     if is_sealed(tape):
         tape = unseal_tape(tape)
+    templates = mixed and any(isinstance(op, Template) for op in tape.operations)
+    if holds_snapshots(tape) and (templates or has_fidelity_anywhere(tape)):
+        return in_turn(
+            tape, split_snapshots(wires=wires), open_fidelities(wires=wires, mixed=mixed)
+        )
     if not fidelities(tape):
         return wrap_tape(tape)
     check_batches(tape)

@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals.views import Stage, view_with
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import (
     OverlapCircuit,
@@ -19,8 +20,13 @@ from pl_uhlmann.measurements.overlap_circuit import (
     spell_out_wires,
 )
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape, wrap_tape
+from pl_uhlmann.measurements.results import Batch, gather_results, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.measurements.services import for_service
+from pl_uhlmann.measurements.snapshots import (
+    has_fidelity_anywhere,
+    holds_snapshots,
+    split_snapshots,
+)
 from pl_uhlmann.templates.overlap import UhlmannFidelity
 
 
@@ -28,8 +34,9 @@ from pl_uhlmann.templates.overlap import UhlmannFidelity
 def expand_fidelity(tape: QuantumScript) -> Batch:
     """Measures each `fidelity` by a circuit of its own, in plain one- and two-qubit gates.
 
-    Apply it to a QNode, a tape or a device. Other measurements share one more circuit. Any device
-    can then return fidelities beside other results, and later transforms see the gates one by one.
+    Apply it to a QNode, a tape or a device. Other measurements share one more circuit. A QNode on
+    another device than ours does this by itself, as its last step. Apply it yourself to let later
+    transforms see the gates one by one, or to execute tapes by hand.
 
     The order of transforms says what noise means. A channel that is on the tape before this
     transform is part of the state, and is purified on further wires. A channel added after it, or
@@ -59,15 +66,14 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
         tape = rebuild_tape(tape, operations=[gate for gates in opened for gate in gates])
     if any(isinstance(m, BodyAlone) for m in tape.measurements) and _is_noisy(tape):
         return wrap_tape(rebuild_tape(tape, operations=_body(tape, free)))
+    if holds_snapshots(tape) and has_fidelity_anywhere(tape):
+        return in_turn(tape, split_snapshots(wires=free), _expand_onto(free=free))
     if not fidelities(tape):
         return wrap_tape(tape)
     if fixed := fidelities(tape)[0].layout.device_wires:
         free = free or (fixed if tape.wires.toset() <= set(fixed) else None)
     if any(m.batch_size for m in fidelities(tape)):
-        steps = qml.CompilePipeline(split_batches)
-        steps.add_transform(_expand_onto, free)
-        tapes, combine = steps([tape])
-        return tapes, lambda results: combine(results)[0]
+        return in_turn(tape, split_batches, _expand_onto(free=free))
 
     tapes, places = [], []
     explicit = tape.copy(measurements=spell_out_wires(tape, free, _is_noisy(tape)))
@@ -86,13 +92,18 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
 
 
 def _all_trainable(tapes: list[QuantumScript]) -> list[QuantumScript]:
-    """Under jax.jit, Lightning's Jacobian fails on a constant tape among trainable ones."""
-    traced = [p for tape in tapes for p in tape.get_parameters() if qml.math.is_abstract(p)]
-    if not traced or all(tape.trainable_params for tape in tapes):
+    """Lightning's adjoint method fails on a constant tape among trainable ones.
+
+    Such a tape gets a rotation by zero, unless its shifts would cost shots.
+    """
+    traced = [p for tape in tapes for p in tape.get_parameters() if is_traced(p)]
+    if not traced or tapes[0].shots or all(tape.trainable_params for tape in tapes):
         return tapes
-    idle = qml.GlobalPhase(0 * qml.math.sum(traced[0]))
+    zero = 0 * qml.math.sum(traced[0])
     return [
-        t if t.trainable_params else rebuild_tape(t, operations=[*t.operations, idle])
+        t
+        if t.trainable_params
+        else rebuild_tape(t, operations=[*t.operations, qml.RZ(zero, t.wires[0])])
         for t in tapes
     ]
 
@@ -108,18 +119,23 @@ def _is_noisy(tape: QuantumScript) -> bool:
 
 def _body(tape: QuantumScript, free: Sequence[Hashable] | None) -> list[Any]:
     """The same gates that prepare the state in the other circuits."""
-    snapshots = any(isinstance(op, qml.Snapshot) for op in tape.operations)
-    if snapshots or any(m.mv is not None for m in tape.measurements):
+    if any(m.mv is not None for m in tape.measurements):
         return tape.operations  # these results come from the middle of the user's own circuit
     body, wires = recorded_body(tape.operations, tape.wires)
     return portable_gates(body, wires + further_wires(wires, body.size - len(wires), None, free))
 
 
+def expanding_view(device: Device, asked: bool = True) -> Device:
+    """The device, expanding each fidelity first. `asked` says that the user wanted it so."""
+    first = qml.transforms.core.BoundTransform(_expand_onto, (device.wires,))
+    marks = {"expands_fidelity": "asked" if asked else "unasked"}
+    stage = Stage(first, marks, _without_fidelities, expanding_view if asked else None)
+    return view_with(for_service(device), "expansion", stage)
+
+
 @expand_fidelity.register
 def _on_device(device: Device) -> Device:
-    first = qml.transforms.core.BoundTransform(_expand_onto, (device.wires,))
-    stage = Stage(first, {"expands_fidelity": True}, _without_fidelities, _on_device)
-    return view_with(for_service(device), "expansion", stage)
+    return expanding_view(device)
 
 
 @qml.QueuingManager.stop_recording()

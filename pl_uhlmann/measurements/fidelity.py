@@ -7,14 +7,13 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 
 from pl_uhlmann._checks import fraction, one_of
-from pl_uhlmann.circuits.definitions import hides_parameters
-from pl_uhlmann.circuits.record import record, withdraw
-from pl_uhlmann.circuits.routine import operations
+from pl_uhlmann.circuits.record import withdraw
 from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.measurements.given_unitary import refuse_with_unitary, turned_back
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
-from pl_uhlmann.measurements.routing import queue_fidelity, requeue
+from pl_uhlmann.measurements.routing import queue_fidelity
+from pl_uhlmann.measurements.sealing import MUST_BE_ALONE
 from pl_uhlmann.measurements.targets import is_list_of_targets, read_targets, withdraw_targets
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
@@ -42,9 +41,9 @@ def fidelity(
     still at most F. It is differentiable in the body, which is the gates before it, and in the
     target.
 
-    On `uhlmann.qubit` and `uhlmann.mixed` it stands beside any other measurement, and transforms
-    act on your own gates. `expand_fidelity` gives the same on other devices. Without that, they
-    take one fidelity alone, of a body without noise.
+    It stands beside any other measurement, and transforms act on your own gates. `uhlmann.qubit`
+    and `uhlmann.mixed` compute it from the state. Any other device runs its circuit, as under
+    `expand_fidelity`.
 
     Args:
         target: A density matrix or a ket on the system, a state vector on the system and purifying
@@ -93,12 +92,10 @@ def fidelity(
         refuse_with_unitary(declared, unused)
     queue = qml.QueuingManager.active_context()
     items = [] if queue is None else queue.queue
-    if any(isinstance(item, DiagonalExpectation) for item in items):
-        raise ValueError(DiagonalExpectation.refusal)
+    if any(isinstance(item, DiagonalExpectation) for item in items):  # of a sealed body
+        raise ValueError(MUST_BE_ALONE)
     body = [item for item in items if not isinstance(item, MeasurementProcess)]
     _check_body(body, None if declared is None else system + declared)
-    if any(map(hides_parameters, body)):
-        requeue(queue, [gate for op in body for gate in _with_all_parameters(op)])
 
     with qml.QueuingManager.stop_recording():
         targets, purifying = read_targets(target, body, system, declared, unitary is None)
@@ -151,13 +148,6 @@ def _check_body(body: Sequence[Any], wires: Labels | None) -> None:
         for param in op.data:
             if hasattr(param, "dtype") or isinstance(param, float):
                 read_array(f"The parameter of {op.name} in the QNode's body", param)
-
-
-def _with_all_parameters(op: Any) -> list[Any]:
-    """A trainable number that is not on the tape would be a constant to every gradient method."""
-    if not hides_parameters(op):
-        return [op]
-    return operations(record(BODY, [op], op.wires, fresh=False), op.wires, native=True)
 
 
 def _check_accuracy(comparison: Comparison) -> None:

@@ -59,3 +59,9 @@ def gather_results(tapes: Sequence[QuantumScript], places: Sequence[Any]) -> Bat
 
 def _stacked(items: list[Any]) -> Any:
     return items if isinstance(items[0], dict) else qml.math.stack(items)
+
+
+def in_turn(tape: QuantumScript, *transforms: Any) -> Batch:
+    """What these transforms make of the tape, one after another, as one transform returns it."""
+    tapes, combine = qml.CompilePipeline(*transforms)([tape])
+    return tapes, lambda results: combine(results)[0]

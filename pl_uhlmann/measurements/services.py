@@ -24,7 +24,7 @@ from pl_uhlmann._internals.services import (
     shot_limits,
 )
 from pl_uhlmann._internals.views import Stage, view_with
-from pl_uhlmann.measurements.results import Batch, wrap_tape
+from pl_uhlmann.measurements.results import Batch, in_turn, wrap_tape
 from pl_uhlmann.templates.overlap import is_all_zero
 
 
@@ -52,10 +52,7 @@ def counted(tape: QuantumScript, limits: ShotLimits, own: bool) -> Batch:
     if not (is_all_zero(measurement) or (own and plain)):
         return wrap_tape(tape)
     if tape.batch_size:
-        steps = qml.CompilePipeline(qml.transforms.broadcast_expand)
-        steps.add_transform(counted, limits, own)
-        tapes, combine = steps([tape])
-        return tapes, lambda results: combine(results)[0]
+        return in_turn(tape, qml.transforms.broadcast_expand, counted(limits=limits, own=own))
     tasks = max(1, math.ceil(shots / limits.most))
     sizes = [max(limits.least, (shots + k) // tasks) for k in range(tasks)]
     with qml.QueuingManager.stop_recording():

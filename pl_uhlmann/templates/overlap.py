@@ -9,7 +9,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, SampleMP
 
 from pl_uhlmann._internals.operators import FactoredProduct, named_as
-from pl_uhlmann._internals.workflow import Guarded, LoneExpectation
+from pl_uhlmann._internals.workflow import Guarded, OwnExpectation
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
 from pl_uhlmann.circuits.routine import Routine, Step, without_gradient
@@ -88,18 +88,12 @@ class AllZero(FactoredProduct):
 
 
 @named_as(ExpectationMP)
-class DiagonalExpectation(LoneExpectation):
+class DiagonalExpectation(OwnExpectation):
     """An overlap circuit's `qml.expval`, with a finite gradient on density matrices.
 
     PennyLane takes the square root of a density matrix's diagonal, which gives a NaN gradient as
     soon as any outcome is impossible.
     """
-
-    refusal = (
-        "Here pu.fidelity must be the only measurement, because its circuit changes the state that "
-        "another would see. Apply pu.expand_fidelity to the QNode, before any gradient transform, "
-        'or use qml.device("uhlmann.qubit"). For a tape, call qml.tape.QuantumScript directly.'
-    )
 
     def process_samples(
         self,

@@ -265,6 +265,8 @@ BAD = [
     (lambda: fid(gradient="exact"), "gradient must be one of"),
     (lambda: (qml.RX(np.nan, 0), fid())[1], "RX.*contains NaN"),
     (lambda: (qml.X(5), fid())[1], "body applies PauliX to wire 5"),
+]
+UNSEALABLE = [
     (lambda: (qml.AmplitudeDamping(0.1, 0), fid())[1], "body.*channel"),
     (lambda: (qml.measure(0), fid())[1], "mid-circuit measurement"),
     (lambda: (fid(), qml.expval(qml.Z(0))), "only measurement"),
@@ -280,6 +282,12 @@ def test_bad_input_is_refused_before_anything_runs(circuit, message):
     with qml.Tracker(device) as tracker, pytest.raises(ValueError, match=message):
         qml.QNode(circuit, device)()
     assert tracker.totals == {}
+
+
+@pytest.mark.parametrize("circuit, message", UNSEALABLE)
+def test_what_cannot_be_one_circuit_is_refused_under_folding(circuit, message):
+    with pytest.raises(ValueError, match=message):
+        qml.fold_global(qml.QNode(circuit, qml.device("lightning.qubit")), 3)()
 
 
 def test_two_states_outside_a_qnode():

@@ -220,21 +220,25 @@ def pad(tape):
     return [tape.copy(operations=[qml.Z(0), *tape.operations])], lambda results: results[0]
 
 
-def test_another_device_is_right_or_names_the_expansion():
-    circuit = node(lambda x: lone(x, degree=3), "default.mixed")
-    noisy_function = qml.QNode(qml.add_noise(lone, depolarising()), circuit.device)
-    for blind in (
-        qml.add_noise(circuit, depolarising()),
-        qml.add_noise(qml.compile(circuit), depolarising()),
-        qml.noise.insert(circuit, qml.BitFlip, 0.1),
-        overrotate(circuit),
-        noisy_function,
-        node(several, "default.mixed"),
-    ):
+def test_transforms_reach_the_body_on_another_device():
+    def on(name):
+        circuit = node(lambda x: lone(x, degree=1), name)
+        return [
+            qml.add_noise(circuit, depolarising()),
+            qml.add_noise(qml.compile(circuit), depolarising()),
+            qml.noise.insert(circuit, qml.BitFlip, 0.1, position="end"),
+            qml.QNode(qml.add_noise(circuit.func, depolarising()), circuit.device),
+            overrotate(circuit),
+            pad(circuit),
+        ]
+
+    found = [circuit(X) for circuit in on("lightning.qubit")]
+    assert_allclose(found, [circuit(X) for circuit in on("uhlmann.mixed")])
+    states = reduced(X, prepare=noisy_body), reduced(X + np.array([0.1, 0]))
+    assert_allclose([found[0], found[4]], [np.trace(rho @ TARGET).real ** 2 for rho in states])
+    for circuit in on("lightning.qubit"):
         with pytest.raises(ValueError, match="pu.expand_fidelity"):
-            blind(np.ones(3))
-    assert_allclose([pad(circuit)(X), qml.compile(circuit)(X)], circuit(X))
-    assert_allclose(pu.expand_fidelity(overrotate(circuit))(X), circuit(X + np.array([0.1, 0])))
+            qml.gradients.param_shift(circuit)(qml.numpy.array(X))
 
 
 @pytest.mark.parametrize("where", [*OURS, "lightning.qubit", *EXPANDED[:2]])
@@ -383,10 +387,9 @@ def test_forty_resets_take_no_wires():
     assert_allclose(value, (1 + np.cos(1.0) ** 40) / 2)
 
 
-@pytest.mark.parametrize("name", ["uhlmann.qubit", "lightning.qubit", "default.mixed"])
-def test_other_devices_say_where_noise_runs(name):
+def test_the_pure_device_says_where_noise_runs():
     with pytest.raises(ValueError, match="DepolarizingChannel.*uhlmann.mixed.*pu.purify"):
-        node(lambda: (noisy_body(X), pu.fidelity(TARGET, [0]))[1], name)()
+        node(lambda: (noisy_body(X), pu.fidelity(TARGET, [0]))[1], "uhlmann.qubit")()
 
 
 @pytest.mark.parametrize(
@@ -416,7 +419,7 @@ def test_shots_give_frequencies_and_noisy_gradients(where, options, noisy):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_shifted_circuits_have_the_law_of_the_gates(monkeypatch, noisy):
+def test_shifted_circuits_have_the_distribution_of_the_gates(monkeypatch, noisy):
     def circuit(x):
         qml.RY(x[0], 0)
         qml.CRX(x[1], [0, 1])

@@ -142,8 +142,10 @@ class Program:
             for _ in range(self.pick([0, 0, 1, 2]))
         ]
         self.position = rng.integers(len(self.others) + 1)
-        self.transform = self.pick([None, None, "compile", "merge_rotations", "own", "noise"])
-        if self.transform == "noise" and self.device.name != "uhlmann.mixed":
+        self.transform = self.pick(
+            [None, None, "compile", "merge_rotations", "own", "noise", "inner", "snapshot"]
+        )
+        if self.transform == "noise" and not self.device.noisy:
             self.transform = None
         self.x = np.append(rng.uniform(0.3, 2.8, NUMBERS - 1), rng.uniform(0.05, 0.4))
 
@@ -202,6 +204,15 @@ class Program:
 
         def circuit(x):
             self.apply_body(x)
+            if self.transform == "inner":
+                return qml.transforms.cancel_inverses(measure)(x)
+            return measure(x)
+
+        def measure(x):
+            if self.transform == "snapshot":
+                qml.Snapshot("state")
+            if self.transform == "inner":
+                qml.RX(0.5, self.system[0])
             results = [OTHERS[name](wires) for name, wires in self.others[: self.position]]
             targets = [None] if stock else self.targets(x)
             target = targets if self.target == "list" else targets[0]
@@ -221,21 +232,22 @@ class Program:
             return self.transformed(qml.QNode(circuit, qml.device(name)))
         device = qml.device(self.device.name, **dict(self.device.options))
         qnode = self.transformed(qml.QNode(circuit, device, diff_method=self.device.diff_method))
-        return qnode if self.device.exact else pu.expand_fidelity(qnode)
+        return pu.expand_fidelity(qnode) if self.seed % 4 == 0 and not self.device.exact else qnode
 
     def transformed(self, circuit):
         if self.transform == "own":
             return add_rotation(circuit, self.system[0])
         if self.transform == "noise":
             return qml.noise.insert(circuit, qml.PhaseFlip, 0.1, position="end")
-        return getattr(qml.transforms, self.transform)(circuit) if self.transform else circuit
+        stock = self.transform in ("compile", "merge_rotations")
+        return getattr(qml.transforms, self.transform)(circuit) if stock else circuit
 
     def expected(self, x):
         """The QNode's results, by the reference simulator."""
         states = []
         for entry in range(self.batch or 1):
             ops = qml.tape.make_qscript(self.apply_body)(x, entry).operations
-            ops += [qml.RX(0.5, self.system[0])] * (self.transform == "own")
+            ops += [qml.RX(0.5, self.system[0])] * (self.transform in ("own", "inner"))
             ops += [qml.PhaseFlip(0.1, wire) for wire in self.wires if self.transform == "noise"]
             states.append(simulator.simulate(ops, self.wires))
         reduced = [simulator.partial_trace(state, self.wires, self.system) for state in states]
