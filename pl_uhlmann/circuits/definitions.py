@@ -31,6 +31,13 @@ from pl_uhlmann.math.arrays import (
 from pl_uhlmann.math.factors import matrix_exponential
 
 _CHECKED_UP_TO = 8  # wires
+_LOSE_THEIR_DERIVATIVE = (
+    qml.BasisRotation,
+    qml.SpecialUnitary,
+    qml.HilbertSchmidt,
+    qml.BlockEncode,
+    qml.PrepSelPrep,
+)
 
 
 def _numbers_in(item: Any) -> Iterator[Array]:
@@ -54,6 +61,17 @@ def hides_parameters(op: Any) -> bool:
 
 def _has_trainable(op: Any) -> bool:
     return any(map(is_trainable, _numbers_in(op)))
+
+
+def is_redefined(op: Any) -> bool:
+    """Whether PennyLane's own decomposition, or that of what it wraps, is not to be trusted."""
+    if isinstance(op, (qml.ops.Adjoint, qml.ops.Controlled)):
+        return is_redefined(op.base)
+    if isinstance(op, qml.ops.Pow):
+        return is_trainable(op.z) or not float(op.z).is_integer() or is_redefined(op.base)
+    if isinstance(op, qml.ops.Exp):
+        return len(op.base.pauli_rep or ()) != 1
+    return isinstance(op, _LOSE_THEIR_DERIVATIVE) and _has_trainable(op)
 
 
 def parts(name: str, op: Any) -> list[Any] | None:

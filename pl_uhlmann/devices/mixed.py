@@ -1,12 +1,12 @@
 """The device `uhlmann.mixed`."""
 
-import operator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices import DefaultMixed, Device, ExecutionConfig, default_mixed, preprocess
+from pennylane.devices import DefaultMixed, Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.qubit_mixed import simulate
 from pennylane.tape import QuantumScript
@@ -14,11 +14,11 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals.devices import (
     NotCompilable,
     active_debugger,
+    added_transforms,
     sampling_options,
     shot_generator,
 )
 from pl_uhlmann.access.models import Sampler
-from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_distribution
@@ -28,22 +28,28 @@ from pl_uhlmann.devices.configuration import (
     own_gradient,
     safe_for_fidelities,
 )
+from pl_uhlmann.devices.mixed_preprocess import (
+    TRANSFORMED,
+    decompose_for_mixed,
+    drop_mark,
+    has_templates,
+    unbatch_fidelities,
+    unbatch_templates,
+)
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
 from pl_uhlmann.engines.dense import measure_density, measurements_on
-from pl_uhlmann.engines.density.engine import has_long_templates, run_routines, sources_for
+from pl_uhlmann.engines.density.engine import run_routines, sources_for
 from pl_uhlmann.engines.estimator_circuits import estimator_result, read_out, readout_wires
-from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.one_sided import one_sided
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.math.arrays import namespace
-from pl_uhlmann.measurements.batches import split_batches
-from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
+from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, gather_results, in_turn, rebuild_tape, wrap_tape
-from pl_uhlmann.templates.base import Subcircuit, Template
+from pl_uhlmann.measurements.results import Batch, gather_results
+from pl_uhlmann.templates.base import Subcircuit
 
 
 @simulator_tracking
@@ -97,7 +103,9 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
     def setup_execution_config(
         self, config: ExecutionConfig | None = None, circuit: Any = None
     ) -> ExecutionConfig:
-        stock = DefaultMixed.preprocess(self, config)[1]
+        stock = DefaultMixed.preprocess(self, drop_mark(config or ExecutionConfig()))[1]
+        if added_transforms(self):  # `preprocess_transforms` is called on the device without them
+            stock = replace(stock, device_options={**stock.device_options, TRANSFORMED: True})
         if config and holds_fidelity(circuit) and differentiates(config, circuit):
             return own_gradient(stock, "device" if circuit.shots else "backprop")
         return safe_for_fidelities(stock, self, circuit)
@@ -106,10 +114,10 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
         pipeline.add_transform(open_fidelities, self.wires, mixed=True)
-        pipeline.add_transform(_fidelities_or_stock, self, config)
-        pipeline.add_transform(_unbatch_templates)
+        pipeline.add_transform(decompose_for_mixed, self, config)
+        pipeline.add_transform(unbatch_templates)
         if config.gradient_method != "backprop":
-            pipeline.add_transform(_unbatch_fidelities)
+            pipeline.add_transform(unbatch_fidelities)
         if config.gradient_method == "device":
             pipeline += first_order_only + constant_observables + scalars_only
         return pipeline
@@ -151,7 +159,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         if fidelities(tape):
             return one_sided(tape, partial(self._run_fidelities, interface=interface))
         options = sampling_options(self)
-        if not _has_templates(tape):
+        if not has_templates(tape):
             require_density(len(tape.wires), tape.batch_size or 1)
             return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
         tape, context = tape.map_to_standard_wires(), Context(caches=self._caches)
@@ -175,72 +183,3 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
             run_routines(tape.operations, tuple(measured), context).matrix(measured),
             **options,
         )
-
-
-def _has_templates(tape: QuantumScript) -> bool:
-    return any(isinstance(op, Template) for op in tape.operations)
-
-
-def _supported(op: Any) -> bool:
-    return isinstance(op, Template) or default_mixed.stopping_condition(op)
-
-
-@qml.transform
-def _decompose_around_templates(tape: QuantumScript) -> Any:
-    for op in tape.operations:
-        if isinstance(op, qml.ops.Controlled) and isinstance(op.base, Template) and op.base.copies:
-            raise ValueError(
-                f"qml.ctrl cannot control {op.base.name}, which resets its copies. DME and DMESUB "
-                "take control= instead."
-            )
-    if not fidelities(tape):
-        return preprocess.decompose(tape, _supported, name="uhlmann.mixed")
-    # A noise model on the device should see the gates that it would see on default.mixed.
-    with qml.QueuingManager.stop_recording():
-        ops = [part for op in tape.operations for part in _supported_parts(op)]
-    same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
-    return wrap_tape(tape if same else rebuild_tape(tape, operations=ops))
-
-
-def _supported_parts(op: Any) -> list[Any]:
-    whole = isinstance(op, (qml.operation.StatePrepBase, qml.MottonenStatePreparation))
-    # A wrapper's decomposition would open what it wraps in PennyLane's own way.
-    wraps = isinstance(op, (qml.ops.Adjoint, qml.ops.Controlled)) and not _supported(op.base)
-    if _supported(op) or whole or wraps or (simpler := parts(BODY, op)) is None:
-        return [op]
-    return [part for inner in simpler for part in _supported_parts(inner)]
-
-
-@qml.transform
-def _fidelities_or_stock(tape: QuantumScript, device: UhlmannMixed, config: Any) -> Batch:
-    """The preprocessing of default.mixed, less what it would refuse or spoil."""
-    steps = qml.CompilePipeline()
-    if fidelities(tape):
-        steps.add_transform(preprocess.validate_device_wires, device.wires, name=device.name)
-        steps += _measurements_as_channels + _decompose_around_templates
-    else:
-        for step in DefaultMixed.preprocess(device, config)[0]:
-            stock = step.tape_transform is preprocess.decompose.tape_transform
-            steps.append(_decompose_around_templates if stock else step)
-    return in_turn(tape, *steps)
-
-
-@qml.transform
-def _measurements_as_channels(tape: QuantumScript) -> Batch:
-    return wrap_tape(defer_as_channels(tape))
-
-
-@qml.transform
-def _unbatch_templates(tape: QuantumScript) -> Batch:
-    if not fidelities(tape):
-        return split_batches(tape) if _has_templates(tape) else wrap_tape(tape)
-    circuits = any(m.layout.sampled for m in fidelities(tape))
-    return (
-        split_batches(tape) if circuits or has_long_templates(tape.operations) else wrap_tape(tape)
-    )
-
-
-@qml.transform
-def _unbatch_fidelities(tape: QuantumScript) -> Batch:
-    """Under jax.jit a callback must know each result's shape, and a tape counts no targets."""
-    return split_batches(tape) if fidelities(tape) else wrap_tape(tape)
