@@ -137,3 +137,16 @@ def service_members(device: Device) -> dict[str, Any]:
 
     # The plugin's program sets fail on a circuit with no free parameter.
     return members | {"execute": execute, "_parametrize_differentiable": property(lambda _: False)}
+
+
+def has_own_noise_model(device: Any) -> bool:
+    """Whether another toolkit adds noise to the circuits, after they have left PennyLane."""
+    if _is_from(device, "braket."):
+        return bool(device._noise_model)
+    if not _is_from(device, "pennylane_qiskit"):
+        return False
+    plugin = _plugin(device)
+    given = [vars(plugin).get(key) or {} for key in ("run_args", "_kwargs")]
+    models = [getattr(plugin.backend.options, "noise_model", None)]
+    fake = "fake" in type(plugin.backend).__module__
+    return fake or any(m is not None for m in [*models, *(o.get("noise_model") for o in given)])

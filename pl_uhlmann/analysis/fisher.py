@@ -2,22 +2,37 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pennylane as qml
+from autograd.builtins import DictBox, SequenceBox
+from pennylane.devices import ExecutionConfig
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import added_transforms
+from pl_uhlmann._internals.services import has_own_noise_model
+from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.engines.density.engine import DensityEngine
+from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.engines.task import Context, Preparation, Task
-from pl_uhlmann.math.arrays import Array, as_complex, namespace
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    concrete,
+    is_traced,
+    is_trainable,
+    namespace,
+    trace,
+)
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
 from pl_uhlmann.math.tangents import tangents
@@ -38,8 +53,9 @@ def quantum_fisher(
     at x and x + dx is dx · matrix · dx / 4, wherever the rank does not change. For a pure state it
     is `qml.gradients.quantum_fisher`, which is four times the metric tensor.
 
-    The body is simulated exactly, with any noise in it or in a noise model, whatever the QNode's
-    device, shots and measurements. Give the result to `qml.QNGOptimizer` as `metric_tensor_fn`.
+    The body is simulated exactly, with any postselection and any noise in it or in a PennyLane
+    noise model, whatever the QNode's device, shots and measurements. The result is differentiable
+    once, in any argument. Give it to `qml.QNGOptimizer` as `metric_tensor_fn`.
 
     Args:
         qnode: Any QNode.
@@ -49,7 +65,7 @@ def quantum_fisher(
 
     Returns:
         A function of the QNode's arguments. For an argument of shape s it gives an array of shape
-        s + s, and for several arguments a tuple of those.
+        s + s, for a dict a dict of those, and for several arguments a tuple.
 
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def circuit(theta):
@@ -65,44 +81,60 @@ def quantum_fisher(
             "derivatives, use pu.math.quantum_fisher."
         )
     (system,) = read_registers(system_wires=system_wires)
+    device = viewed_device(qnode.device)
+    if has_own_noise_model(device):
+        raise ValueError(
+            f"qnode runs on {device.name} under that toolkit's noise model, which cannot be read "
+            "as channels on your gates. Put the noise on the QNode with qml.add_noise, or for the "
+            'state without it pass qnode.update(device=qml.device("default.qubit")).'
+        )
     unmeasured = copy.copy(qnode)
     unmeasured.device = UhlmannMixed()  # on which a fidelity leaves the gates as they are
     unmeasured.compile_pipeline.insert(0, qml.transforms.core.BoundTransform(_on_system, (system,)))
-    for transform in added_transforms(qnode.device):
-        unmeasured.compile_pipeline.append(transform)
+    if added_transforms(device):  # they see the gates that the device has decomposed
+        config = device.setup_execution_config(ExecutionConfig(gradient_method=None))
+        unmeasured.compile_pipeline.extend(device.preprocess_transforms(config))
 
     def fisher(*args: Any, **kwargs: Any) -> Any:
-        def state(k: int, point: Array) -> Reduced:
+        def state(k: int, argument: Any) -> Reduced:
             tapes, _ = qml.workflow.construct_batch(unmeasured)(
-                *args[:k], point, *args[k + 1 :], **kwargs
+                *args[:k], argument, *args[k + 1 :], **kwargs
             )
             if len(tapes) != 1 or tapes[0].batch_size:
                 raise ValueError(
                     "qnode makes a batch of circuits, and has no one state. Pass one input at a "
                     "time, and leave out transforms that split it."
                 )
-            return _simulated(tapes[0], system)
+            return _simulated(tapes[0])
 
-        return unwrap_single(
-            [_block(partial(state, k), _point(args[k])) for k in _chosen(args, argnums)]
-        )
+        framework = namespace(*_leaves([args, kwargs]))
+        chosen = _chosen(args, argnums)
+        return unwrap_single([_blocks(partial(state, k), args[k], framework) for k in chosen])
 
     return fisher
 
 
 @qml.transform
 def _on_system(tape: QuantumScript, system: Labels) -> Batch:
+    """Later transforms may move the wires, and then move this measurement with them."""
     with qml.QueuingManager.stop_recording():
         return wrap_tape(tape.copy(measurements=[qml.probs(system)], shots=None))
+
+
+def _leaves(value: Any) -> list[Any]:
+    if not isinstance(value, (dict, list, tuple, DictBox, SequenceBox)):
+        return [value]
+    items = value.values() if isinstance(value, (dict, DictBox)) else value
+    return [leaf for item in items for leaf in _leaves(item)]
 
 
 def _chosen(args: Sequence[Any], argnums: int | Sequence[int] | None) -> list[int]:
     if argnums is not None:
         chosen = [argnums] if isinstance(argnums, int) else list(argnums)
-    elif any(namespace(arg).__name__ == "jax.numpy" for arg in args):
+    elif namespace(*_leaves(args)).__name__ == "jax.numpy":
         chosen = [0]
     else:
-        chosen = [k for k, arg in enumerate(args) if qml.math.requires_grad(arg)]
+        chosen = [k for k, arg in enumerate(args) if any(map(is_trainable, _leaves(arg)))]
     if not chosen or not all(0 <= k < len(args) for k in chosen):
         raise ValueError(
             f"There is no trainable positional argument among the {len(args)} given, or argnums "
@@ -111,14 +143,15 @@ def _chosen(args: Sequence[Any], argnums: int | Sequence[int] | None) -> list[in
     return chosen
 
 
-def _point(argument: Any) -> Array:
-    name = namespace(argument).__name__
-    if name == "torch":
-        return argument if argument.requires_grad else argument.clone().requires_grad_()
-    return qml.numpy.array(argument, dtype=float) if name == "numpy" else argument
+def _blocks(state: Callable[[Any], Reduced], argument: Any, framework: Any) -> Any:
+    """The matrix of an argument, or for a dict that of each value."""
+    if isinstance(argument, (dict, DictBox)):
 
+        def state_at(key: Hashable, value: Any) -> Reduced:
+            return state({name: value if name == key else argument[name] for name in argument})
 
-def _block(state: Callable[[Array], Reduced], point: Array) -> Array:
+        return {key: _blocks(partial(state_at, key), argument[key], framework) for key in argument}
+    point = _point(argument, framework)
     here, count = state(point), math.prod(point.shape)
     require_memory(
         8 * COMPLEX_BYTES * count * math.prod(here.array.shape),
@@ -130,8 +163,29 @@ def _block(state: Callable[[Array], Reduced], point: Array) -> Array:
     return namespace(matrix).reshape(matrix, tuple(point.shape) * 2)
 
 
-def _simulated(tape: QuantumScript, system: Labels) -> Reduced:
-    ops, wires = tape.operations, tape.wires.labels
+def _point(argument: Any, framework: Any) -> Array:
+    """The argument as one real array of the framework that any of the arguments is in."""
+    if isinstance(argument, (list, tuple, SequenceBox)):
+        return namespace(*(rows := [_point(item, framework) for item in argument])).stack(rows)
+    if framework.__name__ == "torch":
+        point = (
+            argument
+            if framework.is_tensor(argument)
+            else framework.tensor(np.array(argument, float))
+        )
+        return point if point.requires_grad else point.clone().requires_grad_()
+    if framework.__name__ == "jax.numpy":
+        return 1.0 * framework.asarray(argument)
+    return argument if is_traced(argument) else qml.numpy.array(argument, dtype=float)
+
+
+@qml.QueuingManager.stop_recording()
+def _simulated(tape: QuantumScript) -> Reduced:
+    ops, wires, system = tape.operations, tape.wires.labels, tape.measurements[0].wires.labels
+    if any(
+        isinstance(op, qml.Projector) or getattr(op, "postselect", None) is not None for op in ops
+    ):
+        return _postselected(defer_as_channels(tape, postselect=True).operations, system)
     if any(map(is_noise, ops)):
         ops = defer_as_channels(tape).operations
         if len(wires) > _DENSITY_UP_TO:
@@ -140,8 +194,19 @@ def _simulated(tape: QuantumScript, system: Labels) -> Reduced:
                 wires = own + further_wires(own, body.size - len(own), None, None)
                 ops = operations(body, wires, native=True, first=True)
     preparation = Preparation(ops, wires, system)
-    return (
-        DensityEngine(Task([preparation], "backprop"), Context())
-        .prepare(preparation)
-        .reduced(system)
-    )
+    engine = DensityEngine(Task([preparation], "backprop"), Context())
+    return engine.prepare(preparation).reduced(system)
+
+
+def _postselected(ops: Sequence[Operator], system: Labels) -> Reduced:
+    """The state given that every projector passes."""
+    state, start = DensityMatrix(), 0
+    for end, op in enumerate(ops):
+        if isinstance(op, qml.Projector):
+            state.run(ops[start:end], {*system, *(w for later in ops[end:] for w in later.wires)})
+            state.conjugate(op.wires, op.matrix())
+            start = end + 1
+    matrix = state.run(ops[start:], system).matrix(system)
+    if (known := concrete(weight := trace(matrix))) is not None and abs(known) < 1e-14:
+        raise ValueError("qnode postselects an outcome that never occurs, and so has no state.")
+    return Reduced(matrix / weight, False)

@@ -49,11 +49,11 @@ def is_transform(op: Any) -> bool:
     return isinstance(plan_of(op), Transform) and not op.copies
 
 
-def defer_as_channels(tape: QuantumScript) -> QuantumScript:
+def defer_as_channels(tape: QuantumScript, postselect: bool = False) -> QuantumScript:
     """Mid-circuit measurements as gates. Each new wire is reset at its end, to be dropped."""
     if not any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
         return tape
-    (gates,), _ = qml.defer_measurements(tape, allow_postselect=False)
+    (gates,), _ = qml.defer_measurements(tape, allow_postselect=postselect)
     kept = {wire for item in [*tape.operations, *gates.measurements] for wire in item.wires}
     last = {wire: op for op in gates.operations for wire in op.wires if wire not in kept}
     ops: list[Any] = []

@@ -144,3 +144,76 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def probe(a, t):
+    qml.RY(a, 0)
+    qml.RZ(t, 0)
+    return qml.probs(0)
+
+
+@pytest.mark.parametrize("framework", ref.FRAMEWORKS)
+@pytest.mark.parametrize("time", [0.3, np.array(0.3), 1])
+def test_the_information_on_one_argument_is_differentiable_in_another(framework, time):
+    fisher = pu.quantum_fisher(qml.QNode(probe, qml.device("default.qubit")), [0], argnums=1)
+    assert_allclose(ref.gradient(framework, lambda a: fisher(a, time), 0.4), np.sin(0.8))
+
+
+@pytest.mark.parametrize("framework", ref.FRAMEWORKS)
+def test_a_dict_of_parameters(framework):
+    circuit = qml.QNode(lambda p: probe(p["a"], p["t"]), qml.device("default.qubit"))
+    fisher = pu.quantum_fisher(circuit, [0])
+    found = fisher({"a": qml.numpy.array(0.4), "t": 0.3})
+    assert_allclose([found["a"], found["t"]], [1, np.sin(0.4) ** 2])
+    derivative = ref.gradient(framework, lambda a: fisher({"a": a, "t": 0.3})["t"], 0.4)
+    assert_allclose(derivative, np.sin(0.8))
+
+
+def test_postselection():
+    @qml.qnode(qml.device("default.qubit"))
+    def filtered(x):
+        qml.RY(x, 0)
+        qml.CRY(2 * np.pi / 3, [0, 1])
+        qml.measure(1, postselect=0)
+        return qml.probs(0)
+
+    # The state is RY(y)|0⟩ with tan(y/2) = tan(x/2)/2, and the information is (dy/dx)².
+    wanted = (2 / (1 + 3 * np.cos(0.55) ** 2)) ** 2
+    assert_allclose(pu.quantum_fisher(filtered, [0])(qml.numpy.array(1.1)), wanted)
+
+
+@pytest.mark.parametrize("name", ["default.mixed", "uhlmann.mixed"])
+def test_a_devices_noise_model_reaches_the_gates_that_it_decomposes(name):
+    noise = {qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.DepolarizingChannel(0.1, op.wires[0])}
+
+    @qml.qnode(qml.add_noise(qml.device(name), qml.NoiseModel(noise)))
+    def state(x):
+        qml.IsingXX(x, [0, 1])
+        return qml.density_matrix(0)
+
+    z = (1 - 0.4 / 3) ** 2  # after two channels, the Bloch vector is (0, 0, z cos x)
+    assert_allclose(state(1.1)[0, 0].real, (1 + z * np.cos(1.1)) / 2)
+    wanted = (z * np.sin(1.1)) ** 2 / (1 - (z * np.cos(1.1)) ** 2)
+    assert_allclose(pu.quantum_fisher(state, [0])(qml.numpy.array(1.1)), wanted)
+
+
+def test_the_system_follows_its_wire_through_transpile():
+    @qml.qnode(qml.device("default.qubit"))
+    def circuit(x):
+        qml.RY(x, 2)
+        qml.CNOT([0, 2])
+        return qml.probs(2)
+
+    moved = qml.transforms.transpile(circuit, coupling_map=[(0, 1), (1, 2)])
+    found = [pu.quantum_fisher(moved, [wire])(qml.numpy.array(0.4)) for wire in range(3)]
+    assert_allclose(found, [0, 0, 1], atol=1e-12)
+
+
+def test_aers_noise_model_is_refused():
+    noise = pytest.importorskip("qiskit_aer.noise")
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.2, 1), ["ry"])
+    with pytest.raises(ValueError, match="noise model.*add_noise"):
+        pu.quantum_fisher(qml.QNode(probe, qml.device("qiskit.aer", 1, noise_model=model)), [0])
+    clean = pu.quantum_fisher(qml.QNode(probe, qml.device("qiskit.aer", 1)), [0], argnums=0)
+    assert_allclose(clean(0.4, 0.3), 1)
