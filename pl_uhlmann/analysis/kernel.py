@@ -24,7 +24,7 @@ from pl_uhlmann.engines.statevector.engine import OWN_UP_TO
 from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
-from pl_uhlmann.math.mps import Truncation, warn_of_truncation
+from pl_uhlmann.math.mps import Truncation
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.measurements.overlap_circuit import further_wires
@@ -126,7 +126,9 @@ def fidelity_matrix(
                 rows = spread(_stacked_rows, starts, (stack, accuracy))
             else:
                 found = spread(_rows, starts, (recipe, prepared, accuracy))
-                warn_of_truncation(max(row[:, 1].max() for row in found))
+                entries = np.concatenate(found)
+                worst = np.argmax(entries[:, 1] / np.clip(entries[:, 2], 1e-17, 1e-3))
+                context.note_error(*entries[worst, 1:])
                 rows = [row[:, 0] for row in found]
     xp = namespace(*rows)
     if others is not None:
@@ -189,9 +191,9 @@ def _rows(
     recipe, states, accuracy = shared
     engine = recipe.engine()
 
-    def entry(rho: PreparedState, sigma: PreparedState) -> tuple[float, float]:
+    def entry(rho: PreparedState, sigma: PreparedState) -> tuple[float, ...]:
         pair = engine.compare(rho, sigma, engine.task.preparations[0].kept)
-        return pair.value(accuracy), pair.error_bound
+        return pair.value(accuracy), *pair.error
 
     return [np.array([entry(states[row], sigma) for sigma in states[k:]]) for row, k in starts]
 

@@ -63,6 +63,12 @@ class StatePair(ABC):
         """The most that truncation may have changed F."""
         return 0.0
 
+    @property
+    def error(self) -> tuple[float, float]:
+        """`error_bound`, and the F that it belongs to if there is any error."""
+        bound = self.error_bound
+        return bound, float(self.value(Accuracy())) if bound else 1.0
+
     @abstractmethod
     def populations(self, side: Side) -> np.ndarray:
         """The weight that one state has on each of its singular vectors."""

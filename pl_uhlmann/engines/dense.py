@@ -7,15 +7,22 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 from pennylane.devices import qubit, qubit_mixed
-from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
+from pennylane.measurements import (
+    DensityMatrixMP,
+    ExpectationMP,
+    MutualInfoMP,
+    ProbabilityMP,
+    PurityMP,
+    VarianceMP,
+    VnEntropyMP,
+)
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.closed_forms.circuit_value import circuit_value, spectrum_weights
-from pl_uhlmann.closed_forms.density_matrix import marginal
+from pl_uhlmann.closed_forms.density_matrix import marginal, require_density
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.base import Engine, PreparedState, Side, StatePair
 from pl_uhlmann.engines.density.state import DensityMatrix
-from pl_uhlmann.engines.memory import require_matrices
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import measured_wires
 from pl_uhlmann.math.arrays import Array, as_complex, dagger, is_traced, like, namespace
@@ -23,6 +30,8 @@ from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.measurements.results import Table, tabulate_results, unwrap_single
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
+
+_OF_A_MATRIX = (DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP)
 
 
 class DenseState(PreparedState):
@@ -39,8 +48,28 @@ class DenseState(PreparedState):
         if isinstance(self.array, DensityMatrix):
             matrix, final = self.array.matrix(wires), measurements_on(tape, wires)
             return tabulate_results(tape, measure_density(final, matrix, rng=rng))
+        if any(isinstance(m, _OF_A_MATRIX) for m in tape.measurements) and not tape.shots:
+            return self._measure_singly(tape, rng)
+        return self._measure_vector(tape, wires, rng)
+
+    def _measure_singly(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
+        """PennyLane would make the density matrix of all wires, and not of the measured ones."""
+        row = []
+        for measured in tape.measurements:
+            own, wires = QuantumScript([], [measured]), list(measured.wires)
+            if isinstance(measured, _OF_A_MATRIX):
+                require_density(len(wires))
+                matrix = self.reduced(tuple(wires)).density
+                row.append(measure_density(measurements_on(own, wires), matrix))
+            else:
+                row.append(self._measure_vector(own, wires, rng)[0][0])
+        return [row]
+
+    def _measure_vector(
+        self, tape: QuantumScript, wires: list[Hashable], rng: np.random.Generator
+    ) -> Table:
         wires += [wire for wire in self.array.tensor.labels if wire not in wires]
-        require_matrices(final := measurements_on(tape, wires))
+        final = measurements_on(tape, wires)
         column = self.array.reduced(wires).array
         batch = tuple(column.shape[:-2])
         ket = namespace(column).reshape(column, batch + (2,) * len(wires))

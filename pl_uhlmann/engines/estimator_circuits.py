@@ -103,7 +103,7 @@ def _amplitude(step: TwoReflections, wires: Labels, context: Context) -> float:
         values, _ = _spectrum(exchange, wires, context)
         return min(1.0, abs(values @ exchange.response(values)))
     pair = compare_routines((source, target), source.size, wires, context)
-    context.note_error(pair.error_bound)
+    context.note_error(*pair.error)
     return min(1.0, pair.spectrum[0])
 
 
@@ -132,8 +132,8 @@ def _spectrum(exchange: Exchange, wires: Labels, context: Context) -> tuple[np.n
     if (first, second, place) not in latest:
         pair = compare_routines(routines, system, place[1], context)
         latest.clear()
-        latest[second, first, place] = pair.spectrum, pair.populations(1), pair.error_bound
-        latest[first, second, place] = pair.spectrum, pair.populations(0), pair.error_bound
-    values, populations, bound = latest[first, second, place]
-    context.note_error(bound)
+        latest[second, first, place] = pair.spectrum, pair.populations(1), pair.error
+        latest[first, second, place] = pair.spectrum, pair.populations(0), pair.error
+    values, populations, error = latest[first, second, place]
+    context.note_error(*error)
     return values, populations

@@ -41,7 +41,7 @@ def _fidelity(
     for k in range(len(layout.targets)):
         rho = body.entry(k) if layout.listed else body
         pair = engine.compare(rho, next(targets), measured.system_wires)
-        engine.context.note_error(pair.error_bound)
+        engine.context.note_error(*pair.error)
         values.append(pair.value(layout.accuracy))
     if not layout.listed:
         return values[0]

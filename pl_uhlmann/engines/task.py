@@ -40,9 +40,10 @@ class Context:
     error_bound: float = 0.0
     caches: defaultdict[str, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
 
-    def note_error(self, bound: float) -> None:
+    def note_error(self, bound: float, value: float = 1.0) -> None:
+        """`value` is the fidelity that truncation may have changed by `bound`."""
         self.error_bound = max(self.error_bound, bound)
-        warn_of_truncation(bound)
+        warn_of_truncation(bound, "F", value)
 
     def sites(self, wires: Iterable[Hashable], used: Iterable[Hashable] = ()) -> dict[Any, int]:
         """Each wire's place on a chain. Other labels than numbers go by the device, or by use."""

@@ -39,7 +39,7 @@ def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
         engine = select_engine(task, context)
         rho, sigma = map(engine.prepare, task.preparations)
         pair = engine.compare(rho, sigma, task.preparations[0].kept)
-        context.note_error(pair.error_bound)
+        context.note_error(*pair.error)
         gradient: Gradient = {}
         if task.preparations[0].trainable:
             gradient |= rho.vjp(pair.cotangent(0, sides.layout.accuracy))

@@ -93,10 +93,13 @@ class MPS:
 
     def __init__(self, tensors: Iterable[np.ndarray]) -> None:
         self.tensors = [np.asarray(tensor, dtype=complex) for tensor in tensors]
-        self.centre, self.angle = len(self.tensors) - 1, 0.0
-        self.canonicalize(0)
-        self.norm = float(np.linalg.norm(self.tensors[0]))
-        self.tensors[0] = self.tensors[0] / (self.norm or 1.0)
+        self.centre, self.angle, logarithm = len(self.tensors) - 1, 0.0, 0.0
+        for site in reversed(range(len(self.tensors))):  # a long chain's norm could overflow
+            self.canonicalize(site)
+            norm = float(np.linalg.norm(self.tensors[site]))
+            self.tensors[site] = self.tensors[site] / (norm or 1.0)
+            logarithm += math.log(norm) if norm else -math.inf
+        self.norm = math.exp(logarithm) if logarithm < 700 else math.inf
 
     @classmethod
     def zeros(cls, length: int) -> Self:
@@ -229,11 +232,16 @@ MATTERS = 1e-6
 """An error from truncation above this is warned of."""
 
 
-def warn_of_truncation(bound: float, what: str = "F") -> None:
-    if bound > MATTERS:
+_SHARE_THAT_MATTERS, _ROUNDING_OF_F = 1e-3, 1e-20
+
+
+def warn_of_truncation(bound: float, what: str = "F", value: float = 1.0) -> None:
+    """Of an error that matters, by itself or beside a small `value`."""
+    if bound > min(MATTERS, max(_SHARE_THAT_MATTERS * value, _ROUNDING_OF_F)):
+        beside = f", beside a value of {value:.2g}" if bound <= MATTERS else ""
         warnings.warn(
-            f"Truncating the matrix product states may have changed {what} by up to {bound:.2g}. "
-            "Raise the backend's max_bond_dim, or lower its cutoff.",
+            f"Truncating the matrix product states may have changed {what} by up to {bound:.2g}"
+            f"{beside}. Raise the backend's max_bond_dim, or lower its cutoff.",
             stacklevel=2,
         )
 

@@ -425,3 +425,55 @@ def test_long_gates_that_entangle_little_are_not_refused():
 
     found = value_and_gradient(fidelity_of(chain_device(), range(20), ghz), np.array([1.1, 0.4]))
     np.testing.assert_allclose(found, [-np.sin(0.7) / 2, np.sin(0.7) / 2, np.cos(0.35) ** 2])
+
+
+@pytest.mark.parametrize("wires", [2, [1, 0], None])
+@pytest.mark.parametrize("backend", ["mps", "default.tensor", "a device"])
+def test_a_state_is_in_the_order_of_the_wires(backend, wires):
+    def circuit():
+        qml.X(1)
+        qml.H(0)
+        return qml.state()
+
+    backend = qml.device("default.tensor") if backend == "a device" else backend
+    found = qml.QNode(circuit, qml.device("uhlmann.qubit", wires, backend=backend))()
+    wanted = [0, 0, 1, 1] if wires == [1, 0] else [0, 1, 0, 1]
+    np.testing.assert_allclose(found, np.array(wanted) / 2**0.5, atol=1e-12)
+
+
+def test_a_truncated_gradient_warns_where_the_value_need_not():
+    # Truncation turns this state by 5e-4, which near F = 1 changes F by only 2.5e-7.
+    circuit = fidelity_of(chain_device(max_bond_dim=1), [0], pairs)
+    weights = np.array([[1e-3], [0.0]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        circuit(weights)
+    with pytest.warns(UserWarning, match="may have changed the gradient"):
+        value_and_gradient(circuit, weights)
+
+
+def test_a_bound_near_a_tiny_fidelity_warns():
+    circuit = fidelity_of(chain_device(max_bond_dim=1), [0], pairs)
+    with pytest.warns(UserWarning, match="by up to 2.5e-07, beside a value of"):
+        circuit(np.array([[1e-3], [np.pi]]))  # F = 2.5e-7, and truncation makes it 0
+
+
+def test_the_entropy_of_eight_wires_of_a_chain():
+    angles = np.linspace(0.3, 2.0, 8)
+
+    @qml.qnode(chain_device())
+    def circuit():
+        for k, angle in enumerate(angles):
+            qml.RY(angle, 10 + k)
+            qml.CNOT([10 + k, 6 + k if k < 4 else 14 + k])
+        return qml.vn_entropy(range(10, 18)), qml.probs(10)
+
+    p = np.sin(angles / 2) ** 2
+    np.testing.assert_allclose(circuit()[0], -np.sum(p * np.log(p) + (1 - p) * np.log(1 - p)))
+
+
+@pytest.mark.parametrize("scale", [0.3, 3.0])
+def test_a_long_mps_of_the_wrong_norm_is_named(scale):
+    state = qtn.MPS_product_state([np.array([0.6, 0.8]) * scale] * 1100)
+    with pytest.raises(ValueError, match="rho does not have norm 1"):
+        pu.math.fidelity(state, state)

@@ -132,6 +132,9 @@ class Backend:
             (tape,), _ = qml.defer_measurements(tape)
             wires = range(max(len(wires), 1 + max(tape.wires)))
         device, tape = self.placed(tape, wires)
+        if truncation_options(device) is not None:  # it orders its state by first use
+            idle = list(map(qml.Identity, device.wires or range(len(wires))))
+            tape = tape.copy(operations=[*idle, *tape.operations])
         with contextlib.ExitStack() as stack:
             foreign = tape.shots and self._has_seed and self.given is not None
             if foreign and not stack.enter_context(seeded(device, self._rng)):

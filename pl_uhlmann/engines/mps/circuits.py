@@ -14,7 +14,7 @@ from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.routine import Gate, Step, uninverted
 from pl_uhlmann.engines.backend.fused import generator_matrix
 from pl_uhlmann.engines.mps.vjp import adjoint_vjp
-from pl_uhlmann.math.mps import MATTERS, MPO, MPS, Truncation, split_mpo, warn_of_truncation
+from pl_uhlmann.math.mps import MPO, MPS, Truncation, split_mpo, warn_of_truncation
 
 _FROM_ZERO = np.eye(1, 2)[0, :, None]
 
@@ -77,8 +77,7 @@ class MPSCircuit:
         if not any(gate.derivative is not None for gate in self.gates):
             return {}
         gradient, angle = adjoint_vjp(self.start, self.gates, cotangent, self.truncation)
-        if self.state.angle < MATTERS / 4:  # or else the value has had its warning
-            warn_of_truncation(angle, "the gradient")
+        warn_of_truncation(max(angle, self.state.angle), "the gradient")
         return gradient
 
     def finished(self) -> "MPSCircuit":

@@ -82,14 +82,17 @@ class MPSState(PreparedState):
     """Its gates run when the state is first needed."""
 
     def __init__(
-        self, circuit: MPSCircuit, preparation: Preparation, note_error: Callable[[float], None]
+        self,
+        circuit: MPSCircuit,
+        preparation: Preparation,
+        note_error: Callable[[float, float], None],
     ) -> None:
         self.circuit, self._note_error = circuit, note_error
         self.sites = dict(zip(preparation.wires, preparation.sites, strict=False))
 
     def detached(self) -> PreparedState:
         twin = copy.copy(self)
-        twin.circuit, twin._note_error = self.circuit.finished(), warn_of_truncation
+        twin.circuit, twin._note_error = self.circuit.finished(), Context().note_error
         return twin
 
     def vjp(self, cotangent: Array) -> Gradient:
@@ -116,7 +119,7 @@ class MPSState(PreparedState):
         if is_all_zero(measured) and len(measured.wires) == self.circuit.length:
             first, second = self.circuit.halves()
             pair, exact = MPSPair(first.state, second.state, [True] * first.length), Accuracy()
-            self._note_error(pair.error_bound)
+            self._note_error(*pair.error)
             return pair.value(
                 exact
             ), lambda: first.vjp(pair.cotangent(0, exact)) | second.vjp(pair.cotangent(1, exact))

@@ -17,7 +17,15 @@ from pl_uhlmann._report import readable
 from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
 from pl_uhlmann.engines.base import Side, StatePair
 from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.mps import MPS, apply_piece, mirrored, overlap, split_mpo, svd
+from pl_uhlmann.math.mps import (
+    MPS,
+    apply_piece,
+    mirrored,
+    overlap,
+    split_mpo,
+    svd,
+    warn_of_truncation,
+)
 from pl_uhlmann.qsp.accuracy import Accuracy
 
 _NOISE = 1e-13  # of the largest singular value; below it the singular vectors mean nothing
@@ -171,9 +179,10 @@ class MPSPair(StatePair):
     @property
     def error_bound(self) -> float:
         """How far F may be from that of the untruncated states: the Bures angle is a metric."""
-        between = math.acos(min(1.0, self.values.sum()))
-        ends = np.clip([between - self.angle, between + self.angle], 0, math.pi / 2)
-        return float(np.abs(np.cos(ends) ** 2 - math.cos(between) ** 2).max())
+        # Measured from orthogonal, which keeps the digits of a tiny F.
+        angle = math.asin(min(1.0, self.values.sum()))
+        ends = np.clip([angle - self.angle, angle + self.angle], 0, math.pi / 2)
+        return float(np.abs(np.sin(ends) ** 2 - math.sin(angle) ** 2).max())
 
     def populations(self, side: Side) -> np.ndarray:
         vectors, sites = self._vectors[side], self._states[side].sites
@@ -186,6 +195,8 @@ class MPSPair(StatePair):
 
         Where a bond is wider than a site's tensor, its more significant index goes by that site.
         """
+        # Near 0 and 1 the error of F is of second order in the angle, but not that of its gradient.
+        warn_of_truncation(self.angle, "the gradient")
         own, weights = int(side), spectrum_weights(self.values, accuracy)
         other, real = 1 - own, self.values > _NOISE * self.values[0]
         weights = real * (weights if own else weights.conj())
