@@ -181,6 +181,10 @@ def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
     return tuple(sorted(labels)) if all(isinstance(wire, Integral) for wire in labels) else labels
 
 
+def unwrapped_channel(channel: ChannelLike) -> ChannelLike:
+    return channel.channel if isinstance(channel, ChannelUses) else channel
+
+
 def read_channel(channel: Any, wires: Sequence[Hashable] = ()) -> tuple[Channel, float | None]:
     """The channel and, if it is a black box, the least eigenvalue promised, or 0.
 

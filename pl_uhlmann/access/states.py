@@ -269,16 +269,17 @@ def read_accesses(
             "rho and sigma mix Copies with MixedCopies, which are different access models. Give "
             "both as Copies or both as MixedCopies; a circuit goes with either."
         )
-    rho, sigma = comparable({"rho": rho, "sigma": sigma})
+    rho, sigma = comparable({"rho": rho, "sigma": sigma}, [*system, *purifying])
     first = read_access("rho", rho, system, purifying, grow)
     second = read_access("sigma", sigma, system, purifying, grow)
     width = max(first.width, second.width)
     return widened(first, width), widened(second, width)
 
 
-def comparable(states: dict[str, Any]) -> list[Any]:
-    """`reconciled`, also inside `Copies` and `MixedCopies`."""
-    inner = reconciled({name: unwrapped(state) for name, state in states.items()})
+def comparable(states: dict[str, Any], wires: Sequence[Hashable] = ()) -> list[Any]:
+    """`reconciled`, also inside `Copies` and `MixedCopies`. `wires` have the system's first."""
+    plain = {name: unwrapped(state) for name, state in states.items()}
+    inner = reconciled(plain, along_chain(wires) == list(wires))
     return [
         replace(state, **{fields(state)[0].name: own}) if state is not unwrapped(state) else own
         for state, own in zip(states.values(), inner, strict=True)

@@ -97,7 +97,12 @@ def fidelity_matrix(
             'backend="mps".',
         )
     here = dense and executor is None and not simulator.chosen and width <= OWN_UP_TO
-    groups = _read_groups(dict(zip(named, comparable(named), strict=True)), system, purifying, here)
+    groups = _read_groups(
+        dict(zip(named, comparable(named, system + purifying), strict=True)),
+        system,
+        purifying,
+        here,
+    )
     routines = [routine for _, routine in groups]
     most = 2 ** min(len(system), max(routine.size for routine in routines) - len(system))
     promise = read_promise(rank, s_min, "fidelity", most)

@@ -15,6 +15,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
 )
 from pl_uhlmann.math.factors import eigen_factor, unit_svd
+from pl_uhlmann.math.readers.foreign import reconciled
 from pl_uhlmann.math.readers.states import TYPED_DIGITS, read_array, read_state
 from pl_uhlmann.typing import ArrayState
 
@@ -33,6 +34,7 @@ def quantum_fisher(rho: ArrayState, derivatives: ArrayState) -> Array:
     >>> pu.math.quantum_fisher(rho, [[[0, 0.4], [0.4, 0]]]).round(3)
     array([[0.64]])
     """
+    rho, derivatives = reconciled({"rho": rho, "derivatives": derivatives})
     state, is_ket, _ = read_state("rho", rho)
     stack = read_array("derivatives", derivatives)
     if state.ndim != 2 - is_ket:

@@ -8,6 +8,7 @@ from pl_uhlmann.access.models import Oracle, Sampler, widened
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
+    comparable,
     read_access,
     read_array_state,
     read_circuit,
@@ -63,6 +64,7 @@ def read_targets(
         if len(sites) > len(system) and all(wire in sites for wire in system + purifying):
             purifying += tuple(sorted(set(sites).difference(system, purifying)))
     wires = system + purifying
+    given = dict(zip(given, comparable(given, wires), strict=True))
 
     def read(name: str, item: Any) -> GivenState:
         if isinstance(item, MixedCopies):

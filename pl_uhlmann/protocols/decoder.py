@@ -9,8 +9,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from pl_uhlmann._checks import whole_number
-from pl_uhlmann.access.channels import Channel, dilate, input_dimension, read_channel
+from pl_uhlmann.access.channels import (
+    Channel,
+    dilate,
+    input_dimension,
+    read_channel,
+    unwrapped_channel,
+)
 from pl_uhlmann.access.models import Oracle, Unpurified
+from pl_uhlmann.access.states import comparable
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
@@ -39,6 +46,7 @@ class _Link:
     @classmethod
     def read(cls, channel: Any, encoder: Any, message: int, ebits: int) -> "_Link":
         inputs = message + ebits
+        comparable({"channel": unwrapped_channel(channel), "encoder": encoder})
         least = read_channel(channel, range(inputs))[0].input_qubits
         code = read_encoder("encoder", encoder, inputs, least)
         noise, choi_min = read_channel(channel, range(code.size))

@@ -14,9 +14,15 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from pl_uhlmann._checks import TooLargeError, fraction
-from pl_uhlmann.access.channels import Channel, channel_noise, dilate, read_channel
+from pl_uhlmann.access.channels import (
+    Channel,
+    channel_noise,
+    dilate,
+    read_channel,
+    unwrapped_channel,
+)
 from pl_uhlmann.access.models import Oracle, Unpurified
-from pl_uhlmann.access.states import Copies, MixedCopies, read_mixed
+from pl_uhlmann.access.states import Copies, MixedCopies, comparable, read_mixed
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import ket_noise
 from pl_uhlmann.circuits.layers import bell_pairs, swaps
@@ -155,6 +161,7 @@ class PetzRecovery(ProtocolTemplate):
         eigenvalue_min: float | None = None,
     ) -> None:
         (register,) = read_registers(wires=wires)
+        _, sigma = comparable({"channel": unwrapped_channel(channel), "sigma": sigma})
         noise, choi_min = read_channel(channel, register)
         inputs, outputs = noise.input_qubits, noise.output_qubits
         if len(register) != max(inputs, outputs):

@@ -45,7 +45,7 @@ class BlockEncOverlap(Template):
         work_wires: WiresLike | None = None,
     ) -> None:
         system, purifying = read_parties(system_wires, purifying_wires)
-        rho, sigma = comparable({"rho": rho, "sigma": sigma})
+        rho, sigma = comparable({"rho": rho, "sigma": sigma}, system + purifying)
         first = read_preparation("rho", rho, system, purifying)
         second = read_preparation("sigma", sigma, system, purifying)
         b, a_hat, b_hat = split_wires(len(purifying), len(system), len(purifying))

@@ -9,6 +9,7 @@ from pl_uhlmann.access.states import read_copy
 from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation
 from pl_uhlmann.math.arrays import as_complex, is_traced, like
 from pl_uhlmann.math.padding import padded_state
+from pl_uhlmann.math.readers.foreign import reconciled
 from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import Labels, read_registers, read_work_wires
@@ -109,6 +110,7 @@ class DMESUB(_Exponential):
     ) -> None:
         registers = _read_wires(wires, control)
         size = 2 ** len(registers[1])
+        plus, minus = reconciled({"plus": plus, "minus": minus})
         parts = as_complex(read_array("plus", plus), read_array("minus", minus))
         parts = tuple(
             padded_state(part, False, len(registers[1])) if part.ndim == 2 else part

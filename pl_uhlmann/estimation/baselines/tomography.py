@@ -77,7 +77,13 @@ def transform_by_tomography(
         raise ValueError("Give one of copies and queries, which also chooses the access model.")
     system, purifying = read_registers(system_wires=system_wires, purifying_wires=purifying_wires)
     wires = system + purifying
-    given = dict(zip(("rho", "sigma"), comparable({"rho": rho, "sigma": sigma}), strict=True))
+    given = dict(
+        zip(
+            ("rho", "sigma"),
+            comparable({"rho": rho, "sigma": sigma}, system + purifying),
+            strict=True,
+        )
+    )
     sizes = [len(system if isinstance(s, MixedCopies) else wires) for s in given.values()]
     settings = sum(3**size for size in sizes)
     name, budget = ("copies", copies) if queries is None else ("queries", queries)

@@ -25,7 +25,7 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.factors import significant_spectrum
 from pl_uhlmann.math.mps import MPS, dense
-from pl_uhlmann.math.readers.foreign import foreign_array, library_of
+from pl_uhlmann.math.readers.foreign import foreign_array, is_foreign_ket, library_of
 from pl_uhlmann.math.readers.mps import is_mps, site_tensors
 
 TYPED_DIGITS = 1e-3
@@ -66,7 +66,10 @@ def _unwrap(name: str, value: Any) -> Array:
         return value.toarray()
     items = None
     if isinstance(value, (list, tuple, SequenceBox)) and _holds_objects(value):
-        items = [_unwrap(name, item) for item in value]
+        # A ket becomes a column, or a square stack of them would pass for a density matrix.
+        items = [
+            _unwrap(name, v)[:, None] if is_foreign_ket(v) else _unwrap(name, v) for v in value
+        ]
     try:
         if items is not None:
             stacked = namespace(*items).stack(list(as_complex(*items)))
