@@ -4,7 +4,10 @@ The algorithms are those of Utsumi, Nakata, Wang and Takagi, "Quantum algorithms
 transformation" (arXiv:2509.03619).
 """
 
+import sys as _sys
+
 from pl_uhlmann import _moved, math, plot, qsp, typing  # noqa: F401
+from pl_uhlmann._internals import workflow as _workflow
 from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
 from pl_uhlmann.analysis.fisher import quantum_fisher
@@ -89,3 +92,6 @@ __all__ = [
     "transmit_entanglement",
     "typing",
 ]
+
+
+_workflow.keep_from_autograph(_sys.modules[__name__], math, qsp)

@@ -2,8 +2,9 @@
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
+import autoray
 import pennylane as qml
 from pennylane.devices.qubit import apply_operation
 from pennylane.estimator.resource_mapping import _map_to_resource_op
@@ -128,7 +129,23 @@ def named_as(original: type) -> Callable[[Any], Any]:
     return rename
 
 
-class NonlinearMeasurement(VnEntropyMP):
+class NoArithmetic:
+    """A measurement that says why it is no number. `qml.math` would try to import a backend."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(
+            "pu.fidelity is a measurement, and has no value until the QNode has run. Return it as "
+            "it is, and take the logarithm, or any other function, of the QNode's result."
+        )
+
+    __array_ufunc__ = __neg__ = __pow__ = __truediv__ = __rtruediv__ = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
+
+
+autoray.register_backend(NoArithmetic, "numpy")
+
+
+class NonlinearMeasurement(NoArithmetic, VnEntropyMP):
     """A measurement of an operator `obs` that is not linear in the state.
 
     No shift rule holds for it. PennyLane's gradient transforms know that of the entropy, which they

@@ -1,11 +1,12 @@
 """What a quantum function can learn of the queue and the QNode that it is being run for."""
 
+import inspect
 import itertools
 import sys
 import traceback
 from collections.abc import Callable, Hashable
 from functools import partial
-from types import FrameType
+from types import FrameType, ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import pennylane as qml
@@ -164,3 +165,10 @@ class OwnExpectation(ExpectationMP, metaclass=_PassesForExpectation):
         if qml.compiler.active():  # which takes no subclass of a measurement
             self.__class__ = ExpectationMP
         return ExpectationMP.queue(self, context)
+
+
+def keep_from_autograph(*modules: ModuleType) -> None:
+    """`qml.qjit(autograph=True)` would trace both branches of each `if` in our public functions."""
+    for module in modules:
+        for function in filter(inspect.isfunction, (getattr(module, n) for n in module.__all__)):
+            vars(function)["autograph_info__"] = None

@@ -216,7 +216,9 @@ class Recorder:
             cause, remedy = "a measurement", "Remove it."
         elif type(op).__module__.startswith("catalyst") and hasattr(op, "regions"):
             cause = f"Catalyst's {type(op).__name__}, whose gates cannot be read or inverted"
-            remedy = "Use Python's own loops and conditions, and adjoint or ctrl of single gates."
+            remedy = (
+                "Use Python's loops without autograph=True, and adjoint or ctrl of single gates."
+            )
         elif isinstance(op, qml.ops.PauliMeasure) or getattr(op, "postselect", None) is not None:
             cause, remedy = "a Pauli measurement or a postselection", "Use a plain qml.measure."
         elif is_noise(op) and self.noisy:

@@ -11,7 +11,7 @@ from pennylane.transforms.core import Transform
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import after
 from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
-from pl_uhlmann.math.arrays import is_traced, is_traced_twice
+from pl_uhlmann.math.arrays import concrete, is_traced, is_traced_twice, namespace
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import is_sealed
@@ -71,4 +71,6 @@ def needs_backpropagation(tape: QuantumScript) -> bool:
     data = tape.data
     states = any(isinstance(m, StateMP) for m in tape.measurements) and any(map(is_traced, data))
     forwards = (is_traced(p) and not getattr(p, "requires_grad", True) for p in data)  # in torch
-    return states or any(forwards) or any(map(is_traced_twice, data))
+    # PennyLane's bridge from torch to a device's gradient does not work under torch.func.
+    functional = (namespace(p).__name__ == "torch" and concrete(p) is None for p in data)
+    return states or any(forwards) or any(functional) or any(map(is_traced_twice, data))

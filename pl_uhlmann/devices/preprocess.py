@@ -80,7 +80,9 @@ def scalar_targets(tape: QuantumScript) -> list[Any]:
 @qml.transform
 def scalars_only(tape: QuantumScript) -> Batch:
     """Leaves no array trainable on a tape with fidelities: a device's Jacobian is by scalars."""
-    if not fidelities(tape):
+    # Under jax.jit a tape comes here again in NumPy, and must keep its trainable parameters.
+    holders = [*tape.operations, *(m.obs for m in fidelities(tape))]
+    if not fidelities(tape) or not any(map(_trainable_array, holders)):
         return wrap_tape(tape)
     if any(m.layout.sampled and _trainable_array(m.obs) for m in fidelities(tape)):
         return expand_fidelity(tape)

@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, SampleMP
 
-from pl_uhlmann._internals.operators import FactoredProduct, named_as
+from pl_uhlmann._internals.operators import FactoredProduct, NoArithmetic, named_as
 from pl_uhlmann._internals.workflow import Guarded, OwnExpectation
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
@@ -88,7 +88,7 @@ class AllZero(FactoredProduct):
 
 
 @named_as(ExpectationMP)
-class DiagonalExpectation(OwnExpectation):
+class DiagonalExpectation(OwnExpectation, NoArithmetic):
     """An overlap circuit's `qml.expval`, with a finite gradient on density matrices.
 
     PennyLane takes the square root of a density matrix's diagonal, which gives a NaN gradient as

@@ -83,3 +83,15 @@ def test_what_cannot_work_says_why():
             on("lightning.qubit")(X)
     finally:
         qml.capture.disable()
+
+
+def test_autograph():
+    @qml.qnode(qml.device("lightning.qubit", wires=4))
+    def circuit(angle):
+        qml.RY(angle, 0)
+        qml.CNOT([0, 1])
+        return pu.fidelity(np.diag([0.6, 0.4]), [0], degree=1)
+
+    wanted = (0.6 * np.cos(0.55) ** 2 + 0.4 * np.sin(0.55) ** 2) ** 2  # (Tr ρσ)², at degree 1
+    # A call beforehand leaves the QNode with a view of its device.
+    assert_allclose([circuit(1.1), qml.qjit(circuit, autograph=True)(1.1)], wanted)

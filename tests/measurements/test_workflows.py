@@ -560,3 +560,32 @@ def test_a_tape_that_is_recorded_in_a_with_block():
     with pytest.raises(ValueError, match="only measurement"), qml.tape.QuantumTape():
         lone(X)
         qml.expval(qml.Z(0))
+
+
+@pytest.mark.parametrize("where", OURS)
+def test_finite_differences_under_jit(where):
+    circuit = node(lambda x: lone(x, delta=0), where, diff_method="finite-diff")
+    wanted = ref.finite_difference(lambda x: ref.density_fidelity(reduced(x), TARGET), X)
+    assert_allclose(ref.gradient("jit", circuit, X), wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize("where", ["uhlmann.qubit", "backend:mps"])
+def test_torch_func_on_many_wires(where):
+    def circuit(x):
+        qml.RY(x, 0)
+        for wire in range(15):
+            qml.CNOT([wire, wire + 1])
+        return pu.fidelity(np.eye(2) / 2, [0], delta=0)
+
+    found = torch.func.grad(node(circuit, where))(torch.tensor(1.1, dtype=float))
+    assert_allclose(found, np.cos(1.1) / 2)
+
+
+@pytest.mark.parametrize("function", [qml.math.log, np.sqrt, lambda f: 1 - f, lambda f: f**0.5])
+@pytest.mark.parametrize("where", ["uhlmann.qubit", "default.qubit", None])
+def test_arithmetic_inside_a_qnode_is_sent_outside(where, function):
+    def circuit():
+        return function(lone(X))
+
+    with pytest.raises(TypeError, match="logarithm.*of the QNode's result"):
+        (node(circuit, where) if where else qml.tape.make_qscript(circuit))()
