@@ -5,7 +5,7 @@ DEV := .venv-dev
 # One thread a worker, or the workers fight over the cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test fuzz lint docs notebooks wheel benchmarks
+.PHONY: demo test fuzz preview lint docs notebooks wheel benchmarks
 
 demo: $(CORE)/installed
 	$(CORE)/bin/python demos/thermal_state.py
@@ -17,6 +17,15 @@ test: $(DEV)/installed
 fuzz: $(DEV)/installed
 	FUZZ_FIRST=$${FUZZ_FIRST:-$$(date +%s)} FUZZ_COUNT=$${FUZZ_COUNT:-3000} \
 		$(PYTEST) tests/test_random_programs.py
+
+# PennyLane's next release, past our pin, which needs a later Python than 3.11. Not part of CI.
+PREVIEW_PYTHON ?= python3.13
+preview:
+	$(PREVIEW_PYTHON) -m venv .venv-preview
+	.venv-preview/bin/python -m pip install --quiet -e . pytest
+	.venv-preview/bin/python -m pip install --quiet --upgrade --pre pennylane pennylane-lightning
+	FUZZ_COUNT=100 .venv-preview/bin/python -m pytest -q tests/_internals tests/engines \
+		tests/measurements tests/test_random_programs.py tests/test_released.py
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

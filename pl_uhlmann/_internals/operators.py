@@ -129,8 +129,14 @@ def named_as(original: type) -> Callable[[Any], Any]:
     return rename
 
 
+def no_array(kind: type) -> Any:
+    """Sends `qml.math` to NumPy, which asks the object. It would look for a backend of ours."""
+    autoray.register_backend(kind, "numpy")
+    return kind
+
+
 class NoArithmetic:
-    """A measurement that says why it is no number. `qml.math` would try to import a backend."""
+    """A measurement that says why it is no number."""
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(
@@ -142,9 +148,6 @@ class NoArithmetic:
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
 
 
-autoray.register_backend(NoArithmetic, "numpy")
-
-
 class NonlinearMeasurement(NoArithmetic, VnEntropyMP):
     """A measurement of an operator `obs` that is not linear in the state.
 
@@ -153,7 +156,14 @@ class NonlinearMeasurement(NoArithmetic, VnEntropyMP):
     """
 
     log_base = None
-    hash = MeasurementProcess.hash
+
+    def __hash__(self) -> int:
+        """The entropy's own ignores `obs`, so a cache would confuse two targets."""
+        return hash((type(self).__name__, self.obs))
+
+    @property
+    def hash(self) -> int:
+        return hash(self)
 
     def __init__(self, obs: Any = None, wires: Any = None) -> None:
         MeasurementProcess.__init__(self, obs=obs, wires=wires)

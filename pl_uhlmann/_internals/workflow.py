@@ -5,12 +5,12 @@ import itertools
 import sys
 import traceback
 from collections.abc import Callable, Hashable
-from functools import partial
+from functools import cache, partial
 from types import FrameType, ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import pennylane as qml
-from pennylane.measurements import ExpectationMP
+from pennylane.measurements import ExpectationMP, MeasurementProcess
 
 # What PennyLane's transforms do with a tape, by the names of their functions.
 NOISE = frozenset({"add_noise", "insert"})
@@ -69,6 +69,36 @@ class Caller(NamedTuple):
 
 def caller() -> Caller:
     """Reads the call stack, since PennyLane has no hook that tells."""
+    require_known_stack()
+    return _read_stack()
+
+
+@cache
+@qml.QueuingManager.stop_recording()
+def require_known_stack() -> None:
+    """Builds one tape of a known QNode. A misread stack would give wrong numbers, not errors."""
+    seen: list[Caller] = []
+
+    def circuit() -> MeasurementProcess:
+        seen.append(_read_stack())
+        return qml.probs(0)
+
+    inner = qml.transforms.cancel_inverses(circuit)
+    qnode = qml.transforms.undo_swaps(qml.QNode(inner, qml.devices.NullQubit()))
+    qnode.construct((), {})
+    qml.workflow.construct_batch(qnode, level=0)()
+    qml.QNode(lambda: (qml.tape.make_qscript(circuit)(), qml.probs(0))[1], qnode.device).construct(
+        (), {}
+    )
+    found = [(each.qnode, list(map(stock_name, each.transforms))) for each in seen]
+    if found != [(qnode, ["cancel_inverses", "undo_swaps"])] * 2 + [(None, [])]:
+        raise RuntimeError(
+            f"pu.fidelity cannot find its QNode and transforms under PennyLane {qml.version()}, "
+            "and could be silently wrong. Install the version that pl_uhlmann requires."
+        )
+
+
+def _read_stack() -> Caller:
     transforms = []
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
@@ -84,9 +114,9 @@ def caller() -> Caller:
     return Caller(None, tuple(transforms))
 
 
-_CONSTRUCT = "pennylane.workflow.qnode", "construct"
-_TRANSFORMED_FUNCTION = "pennylane.transforms.core.transform", "qfunc_transformed"
-_MAKE_QSCRIPT = "pennylane.tape.qscript", "wrapper"
+_CONSTRUCT = qml.QNode.__module__, "construct"
+_TRANSFORMED_FUNCTION = qml.transforms.core.Transform.__module__, "qfunc_transformed"
+_MAKE_QSCRIPT = qml.tape.make_qscript.__module__, "wrapper"
 _CATALYST = "catalyst.jax_tracer", "trace_quantum_function"
 
 

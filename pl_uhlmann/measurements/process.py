@@ -8,7 +8,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.operators import NonlinearMeasurement, WholeState
+from pl_uhlmann._internals.operators import NonlinearMeasurement, WholeState, no_array
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import Node, map_params
 from pl_uhlmann.qsp.accuracy import Accuracy
@@ -67,6 +67,7 @@ class Fidelity(RoutineHolder, WholeState):
         return moved
 
 
+@no_array
 class FidelityMP(NonlinearMeasurement):
     """Its wires are the system's and then the purifying ones. Any others are traced out too."""
 

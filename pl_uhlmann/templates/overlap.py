@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, SampleMP
 
-from pl_uhlmann._internals.operators import FactoredProduct, NoArithmetic, named_as
+from pl_uhlmann._internals.operators import FactoredProduct, NoArithmetic, named_as, no_array
 from pl_uhlmann._internals.workflow import Guarded, OwnExpectation
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
@@ -87,6 +87,7 @@ class AllZero(FactoredProduct):
     """The projector onto |0…0⟩, one factor a wire: a single projector is dense on Lightning."""
 
 
+@no_array
 @named_as(ExpectationMP)
 class DiagonalExpectation(OwnExpectation, NoArithmetic):
     """An overlap circuit's `qml.expval`, with a finite gradient on density matrices.

@@ -76,3 +76,17 @@ def test_no_other_package_reaches_into_pennylane():
     )
     files = [p for p in Path(pu.__file__).parent.rglob("*.py") if p.parent.name != "_internals"]
     assert [p.name for p in files if private.search(p.read_text())] == []
+
+
+@pytest.mark.parametrize("frame", ["_CONSTRUCT", "_TRANSFORMED_FUNCTION", "_MAKE_QSCRIPT"])
+def test_a_stack_that_is_misread_raises(monkeypatch, frame):
+    monkeypatch.setattr(workflow, frame, ("pennylane.moved", "elsewhere"))
+    workflow.require_known_stack.cache_clear()
+    circuit = qml.QNode(lambda: pu.fidelity([1, 0], [0]), qml.device("uhlmann.qubit"))
+    with pytest.raises(RuntimeError, match="cannot find its QNode.*PennyLane"):
+        circuit()
+
+
+def test_a_cache_tells_two_targets_apart():
+    tapes = [qml.tape.QuantumScript([], [pu.fidelity(t, [0], delta=0)]) for t in ([1, 0], [0, 1])]
+    assert qml.execute(tapes, qml.device("uhlmann.qubit"), cache=True) == (1, 0)

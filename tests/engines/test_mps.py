@@ -346,12 +346,14 @@ def test_truncation_warns_and_its_bound_holds(options):
         found = fidelity_of(device, range(5))(weights)
     assert 1e-8 < abs(found - exact) <= device.truncation_bound < 0.5
     states = [lambda w=w: brickwork(w) for w in weights]
+    pytest.importorskip("quimb")
     backend = qml.device("default.tensor", **options)
     with pytest.warns(UserWarning, match="may have changed F by up to"):
         pu.fidelity_matrix(states, range(5), range(5, 10), backend=backend)
 
 
 def test_a_state_vector_from_a_truncating_backend_warns():
+    pytest.importorskip("quimb")
     device = qml.device("uhlmann.qubit", backend=qml.device("default.tensor", max_bond_dim=2))
     circuit = qml.QNode(lambda: (qml.H(0), qml.state())[1], device)
     with pytest.warns(UserWarning, match="has no bound"):
@@ -435,7 +437,9 @@ def test_a_state_is_in_the_order_of_the_wires(backend, wires):
         qml.H(0)
         return qml.state()
 
-    backend = qml.device("default.tensor") if backend == "a device" else backend
+    if backend == "a device":
+        pytest.importorskip("quimb")
+        backend = qml.device("default.tensor")
     found = qml.QNode(circuit, qml.device("uhlmann.qubit", wires, backend=backend))()
     wanted = [0, 0, 1, 1] if wires == [1, 0] else [0, 1, 0, 1]
     np.testing.assert_allclose(found, np.array(wanted) / 2**0.5, atol=1e-12)
