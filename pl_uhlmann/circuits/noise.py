@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -22,7 +23,12 @@ from pl_uhlmann.circuits.routine import (
     operations,
     with_params,
 )
-from pl_uhlmann.closed_forms.superoperators import Flips, named_noise
+from pl_uhlmann.closed_forms.superoperators import (
+    Flips,
+    conjugation_superoperator,
+    named_noise,
+    noise_of_kind,
+)
 from pl_uhlmann.math.arrays import (
     Array,
     as_real,
@@ -97,6 +103,14 @@ def _relaxation(down: Array, up: Array, coherence: Array) -> list[Step]:
     ]
 
 
+class KrausChannel(qml.operation.Channel):
+    """As `qml.QubitChannel`, whose own check fails on matrices that are being differentiated."""
+
+    @staticmethod
+    def compute_kraus_matrices(*matrices: Array) -> list[Array]:
+        return list(matrices)
+
+
 @dataclass(frozen=True)
 class Noise(Routine):
     """A channel on the first `qubits` wires, as a unitary on those and on clean further ones.
@@ -130,8 +144,13 @@ class Noise(Routine):
 
     @qml.QueuingManager.stop_recording()
     def channel(self, wires: Sequence[Hashable]) -> qml.operation.Channel:
-        params = [list(self.params)] if self.kind is qml.QubitChannel else self.params
-        return self.kind(*self.settings, *params, wires=wires[: self.qubits])
+        kind = KrausChannel if self.kind is qml.QubitChannel else self.kind
+        return kind(*self.settings, *self.params, wires=wires[: self.qubits])
+
+    def superoperator(self) -> Array:
+        if self.kind is qml.QubitChannel:
+            return sum(conjugation_superoperator(kraus, kraus) for kraus in self.params)
+        return noise_of_kind(self.kind, self.params, self.settings).matrix()
 
     def build(self) -> Sequence[Step]:
         if self.kind is qml.QubitChannel:
@@ -140,7 +159,7 @@ class Noise(Routine):
         if self.kind in (qml.AmplitudeDamping, qml.PhaseDamping):
             leak = Gate(qml.CRY, (0, 1), (_angle(*as_real(*self.params)),))
             return [leak, Gate(qml.CNOT, (1, 0))] if self.kind is qml.AmplitudeDamping else [leak]
-        named: Any = named_noise(self.channel(range(self.qubits)))
+        named = noise_of_kind(self.kind, self.params, self.settings)
         return _flips(*named) if isinstance(named, Flips) else _relaxation(*named)
 
 
@@ -161,21 +180,27 @@ def is_noise_call(step: Step) -> bool:
     return isinstance(step, Call) and isinstance(step.routine, Noise) and step.repeats == 1
 
 
-def with_channels(routine: Routine, kept: Collection[Hashable]) -> list[qml.operation.Operator]:
-    """The routine as operations, with a channel for each `Noise` whose environment is unused."""
-    steps, wires = leaves(routine), range(routine.size)
+def free_noise(steps: Sequence[Step], kept: Collection[Hashable]) -> list[bool]:
+    """Which steps are a `Noise` whose environment nothing else uses, and so are its channel."""
     uses = Counter([*kept, *(wire for step in steps for wire in step.wires)])
 
-    def is_channel(step: Any) -> bool:
+    def is_free(step: Any) -> bool:
         return is_noise_call(step) and all(uses[w] == 1 for w in step.wires[step.routine.qubits :])
 
+    return list(map(is_free, steps))
+
+
+def with_channels(routine: Routine, kept: Collection[Hashable]) -> list[qml.operation.Operator]:
+    """The routine as operations, with a channel for each `Noise` that can be one."""
+    steps, wires = leaves(routine), range(routine.size)
     ops: list[qml.operation.Operator] = []
-    group: Any
-    for channels, group in itertools.groupby(steps, is_channel):
+    pairs = zip(steps, free_noise(steps, kept), strict=True)
+    for channels, run in itertools.groupby(pairs, operator.itemgetter(1)):
+        group: Any = tuple(step for step, _ in run)
         if channels:
             ops += [step.routine.channel(step.wires) for step in group]
         else:
-            ops += operations(Block(routine.size, tuple(group)), wires, native=True, first=not ops)
+            ops += operations(Block(routine.size, group), wires, native=True, first=not ops)
     return ops
 
 

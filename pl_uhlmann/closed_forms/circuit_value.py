@@ -68,3 +68,11 @@ def _weighted_response(polynomial: SignPolynomial) -> MatrixSeries:
     odd = response_series(polynomial.phases())
     series = (np.append(odd, 0) + np.append(0, odd)) / 2
     return MatrixSeries.of(series * (-1) ** np.arange(len(series)), at_zero=0.0)
+
+
+def pure_circuit_value(fidelity: Array, accuracy: Accuracy) -> Array:
+    """`circuit_value` against a pure state, where √F is the only singular value."""
+    if (polynomial := accuracy.polynomial) is None:
+        return fidelity
+    (matrix,) = as_complex(fidelity)
+    return squared_modulus(_weighted_response(polynomial).trace(matrix * like(np.eye(1), matrix)))

@@ -89,7 +89,14 @@ def named_noise(channel: Any) -> Flips | Relaxation | None:
     if type(channel) not in _NAMED:
         return None
     _check(channel)
-    return _NAMED[type(channel)](*as_real(*channel.data), **channel.hyperparameters)
+    return noise_of_kind(type(channel), channel.data, tuple(channel.hyperparameters.values()))
+
+
+def noise_of_kind(
+    kind: type, params: Sequence[Array], settings: Sequence[Any]
+) -> Flips | Relaxation:
+    """The same from unchecked numbers, which may be batches."""
+    return _NAMED[kind](*as_real(*params), *settings)
 
 
 def superoperator(channel: Any) -> Array:

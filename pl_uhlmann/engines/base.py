@@ -50,13 +50,16 @@ class PreparedState(ABC):
         return self
 
 
-class StatePair(ABC):
-    """Two states of one system. Their fidelity is a function of the singular values of √σ √ρ."""
+class StatePair:
+    """Two states of one system. Their fidelity is a function of the singular values of √σ √ρ.
+
+    A subclass gives its `spectrum`, or else its own `value`.
+    """
 
     @property
-    @abstractmethod
     def spectrum(self) -> np.ndarray:
         """Those singular values."""
+        raise TypeError(f"{type(self).__name__} has no spectrum.")
 
     @property
     def error_bound(self) -> float:
@@ -69,17 +72,17 @@ class StatePair(ABC):
         bound = self.error_bound
         return bound, float(self.value(Accuracy())) if bound else 1.0
 
-    @abstractmethod
     def populations(self, side: Side) -> np.ndarray:
         """The weight that one state has on each of its singular vectors."""
+        raise TypeError(f"{type(self).__name__} has no spectrum.")
 
     def value(self, accuracy: Accuracy) -> Array:
         """F, or what the circuit measures in its place."""
         return spectrum_value(self.spectrum, accuracy)
 
-    @abstractmethod
     def cotangent(self, side: Side, accuracy: Accuracy) -> Array:
         """The λ for which `value` changes by Re⟨λ|dψ⟩ as that side's state ψ moves."""
+        raise TypeError(f"{type(self).__name__} has no adjoint method.")
 
 
 class Engine(ABC):

@@ -22,7 +22,7 @@ from pl_uhlmann.circuits.routine import (
     operations,
     uninverted,
 )
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace
+from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace, stack_many
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.results import rebuild_tape
@@ -166,9 +166,7 @@ def _together(gates: Sequence[Any]) -> list[Array]:
     columns = []
     for angles in zip(*(gate.data for gate in gates), strict=True):
         xp = namespace(*angles)
-        if xp.__name__ == "torch" and not all(map(xp.is_tensor, angles)):
-            angles = tuple(as_real(*angles))
-        column = xp.reshape(xp.stack(list(angles)), (len(gates), -1))
+        column = xp.reshape(stack_many(angles), (len(gates), -1))
         if column.shape[1] < math.prod(batch):
             column = xp.concatenate([column] * math.prod(batch), axis=1)
         columns.append(xp.reshape(column, (-1,)))

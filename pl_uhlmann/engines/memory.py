@@ -10,6 +10,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.math.mps import ANY_LAYOUT
 
 
 def require_vectors(wires: int, count: int) -> None:
@@ -17,7 +18,7 @@ def require_vectors(wires: int, count: int) -> None:
         count * COMPLEX_BYTES * 2**wires,
         f"Simulating {wires} wires",
         "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that. "
-        'For the fidelity of shallow circuits on a chain, use backend="mps".',
+        'For the fidelity of shallow circuits on a chain, use backend="mps". ' + ANY_LAYOUT,
     )
 
 
@@ -44,5 +45,5 @@ def require_room(steps: Sequence[Any], qubits: int, what: str) -> None:
     require_memory(
         (WORKING_COPIES + stored) * batch * COMPLEX_BYTES * 2**qubits,
         what + " by backpropagation" * bool(stored),
-        "Use fewer wires, or a smaller batch.",
+        "Use fewer wires, or a smaller batch. " + ANY_LAYOUT,
     )

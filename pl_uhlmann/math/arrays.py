@@ -1,6 +1,7 @@
 """One way to write array code for NumPy, autograd, JAX and torch."""
 
 import sys
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -172,3 +173,13 @@ def inverse_or_zero(values: Array) -> Array:
 def permute(tensor: Array, axes: list[int]) -> Array:
     xp = namespace(tensor)
     return tensor.permute(*axes) if xp.__name__ == "torch" else xp.transpose(tensor, axes)
+
+
+def stack_many(arrays: Sequence[Array]) -> Array:
+    """Along a new first axis. Autograd's own takes a time that is quadratic in their number."""
+    xp = namespace(*arrays)
+    if xp.__name__ == "torch" and not all(map(xp.is_tensor, arrays)):
+        arrays = as_complex(*arrays)
+    if xp is not autograd_numpy or len(arrays) <= 32:
+        return xp.stack(list(arrays))
+    return xp.concatenate([xp.stack(list(arrays[k : k + 32])) for k in range(0, len(arrays), 32)])

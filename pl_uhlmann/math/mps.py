@@ -17,8 +17,8 @@ from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory, whole_nu
 from pl_uhlmann._report import readable
 
 ROUNDING = 1e-14
-_LARGE_BOND = 64
-_SMALLER_BOND = 'Give the backend "mps" a smaller max_bond_dim, or use fewer layers.'
+_LARGE_TENSOR = 2 * 64**2  # entries
+_SMALLER_BOND = "Give a smaller max_bond_dim, or use fewer layers."
 
 
 class Truncation(NamedTuple):
@@ -72,27 +72,31 @@ def split_mpo(tensor: np.ndarray) -> list[np.ndarray]:
 
 
 def apply_piece(piece: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    """A site's tensor under a piece. In each bond the piece's index is the more significant."""
-    product = np.tensordot(piece, tensor, (2, 1)).transpose(0, 3, 1, 2, 4)
-    return product.reshape(len(piece) * len(tensor), piece.shape[1], -1)
+    """A site's tensor under a piece. In each bond the piece's index is the more significant.
+
+    If the site is larger than the piece's input, the piece acts on its leading factor.
+    """
+    parts = tensor.reshape(len(tensor), piece.shape[2], -1, tensor.shape[2])
+    product = np.tensordot(piece, parts, (2, 1)).transpose(0, 3, 1, 4, 2, 5)
+    return product.reshape(len(piece) * len(tensor), -1, piece.shape[3] * tensor.shape[2])
 
 
 def widen_bonds(width: int, tensor: np.ndarray) -> np.ndarray:
     """A site's tensor with an index of this width going by."""
     size = 3 * COMPLEX_BYTES * width**2 * tensor.size
     require_memory(size, f"A bond of dimension {width * len(tensor):,}", _SMALLER_BOND)
-    return apply_piece(np.einsum("ab,oi->aoib", np.eye(width), np.eye(tensor.shape[1])), tensor)
+    return apply_piece(np.eye(width)[:, None, None], tensor)
 
 
 class MPS:
     """A state of norm 1 as tensors (left, site, right), which are isometries but at the `centre`.
 
-    `angle` bounds the angle to the state that no truncation would have given. `norm` is that of the
-    tensors that it was made from.
+    `angle` bounds the angle to the state that no truncation would have given, rounding aside.
+    `norm` is that of the tensors that it was made from.
     """
 
     def __init__(self, tensors: Iterable[np.ndarray]) -> None:
-        self.tensors = [np.asarray(tensor, dtype=complex) for tensor in tensors]
+        self.tensors = [np.asarray(t, dtype=np.result_type(t, float)) for t in tensors]
         self.centre, self.angle, logarithm = len(self.tensors) - 1, 0.0, 0.0
         for site in reversed(range(len(self.tensors))):  # a long chain's norm could overflow
             self.canonicalize(site)
@@ -123,23 +127,27 @@ class MPS:
             if truncation is None:
                 rows, rest = (factor.T for factor in np.linalg.qr(matrix.T))
             else:
-                rest, rows = self._truncated(matrix, truncation)
+                rest, rows = self.truncate_rows(matrix, truncation)
             tensors[k] = rows.reshape(-1, *tensors[k].shape[1:])
             tensors[k - 1] = tensors[k - 1] @ rest
         self.centre = site
 
-    def _truncated(self, matrix: np.ndarray, limit: Truncation) -> tuple[np.ndarray, np.ndarray]:
+    def truncate_rows(self, matrix: np.ndarray, limit: Truncation) -> tuple[np.ndarray, np.ndarray]:
+        """Splits the centre's tensor, as a matrix, into a factor and orthonormal rows."""
         left, values, right = svd(matrix)
         rank = max(1, np.count_nonzero(values[: limit.max_bond] > limit.cutoff))
         kept = np.linalg.norm(values[:rank])
-        self.angle += math.atan2(np.linalg.norm(values[rank:]), kept)
+        dropped = values[rank:]
+        self.angle += math.atan2(np.linalg.norm(dropped[dropped > ROUNDING]), kept)
         return left[:, :rank] * (values[:rank] / (kept or 1.0)), right[:rank]
 
     def apply(self, operator: MPO, truncation: Truncation) -> None:
-        """The operator must keep the norm: a unitary, or a preparation on sites in |0⟩."""
+        """The operator must keep the norm: an isometry, or a preparation on sites in |0⟩."""
         first, last = operator.sites[0], operator.sites[-1]
         if first == last:
-            self.tensors[first] = operator.pieces[0][0, :, :, 0] @ self.tensors[first]
+            matrix, tensor = operator.pieces[0][0, :, :, 0], self.tensors[first]
+            rows = matrix @ tensor.reshape(len(tensor), matrix.shape[1], -1)
+            self.tensors[first] = rows.reshape(len(tensor), -1, tensor.shape[2])
             return
         self.canonicalize(min(max(self.centre, first), last))
         pieces, width = dict(zip(operator.sites, operator.pieces, strict=True)), 1
@@ -159,28 +167,35 @@ class MPS:
     def evolved(self, operators: Sequence[MPO], truncation: Truncation) -> Self:
         """The state after the operators.
 
-        Gates need not entangle as much as they could, so the bonds are left to grow. Only once one
-        is large is the rest of the circuit refused, if it could outgrow the memory from there.
+        Gates need not entangle as much as they could, so the bonds are left to grow. Only once a
+        tensor is large is the rest of the circuit refused, if it could outgrow the memory from
+        there.
         """
         result, checked = self.copy(), False
         for k, operator in enumerate(operators):
             result.apply(operator, truncation)
-            if not checked and len(result.tensors[operator.sites[-1]]) > _LARGE_BOND:
-                _require_bonds([*map(len, result.tensors), 1], operators[k + 1 :], truncation)
+            if not checked and result.tensors[operator.sites[-1]].size > _LARGE_TENSOR:
+                _require_bonds(result.tensors, operators[k + 1 :], truncation)
                 checked = True
         return result
 
 
-def _require_bonds(bonds: list[int], operators: Iterable[MPO], truncation: Truncation) -> None:
-    length, reached = len(bonds) - 1, max(bonds)
-    most = truncation.max_bond or 2**length
+def _require_bonds(
+    tensors: Sequence[np.ndarray], operators: Iterable[MPO], truncation: Truncation
+) -> None:
+    """A site grows too under a channel, but never beyond 2 · (2 · left · right)."""
+    bonds, sizes = [*map(len, tensors), 1], [tensor.shape[1] for tensor in tensors]
+    length, reached, most = len(tensors), max(bonds), truncation.max_bond or 2**64
     for operator in operators:
+        for site, piece in zip(operator.sites, operator.pieces, strict=True):
+            sizes[site] = min(sizes[site] * piece.shape[1] // piece.shape[2], 2**256)
         crossed = list(operator.ranks())
         for bond, rank in crossed:
-            bonds[bond] = min(bonds[bond] * rank, 2 * bonds[bond - 1], most)
+            bonds[bond] = min(bonds[bond] * rank, sizes[bond - 1] * bonds[bond - 1], most)
         for bond, _ in reversed(crossed):
-            bonds[bond] = min(bonds[bond], 2 * bonds[bond + 1])
-    entries = sum(2 * left * right for left, right in itertools.pairwise(bonds))
+            bonds[bond] = min(bonds[bond], sizes[bond] * bonds[bond + 1])
+    areas = [left * right for left, right in itertools.pairwise(bonds)]
+    entries = sum(area * min(size, 4 * area) for area, size in zip(areas, sizes, strict=True))
     require_memory(
         COMPLEX_BYTES * (4 * entries + 64 * max(bonds) ** 2),
         f"A chain of {length} wires whose bond dimension is {reached} already, and can reach "
@@ -232,12 +247,12 @@ MATTERS = 1e-6
 """An error from truncation above this is warned of."""
 
 
-_SHARE_THAT_MATTERS, _ROUNDING_OF_F = 1e-3, 1e-20
+_SHARE_THAT_MATTERS = 1e-3
 
 
 def warn_of_truncation(bound: float, what: str = "F", value: float = 1.0) -> None:
     """Of an error that matters, by itself or beside a small `value`."""
-    if bound > min(MATTERS, max(_SHARE_THAT_MATTERS * value, _ROUNDING_OF_F)):
+    if bound > min(MATTERS, _SHARE_THAT_MATTERS * value):
         beside = f", beside a value of {value:.2g}" if bound <= MATTERS else ""
         warnings.warn(
             f"Truncating the matrix product states may have changed {what} by up to {bound:.2g}"
@@ -255,3 +270,16 @@ def read_truncation(max_bond_dim: Any = None, cutoff: Any = None, **others: Any)
         None if max_bond_dim is None else whole_number("max_bond_dim", max_bond_dim),
         ROUNDING if cutoff is None else fraction("cutoff", cutoff, zero=True),
     )
+
+
+ANY_LAYOUT = (
+    'For long chains in any layout, use pu.fidelity_bounds, or backend="mps" on uhlmann.mixed.'
+)
+
+
+def fidelity_error(root: float, angle: float) -> float:
+    """How far F = root² can move as the states turn by `angle`: the Bures angle is a metric."""
+    # Measured from orthogonal, which keeps the digits of a tiny F.
+    own = math.asin(min(1.0, root))
+    ends = np.clip([own - angle, own + angle], 0, math.pi / 2)
+    return float(np.abs(np.sin(ends) ** 2 - np.sin(own) ** 2).max()) if angle else 0.0

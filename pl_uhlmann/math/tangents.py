@@ -1,13 +1,28 @@
-"""The derivatives of a large array in a few parameters, in each framework."""
+"""Derivatives that a framework's own reverse mode does not give."""
 
 import math
 import sys
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
+import pennylane as qml
 from autograd.differential_operators import make_jvp_reversemode
 
-from pl_uhlmann.math.arrays import Array, namespace
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    concrete,
+    constant,
+    is_single,
+    is_traced,
+    is_traced_twice,
+    like,
+    namespace,
+    stack_many,
+)
 
 
 def tangents(function: Callable[[Array], Array], point: Array) -> Array:
@@ -45,3 +60,83 @@ def tangents(function: Callable[[Array], Array], point: Array) -> Array:
         push = make_jvp_reversemode(parts)(point)
         columns = xp.stack([push(unit.reshape(point.shape)) for unit in np.eye(size)])
     return columns[:, 0] + 1j * columns[:, 1]
+
+
+_REFUSAL = (
+    "This run takes its gradient by the adjoint method, from shots or by a formula, which give no "
+    'second derivative. On few wires use diff_method="backprop", or with shots max_diff=2.'
+)
+
+
+@cache
+def _zero_function(torch: Any) -> Any:
+    """0, with a gradient of 0 that refuses to be differentiated."""
+
+    class Gradient(torch.autograd.Function):
+        @staticmethod
+        def forward(_: Any, param: Any) -> Any:
+            return torch.zeros_like(param)
+
+        @staticmethod
+        def backward(*_: Any) -> Any:
+            raise qml.exceptions.DeviceError(_REFUSAL)
+
+    class Zero(torch.autograd.Function):
+        @staticmethod
+        def forward(context: Any, *params: Any) -> Any:
+            context.save_for_backward(*params)
+            return params[0].real.new_zeros(())
+
+        @staticmethod
+        def backward(context: Any, _: Any) -> Any:
+            return tuple(map(Gradient.apply, context.saved_tensors))
+
+    return Zero
+
+
+def first_order_guard(traced: Sequence[Array]) -> Array | None:
+    """Refuses a second derivative. Torch's does not show in advance, so it gets a zero to add."""
+    if any(map(is_traced_twice, traced)):
+        raise qml.exceptions.DeviceError(_REFUSAL)
+    xp = namespace(*traced)
+    return _zero_function(xp).apply(*traced) if xp.__name__ == "torch" else None
+
+
+Differentiated: TypeAlias = Callable[[list[Any], list[int]], tuple[float, Mapping[int, np.ndarray]]]
+"""From NumPy arrays and the places of some, a value and each G with d value = Re Σ G ∘ d array."""
+
+
+def with_own_gradient(function: Differentiated, arrays: Sequence[Array]) -> Array:
+    """The value of a NumPy function, carrying its own first derivatives in any framework."""
+    values = [None if is_traced(array) else concrete(array) for array in arrays]
+    groups = defaultdict(list)
+    for place, array in enumerate(arrays):
+        if is_traced(array):
+            groups[tuple(array.shape)].append(place)
+    if not groups:
+        return np.float64(function(values, [])[0])
+    places = [place for group in groups.values() for place in group]
+    xp = namespace(*arrays)
+    stacks = as_complex(*(stack_many([arrays[k] for k in group]) for group in groups.values()))
+    guard, fixed = first_order_guard(stacks), list(map(constant, stacks))
+    precision = np.complex64 if is_single(stacks[0]) else np.complex128
+
+    def run(*known: Any) -> list[np.ndarray]:
+        given = dict(
+            zip(places, (array for stack in known for array in np.asarray(stack)), strict=True)
+        )
+        value, found = function([given.get(k, array) for k, array in enumerate(values)], places)
+        parts = [value, *([found[k] for k in group] for group in groups.values())]
+        return [np.array(part, dtype=precision) for part in parts]
+
+    if all(concrete(stack) is not None for stack in fixed):
+        value, *gradients = (like(part, stacks[0]) for part in run(*map(concrete, fixed)))
+    elif xp.__name__ == "jax.numpy":
+        shapes = [xp.zeros((), precision), *fixed]
+        value, *gradients = sys.modules["jax"].pure_callback(
+            run, shapes, *fixed, vmap_method="sequential"
+        )
+    else:
+        raise ValueError("torch.func hides the values that this needs. Use torch.autograd.")
+    change = sum(xp.sum(g * (s - f)) for g, s, f in zip(gradients, stacks, fixed, strict=True))
+    return xp.real(value + change) + (0 if guard is None else guard)

@@ -53,7 +53,7 @@ class MPSCircuit:
                     touched.update(where)
                     continue
                 for _ in range(step.repeats):
-                    if touched.isdisjoint(where) and (state := _state(step.routine, where)):
+                    if touched.isdisjoint(where) and (state := opening_state(step.routine, where)):
                         opening.append(state)
                     elif isinstance(whole := _whole(step.routine, where), qml.QubitUnitary):
                         gates.append(_operator(np.asarray(whole.data[0]), where))
@@ -102,7 +102,7 @@ def _whole(routine: Any, sites: tuple[int, ...]) -> Any:
     return routine.native(sites, False) if isinstance(uninverted(routine), Isometry) else None
 
 
-def _state(routine: Any, sites: tuple[int, ...]) -> MPO | None:
+def opening_state(routine: Any, sites: tuple[int, ...]) -> MPO | None:
     """The state that a routine is known to make, as an operator on |0…0⟩."""
     if isinstance(routine, MatrixProduct):
         if list(sites) != sorted(sites):

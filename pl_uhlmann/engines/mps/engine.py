@@ -35,7 +35,7 @@ class MPSEngine(Engine):
     @classmethod
     def supports(cls, task: Task, context: Context) -> bool:
         """The state must be pure and come from plain gates. Other tapes need a state vector."""
-        if context.truncation is None or task.method == "backprop":
+        if context.truncation is None or context.backend is None or task.method == "backprop":
             return False
         if (tape := task.tape) is None:
             return True

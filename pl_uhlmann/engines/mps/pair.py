@@ -12,14 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann._report import readable
 from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
 from pl_uhlmann.engines.base import Side, StatePair
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.mps import (
+    ANY_LAYOUT,
     MPS,
     apply_piece,
+    fidelity_error,
     mirrored,
     overlap,
     split_mpo,
@@ -78,7 +80,8 @@ def _require_layout(peak: int, marked: Sequence[bool], both: Sequence[MPS]) -> N
         10 * COMPLEX_BYTES * peak**2,
         f"This layout cuts the chain in {cuts} places, at bond dimensions up to {bond}. Its matrix "
         f"of side {readable(peak)}",
-        "Use one cut, one window, a few system or purifying wires, or a smaller max_bond_dim.",
+        "Use one cut, one window, a few system or purifying wires, or a smaller max_bond_dim. "
+        + ANY_LAYOUT,
     )
 
 
@@ -129,9 +132,14 @@ def reduced_factor(mps: MPS, marked: Sequence[bool]) -> np.ndarray:
 
 
 class MPSPair(StatePair):
-    """Two purifications. `system` says of each site whether it is the system's."""
+    """Two purifications. `system` says of each site whether it is the system's.
 
-    def __init__(self, rho: MPS, sigma: MPS, system: Sequence[bool]) -> None:
+    A layout that needs a matrix of side above `most` is refused.
+    """
+
+    def __init__(
+        self, rho: MPS, sigma: MPS, system: Sequence[bool], most: float = math.inf
+    ) -> None:
         self.angle = rho.angle + sigma.angle
         states, marked = _fold([rho, sigma], system)
         flipped = [state.mirrored() for state in states]
@@ -140,6 +148,8 @@ class MPSPair(StatePair):
             for party in (False, True)
             for each, sites in ((states, marked), (flipped, marked[::-1]))
         )
+        if peak > most:
+            raise TooLargeError(f"This layout needs a matrix of side {readable(peak)}.")
         _require_layout(peak, system, [rho, sigma])
         if self._flipped:
             states, marked = flipped, marked[::-1]
@@ -178,11 +188,7 @@ class MPSPair(StatePair):
 
     @property
     def error_bound(self) -> float:
-        """How far F may be from that of the untruncated states: the Bures angle is a metric."""
-        # Measured from orthogonal, which keeps the digits of a tiny F.
-        angle = math.asin(min(1.0, self.values.sum()))
-        ends = np.clip([angle - self.angle, angle + self.angle], 0, math.pi / 2)
-        return float(np.abs(np.sin(ends) ** 2 - math.sin(angle) ** 2).max())
+        return fidelity_error(self.values.sum(), self.angle)
 
     def populations(self, side: Side) -> np.ndarray:
         vectors, sites = self._vectors[side], self._states[side].sites

@@ -5,8 +5,9 @@ cost grows with the product of the ranks of the gates across a bond, so a deep c
 slabs, and λ is carried back from each to the one before.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from pl_uhlmann.math.mps import MPO, MPS, Truncation, widen_bonds
 _ONE_SLAB = 2**19  # entries at one bond
 _SLAB_RANK = 4
 _REMEDY = "Use fewer layers, one cut, or a smaller max_bond_dim."
+
+Environments: TypeAlias = list[tuple[MPO, np.ndarray]]
+"""For each operator with a key, the derivative of a sum in the entries of its first piece."""
 
 
 def adjoint_vjp(
@@ -68,7 +72,7 @@ def _slabs(operators: Sequence[MPO], most: int) -> list[list[MPO]]:
 
 
 def _as_matrix(piece: np.ndarray) -> np.ndarray:
-    return piece.transpose(0, 2, 3, 1).reshape(2 * len(piece), -1)
+    return piece.transpose(0, 2, 3, 1).reshape(piece.shape[2] * len(piece), -1)
 
 
 class _Column:
@@ -94,7 +98,8 @@ class _Column:
                 shape += (piece.shape[3],)
             size = COMPLEX_BYTES * total.size * piece.shape[3] * (3 + len(self.parts))
             require_memory(size, "The gradient at one site of the chain", _REMEDY)
-            total = (total.reshape(-1, 2 * len(piece)) @ _as_matrix(piece)).reshape(*shape, 2)
+            matrix = _as_matrix(piece)
+            total = (total.reshape(-1, len(matrix)) @ matrix).reshape(*shape, piece.shape[1])
         return total, legs, met
 
     def forward(self, total: np.ndarray, legs: list[int]) -> tuple[np.ndarray, list[int]]:
@@ -104,7 +109,7 @@ class _Column:
         return result.reshape(-1, *total.shape[1:-1]), legs
 
     def backward(
-        self, total: np.ndarray, legs: list[int], rest: np.ndarray, gradient: Counter
+        self, total: np.ndarray, legs: list[int], rest: np.ndarray, found: Environments
     ) -> np.ndarray:
         """`rest` is the sum over the sites to the right. Returns it with this site included."""
         _, _, met = self._rise(total, legs)
@@ -114,9 +119,10 @@ class _Column:
         for (_, place, operator), (before, axis) in zip(self.parts[::-1], met[::-1], strict=True):
             matrix = _as_matrix(operator.pieces[place])
             rest = rest.reshape(-1, matrix.shape[1])
-            if operator.derivative is not None and not place:
-                around = before.reshape(-1, 2).T @ rest
-                gradient[operator.key] += np.sum(around * _as_matrix(operator.derivative)).real
+            if operator.key is not None and not place:
+                around = before.reshape(-1, len(matrix)).T @ rest
+                piece = around.reshape(1, len(matrix), -1, len(matrix)).transpose(0, 3, 1, 2)
+                found.append((operator, piece))
             rest = (rest @ matrix.T).reshape(before.shape)
             rest = rest if axis is None else np.moveaxis(rest, -2, axis)
         return np.moveaxis(np.tensordot(rest, self.ket, ((1, -1), (2, 1))), -1, 1)
@@ -125,17 +131,28 @@ class _Column:
 def _slab_vjp(
     ket: Sequence[np.ndarray], operators: Sequence[MPO], bra: Sequence[np.ndarray]
 ) -> dict[Hashable, float]:
+    gradient: defaultdict[Hashable, float] = defaultdict(float)
+    for operator, around in sum_along_chain(ket, operators, bra)[1]:
+        gradient[operator.key] += np.sum(around * operator.derivative).real
+    return dict(gradient)
+
+
+def sum_along_chain(
+    ket: Sequence[np.ndarray], operators: Sequence[MPO], bra: Sequence[np.ndarray]
+) -> tuple[complex, Environments]:
+    """⟨bra|operators|ket⟩, with nothing truncated, and its derivatives."""
     parts = defaultdict(list)
     for leg, operator in enumerate(operators):
         for place, site in enumerate(operator.sites):
             parts[site].append((leg, place, operator))
     columns = [_Column(ket[site], parts[site], bra[site]) for site in range(len(ket))]
+    wanted = any(operator.key is not None for operator in operators)
     sums: list[tuple[np.ndarray, list[int]]] = [(np.ones((1, 1)), [])]
-    for column in columns[:-1]:
-        sums.append(column.forward(*sums[-1]))
+    for column in columns:
+        sums.append(column.forward(*(sums[-1] if wanted else sums.pop())))
         require_memory(4 * sums[-1][0].nbytes, "The gradient along the chain", _REMEDY)
-    gradient: Counter = Counter()
-    rest = np.ones((1, 1))
-    for column in reversed(columns):
-        rest = column.backward(*sums.pop(), rest, gradient)
-    return dict(gradient)
+    found: Environments = []
+    value, rest = sums.pop()[0].item(), np.ones((1, 1))
+    for column in reversed(columns if wanted else []):
+        rest = column.backward(*sums.pop(), rest, found)
+    return value, found
