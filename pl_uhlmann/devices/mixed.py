@@ -11,6 +11,7 @@ from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.qubit_mixed import simulate
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._checks import one_of
 from pl_uhlmann._internals.devices import (
     NotCompilable,
     active_debugger,
@@ -30,7 +31,9 @@ from pl_uhlmann.devices.configuration import (
 )
 from pl_uhlmann.devices.mixed_preprocess import (
     TRANSFORMED,
+    ask_for_exact,
     decompose_for_mixed,
+    defer_measurements,
     drop_mark,
     has_templates,
     unbatch_fidelities,
@@ -41,11 +44,14 @@ from pl_uhlmann.engines.dense import measure_density, measurements_on
 from pl_uhlmann.engines.density.engine import run_routines, sources_for
 from pl_uhlmann.engines.estimator_circuits import estimator_result, read_out, readout_wires
 from pl_uhlmann.engines.measuring import run_tape
-from pl_uhlmann.engines.task import Context
+from pl_uhlmann.engines.purified_mps.engine import PurifiedMPSEngine
+from pl_uhlmann.engines.task import Context, Task
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.one_sided import one_sided
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.math.arrays import namespace
+from pl_uhlmann.math.mps import read_truncation
+from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, gather_results
@@ -65,6 +71,10 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
     nothing unless they are measured. It differentiates by backpropagation, and takes the
     arguments of `default.mixed`.
 
+    With `backend="mps"`, wide circuits are held as purified matrix product states, whose bonds
+    `max_bond_dim` and `cutoff` limit. A fidelity is then exact wherever it can be, as against a
+    pure target. Otherwise it is a lower bound that is shown to be within `delta` of F, or warns.
+
     >>> @qml.qnode(qml.device("uhlmann.mixed"))
     ... def rotated():
     ...     pu.DME([1, 1] / np.sqrt(2), np.pi, wires=[0], copies=10**30)
@@ -73,13 +83,32 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
     array([0., 1.])
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, backend: str | None = None, **kwargs: Any) -> None:
+        limits = {key: kwargs.pop(key) for key in ("max_bond_dim", "cutoff") if key in kwargs}
+        if backend is None and limits:
+            raise ValueError(
+                f'{min(limits)} limits an MPS. Give backend="mps" too, or leave it out.'
+            )
         super().__init__(*args, **kwargs)
-        self._caches = Context().caches
+        wanted = backend is not None and one_of("backend", backend, ["mps"])
+        self._shared = Context(
+            truncation=read_truncation(**limits) if wanted else None, wires=self.wires
+        )
 
     @property
     def _context(self) -> Context:
-        return Context(shot_generator(self), wires=self.wires, caches=self._caches)
+        self._shared.rng = shot_generator(self)
+        return self._shared
+
+    @property
+    def truncation_bound(self) -> float:
+        """The most that truncation changed any exact F of the latest execution."""
+        return self._shared.error_bound
+
+    def _takes_mps(self, tape: QuantumScript) -> bool:
+        if self._shared.truncation is None or any(m.layout.sampled for m in fidelities(tape)):
+            return False
+        return PurifiedMPSEngine.supports(Task.of(tape, self._shared), self._shared)
 
     @property
     def name(self) -> str:
@@ -114,8 +143,12 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
         pipeline.add_transform(open_fidelities, self.wires, mixed=True)
+        if self._shared.truncation is not None:
+            pipeline.add_transform(defer_measurements)
         pipeline.add_transform(decompose_for_mixed, self, config)
         pipeline.add_transform(unbatch_templates)
+        if self._shared.truncation is not None:
+            pipeline.add_transform(split_batches)
         if config.gradient_method != "backprop":
             pipeline.add_transform(unbatch_fidelities)
         if config.gradient_method == "device":
@@ -124,6 +157,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         interface = (execution_config or ExecutionConfig()).interface
+        self._shared.error_bound = 0.0
         return tuple(self._run(tape, interface) for tape in circuits)
 
     def compute_derivatives(
@@ -156,13 +190,16 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         return gather_results(tapes, [(k, 0) for k in range(len(tapes))])
 
     def _run(self, tape: QuantumScript, interface: Any) -> Any:
+        if self._takes_mps(tape):
+            return self._run_fidelities(tape, interface)
         if fidelities(tape):
+            tape = tape if self._shared.truncation is None else ask_for_exact(tape)
             return one_sided(tape, partial(self._run_fidelities, interface=interface))
         options = sampling_options(self)
         if not has_templates(tape):
             require_density(len(tape.wires), tape.batch_size or 1)
             return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
-        tape, context = tape.map_to_standard_wires(), Context(caches=self._caches)
+        tape, context = tape.map_to_standard_wires(), Context(caches=self._shared.caches)
         sources = sources_for(tape.operations, context)
         plain = namespace(sources.template) is np and self.readout_err is None
         if plain and (result := estimator_result(tape, self._context)) is not None:

@@ -14,8 +14,9 @@ from pl_uhlmann.engines.density.engine import has_long_templates
 from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY
-from pl_uhlmann.measurements.process import fidelities
+from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, in_turn, rebuild_tape, wrap_tape
+from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import Template
 
 TRANSFORMED = "has_added_transforms"
@@ -73,7 +74,7 @@ def decompose_for_mixed(tape: QuantumScript, device: DefaultMixed, config: Any) 
     steps = qml.CompilePipeline()
     if fidelities(tape):
         steps.add_transform(preprocess.validate_device_wires, device.wires, name=device.name)
-        steps.add_transform(_measurements_as_channels)
+        steps.add_transform(defer_measurements)
         steps.add_transform(_decompose_around_templates, TRANSFORMED in config.device_options)
     else:
         for step in DefaultMixed.preprocess(device, drop_mark(config))[0]:
@@ -83,7 +84,7 @@ def decompose_for_mixed(tape: QuantumScript, device: DefaultMixed, config: Any) 
 
 
 @qml.transform
-def _measurements_as_channels(tape: QuantumScript) -> Batch:
+def defer_measurements(tape: QuantumScript) -> Batch:
     return wrap_tape(defer_as_channels(tape))
 
 
@@ -101,3 +102,21 @@ def unbatch_templates(tape: QuantumScript) -> Batch:
 def unbatch_fidelities(tape: QuantumScript) -> Batch:
     """Under jax.jit a callback must know each result's shape, and a tape counts no targets."""
     return split_batches(tape) if fidelities(tape) else wrap_tape(tape)
+
+
+@qml.QueuingManager.stop_recording()
+def ask_for_exact(tape: QuantumScript) -> QuantumScript:
+    """F is its own best lower bound, so backend="mps" gives that wherever it can."""
+
+    def exact(measured: Any) -> Any:
+        if (
+            not isinstance(measured, FidelityMP)
+            or measured.layout.sampled
+            or measured.layout.accuracy.degree
+        ):
+            return measured
+        return FidelityMP.of(replace(measured.comparison, accuracy=Accuracy()), measured.wires)
+
+    return tape.copy(
+        measurements=list(map(exact, tape.measurements)), trainable_params=tape.trainable_params
+    )

@@ -4,10 +4,12 @@ from pl_uhlmann.engines.backend.engine import BackendEngine
 from pl_uhlmann.engines.base import Engine
 from pl_uhlmann.engines.density.engine import DensityEngine
 from pl_uhlmann.engines.mps.engine import MPSEngine
+from pl_uhlmann.engines.purified_mps.engine import PurifiedMPSEngine
 from pl_uhlmann.engines.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.task import Context, Task
 
 ENGINES: tuple[type[Engine], ...] = (
+    PurifiedMPSEngine,
     MPSEngine,
     DensityEngine,
     StateVectorEngine,
@@ -18,6 +20,7 @@ ENGINES: tuple[type[Engine], ...] = (
 def select_engine(task: Task, context: Context) -> Engine:
     """The first of `ENGINES` that supports the task.
 
+    - `PurifiedMPSEngine`, if the user asked for MPS and a wide state is mixed all along the chain.
     - `MPSEngine`, if the user asked for MPS and the circuits are plain gates.
     - `DensityEngine`, if a state holds noise or consumes copies.
     - `StateVectorEngine`, to backpropagate, on `uhlmann.mixed`, or for a small task unless the user

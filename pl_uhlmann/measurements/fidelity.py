@@ -18,6 +18,7 @@ from pl_uhlmann.measurements.sealing import MUST_BE_ALONE
 from pl_uhlmann.measurements.targets import is_list_of_targets, read_targets, withdraw_targets
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.qsp.sign import read_degree
 from pl_uhlmann.templates.overlap import DiagonalExpectation
 from pl_uhlmann.templates.registers import Labels, read_parties, read_work_wires
 from pl_uhlmann.typing import State, UnitaryLike, WiresLike
@@ -153,7 +154,8 @@ def _check_body(body: Sequence[Any], wires: Labels | None) -> None:
 
 
 def _check_accuracy(comparison: Comparison) -> None:
-    if not comparison.sampled:
-        comparison.accuracy.polynomial  # noqa: B018  (raises now if there is none)
-    elif comparison.accuracy.delta == 0:
+    """The polynomial waits until it is needed, since an engine of bounds has no use for one."""
+    if comparison.accuracy.degree is not None:
+        read_degree(comparison.accuracy.degree)
+    if comparison.sampled and comparison.accuracy.delta == 0:
         raise ValueError("delta=0 would take infinitely many copies. Use a positive delta.")

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from reference import FRAMEWORKS, finite_difference, gradient
 
 import pl_uhlmann as pu
+from pl_uhlmann.engines import measuring, select
+from pl_uhlmann.engines.purified_mps import engine as purified_engine
 
 X = np.array([1.1, 0.4])
 # The device, its options and the method of differentiation that lead to each engine.
@@ -20,11 +22,21 @@ SETUPS = {
     "chosen backend": ("uhlmann.qubit", {"backend": "default.qubit"}, "best"),
     "MPS": ("uhlmann.qubit", {"backend": "mps"}, "best"),
     "density matrix": ("uhlmann.mixed", {}, "best"),
+    "purified MPS": ("uhlmann.mixed", {"backend": "mps"}, "best"),
+}
+ENGINES = {
+    "state vector": "StateVectorEngine",
+    "fused backend": "BackendEngine",
+    "chosen backend": "BackendEngine",
+    "MPS": "MPSEngine",
+    "density matrix": "DensityEngine",
+    "purified MPS": "PurifiedMPSEngine",
 }
 
 
 @pytest.fixture(params=SETUPS)
-def setup(request):
+def setup(request, monkeypatch):
+    monkeypatch.setattr(purified_engine, "NARROW", 0)
     return request.param
 
 
@@ -62,6 +74,20 @@ def at_degree(x, held=None):
     return abs(values[0] @ response(values[1])) ** 2
 
 
+def test_every_engine_is_here_and_is_the_one_that_runs(setup, monkeypatch):
+    assert set(ENGINES.values()) == {kind.__name__ for kind in select.ENGINES}
+    chosen = []
+
+    def watched(*args):
+        chosen.append(select.select_engine(*args))
+        return chosen[-1]
+
+    monkeypatch.setattr(measuring, "select_engine", watched)
+    monkeypatch.setattr("pl_uhlmann.gradients.adjoint.select_engine", watched)
+    gradient("autograd", qnode(setup, fidelity), X)
+    assert type(chosen[-1]).__name__ == ENGINES[setup]
+
+
 @pytest.mark.parametrize("wires", [(0, 1), (1, 0), (5, 2), ("b", "a")])
 def test_the_value_on_any_wires(setup, wires):
     assert_allclose(qnode(setup, lambda x: fidelity(x, wires), wires)(X), exact(X), atol=1e-12)
@@ -76,6 +102,10 @@ def test_the_gradient_in_both_states(setup, framework):
 @pytest.mark.parametrize("kind", ["circuit", "envelope"])
 def test_the_error_of_a_finite_degree_is_included(setup, kind):
     circuit = qnode(setup, lambda x: fidelity(x, degree=5, gradient=kind))
+    if setup == "purified MPS":  # which has bounds on F, and no spectrum
+        with pytest.raises(ValueError, match="degree asks for"):
+            circuit(X)
+        return
     assert_allclose(circuit(X), at_degree(X), atol=1e-10)
     assert circuit(X) < exact(X) - 0.01
     wanted = finite_difference(lambda x: at_degree(x, X if kind == "envelope" else None), X)
@@ -84,10 +114,14 @@ def test_the_error_of_a_finite_degree_is_included(setup, kind):
 
 def test_other_measurements_and_their_gradients(setup):
     def measure(x):
-        return qml.expval(qml.Z(1)), fidelity(x), qml.probs(0), qml.var(qml.Z(0))
+        results = qml.expval(qml.Z(1)), fidelity(x)
+        return results if means_only else (*results, qml.probs(0), qml.var(qml.Z(0)))
 
     def loss(results):
-        return results[0] + 2 * results[1] + 3 * results[2][1] + 4 * results[3]
+        more = 0 if means_only else 3 * results[2][1] + 4 * results[3]
+        return results[0] + 2 * results[1] + more
+
+    means_only = setup == "purified MPS"
 
     def wanted(x):
         return np.cos(x[0]), exact(x), [0, np.sin(x[0] / 2) ** 2], np.sin(x[0]) ** 2

@@ -15,7 +15,7 @@ import pl_uhlmann as pu
 def in_single(framework, function, *arrays):
     arrays = [np.asarray(a, dtype=np.complex64) for a in arrays]
     if framework in ("jax", "jit"):
-        with jax.experimental.disable_x64():
+        with ref.single_precision():
             function = jax.jit(function) if framework == "jit" else function
             return float(function(*map(jax.numpy.array, arrays)))
     convert = {"torch": torch.tensor, "autograd": qml.numpy.array, "numpy": np.array}[framework]
@@ -82,7 +82,7 @@ def test_single_precision_gradient_of_a_tail():
         return pu.math.root_fidelity(rho, np.diag(np.eye(256)[0] * (1 - 1e-4) + 1e-4 / 256))
 
     expected = ref.finite_difference(value, 2e-5, step=1e-8)
-    with jax.experimental.disable_x64():
+    with ref.single_precision():
         assert_allclose(jax.jit(jax.grad(value))(2e-5), expected, rtol=1e-3)
 
 

@@ -23,6 +23,7 @@ _EXTRA_OF = {
     "qiskit_ibm_runtime": "qiskit",
     "quimb": "tensor",
     "qutip": "dev",
+    "tenpy": "dev",
     "torch": "torch",
 }
 MISSING = {package: extra for package, extra in _EXTRA_OF.items() if find_spec(package) is None}

@@ -95,6 +95,7 @@ DEVICES = [
     Device("uhlmann.qubit", (("backend", "mps"),)),
     Device("uhlmann.mixed", noisy=True),
     Device("uhlmann.mixed", noisy=True),
+    Device("uhlmann.mixed", (("backend", "mps"),), noisy=True),
     Device("lightning.qubit", exact=False, noisy=True),
     Device("default.qubit", exact=False, noisy=True),
 ]
@@ -141,6 +142,10 @@ class Program:
             (self.pick(list(OTHERS)), self.some_wires(rng.integers(1, 3)))
             for _ in range(self.pick([0, 0, 1, 2]))
         ]
+        self.chain = self.device == DEVICES[-3]
+        if self.chain:  # on which means alone are differentiated, and a degree needs a pure target
+            self.degree = None
+            self.others = [other for other in self.others if other[0] in ("expval", "energy")]
         self.position = rng.integers(len(self.others) + 1)
         self.transform = self.pick(
             [None, None, "compile", "merge_rotations", "own", "noise", "inner", "snapshot"]
@@ -204,6 +209,8 @@ class Program:
 
         def circuit(x):
             self.apply_body(x)
+            for wire in [*range(20, 29)] * 2 * (self.chain and not stock):  # too wide for a matrix
+                qml.H(wire)
             if self.transform == "inner":
                 return qml.transforms.cancel_inverses(measure)(x)
             return measure(x)
@@ -216,7 +223,7 @@ class Program:
             results = [OTHERS[name](wires) for name, wires in self.others[: self.position]]
             targets = [None] if stock else self.targets(x)
             target = targets if self.target == "list" else targets[0]
-            purifying = self.purifying if self.target == "long ket" else None
+            purifying = self.purifying if self.target == "long ket" and not self.chain else None
             # The rank only fixes the polynomial here, and need not be true.
             accuracy = {"degree": self.degree, "rank": 1} if self.degree else {"delta": 0}
             if stock:

@@ -103,6 +103,11 @@ def second_derivative(framework, function, x):
     return (jax.jit(derivative) if framework == "jit" else derivative)(x)
 
 
+def single_precision():
+    """A context in which JAX has no doubles. Its name changed in JAX 0.8."""
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(False)
+
+
 def like(array, x):
     """A NumPy constant that combines with the parameter x."""
     return torch.tensor(array) if qml.math.get_interface(x) == "torch" else array

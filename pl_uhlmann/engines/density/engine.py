@@ -1,6 +1,7 @@
 """The engine for noise, and for the templates that consume copies."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from pennylane.operation import Operator
@@ -59,12 +60,21 @@ def needs_density(preparation: Preparation, vector_up_to: int = _VECTOR_UP_TO) -
     source, width = preparation.source, len(preparation.wires)
     if not isinstance(source, Routine) and any(map(is_noise, source)):
         return True
-    steps = leaves(source) if isinstance(source, Routine) else source
-    noisy = isinstance(source, Routine) and any(map(is_noise_call, steps))
+    noisy = isinstance(source, Routine) and any(map(is_noise_call, leaves(source)))
     if not noisy and width <= vector_up_to:
         return False
-    held = max(len(preparation.kept), most_wires_held(steps, preparation.kept))
+    held = wires_held(preparation)
     return 2 * held <= width + 8 if noisy else 2 * held < width
+
+
+def wires_held(preparation: Preparation) -> int:
+    """The most that its density matrix would have at a time."""
+    source, kept = preparation.source, preparation.kept
+    if not isinstance(source, Routine):
+        return max(len(kept), most_wires_held(source, kept))
+    steps: list[Any] = leaves(source)
+    own = (s.routine(s.wires[: s.routine.qubits]) if is_noise_call(s) else s for s in steps)
+    return max(len(kept), most_wires_held(list(own), kept))
 
 
 def has_long_templates(ops: Sequence[Operator]) -> bool:

@@ -1,0 +1,144 @@
+"""Uhlmann's bound: √F ≥ |⟨σ| V |ρ⟩| for any unitary V on the purifying legs."""
+
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from pl_uhlmann.engines.purified_mps.staircase import Staircase, Transfer, less_error
+from pl_uhlmann.engines.purified_mps.state import Sites, triangle
+from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.math.mps import svd
+from pl_uhlmann.math.padding import qubits_for
+
+_ALIGNING_SWEEPS = 6
+
+
+class Overlaps(Staircase):
+    """⟨σ|V|ρ⟩ for a staircase V of unitaries."""
+
+    @classmethod
+    def of(cls, rho: Sites, sigma: Sites, most: int | None = None) -> Self:
+        """Legs of more than `most` levels keep their first ones, and the trace of the others.
+
+        That is a channel on M = Tr_A |ρ⟩⟨σ|, so it cannot raise ‖M‖₁ = √F, and the bound holds.
+        """
+
+        def transfer(ket: np.ndarray, bra: np.ndarray) -> Transfer:
+            if most is None or ket.shape[2] <= most:
+                return Transfer(ket, bra)
+            own, other = (t[:, :, most:].reshape(len(t), -1, 1, t.shape[3]) for t in (ket, bra))
+            return Transfer(ket[:, :, :most], bra[:, :, :most], Transfer(own, other))
+
+        return cls(list(map(transfer, rho, sigma)))
+
+    def apply(self, step: int, total: np.ndarray) -> np.ndarray:
+        leg, side = self.legs[step], len(total)
+        columns = total.reshape(side, leg, -1)
+        rows = self.gates[step].reshape(leg, -1, side).transpose(1, 2, 0).reshape(-1, side * leg)
+        return (rows @ columns.reshape(side * leg, -1)).reshape(
+            *[side // leg] * 2, *total.shape[2:]
+        )
+
+    def pull(self, step: int, rest: np.ndarray) -> np.ndarray:
+        gate = self.gates[step]
+        rows = (
+            gate.reshape(self.legs[step], len(rest), -1).transpose(2, 0, 1).reshape(-1, len(rest))
+        )
+        return (rows @ rest.reshape(len(rest), -1)).reshape(*gate.shape, *rest.shape[2:])
+
+    def sweep(self) -> float:
+        """Sets each gate in turn to its best value, the polar factor of its environment."""
+        rests: dict[int, np.ndarray] = {}
+        self.backwards(rests.__setitem__)
+
+        def improve(step: int, total: np.ndarray) -> None:
+            rest = rests.pop(step)
+            product = total.reshape(-1, rest[0].size) @ rest.reshape(len(rest), -1).T
+            left, _, right = svd(product.reshape(len(total), -1))
+            self.gates[step] = dagger(left @ right)
+
+        return self.forwards(improve)[0]
+
+    def bound(self) -> float:
+        """The logarithm of the lower bound on √F, rounding included."""
+        return less_error(*self.with_rounding())
+
+
+def align_legs(rho: Sites, sigma: Sites) -> tuple[Sites, Sites, list[np.ndarray]]:
+    """Both states in the bases of their legs in which they overlap most, level by level.
+
+    Those are the singular vectors of each site's environment, so the identity is the best
+    one-site unitary afterwards, and the first levels matter most. Also gives those unitaries.
+    """
+    sizes = [max(a.shape[2], b.shape[2]) for a, b in zip(rho, sigma, strict=True)]
+    rho, sigma = (
+        [
+            np.pad(t, [(0, 0), (0, 0), (0, k - t.shape[2]), (0, 0)])
+            for t, k in zip(s, sizes, strict=True)
+        ]
+        for s in (rho, sigma)
+    )
+    # The legs' own bases can make every environment zero, and a fixed random turn almost never
+    # does.
+    rng = np.random.default_rng(0)
+    turns = [np.eye(size) + 0.1 * rng.normal(size=(size, size)) / size for size in sizes]
+    bases: list[Any] = [None] * len(sizes)
+    for _ in range(_ALIGNING_SWEEPS):
+        rests = [np.ones((1, 1))]
+        for ket, bra, turn in zip(rho[:0:-1], sigma[:0:-1], turns[:0:-1], strict=True):
+            rest = np.tensordot(turn @ ket @ rests[-1], bra.conj(), ((1, 2, 3), (1, 2, 3)))
+            rests.append(rest / (np.linalg.norm(rest) or 1.0))
+        total = np.ones((1, 1))
+        for place, (ket, bra) in enumerate(zip(rho, sigma, strict=True)):
+            half = np.tensordot(total, ket, (0, 0))
+            around = np.tensordot(half @ rests.pop(), bra.conj(), ((0, 1, 3), (0, 1, 3)))
+            left, _, right = svd(around)
+            bases[place], turns[place] = (dagger(left), right), dagger(left @ right)
+            total = np.tensordot(turns[place] @ half, bra.conj(), ((0, 1, 2), (0, 1, 2)))
+            total = total / (np.linalg.norm(total) or 1.0)
+    first, second = (
+        [basis[side] @ site for basis, site in zip(bases, state, strict=True)]
+        for side, state in enumerate((rho, sigma))
+    )
+    return first, second, turns
+
+
+Turn: TypeAlias = tuple[np.ndarray, list[int]]
+"""A unitary, and the sites whose purifying qubits it acts on."""
+
+_WIDEST_GATE = 8  # qubits
+
+
+def exact_turns(rho: Sites, sigma: Sites) -> list[Turn] | None:
+    """The Uhlmann unitary itself, if the purifying qubits so far always have a small support.
+
+    One staircase gathers ρ's support on a few qubits, and leaves the others in |0⟩. One gate there
+    is the polar factor of M. The inverse of σ's own staircase then spreads it out again.
+    """
+    factors = [np.ones((1, 1, 1))] * 2  # by (system so far, gathered qubits, bond)
+    total, held, gather, spread = np.ones((1, 1, 1, 1)), list[int](), [], []
+    for place, pair in enumerate(zip(rho, sigma, strict=True)):
+        held += [place] * (pair[0].shape[2] > 1)
+        if len(held) > _WIDEST_GATE or 2 ** len(held) * max(t.shape[3] for t in pair) > 2048:
+            return None
+        total = Transfer(*pair).grow(total)
+        factors = list(map(_with_site, factors, pair))
+        matrices = [factor.swapaxes(0, 1).reshape(len(total), -1) for factor in factors]
+        left, values, _ = zip(
+            *(np.linalg.svd(m, len(m) > m.shape[1]) for m in matrices), strict=True
+        )
+        count = qubits_for(max(int(np.count_nonzero(s > 1e-13)) for s in values))
+        if count < len(held):
+            gather.append((dagger(left[0]), held))
+            spread.append((left[1], held))
+            first, second = (dagger(basis[:, : 2**count]) for basis in left)
+            factors, held = [first @ factors[0], second @ factors[1]], held[len(held) - count :]
+            total = np.einsum("aj,bk,jklm->ablm", first, second.conj(), total, optimize=True)
+    left, _, right = svd(total[:, :, 0, 0])
+    return [*gather, *[(dagger(left @ right), held)] * bool(held), *reversed(spread)]
+
+
+def _with_site(factor: np.ndarray, site: np.ndarray) -> np.ndarray:
+    grown = np.tensordot(factor, site, 1).swapaxes(1, 2)
+    rows = triangle(grown.reshape(len(grown) * site.shape[1], -1))
+    return rows.reshape(len(rows), -1, site.shape[3])

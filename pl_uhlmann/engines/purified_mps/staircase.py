@@ -1,0 +1,172 @@
+"""Sums along a chain with a staircase of gates on one open leg of each site.
+
+Both bounds are such a sum. A partial sum has the axes (rows of the open legs, their columns, bond
+of the ket, bond of the bra), and holds only the legs that a later gate still acts on.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pl_uhlmann.math.arrays import DOUBLE
+
+_ROUNDING_PER_SITE = 200 * DOUBLE
+
+
+class Transfer:
+    """One site of Σ_p |ket_p⟩⟨bra_p|, an operator on its open leg.
+
+    Both tensors have the axes (left, summed, open, right). `corner`, a pair without an open leg, is
+    added to the first diagonal entry.
+    """
+
+    def __init__(self, ket: np.ndarray, bra: np.ndarray, corner: "Transfer | None" = None) -> None:
+        self.ket, self.bra, self.corner, self.size = ket, bra.conj(), corner, ket.shape[2]
+        self._whole: np.ndarray | None = None
+        (left, summed, _, right), (other, *_) = ket.shape, bra.shape
+        summed += 0 if corner is None else corner.ket.shape[1] / self.size**2
+        # One product with the whole tensor is the faster unless the bonds are large.
+        if (
+            min(left, other) * right <= 4 * summed * max(left, right)
+            and left * other * self.size <= 1024
+        ):
+            whole = np.tensordot(ket, self.bra, (1, 1)).transpose(0, 3, 1, 4, 2, 5).copy()
+            if corner is not None:
+                extra = np.tensordot(corner.ket[:, :, 0], corner.bra[:, :, 0], (1, 1))
+                whole[:, :, 0, 0] += extra.swapaxes(1, 2)
+            self._whole = whole
+
+    def grow(self, total: np.ndarray) -> np.ndarray:
+        """A sum over the sites to the left, with this one added."""
+        if self._whole is not None:
+            whole = self._whole
+            grown = total.reshape(-1, len(whole) * whole.shape[1]) @ whole.reshape(
+                -1, whole[0, 0].size
+            )
+            grown = grown.reshape(*total.shape[:2], *whole.shape[2:]).swapaxes(1, 2)
+        else:
+            grown = np.tensordot(np.tensordot(total, self.ket, (2, 0)), self.bra, ((2, 3), (0, 1)))
+            grown = grown.transpose(0, 2, 1, 4, 3, 5)
+            if self.corner is not None:
+                grown[:, 0, :, 0] += self.corner.grow(total)
+        return grown.reshape(len(total) * self.size, len(total) * self.size, *grown.shape[4:])
+
+    def shrink(self, rest: np.ndarray) -> np.ndarray:
+        """The transpose of `grow`, for a sum over the sites to the right."""
+        outer = len(rest) // self.size
+        parts = rest.reshape(outer, self.size, outer, self.size, *rest.shape[2:])
+        if self._whole is not None:
+            whole = self._whole
+            rows = parts.swapaxes(1, 2).reshape(outer**2, -1)
+            return (rows @ whole.reshape(-1, rows.shape[1]).T).reshape(
+                outer, outer, *whole.shape[:2]
+            )
+        half = np.tensordot(parts, self.ket, ((1, 4), (2, 3)))
+        shrunk = np.tensordot(half, self.bra, ((2, 3, 5), (2, 3, 1)))
+        return shrunk if self.corner is None else shrunk + self.corner.shrink(parts[:, 0, :, 0])
+
+
+class Staircase:
+    """Gates on `width` neighbouring open legs, each one leg further on than the last.
+
+    A subclass says how a gate acts. The first of its legs is traced out straight after it.
+    """
+
+    def __init__(
+        self, transfers: Sequence[Transfer], gates: list[np.ndarray] | None = None
+    ) -> None:
+        self.transfers = transfers
+        self.open = [place for place, transfer in enumerate(transfers) if transfer.size > 1]
+        self.legs = [transfers[place].size for place in self.open]
+        self.gates = [np.eye(leg) for leg in self.legs] if gates is None else gates
+
+    @property
+    def width(self) -> int:
+        return len(self.legs) - len(self.gates) + 1
+
+    def side(self, width: int) -> int:
+        """That of the largest gate at this width."""
+        return max(math.prod(self.legs[k : k + width]) for k in range(len(self.legs)))
+
+    def widen(self) -> None:
+        """The same operator, as gates on one more leg."""
+        first, *rest = self.gates
+        first = np.kron(first, np.eye(self.legs[self.width]))
+        self.gates = [np.kron(np.eye(leg), g) for leg, g in zip(self.legs, rest, strict=False)]
+        self.gates[0] = self.gates[0] @ first
+
+    def apply(self, step: int, total: np.ndarray) -> np.ndarray:
+        raise TypeError(f"{type(self).__name__} does not say how a gate acts.")
+
+    def pull(self, step: int, rest: np.ndarray) -> np.ndarray:
+        """The transpose of `apply`."""
+        raise TypeError(f"{type(self).__name__} does not say how a gate acts.")
+
+    def gain(self, step: int) -> float:
+        """The most that a gate magnifies a partial sum."""
+        return 1.0
+
+    def forwards(
+        self, visit: Callable[[int, np.ndarray], None] | None = None
+    ) -> tuple[float, list[float]]:
+        """The logarithm of the sum, and of the partial sum's norm before each site.
+
+        `visit(step, total)` is called before each gate, with a partial sum of its own scale.
+        """
+        steps = {place: k for k, place in enumerate(self.open[self.width - 1 :])}
+        total, scales = np.ones((1, 1, 1, 1)), [0.0]
+        for place, transfer in enumerate(self.transfers):
+            total = transfer.grow(total)
+            if place in steps:
+                if visit is not None:
+                    visit(steps[place], total)
+                total = self.apply(steps[place], total)
+            total = _rescaled(total, scales)
+        return scales.pop() + logarithm(abs(np.trace(total[:, :, 0, 0]))), scales
+
+    def backwards(self, visit: Callable[[int, np.ndarray], None] | None = None) -> list[float]:
+        """The logarithm of the norm of the sum over all that follows each site.
+
+        `visit(step, rest)` is called after each gate.
+        """
+        steps = {place: k for k, place in enumerate(self.open[self.width - 1 :])}
+        scales = [0.0]
+        last = np.eye(math.prod(self.legs[len(self.gates) :]))[:, :, None, None]
+        rest = _rescaled(last, scales)
+        for place in reversed(range(len(self.transfers))):
+            if place in steps:
+                if visit is not None:
+                    visit(steps[place], rest)
+                rest = self.pull(steps[place], rest)
+            rest = _rescaled(self.transfers[place].shrink(rest), scales)
+        return scales[-2:0:-1]
+
+    def with_rounding(self) -> tuple[float, float]:
+        """The logarithm of the sum, and that of a bound on its rounding error.
+
+        To first order, a relative error at one site changes the sum by at most that error times
+        the norms of the partial sums on either side.
+        """
+        value, before = self.forwards()
+        sizes = np.add(before, self.backwards())
+        sizes += [
+            math.log(np.linalg.norm(t.ket) * np.linalg.norm(t.bra) + 1) for t in self.transfers
+        ]
+        sizes[self.open[self.width - 1 :]] += np.log(list(map(self.gain, range(len(self.gates)))))
+        return value, math.log(_ROUNDING_PER_SITE) + float(np.logaddexp.reduce(sizes))
+
+
+def logarithm(value: float) -> float:
+    return math.log(value) if value > 0 else -math.inf
+
+
+def _rescaled(array: np.ndarray, scales: list[float]) -> np.ndarray:
+    norm = math.sqrt(np.vdot(array, array).real)
+    scales.append(scales[-1] + logarithm(norm))
+    return array / (norm or 1.0)
+
+
+def less_error(value: float, error: float) -> float:
+    """ln(e^value − e^error), and −∞ if that difference is not positive."""
+    return value + math.log1p(-math.exp(error - value)) if error < value else -math.inf
