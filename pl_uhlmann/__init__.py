@@ -10,6 +10,7 @@ from pl_uhlmann import _moved, math, plot, qsp, typing  # noqa: F401
 from pl_uhlmann._internals import workflow as _workflow
 from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
+from pl_uhlmann.analysis.bounds import FidelityBounds, fidelity_bounds
 from pl_uhlmann.analysis.fisher import quantum_fisher
 from pl_uhlmann.analysis.kernel import fidelity_matrix
 from pl_uhlmann.estimation.baselines.tomography import TomographyResult, transform_by_tomography
@@ -54,6 +55,7 @@ __all__ = [
     "ChannelUses",
     "Copies",
     "Cost",
+    "FidelityBounds",
     "FidelityEstimate",
     "FoundDegree",
     "LearnedTransform",
@@ -74,6 +76,7 @@ __all__ = [
     "estimate_fidelity",
     "expand_fidelity",
     "fidelity",
+    "fidelity_bounds",
     "fidelity_matrix",
     "find_degree",
     "is_maximally_mixed",

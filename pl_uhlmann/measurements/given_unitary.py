@@ -47,9 +47,9 @@ def turned_back(
 
 
 def _read(unitary: Any, purifying: Labels) -> Routine:
-    if is_circuit(unitary):
-        return record("unitary", listed("unitary", unitary), purifying, fresh=False)
     given = getattr(unitary, "unitary", unitary)
+    if is_circuit(given):
+        return record("unitary", listed("unitary", given), purifying, fresh=False)
     matrix, size = read_unitary("unitary", given), 2 ** len(purifying)
     if tuple(qml.math.shape(matrix))[-2:] != (size, size):
         raise ValueError(

@@ -1,7 +1,9 @@
 """Reading the target of a fidelity, and the wires that go with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.channels import touched_wires
 from pl_uhlmann.access.models import Oracle, Sampler, widened
@@ -57,12 +59,8 @@ def read_targets(
     }
     count = None if purifying is None else len(purifying)
     if purifying is None:
-        ops = [*body, *(op for circuit in circuits.values() for op in circuit)]
-        purifying = tuple(wire for wire in touched_wires(ops) if wire not in system)
-        given_mps = [item for item in map(unwrapped, given.values()) if is_mps(item)]
-        sites = range(max((mps.L for mps in given_mps), default=0))
-        if len(sites) > len(system) and all(wire in sites for wire in system + purifying):
-            purifying += tuple(sorted(set(sites).difference(system, purifying)))
+        tapes = [QuantumScript(list(ops)) for ops in (body, *circuits.values())]
+        purifying = other_wires([*tapes, *filter(is_mps, map(unwrapped, given.values()))], system)
     wires = system + purifying
     given = dict(zip(given, comparable(given, wires), strict=True))
 
@@ -86,3 +84,15 @@ def read_targets(
         raise ValueError("target mixes copies with other states. Measure each kind by itself.")
     width = max(len(wires), *(state.width for state in states))
     return tuple(widened(state, width) for state in states), purifying
+
+
+def other_wires(states: Iterable[Any], system: Labels) -> Labels:
+    """The wires beside the system's that these tapes act on, or that these MPS have sites for."""
+    states = list(states)
+    ops = [op for tape in states if isinstance(tape, QuantumScript) for op in tape.circuit]
+    own = set(system)
+    others = tuple(wire for wire in touched_wires(ops) if wire not in own)
+    sites = range(max((state.L for state in states if is_mps(state)), default=0))
+    if len(sites) > len(system) and all(wire in sites for wire in system + others):
+        others += tuple(sorted(set(sites).difference(system, others)))
+    return others

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pennylane import math as qmath
 
-from pl_uhlmann.math.readers.mps import is_mps
+from pl_uhlmann.math.readers.mps import is_mps, site_dimensions
 
 _QISKIT_ARRAYS = ("Statevector", "DensityMatrix", "Operator")
 
@@ -96,7 +96,7 @@ def subsystems(value: Any) -> tuple[int, ...] | None:
     if library_of(value) == "dynamiqs":
         return tuple(value.dims)
     if is_mps(value):
-        return tuple(map(value.phys_dim, range(value.L)))
+        return site_dimensions(value)
     return None
 
 

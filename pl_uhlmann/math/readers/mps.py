@@ -1,4 +1,4 @@
-"""Reading quimb's matrix product states. quimb is never imported for this."""
+"""Reading the matrix product states of quimb and TeNPy. Neither is imported for this."""
 
 from itertools import pairwise
 from typing import Any
@@ -8,15 +8,58 @@ import numpy as np
 from pl_uhlmann.math.arrays import concrete, is_traced
 
 
+def _is_a(value: Any, package: str, name: str) -> bool:
+    return any(k.__name__ == name and k.__module__.startswith(package) for k in type(value).__mro__)
+
+
 def is_mps(value: Any) -> bool:
-    return any(
-        kind.__name__ == "MatrixProductState" and kind.__module__.startswith("quimb.")
-        for kind in type(value).__mro__
-    )
+    return _is_a(value, "quimb.", "MatrixProductState") or _is_a(value, "tenpy.", "MPS")
+
+
+def site_dimensions(state: Any) -> tuple[int, ...]:
+    if _is_a(state, "tenpy.", "MPS"):
+        return tuple(site.dim for site in state.sites)
+    return tuple(map(state.phys_dim, range(state.L)))
 
 
 def site_tensors(name: str, state: Any) -> list[np.ndarray]:
-    """Its tensors with the axes (left, site, right), in their own precision."""
+    """A pure state's tensors with the axes (left, site, right), in their own precision."""
+    if _is_a(state, "tenpy.", "PurificationMPS"):
+        raise ValueError(
+            f"{name} is a PurificationMPS, a mixed state on every site of a chain. Give it to "
+            "pu.fidelity_bounds."
+        )
+    return purified_tensors(name, state)
+
+
+def purified_tensors(name: str, state: Any) -> list[np.ndarray]:
+    """As `site_tensors`, where a site's index may go on to a purifying leg."""
+    read = _tenpy_tensors if _is_a(state, "tenpy.", "MPS") else _quimb_tensors
+    tensors = read(name, state)
+    if not all(np.isfinite(tensor).all() for tensor in tensors):
+        raise ValueError(f"{name} contains NaN or infinity. Check how it was computed.")
+    return tensors
+
+
+def _tenpy_tensors(name: str, state: Any) -> list[np.ndarray]:
+    """In each site's standard basis, whatever charges are conserved. TeNPy's `norm` is left out."""
+    if state.bc != "finite":
+        raise ValueError(
+            f"{name} has bc={state.bc!r}, and must be a finite chain. Use bc='finite'."
+        )
+    tensors = []
+    for k, site in enumerate(state.sites):
+        stored = state.get_B(k, form=None)
+        legs = [leg for leg in ("vL", "p", "q", "vR") if leg in stored.get_leg_labels()]
+        array = stored.transpose(legs).to_ndarray()[:, np.argsort(site.perm)]
+        # Each tensor holds some power of the Schmidt values on either side, and a bond needs one.
+        if k and None not in state.form and (power := 1 - state.form[k - 1][1] - state.form[k][0]):
+            array = np.tensordot(np.diag(state.get_SL(k) ** power), array, 1)
+        tensors.append(array.reshape(len(array), -1, array.shape[-1]))
+    return tensors
+
+
+def _quimb_tensors(name: str, state: Any) -> list[np.ndarray]:
     if state.cyclic or state.num_tensors != state.L:
         raise ValueError(
             f"{name} must be an open chain with one tensor on each site. Make it with "
@@ -38,8 +81,6 @@ def site_tensors(name: str, state: Any) -> list[np.ndarray]:
         array = np.asarray(concrete(site.data)).transpose(
             [site.inds.index(index) for index in order]
         )
-        if not np.isfinite(array).all():
-            raise ValueError(f"{name} contains NaN or infinity. Check how it was computed.")
         left = 1 if not k else tensors[-1].shape[2]
         tensors.append(scale * array.reshape(left, state.phys_dim(k), -1))
     return tensors
