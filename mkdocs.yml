@@ -8,7 +8,8 @@ nav:
       - Estimates, copies and costs: access-models.md
       - From the simulator to a QPU: hardware.md
       - Let the states choose the degree: degree.md
-      - Long chains: long-chains.md
+      - Long chains as MPS: long-chains.md
+      - Noisy and thermal chains: noisy-chains.md
       - Protocols: protocols.md
   - Notebooks: [] # filled from demos/ by the hooks
   - Reference:

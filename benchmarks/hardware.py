@@ -191,7 +191,32 @@ def wide():
     report("40+1 qubits on Aer", run, f"{run.value.fidelity:.3f} for F = {best:.3f}; target: 1 GB")
 
 
-PARTS = {part.__name__: part for part in (wide, copies, coverage, training, under_noise)}
+def known_circuits():
+    print("4+4 qubits on FakeTorino, by the unitary of fidelity_bounds, with 20,000 shots")
+    system, purifying = [0, 2, 4, 6], [1, 3, 5, 7]
+    for seed in range(3):
+        rho, sigma = pair(8, 0, seed)
+
+        def turned(sigma=sigma):
+            sigma()
+            for wire in purifying:
+                qml.RY(1.0, wire)
+
+        def overlap(unitary, first=rho, second=turned):
+            first()
+            return pu.fidelity(second, system, purifying, unitary=unitary)
+
+        node = qml.QNode(overlap, noisy_device("FakeTorino", 8, seed), shots=20_000)
+        with warnings.catch_warnings(action="ignore"):
+            found = pu.fidelity_bounds(rho, turned, system, gate_wires=1)
+        print(
+            f"  F = {found.upper:.3f}, bound {found.lower:.3f}, measured {node(found.unitary):.3f},"
+            f" and {node(qml.Identity(1)):.3f} with no unitary"
+        )
+
+
+EVERY = wide, copies, coverage, training, under_noise, known_circuits
+PARTS = {part.__name__: part for part in EVERY}
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()
