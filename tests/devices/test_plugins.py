@@ -114,3 +114,26 @@ def test_lightning_gpu_lists_all_that_we_send_it():
     assert names <= set(listed.gate_set(differentiable=True))
     assert listed.supports_operation("QubitUnitary")
     assert all(map(listed.supports_observable, ["Prod", "Projector", "SparseHamiltonian"]))
+
+
+def test_lightning_tensor_gets_no_seed_and_never_truncates(monkeypatch):
+    """On a stand-in with that device's options, since the real one needs a GPU."""
+
+    class Tensor(qml.devices.DefaultQubit):
+        name, method = "lightning.tensor", "mps"
+
+        def __init__(self, wires, max_bond_dim=1, cutoff=0):
+            super().__init__(wires)
+            self._max_bond_dim, self._cutoff = max_bond_dim, cutoff
+
+    def circuit():
+        qml.RY(1.0, 0)
+        qml.CNOT([0, 1])
+        return pu.fidelity(np.eye(2) / 2, [0], [1], delta=0)
+
+    make = qml.device
+    monkeypatch.setattr(qml, "device", lambda _, wires, **options: Tensor(wires, **options))
+    value = qml.QNode(circuit, make("uhlmann.qubit", backend="lightning.tensor"))()
+    assert np.isclose(value, (1 + np.sin(1.0)) / 2)
+    with pytest.raises(ValueError, match="could truncate"):
+        qml.QNode(circuit, make("uhlmann.qubit", backend=Tensor(2)))()

@@ -12,7 +12,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of, one_column_observable, runs_under_mpi
-from pl_uhlmann._internals.tensor import truncation_options
+from pl_uhlmann._internals.tensor import truncates_unseen, truncation_options
 from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
 from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
@@ -83,6 +83,11 @@ class Backend:
         name, options = str(self.name), self.options
         if name == "qiskit.aer":  # whose default gives no state
             options = {"backend": "aer_simulator_statevector", **options}
+        elif name == "lightning.tensor":  # which takes no seed, and by default truncates
+            exact = (
+                {"max_bond_dim": 2 ** (width // 2)} if options.get("method", "mps") == "mps" else {}
+            )
+            options = {**exact, **options}
         elif not name.startswith(("braket.", "qiskit.", "default.tensor")):
             options = {"seed": self._rng, **options}
         return named_device("backend", name, width, **options)
@@ -115,6 +120,12 @@ class Backend:
         width = max(len(wires), 0 if self.world is None else self.world.size.bit_length())
         if self.name and (isinstance(self.device, str) or len(self.device.wires) != width):
             self.device = self._make(width)
+        if truncates_unseen(self.device, len(wires)):
+            raise ValueError(
+                "backend is lightning.tensor, whose max_bond_dim or cutoff could truncate a state "
+                f"of {len(wires)} wires without saying by how much. Give it max_bond_dim="
+                f'{2 ** (len(wires) // 2)} and no cutoff, or use backend="mps".'
+            )
         labels = self.device.wires or range(len(wires))
         if len(labels) < len(wires):
             raise qml.exceptions.WireError(
