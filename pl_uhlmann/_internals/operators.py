@@ -8,8 +8,9 @@ import autoray
 import pennylane as qml
 from pennylane.devices.qubit import apply_operation
 from pennylane.estimator.resource_mapping import _map_to_resource_op
-from pennylane.measurements import MeasurementProcess, VnEntropyMP
+from pennylane.measurements import CountsMP, MeasurementProcess, VnEntropyMP
 from pennylane.resource import Resources
+from pennylane.tape import QuantumScript
 from pennylane.transforms.diagonalize_measurements import (
     _diagonalize_non_basic_observable,
     _diagonalize_observable,
@@ -182,3 +183,12 @@ def _keep_basis(observable: WholeState, visited: Any, **_: Any) -> Any:
     for wire in observable.wires:
         visited = _diagonalize_observable(qml.Z(wire), visited)[2]
     return [], observable, visited
+
+
+@named_as(CountsMP)
+class OwnCounts(CountsMP):
+    """Counts that we asked for. A service's view gives none at all for a circuit that failed."""
+
+
+def is_own(tape: QuantumScript) -> bool:
+    return len(tape.measurements) == 1 and isinstance(tape.measurements[0], OwnCounts)

@@ -1,25 +1,29 @@
 """What the Braket and Qiskit plugins know of their services' rules, and do not act on."""
 
-import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pennylane as qml
 from pennylane.devices import Device, LegacyDeviceFacade
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.braket import braket_members
+from pl_uhlmann._internals.ibm import ibm_members
 from pl_uhlmann._internals.views import viewed_device
+
+_IBM_JOB = 10**7  # shots
 
 
 class ShotLimits(NamedTuple):
-    """The least and most shots of one circuit, and the most of one batch."""
+    """The least and most shots of one circuit, and the most shots and circuits of one job."""
 
     least: int = 1
     most: float = math.inf
     total: float = math.inf
+    circuits: float = math.inf
 
 
 def _plugin(device: Any) -> Any:
@@ -42,8 +46,7 @@ def is_service(device: Any) -> bool:
 
 def require_numbered_wires(device: Any) -> None:
     """`qiskit.remote` places gates by a wire's label, and reads samples by its position."""
-    remote = _is_from(device, "pennylane_qiskit") and not isinstance(device, LegacyDeviceFacade)
-    if remote and device.wires.tolist() != list(range(len(device.wires))):
+    if _is_ibm(device) and device.wires.tolist() != list(range(len(device.wires))):
         raise ValueError(
             f"device has the wires {device.wires.tolist()}, and qiskit.remote samples correctly "
             f"only on 0, 1, 2, … in order. Make it with wires={len(device.wires)}, and choose the "
@@ -57,11 +60,29 @@ def shot_limits(device: Any) -> ShotLimits:
         least, most = listing.service.shotsRange
         sets = listing.action.get("braket.ir.openqasm.program_set")
         total = getattr(sets, "maximumTotalShots", math.inf)
-        return ShotLimits(max(1, least), min(most, total), total)
-    if _is_from(device, "pennylane_qiskit") and hasattr(_plugin(device).backend, "configuration"):
-        most = getattr(_plugin(device).backend.configuration(), "max_shots", None)
-        return ShotLimits(most=most or math.inf)
-    return ShotLimits()
+        circuits = getattr(sets, "maximumExecutables", math.inf if device._parallel else 1)
+        return ShotLimits(max(1, least), min(most, total), total, circuits)
+    if not _is_from(device, "pennylane_qiskit"):
+        return ShotLimits(circuits=1 if is_service(device) else math.inf)
+    backend = _plugin(device).backend
+    listed = backend.configuration() if hasattr(backend, "configuration") else None
+    most = getattr(listed, "max_shots", None) or math.inf
+    if not _is_ibm(device):
+        return ShotLimits(most=most, circuits=1)
+    return ShotLimits(
+        1, most, max(most, _IBM_JOB) if most < math.inf else most, backend.max_circuits or 300
+    )
+
+
+def _is_ibm(device: Any) -> bool:
+    return _is_from(device, "pennylane_qiskit") and not isinstance(device, LegacyDeviceFacade)
+
+
+def machine_name(device: Any) -> str:
+    """The device's name, and for a service that of the machine behind it."""
+    if is_braket_service(device):
+        return f"{device.name} {device._device.arn}"
+    return f"{device.name} {device.backend.name}" if _is_ibm(device) else str(device.name)
 
 
 class _Fence(qml.operation.Operation):
@@ -85,8 +106,11 @@ def _teach_braket() -> None:
     translate.register(_Fence, lambda op, *_, **__: barrier(list(range(len(op.wires)))))
 
 
-def fence(device: Any, wires: Sequence[Hashable]) -> list[Any]:
-    """What stops the device's compiler from cancelling the gates on either side."""
+def fence(device: Any, wires: Sequence[Hashable], needed: bool) -> list[Any]:
+    """What stops the device's compiler from cancelling the gates on either side.
+
+    If it is not `needed`, a device that has none gets none.
+    """
     if _is_from(device, "pennylane_qiskit"):
         legacy = isinstance(device, LegacyDeviceFacade)
         barrier = _Fence(device.wires) if legacy else _QiskitFence(wires)
@@ -96,47 +120,17 @@ def fence(device: Any, wires: Sequence[Hashable]) -> list[Any]:
         return []
     listed = device._device.properties.action["braket.ir.openqasm.program"].supportedOperations
     if "barrier" not in listed:
+        if not needed:
+            return []
         raise ValueError(
             f"calibrate=True runs a circuit and then its inverse, and {device._device.name} lists "
-            "no barrier to stop its compiler from cancelling them. Make the device with "
-            "verbatim=True, or leave calibrate out."
+            "no barrier to stop its compiler from cancelling them. Wrap both states in pu.Copies, "
+            "whose circuits undo nothing and take twice the wires, or leave calibrate out."
         )
     _teach_braket()
     barrier = _Fence(wires)
     barrier.name = min(device.capabilities.operations)  # the plugin admits gates by name alone
     return [barrier]
-
-
-def _batches(tapes: Sequence[QuantumScript], total: float) -> Iterator[list[int]]:
-    """Only tapes of equal shots go into one program set, and its shots are limited."""
-
-    def shots(index: int) -> int:
-        return tapes[index].shots.total_shots or 0
-
-    for count, group in itertools.groupby(sorted(range(len(tapes)), key=shots), shots):
-        indices = list(group)
-        size = max(1, int(min(len(indices), total / max(count, 1))))
-        yield from (indices[k : k + size] for k in range(0, len(indices), size))
-
-
-def service_members(device: Device) -> dict[str, Any]:
-    """What a view of the device needs to keep to its limit on the shots of one batch."""
-    members: dict[str, Any] = {"keeps_service_rules": True}
-    if (total := shot_limits(device).total) == math.inf:
-        return members
-    run = type(viewed_device(device)).execute
-
-    def execute(self: Device, circuits: Any, execution_config: Any = None) -> Any:
-        if isinstance(circuits, QuantumScript):
-            return run(self, circuits, execution_config)
-        results: dict[int, Any] = {}
-        for batch in _batches(circuits, total):
-            found = run(self, tuple(circuits[k] for k in batch), execution_config)
-            results.update(zip(batch, found, strict=True))
-        return tuple(results[k] for k in range(len(circuits)))
-
-    # The plugin's program sets fail on a circuit with no free parameter.
-    return members | {"execute": execute, "_parametrize_differentiable": property(lambda _: False)}
 
 
 def has_own_noise_model(device: Any) -> bool:
@@ -150,3 +144,17 @@ def has_own_noise_model(device: Any) -> bool:
     models = [getattr(plugin.backend.options, "noise_model", None)]
     fake = "fake" in type(plugin.backend).__module__
     return fake or any(m is not None for m in [*models, *(o.get("noise_model") for o in given)])
+
+
+Job: TypeAlias = Callable[[Device, Sequence[QuantumScript], Any], Sequence[Any]]
+"""Sends tapes that fit in one job to a view of a service."""
+
+
+def service_members(device: Device, fixed_layout: bool) -> tuple[Job, dict[str, Any]]:
+    """How a view of the device runs a job, and the attributes that it needs for that."""
+    kind = type(viewed_device(device))
+    if is_braket_service(device):
+        return braket_members(kind, device)
+    if _is_ibm(device):
+        return ibm_members(kind, fixed_layout)
+    return kind.execute, {}
