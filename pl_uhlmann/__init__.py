@@ -17,8 +17,9 @@ from pl_uhlmann.estimation.baselines.tomography import TomographyResult, transfo
 from pl_uhlmann.estimation.cost import Cost, transform_cost
 from pl_uhlmann.estimation.degree import FoundDegree, find_degree
 from pl_uhlmann.estimation.estimate_cost import estimate_cost
-from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed, promises
+from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed
 from pl_uhlmann.estimation.plan import FidelityEstimate
+from pl_uhlmann.estimation.promises import promises
 from pl_uhlmann.estimation.shallow.learning import LearnedTransform
 from pl_uhlmann.estimation.shallow.transform import learn_transform
 from pl_uhlmann.measurements.expansion import expand_fidelity

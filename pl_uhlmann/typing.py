@@ -1,6 +1,7 @@
 """The named types of the library's arguments, for your own annotations too."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
@@ -20,6 +21,7 @@ __all__ = [
     "ChannelLike",
     "Circuit",
     "DeviceLike",
+    "FilePath",
     "Seed",
     "State",
     "UnitaryLike",
@@ -50,6 +52,9 @@ WiresLike = TypeAliasType("WiresLike", Hashable | Iterable[Hashable])
 
 DeviceLike = TypeAliasType("DeviceLike", Device | str)
 """A PennyLane device, or its name."""
+
+FilePath = TypeAliasType("FilePath", str | PathLike[str])
+"""The path of a file."""
 
 Seed = TypeAliasType("Seed", int | Sequence[int] | np.random.Generator | TensorLike | None)
 """Whatever `numpy.random.default_rng` takes, or a JAX key."""

@@ -1,35 +1,65 @@
 """Running the circuits of a public function on the device that the user gave it."""
 
 import contextlib
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import CountsMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import runs_under_mpi
-from pl_uhlmann._internals.services import fence, shot_limits
+from pl_uhlmann._internals.operators import OwnCounts
+from pl_uhlmann._internals.services import fence, is_service, machine_name, shot_limits
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
-from pl_uhlmann.measurements.services import for_service
-from pl_uhlmann.typing import Seed
+from pl_uhlmann.measurements.services import Part, for_service, gather_counts, takes_counts, thinned
+from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero, is_all_zero
+from pl_uhlmann.templates.registers import Labels
+from pl_uhlmann.typing import DeviceLike
 
 _AER = "qiskit.aer"
+_PROBABILITIES_UP_TO = 12  # wires
+_QUICK = 2**24  # entries of a state times gates, or bits of samples
+
+
+class Request(NamedTuple):
+    """Shots of one circuit. `about` tells a checkpoint which circuit of the run this is.
+
+    With `zeros_only`, a device may lump all outcomes but that of all zeros together as "other".
+    """
+
+    operations: Sequence[Operator]
+    wires: Labels
+    shots: int
+    about: Mapping[str, Any]
+    zeros_only: bool = False
+
+
+def device_name(device: DeviceLike | None) -> str | None:
+    if device is not None and not isinstance(device, str) and not hasattr(device, "execute"):
+        raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
+    return device if device is None or isinstance(device, str) else machine_name(device)
 
 
 class Executor:
-    """Runs tapes on the `device` argument of a public function, under its `seed`."""
+    """Runs circuits on the `device` argument of a public function, and logs every shot."""
 
-    def __init__(self, device: Any, seed: Seed, rng: np.random.Generator) -> None:
-        if not isinstance(device, str) and not hasattr(device, "execute"):
-            raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
-        self._given, self._rng, self._has_seed, self._warned = device, rng, seed is not None, False
+    def __init__(self, device: DeviceLike, log: ShotLog) -> None:
+        device_name(device)
+        self._given, self.log, self._warned = cast(Any, device), log, False
         self._made: Any = None
+        self._view: tuple[Any, Any] = None, None
         if self.name == "default.tensor":
             raise ValueError(
                 "device is default.tensor, which takes no shots. Pass "
                 'qml.device("uhlmann.qubit", backend="mps").'
             )
+        if log.path is not None and not isinstance(device, str) and _under_mpi(device):
+            raise ValueError("checkpoint cannot be shared by the processes of MPI. Leave it out.")
 
     @property
     def name(self) -> str:
@@ -48,30 +78,91 @@ class Executor:
     def holds_mps(self) -> bool:
         return getattr(getattr(self._given, "_context", None), "truncation", None) is not None
 
-    def fence(self, wires: Sequence[Hashable]) -> list[Any]:
-        return fence(self._device(qml.wires.Wires(wires)), wires)
+    def fence(self, wires: Sequence[Hashable], needed: bool) -> list[Any]:
+        return fence(self._device(qml.wires.Wires(wires)), wires, needed)
 
     def _device(self, wires: qml.wires.Wires) -> Any:
         if not isinstance(self._given, str):
             return self._given
         if self._given == _AER:  # whose seed repeats at every run, so each gets a new one
-            return named_device(
-                "device", _AER, wires, seed_simulator=int(self._rng.integers(2**31))
-            )
+            seed = int(self.log.rng.integers(2**31))
+            return named_device("device", _AER, wires, seed_simulator=seed)
         fixed = not self._given.startswith(("uhlmann.", "default.", "lightning."))
         if self._made is None or (fixed and self._made.wires != wires):
             self._made = named_device("device", self._given, wires if fixed else None)
         return self._made
 
-    def __call__(self, tapes: Sequence[QuantumScript]) -> Any:
-        device = self._device(qml.wires.Wires.all_wires([tape.wires for tape in tapes]))
+    @qml.QueuingManager.stop_recording()
+    def counts(self, requests: Sequence[Request]) -> list[Counter[str]]:
+        """A round of circuits, each with exactly its shots. What the log holds is not run again."""
+        used = [
+            qml.wires.Wires(w)
+            for r in requests
+            for w in (*(o.wires for o in r.operations), r.wires)
+        ]
+        device, log = self._device(qml.wires.Wires.all_wires(used)), self.log
+        if self._view[0] is not device:  # a view keeps one layout for the whole run
+            self._view = device, for_service(device, own=True)
+        abouts = [{**request.about, "wires": request.wires} for request in requests]
+        numbers, found = zip(*map(log.replay, abouts), strict=True)
+        counts, wanted = dict(enumerate(found)), dict(enumerate(r.shots for r in requests))
+
+        def send(parts: list[Part]) -> Iterator[Mapping[str, int]]:
+            tapes = [_tape(requests[k], shots, takes_counts(device)) for k, shots in parts]
+            results = qml.execute(tapes, self._view[1], diff_method=None)
+            # What runs next depends on these, and every MPI process must run the same.
+            results = mpi_world().bcast(results) if _under_mpi(device) else results
+            for (k, _), tape, result in zip(parts, tapes, results, strict=True):
+                log.append(numbers[k], abouts[k], new := _as_counts(tape, result))
+                yield new
+
+        limits = shot_limits(device)
+        if not is_service(device) and (log.path is not None or _is_slow(device, requests[0])):
+            limits = limits._replace(circuits=1)
         with contextlib.ExitStack() as stack:
-            if self._has_seed and self._given != _AER:
-                reached = stack.enter_context(seeded(device, self._rng))
+            if log.seed is not None and self._given != _AER:
+                # A round that is taken up again must not repeat the draws of its first part.
+                replayed = sum(own.total() for own in found)
+                reached = stack.enter_context(seeded(device, log.rng, replayed))
                 if not reached and not self._warned:
                     self._warned = True
                     warn_unseeded(device)
-            results = qml.execute(tapes, for_service(device, own=True), diff_method=None)
-        # What runs next depends on these, and every MPI process must run the same.
-        shared = runs_under_mpi(device) or getattr(vars(device).get("_backend"), "world", None)
-        return mpi_world().bcast(results) if shared else results
+            gather_counts(wanted, counts, limits, send)
+        return [
+            own if own.total() == shots else thinned(own, shots, log.spare_generator(number))
+            for own, shots, number in zip(found, wanted.values(), numbers, strict=True)
+        ]
+
+
+def _under_mpi(device: Any) -> bool:
+    return runs_under_mpi(device) or bool(getattr(vars(device).get("_backend"), "world", None))
+
+
+def _is_slow(device: Any, request: Request) -> bool:
+    """Whether a simulator's circuits are worth running one by one, for the progress bar's sake."""
+    entries = (4 if "mixed" in device.name else 2) ** len(request.wires)
+    return max(entries * len(request.operations), request.shots * len(request.wires)) > _QUICK
+
+
+def _tape(request: Request, shots: int, service: bool) -> QuantumScript:
+    if service:
+        measured = OwnCounts(wires=request.wires)
+    elif request.zeros_only:  # for which our own devices have formulas
+        measured = DiagonalExpectation(all_zero(request.wires))
+    else:
+        few = len(request.wires) <= _PROBABILITIES_UP_TO
+        measured = qml.probs(request.wires) if few else qml.counts(wires=request.wires)
+    return QuantumScript(request.operations, [measured], shots, [])
+
+
+def _as_counts(tape: QuantumScript, result: Any) -> Mapping[str, int]:
+    (measured,), shots = tape.measurements, tape.shots.total_shots
+    if isinstance(measured, CountsMP):
+        return result
+    if is_all_zero(measured):
+        hits = min(shots, max(0, round(shots * float(result))))
+        return +Counter({"0" * len(measured.wires): hits, "other": shots - hits})
+    # Rounding the running sum keeps the total, even for the shares of an extrapolation.
+    shares = np.cumsum(np.maximum(np.asarray(result, dtype=float), 0))
+    counts = np.diff(np.rint(shots * shares / shares[-1]), prepend=0)
+    return {f"{k:0{len(measured.wires)}b}": int(counts[k]) for k in np.flatnonzero(counts)}

@@ -57,15 +57,18 @@ def named_device(argument: str, name: str, wires: Any, **options: Any) -> Any:
 
 
 @contextlib.contextmanager
-def seeded(device: Any, rng: np.random.Generator) -> Iterator[bool]:
-    """Puts the device's shots under `rng` for a while, and says whether that worked."""
+def seeded(device: Any, rng: np.random.Generator, offset: int = 0) -> Iterator[bool]:
+    """Puts the device's shots under `rng` for a while, and says whether that worked.
+
+    Another `offset` gives other shots, for the same draws from `rng`.
+    """
     inner = getattr(vars(device).get("_backend"), "given", None)
     with contextlib.ExitStack() as stack:
         if (own := generator_of(device)) is not None:
             bits = own.bit_generator
             stack.callback(setattr, bits, "state", bits.state)
-            bits.state = type(bits)(rng.integers(2**63)).state
-        yield own is not None and (inner is None or stack.enter_context(seeded(inner, rng)))
+            bits.state = type(bits)(int(rng.integers(2**63)) + offset).state
+        yield own is not None and (inner is None or stack.enter_context(seeded(inner, rng, offset)))
 
 
 def warn_unseeded(device: Any) -> None:

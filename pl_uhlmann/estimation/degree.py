@@ -13,11 +13,11 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import TooLargeError, fraction
-from pl_uhlmann._report import progress_bar, readable, summary
+from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.models import Oracle
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
-from pl_uhlmann.engines.seeding import generator
-from pl_uhlmann.estimation.inputs import read_states
+from pl_uhlmann.estimation.inputs import describe, read_states
 from pl_uhlmann.estimation.plan import Runner
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.estimation.statistics import clopper_pearson
@@ -29,7 +29,7 @@ from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.real_block import RealBlock
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.templates.sequence import Exchange
-from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike
+from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike
 
 _STEP = 1.35  # from one degree to the next
 _FAILURES_AT_GOAL = 48  # how many a full trial would see if it just met the goal
@@ -82,11 +82,14 @@ def find_degree(
     device: DeviceLike | None = None,
     seed: Seed = None,
     progress: bool = True,
+    checkpoint: FilePath | None = None,
 ) -> FoundDegree:
     """Finds a degree at which these two states lose at most `delta` of F, by running circuits.
 
     The default degree pays for the worst states of their size. Physical states, whose spectra fall
-    fast, need far less. This needs no promise, and its degree is never above the default. Its
+    fast, need far less. This needs no promise, and its degree is never above the default. It falls
+    back to the default whenever each state has about delta/2 of its weight outside the other's
+    support, which can be so even at F = 0.96. Its
     circuits take twice the states' wires, and one more.
 
     Args:
@@ -99,6 +102,8 @@ def find_degree(
         device: A device or its name. The default is `uhlmann.qubit`.
         seed: Makes the result reproducible, or warns that it does not reach the device's shots.
         progress: Whether to show a progress bar on long runs.
+        checkpoint: A file that keeps every shot as it comes back. After an error or an
+            interruption, the same call goes on from there, and pays for nothing twice.
 
     >>> rho, sigma = ([qml.RY(angle, 0), qml.CNOT([0, 4])] for angle in (1.0, 1.5))
     >>> found = pu.find_degree(rho, sigma, range(4), range(4, 8), delta=0.02, seed=1)
@@ -107,13 +112,15 @@ def find_degree(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     delta, risk = fraction("delta", delta), 1 - fraction("confidence", confidence)
-    executor = Executor("uhlmann.qubit" if device is None else device, seed, generator(seed))
-    with qml.QueuingManager.stop_recording(), progress_bar(progress, "circuits") as bar:
+    log, device = ShotLog(checkpoint, seed), "uhlmann.qubit" if device is None else device
+    runner = DeviceRunner(Executor(device, log), system + purifying, None)
+    call = {"function": "find_degree", "delta": delta, "confidence": float(confidence)}
+    with qml.QueuingManager.stop_recording():
         states = read_states(rho, sigma, system, purifying)
-        runner = DeviceRunner(executor, system + purifying, None, bar)
         traced_out = states[0].width - len(system)
         promise = Promise(2 ** min(len(system), traced_out))
-        found = search(states, traced_out, delta, promise, risk, runner)
+        with log.running(call | describe(system, purifying, device), states, progress):
+            found = search(states, traced_out, delta, promise, risk, runner)
     polynomial = found.polynomial
     if polynomial.error_bound > delta:
         warnings.warn(at_the_limit(polynomial, "F", delta), stacklevel=2)
@@ -145,11 +152,13 @@ def search(
     promise: Promise,
     risk: float,
     runner: Runner,
+    most: float = math.inf,
 ) -> Search:
     """Tries rising degrees, up to the one that the promise alone certifies.
 
     A degree is accepted by one test, on all its shots. The earlier looks can only reject it, which
-    costs no risk. So the risk is shared among the degrees and their two directions.
+    costs no risk. So the risk is shared among the degrees and their two directions. A
+    degree that could take the runner past the `most` shots is not tried.
     """
     rho, sigma = require_circuits(states)
     squared = promise.metric == "fidelity"
@@ -160,16 +169,21 @@ def search(
         sure = None
     degrees = [*_ladder(sure.degree if sure else MAX_DEGREE), *[MAX_DEGREE] * (sure is None)]
     full = max(math.ceil(_FAILURES_AT_GOAL / goal), 32 * runner.least_shots)
-    queries = shots = depth = 0
+    queries, start, depth = 0, runner.spent, 0
     for degree in degrees:
+        if runner.spent + 2 * full + 2 * len(_LOOKS) * runner.least_shots > most:
+            break
         polynomial, depth = sign_of_degree(degree, promise), 2 * degree + 1
         ways = (rho, sigma), (sigma, rho)
         blocks = [RealBlock(Exchange(a, b, purifying, polynomial)) for a, b in ways]
         failures, done = np.zeros(2, dtype=int), 0
         for look in _LOOKS if degree < MAX_DEGREE else (1,):
             more = math.ceil(look * full) - done
-            failures += [more - runner.hits(Trial(b, b.flags), 0, more) for b in blocks]
-            done, shots, queries = done + more, shots + 2 * more, queries + 2 * more * depth
+            before = runner.spent
+            for way, block in enumerate(blocks):
+                about = {"degree": degree, "direction": way}
+                failures[way] += more - runner.hits(Trial(block, block.flags), about, more)
+            done, queries = done + more, queries + (runner.spent - before) * depth
             if math.sqrt(failures.prod()) > 0.6 * goal * done + math.sqrt(goal * done):
                 break
         if done < full:
@@ -178,9 +192,12 @@ def search(
         loss = min(1.0, math.sqrt(upper.prod()) / (1 + min(0.0, least_value(polynomial))))
         error = min(polynomial.error_bound, loss * (2 - loss) if squared else loss)
         if error <= allowed or degree == MAX_DEGREE:
-            return Search(replace(polynomial, error_bound=error), queries, shots, depth)
-    assert sure is not None
-    return Search(sure, queries, shots, depth)
+            return Search(
+                replace(polynomial, error_bound=error), queries, runner.spent - start, depth
+            )
+    if sure is None:
+        raise ValueError("max_shots ended the search before it found a degree. Raise it.")
+    return Search(sure, queries, runner.spent - start, depth)
 
 
 def _ladder(below: int) -> Iterator[int]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -35,14 +36,16 @@ class _Rehearsal:
 
     def __init__(self) -> None:
         self.angle, self.rng = 0.0, np.random.default_rng(0)
+        self.spent = 0
         self.deepest: tuple[int, Routine] = (-1, Block(0))
 
-    def hits(self, trial: Trial, rounds: int, shots: int) -> int:
+    def hits(self, trial: Trial, about: Mapping[str, int], shots: int) -> int:
+        rounds, self.spent = about["rounds"], self.spent + shots
         self.deepest = max(self.deepest, (rounds, trial.routine), key=lambda item: item[0])
         return int(self.rng.binomial(shots, math.sin((2 * rounds + 1) * self.angle) ** 2))
 
-    def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray:
-        self.deepest = bits, routine
+    def readings(self, routine: Routine, about: Mapping[str, int], shots: int) -> np.ndarray:
+        self.deepest, self.spent = (about["bits"], routine), self.spent + shots
         return np.zeros(shots)
 
 
@@ -63,8 +66,8 @@ def estimate_cost(
 
     The iterative and collective methods adapt to their outcomes, so their figure is the greatest
     of 16 rehearsals over the range of F, and a run may take somewhat more. The shallow method's is
-    a prediction for the hardest pair, which from copies is F = 0. The others' is exact.
-    From copies, it refuses what `estimate_fidelity` would for its degree.
+    a ceiling that holds with a wide margin for the hardest pair, which from copies is F = 0. The
+    others' is exact. From copies, it refuses what `estimate_fidelity` would for its degree.
 
     >>> pu.estimate_cost(50, 50, delta=0.01, s_min=0.1).queries < 10**6
     True

@@ -1,14 +1,13 @@
 """Estimating the fidelity of two states with real shots."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 
-from pl_uhlmann._checks import TooLargeError, fraction, one_of
-from pl_uhlmann._report import progress_bar
+from pl_uhlmann._checks import TooLargeError, fraction, one_of, whole_number
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.access.states import (
     Copies,
@@ -17,43 +16,24 @@ from pl_uhlmann.access.states import (
 )
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
-from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
-from pl_uhlmann.engines.density.engine import needs_density
-from pl_uhlmann.engines.density.routines import Sources
-from pl_uhlmann.engines.density.state import DensityMatrix
-from pl_uhlmann.engines.memory import require_vectors
-from pl_uhlmann.engines.seeding import generator
-from pl_uhlmann.engines.task import Preparation
-from pl_uhlmann.estimation.degree import at_the_limit, require_circuits, search
-from pl_uhlmann.estimation.inputs import read_states
+from pl_uhlmann.estimation.degree import Search, at_the_limit, require_circuits, search
+from pl_uhlmann.estimation.inputs import describe, read_states
 from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate, require_one_model
+from pl_uhlmann.estimation.promises import simulated_purification
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.estimation.shallow.estimate import estimate as shallow_estimate
 from pl_uhlmann.estimation.shallow.transform import prober_for, require_few, takes_copies
 from pl_uhlmann.estimation.statistics import estimation_bits
 from pl_uhlmann.estimation.trials import random_phase_state
-from pl_uhlmann.math.arrays import DOUBLE
-from pl_uhlmann.math.factored_fidelity import PurifiedPair
-from pl_uhlmann.math.factors import root_factor
-from pl_uhlmann.math.purifications import purification_on
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise, read_promise
 from pl_uhlmann.qsp.sign import sign_within
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import count_given, read_parties, read_work_wires
-from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike
-
-
-def simulated_purification(state: GivenState, purifying: int) -> np.ndarray:
-    """The state as a d_A × d_B matrix, read from a simulator."""
-    sources = Sources(np.ones(1), {})
-    if isinstance(state, Unpurified):
-        ket = purification_on(sources.density(state.copy), 2**purifying)
-    else:
-        ket = sources.ket(state.preparation)
-    return ket.reshape(-1, 2**purifying)
+from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike
 
 
 def estimate_fidelity(
@@ -72,6 +52,8 @@ def estimate_fidelity(
     work_wires: WiresLike | None = None,
     progress: bool = True,
     degree: str | None = None,
+    max_shots: int | None = None,
+    checkpoint: FilePath | None = None,
 ) -> FidelityEstimate:
     """Estimates the root fidelity √F to within `delta`, with the given confidence.
 
@@ -98,6 +80,10 @@ def estimate_fidelity(
         progress: Whether to show a progress bar on long runs.
         degree: "auto" first searches as `find_degree` does, which pays for states of high rank.
             The search's queries are counted, and its risk is part of `confidence`.
+        max_shots: The most to spend. If they run out first, the interval still holds, but is wider
+            than `delta` asks, and a warning says so.
+        checkpoint: A file that keeps every shot as it comes back. After an error or an
+            interruption, the same call goes on from there, and pays for nothing twice.
 
     >>> result = pu.estimate_fidelity(np.eye(2) / 2, [1, 0, 0, 0], [0], [1], delta=0.01, seed=1)
     >>> result.interval[0] <= 0.5**0.5 <= result.interval[1]
@@ -105,111 +91,98 @@ def estimate_fidelity(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     delta, confidence = fraction("delta", delta), fraction("confidence", confidence)
-    with qml.QueuingManager.stop_recording():
-        states = read_states(rho, sigma, system, purifying)
-    traced_out = states[0].width - len(system)
-    promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), traced_out))
+    most = math.inf if max_shots is None else whole_number("max_shots", max_shots)
     if degree is not None and (one_of("degree", degree, ["auto"]) and method == "shallow"):
         raise ValueError('degree="auto" concerns a polynomial, and method="shallow" has none.')
-    rng = generator(seed)
+    with qml.QueuingManager.stop_recording():
+        states, log = read_states(rho, sigma, system, purifying), ShotLog(checkpoint, seed)
+        traced_out = states[0].width - len(system)
+        promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), traced_out))
+        if device is None and one_of("method", method, METHODS) != "shallow":
+            device = "uhlmann.qubit" if isinstance(states[0], Oracle) else "uhlmann.mixed"
+        executor = None if device is None else Executor(device, log)
+        call: dict[str, Any] = {
+            "function": "estimate_fidelity",
+            "delta": delta,
+            "confidence": confidence,
+            "method": one_of("method", method, METHODS),
+            "degree": degree,
+            "rank": promise.rank,
+            "s_min": promise.s_min,
+            "max_shots": max_shots and most,
+        }
+        with log.running(call | describe(system, purifying, device), states, progress):
+            if method == "shallow" or executor is None:
+                require_few(traced_out)
+                require_one_model(states)
+                prober = prober_for(states, system, purifying, executor, log, work_wires)
+                result = shallow_estimate(
+                    prober, traced_out, takes_copies(states), delta, confidence, most
+                )
+            else:
+                runner = DeviceRunner(executor, system + purifying, work_wires)
+                options = promise, method, degree is not None, most
+                result = _by_polynomial(states, traced_out, runner, delta, confidence, *options)
+    if (width := result.interval[1] - result.interval[0]) > 2 * delta * (1 + 1e-9):
+        warnings.warn(
+            f"max_shots={max_shots} was reached with an interval of width {width:.2g}, which "
+            f"holds, but is wider than the {2 * delta:g} that delta asks for.",
+            stacklevel=2,
+        )
+    return result
+
+
+def _by_polynomial(
+    states: tuple[GivenState, GivenState],
+    purifying: int,
+    runner: DeviceRunner,
+    delta: float,
+    confidence: float,
+    promise: Promise,
+    method: str,
+    searches: bool,
+    most: float,
+) -> FidelityEstimate:
+    """Every method but the shallow one. A search for the degree takes half of the risk."""
+    risk, found = 1 - confidence, list[Search]()
     # The statistics get at least half of the interval's width, which bounds the estimation wires.
-    reserved = states[0].width + (method == "phase_estimation") * estimation_bits(delta)
+    reserved = 2 * states[0].width - len(runner.state_wires)
+    reserved += (method == "phase_estimation") * estimation_bits(delta)
 
     def randomised(state: GivenState) -> Copy:
-        purification = simulated_purification(state, traced_out)
+        purification, rng = simulated_purification(state, purifying), runner.device.log.rng
         return random_phase_state(purification, rng, mixed=isinstance(state, Unpurified))
 
-    with qml.QueuingManager.stop_recording(), progress_bar(progress, "circuits") as bar:
-        if one_of("method", method, METHODS) == "shallow":
-            require_few(traced_out)
-            require_one_model(states)
-            own = None if device is None else Executor(device, seed, rng)
-            return shallow_estimate(
-                prober_for(states, system, purifying, own, rng, work_wires),
-                traced_out,
-                takes_copies(states),
-                delta=delta,
-                confidence=confidence,
-                least=1 if own is None else own.least_shots,
-                rng=rng,
-                tick=lambda _: bar.update(),
-            )
-        if device is None:
-            device = "uhlmann.qubit" if isinstance(states[0], Oracle) else "uhlmann.mixed"
-        runner = DeviceRunner(Executor(device, seed, rng), system + purifying, work_wires, bar)
-        promise, searches = replace(promise, metric="root_fidelity"), []
-        risk = 1 - confidence
+    def searched(allowed: float, promise: Promise) -> SignPolynomial:
+        # The search costs most, and less the more it may lose.
+        allowed = max(allowed, min(0.5, 1.4 * delta))
+        found.append(search(states, purifying, allowed, promise, risk / 2, runner, 0.9 * most))
+        if (polynomial := found[0].polynomial).error_bound > allowed:
+            raise TooLargeError(at_the_limit(polynomial, "√F", allowed))
+        return polynomial
 
-        def searched(allowed: float, promise: Promise) -> SignPolynomial:
-            # The search costs most, and less the more it may lose.
-            allowed = max(allowed, min(0.5, 1.4 * delta))
-            searches.append(search(states, traced_out, allowed, promise, risk / 2, runner))
-            if (polynomial := searches[0].polynomial).error_bound > allowed:
-                raise TooLargeError(at_the_limit(polynomial, "√F", allowed))
-            return polynomial
-
-        if degree is not None:
-            require_circuits(states)
-        plan = plan_estimate(
-            states,
-            traced_out,
-            delta,
-            promise,
-            method,
-            spare_wires=max(0, count_given(work_wires) - reserved - traced_out + len(purifying)),
-            randomised=randomised,
-            sign=sign_within if degree is None else searched,
-        )
-        if not searches:
-            return plan.run(runner, confidence)
-        result, (found,) = plan.run(runner, 1 - risk / 2), searches
+    if searches:
+        require_circuits(states)
+    plan = plan_estimate(
+        states,
+        purifying,
+        delta,
+        replace(promise, metric="root_fidelity"),
+        method,
+        spare_wires=max(0, count_given(runner.work_wires) - reserved),
+        randomised=randomised,
+        sign=searched if searches else sign_within,
+    )
+    if not searches:
+        return plan.run(runner, confidence, most)
+    result = plan.run(runner, 1 - risk / 2, most)
     return replace(
         result,
         confidence=confidence,
-        queries=result.queries + found.queries,
-        shots=result.shots + found.shots,
-        max_depth=max(result.max_depth, found.max_depth),
+        queries=result.queries + found[0].queries,
+        shots=result.shots + found[0].shots,
+        max_depth=max(result.max_depth, found[0].max_depth),
     )
-
-
-def promises(
-    rho: State, sigma: State, system_wires: WiresLike, purifying_wires: WiresLike
-) -> dict[str, Any]:
-    """The exact `rank` and `s_min` of two states, read from a simulator, to pass on with `**`.
-
-    No circuit could learn these so cheaply. They stop being true when the states change.
-
-    >>> pu.promises(np.eye(2) / 2, [1, 0, 0, 0], [0], [1])
-    {'rank': 1, 's_min': 0.7071...}
-    """
-    system, purifying = read_parties(system_wires, purifying_wires)
-    states = read_states(rho, sigma, system, purifying)
-    first, second = (_simulated_factor(state, len(system)) for state in states)
-    values = PurifiedPair(first, second).values()
-    noise = sum(amplitude_noise(s.preparation) for s in states if not isinstance(s, Unpurified))
-    if any(isinstance(state, Unpurified) or _as_density(state, len(system)) for state in states):
-        noise += 500 * DOUBLE
-    values = values[values > 2 * noise]
-    # Rounding must not turn the promise into a false one.
-    return {
-        "rank": max(1, len(values)),
-        "s_min": float(values.min(initial=1.0) - noise) * (1 - 1e-9),
-    }
-
-
-def _as_density(state: GivenState, system: int) -> Preparation | None:
-    """The state's circuit, if it is simulated as a density matrix."""
-    if not isinstance(state, Oracle):
-        return None
-    preparation = Preparation.of_routine(state.preparation, system)
-    return preparation if needs_density(preparation) else None
-
-
-def _simulated_factor(state: GivenState, system: int) -> np.ndarray:
-    if (noisy := _as_density(state, system)) is not None:
-        return root_factor(DensityMatrix().run(noisy.operations, noisy.kept).matrix(noisy.kept))
-    require_vectors(state.width, 6)
-    return simulated_purification(state, state.width - system)
 
 
 def is_maximally_mixed(

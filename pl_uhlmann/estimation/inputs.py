@@ -1,11 +1,13 @@
 """The states and wires of the functions that run circuits themselves."""
 
+from typing import Any
+
 from pl_uhlmann.access.states import read_accesses, refuse_batches
 from pl_uhlmann.circuits.routine import without_gradient
-from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.devices.executor import Executor, device_name
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
-from pl_uhlmann.typing import State, WiresLike
+from pl_uhlmann.typing import DeviceLike, State, WiresLike
 
 
 def read_states(
@@ -30,3 +32,8 @@ def device_labels(
                 "Give it more."
             )
     return state_wires + read_work_wires(work_wires, needed, state_wires, last=True)
+
+
+def describe(system: Labels, purifying: Labels, device: DeviceLike | None) -> dict[str, Any]:
+    """What a checkpoint records of the arguments that all these functions share."""
+    return {"system_wires": system, "purifying_wires": purifying, "device": device_name(device)}

@@ -1,6 +1,7 @@
 """One estimation from start to end, on any means of running its circuits."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -33,14 +34,15 @@ class FidelityEstimate:
     """What `estimate_fidelity` found, and what it used.
 
     Attributes:
-        root_fidelity: The estimate of √F. It is within `delta` of both ends of `interval`.
+        root_fidelity: The estimate of √F. It is within `delta` of both ends of `interval`, unless
+            `max_shots` was reached.
         interval: Holds √F with the stated confidence, all biases of the circuit included.
         confidence: That confidence.
         method: The method used.
         degree: The degree of the sign polynomial, or 0 for the shallow method, which has none.
         queries: The runs of either state's circuit or its inverse, over all shots.
         copies: The copies of either state, over all shots.
-        shots: The shots, over all circuits.
+        shots: The shots that came back, over all circuits.
         max_depth: The most queries, or copies, in one shot.
     """
 
@@ -75,12 +77,25 @@ class FidelityEstimate:
 
 
 class Runner(Protocol):
+    """`about` names a circuit: its degree, and its rounds of amplification or bits of phase."""
+
     @property
     def least_shots(self) -> int: ...
 
-    def hits(self, trial: Trial, rounds: int, shots: int) -> int: ...
+    @property
+    def spent(self) -> int:
+        """The shots that have come back so far, any padding included."""
 
-    def readings(self, routine: Routine, bits: int, shots: int) -> np.ndarray: ...
+    def hits(self, trial: Trial, about: Mapping[str, int], shots: int) -> int: ...
+
+    def readings(self, routine: Routine, about: Mapping[str, int], shots: int) -> np.ndarray: ...
+
+
+def central_estimate(best: float, low: float, high: float, delta: float) -> float:
+    """The point nearest to `best` that is within `delta` of both ends, if there is one."""
+    if high - low > 2 * delta * (1 + 1e-9):
+        return min(max(best, low), high)
+    return min(max(best, high - delta), low + delta)
 
 
 @dataclass(frozen=True)
@@ -98,38 +113,44 @@ class Plan:
     def sampled(self) -> bool:
         return not isinstance(self.circuits, QueryCircuits)
 
-    def run(self, runner: Runner, confidence: float) -> FidelityEstimate:
+    def run(self, runner: Runner, confidence: float, most: float = math.inf) -> FidelityEstimate:
+        """It stops short once the runner has spent the `most` shots."""
         used: list[tuple[int, int]] = []
         trials: dict[int, Trial] = {}
+        start, degree = runner.spent, self.polynomial.degree
 
-        def book(routine: Routine, overlaps: int, shots: int) -> None:
-            queries = overlaps * (2 * self.polynomial.degree + 2)
-            paid = max(shots, runner.least_shots)
-            used.append((routine.counts[COPIES] if self.sampled else queries, paid))
+        def book(routine: Routine, overlaps: int) -> None:
+            depth = routine.counts[COPIES] if self.sampled else overlaps * (2 * degree + 2)
+            used.append((depth, runner.spent - start - sum(shots for _, shots in used)))
+
+        def left() -> float:
+            return most - runner.spent if most - runner.spent >= runner.least_shots else 0
 
         def hits(rounds: int, shots: int) -> int:
             if rounds not in trials:
                 trials[rounds] = self.circuits.amplified(rounds)
-            book(trials[rounds].routine, 2 * rounds + 1, shots)
-            return runner.hits(trials[rounds], rounds, shots)
+            count = runner.hits(trials[rounds], {"degree": degree, "rounds": rounds}, shots)
+            book(trials[rounds].routine, 2 * rounds + 1)
+            return count
 
         def readings(bits: int, shots: int) -> np.ndarray:
             routine = self.circuits.phase_estimation(bits)
-            book(routine, 2 ** (bits + 1) - 1, shots)
-            return runner.readings(routine, bits, shots)
+            outcomes = runner.readings(routine, {"degree": degree, "bits": bits}, shots)
+            book(routine, 2 ** (bits + 1) - 1)
+            return outcomes
 
         loss = self.polynomial.error_bound
         aim = min(0.9, 2 * self.delta - loss - 2 * self.slack), 1 - confidence, self.bias
         if self.method == "phase_estimation":
-            found = statistics.by_phase_estimation(readings, *aim)
+            found = statistics.by_phase_estimation(readings, *aim, left())
         elif self.method == "sampling":
-            found = statistics.by_sampling(hits, *aim)
+            found = statistics.by_sampling(hits, *aim, left())
         else:
-            found = statistics.by_iteration(hits, *aim)
+            found = statistics.by_iteration(hits, *aim, left)
         low, high = max(0.0, found.low - self.slack), min(1.0, found.high + loss + self.slack)
         total = sum(depth * shots for depth, shots in used)
         return FidelityEstimate(
-            root_fidelity=min(max(found.best, high - self.delta), low + self.delta),
+            root_fidelity=central_estimate(found.best, low, high, self.delta),
             interval=(low, high),
             confidence=confidence,
             method=self.method,
@@ -137,7 +158,7 @@ class Plan:
             queries=0 if self.sampled else total,
             copies=total if self.sampled else 0,
             shots=sum(shots for _, shots in used),
-            max_depth=max(depth for depth, _ in used),
+            max_depth=max((depth for depth, _ in used), default=0),
         )
 
 

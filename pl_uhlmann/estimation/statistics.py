@@ -43,32 +43,39 @@ def _enough_shots(width: float, risk: float, bias: float) -> int:
 
 
 def by_sampling(
-    run: Callable[[int, int], int], width: float, risk: float, bias: float
+    run: Callable[[int, int], int], width: float, risk: float, bias: float, most: float = math.inf
 ) -> Amplitude:
     """One circuit, with enough shots that any count gives an interval of at most `width`."""
-    shots = _enough_shots(width, risk, bias)
+    if not (shots := int(min(most, _enough_shots(width, risk, bias)))):
+        return Amplitude(0.0, 0.0, 1.0)
     hits = run(0, shots)
     low, high = np.sqrt(clopper_pearson(hits, shots, risk, bias))
     return Amplitude(float(low), math.sqrt(hits / shots), float(high))
 
 
 def by_iteration(
-    run: Callable[[int, int], int], width: float, risk: float, bias: float
+    run: Callable[[int, int], int],
+    width: float,
+    risk: float,
+    bias: float,
+    left: Callable[[], float] = lambda: math.inf,
 ) -> Amplitude:
     """Iterative amplitude estimation, after Grinko, Gacon, Zoufal and Woerner.
 
     `run(k, shots)` counts the hits after k amplification steps, whose probability is sin²(Kθ)
     with K = 2k + 1. K at least doubles whenever it changes and stays below π/(2·width), so giving
     depth K a share of the risk in proportion to K, halved at each further look, is a union bound.
+    It holds for every interval on the way, so the search may stop when no shots are `left`.
     """
     low, high, best = 0.0, _QUADRANT, 0.0
     factor, quadrant, hits, shots, share = 1, 0, 0, 0, 0.0
-    while math.sin(high) - math.sin(low) > width:
+    while math.sin(high) - math.sin(low) > width and left():
         if deeper := _deeper(factor, low, high):
             (factor, quadrant), hits, shots = deeper, 0, 0
         share = share / 2 if shots else risk * factor * width / math.pi / 2
         spread = max(_AIMED_SPREAD, 0.85 * factor * width / max(math.cos(low), 1e-9))
         batch = max(4, shots // 2 or math.ceil((ndtri(1 - share / 2) / spread) ** 2))
+        batch = int(min(batch, left()))
         hits, shots = hits + run(factor // 2, batch), shots + batch
         ends = np.arcsin(np.sqrt([*clopper_pearson(hits, shots, share, bias), hits / shots]))
         ends = (quadrant + 1) * _QUADRANT - ends if quadrant % 2 else quadrant * _QUADRANT + ends
@@ -95,12 +102,21 @@ def estimation_bits(width: float) -> int:
 
 
 def by_phase_estimation(
-    run: Callable[[int, int], np.ndarray], width: float, risk: float, bias: float
+    run: Callable[[int, int], np.ndarray],
+    width: float,
+    risk: float,
+    bias: float,
+    most: float = math.inf,
 ) -> Amplitude:
     """The median of enough runs, each within one grid step with probability 8/π² − bias."""
     bits, shots = estimation_bits(width), 1
     while bdtr(shots // 2, shots, 8 / math.pi**2 - bias) > risk:
         shots += 2
+    if shots > most:
+        raise ValueError(
+            f"max_shots leaves {most:.0f} shots, and phase estimation needs {shots} for this "
+            "confidence. Raise it, or lower confidence."
+        )
     step = math.pi / 2**bits
     angle = float(np.median(np.arccos(np.abs(np.cos(step * run(bits, shots))))))
     low, best, high = (math.cos(min(max(angle + k * step, 0), _QUADRANT)) for k in (1, 0, -1))

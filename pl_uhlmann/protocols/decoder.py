@@ -21,7 +21,7 @@ from pl_uhlmann.access.states import comparable
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
-from pl_uhlmann.engines.seeding import generator
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -32,7 +32,7 @@ from pl_uhlmann.protocols.encoders import drawn_encoder, read_encoder
 from pl_uhlmann.protocols.planner import Planner
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
-from pl_uhlmann.typing import ChannelLike, DeviceLike, Seed, UnitaryLike, WiresLike
+from pl_uhlmann.typing import ChannelLike, DeviceLike, FilePath, Seed, UnitaryLike, WiresLike
 
 
 @dataclass(frozen=True)
@@ -170,6 +170,7 @@ def transmit_entanglement(
     confidence: float = 0.95,
     device: DeviceLike | None = None,
     seed: Seed = None,
+    checkpoint: FilePath | None = None,
 ) -> ProtocolResult:
     """Sends half of a maximally entangled state through a channel, decodes it, and reports.
 
@@ -183,6 +184,7 @@ def transmit_entanglement(
         confidence: For "auto", the least probability that the result's `bound` holds.
         device: For "auto", the device that runs the search. The default is `uhlmann.qubit`. The
             result's fidelities are always simulated.
+        checkpoint: For "auto", a file that keeps the search's shots, as in `find_degree`.
 
     >>> noise = qml.PhaseFlip(0.1, 0)
     >>> result = pu.transmit_entanglement(noise, np.eye(2), message_qubits=1, delta=0.01)
@@ -190,10 +192,10 @@ def transmit_entanglement(
     0.9, with 0.82 guaranteed
     """
     message, ebits = whole_number("message_qubits", message_qubits), whole_number("ebits", ebits, 0)
-    accuracy = Planner(delta, s_min, degree, confidence, device, seed, generator(seed))
+    accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed))
     if isinstance(encoder, str):
         dimension = input_dimension(read_channel(channel, range(message + ebits))[0])
-        encoder = drawn_encoder(encoder, dimension, message + ebits, accuracy.rng)
+        encoder = drawn_encoder(encoder, dimension, message + ebits, accuracy.log.rng)
     link = _Link.read(channel, encoder, message, ebits)
     r, *_, decoded, _ = link.registers(link.channel.environment_qubits)
     source, target, _ = link.dilated()

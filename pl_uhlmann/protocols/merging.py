@@ -17,7 +17,7 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
-from pl_uhlmann.engines.seeding import generator
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.math.padding import padded_ket
 from pl_uhlmann.math.readers.foreign import subsystems
 from pl_uhlmann.math.readers.states import read_state
@@ -31,7 +31,7 @@ from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
 from pl_uhlmann.protocols.planner import Planner
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
-from pl_uhlmann.typing import DeviceLike, Seed, State, UnitaryLike, WiresLike
+from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, UnitaryLike, WiresLike
 
 
 @dataclass(frozen=True)
@@ -160,13 +160,15 @@ def merge_state(
     confidence: float = 0.95,
     device: DeviceLike | None = None,
     seed: Seed = None,
+    checkpoint: FilePath | None = None,
 ) -> ProtocolResult:
     """Runs state merging, and reports the fidelity of the merged state together with its ebits.
 
     `qubits` are the sizes of the reference, Alice's share and Bob's. Alice keeps her first `ebits`
     qubits and measures the rest. `unitary` may also be "haar" or "clifford", drawn with `seed`.
-    `degree`, `confidence` and `device` are as in `transmit_entanglement`, and the other arguments
-    as in `StateMerging`. The result's fidelities are differentiable in the state and the unitary.
+    `degree`, `confidence`, `device` and `checkpoint` are as in `transmit_entanglement`, and the
+    other arguments as in `StateMerging`. The result's fidelities are differentiable in the state
+    and the unitary.
 
     >>> ghz = np.eye(8)[[0, 7]].sum(axis=0) / np.sqrt(2)
     >>> result = pu.merge_state(ghz, (1, 1, 1), ebits=0, unitary=qml.H(0), delta=0.01)
@@ -178,9 +180,9 @@ def merge_state(
     reference, alice, bob = (whole_number(f"qubits[{k}]", qubits[k], k % 2) for k in range(3))
     if whole_number("ebits", ebits, 0) > alice:
         raise ValueError(f"ebits is {ebits}, and Alice has only {alice} qubits to keep.")
-    accuracy = Planner(delta, s_min, degree, confidence, device, seed, generator(seed))
+    accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed))
     if isinstance(unitary, str):
-        unitary = random_unitary(alice, unitary, seed=accuracy.rng)
+        unitary = random_unitary(alice, unitary, seed=accuracy.log.rng)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))
     plan = accuracy.plan(*merge.states(isinstance(state, Copies)), rank)
     return run_protocol(*merge.circuits(merge.state), merge.goal(merge.state), *plan)

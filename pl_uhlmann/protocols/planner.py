@@ -4,14 +4,13 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import fraction, one_of
-from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import split_params, without_gradient
-from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.devices.checkpoint import ShotLog
+from pl_uhlmann.devices.executor import Executor, device_name
 from pl_uhlmann.estimation.degree import at_the_limit, search
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.math.arrays import concrete
@@ -19,20 +18,18 @@ from pl_uhlmann.protocols.common import transform_between
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.sequence import Transform
-from pl_uhlmann.typing import Seed
 
 
 @dataclass(frozen=True)
 class Planner:
-    """The arguments of these names, and the generator that `seed` made."""
+    """The arguments of these names, and the log that `seed` and `checkpoint` made."""
 
     delta: float
     s_min: float | None
     degree: int | str | None
     confidence: float
     device: Any
-    seed: Seed
-    rng: np.random.Generator
+    log: ShotLog
 
     def plan(
         self, source: GivenState, target: GivenState, system: int, rank: int | None
@@ -41,10 +38,10 @@ class Planner:
         options = {"delta": self.delta, "rank": rank, "s_min": self.s_min}
         risk = 1 - fraction("confidence", self.confidence)
         if not isinstance(self.degree, str):
-            if self.device is not None:
+            if self.device is not None or self.log.path is not None:
                 raise ValueError(
-                    'device runs the search of degree="auto", and nothing else. Leave it out, or '
-                    "put the protocol's template in a QNode on that device."
+                    'device runs the search of degree="auto", and nothing else, and checkpoint '
+                    "keeps its shots. Leave them out, or put the protocol's template in a QNode."
                 )
             return transform_between(source, target, system, degree=self.degree, **options), 0
         one_of("degree", self.degree, ["auto"])
@@ -62,12 +59,16 @@ class Planner:
             )
         exchange = transform_between(source, target, system, degree=1, **options).exchange
         promise = read_promise(rank, self.s_min, "fidelity", 2 ** min(system, exchange.purifying))
-        device = Executor(
-            "uhlmann.qubit" if self.device is None else self.device, self.seed, self.rng
-        )
-        with qml.QueuingManager.stop_recording(), progress_bar(False, "circuits") as bar:
-            runner = DeviceRunner(device, tuple(range(source.width)), None, bar)
-            states = without_gradient((source, target))
+        device = "uhlmann.qubit" if self.device is None else self.device
+        runner = DeviceRunner(Executor(device, self.log), tuple(range(source.width)), None)
+        states, confidence = without_gradient((source, target)), float(self.confidence)
+        call = {
+            "function": "protocol",
+            **options,
+            "confidence": confidence,
+            "device": device_name(device),
+        }
+        with qml.QueuingManager.stop_recording(), self.log.running(call, states, progress=False):
             found = search(states, exchange.purifying, delta, promise, risk, runner)
         polynomial = found.polynomial
         if polynomial.error_bound > delta:

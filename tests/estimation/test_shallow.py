@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import unitary_group
 
 import pl_uhlmann as pu
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.estimation.shallow import inference, settings
 from pl_uhlmann.estimation.shallow.probes import IdealProber
 
@@ -56,7 +57,7 @@ def test_the_law_of_the_bell_measurement_is_that_of_its_gates(rng):
         return qml.probs([0, 3, 1, 2, 4, 5])
 
     probabilities = gates().reshape(4, 16)
-    law = IdealProber(rho, sigma, True, rng).bell_distribution(unitary[None])[0]
+    law = IdealProber(rho, sigma, True, ShotLog(None, 1)).bell_distribution(unitary[None])[0]
     assert_allclose(law, [probabilities[:3].sum(0), probabilities[3]], atol=1e-12)
 
 
@@ -150,11 +151,11 @@ def test_the_estimator_meets_delta_within_its_predicted_cost(rng, wrap, kind, si
     cost = pu.estimate_cost(
         2, size // 2, access="copies" if found.copies else "circuits", **options
     )
-    assert found.queries + found.copies <= 1.5 * (cost.queries + cost.copies)
+    assert found.queries + found.copies <= cost.queries + cost.copies
 
 
 def test_the_cost_report_names_the_cheaper_method():
-    assert "shallow: " in str(pu.estimate_cost(10, 1, delta=0.01))
+    assert "shallow: " in str(pu.estimate_cost(10, 1, delta=0.01, access="copies"))
     assert "iterative: " in str(pu.estimate_cost(10, 3, delta=0.01, s_min=0.1, method="shallow"))
     assert pu.estimate_cost(10, 4, delta=0.01).methods is None
 
@@ -180,3 +181,22 @@ def test_mixed_copies_are_refused():
     state = pu.MixedCopies(np.eye(2) / 2)
     with pytest.raises(ValueError, match="must be circuits or Copies"):
         pu.learn_transform(state, state, [0], [1], shots=1000)
+
+
+@pytest.mark.parametrize("wrap", [list, pu.Copies])
+@pytest.mark.parametrize("angle", [np.pi, 2.6, 2.1, 0.5])
+def test_calibration_undoes_relaxation_at_readout(wrap, angle):
+    flips = [np.diag(np.sqrt([0.99, 0.92])), [[0, 0], [0.1, 0]], [[0, 0.08**0.5], [0, 0]]]
+
+    @qml.transform
+    def misread(tape):
+        noise = [qml.QubitChannel(np.array(flips), wire) for wire in tape.measurements[0].wires]
+        return [tape.copy(operations=[*tape.operations, *noise])], lambda results: results[0]
+
+    states = [qml.Identity(0), qml.H(1)], [qml.RY(angle, 0), qml.RX(1.0, 1)]
+    learned = pu.learn_transform(
+        *map(wrap, states), [0], [1], shots=400_000, device=misread(qml.device("default.mixed")),
+        calibrate=True, seed=1,
+    )  # fmt: skip
+    assert abs(learned.fidelity - np.cos(angle / 2) ** 2) < 0.015
+    assert "coherent errors" in str(learned)

@@ -11,7 +11,7 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.routine import Routine, operations
-from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.devices.executor import Executor, Request
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 
@@ -36,16 +36,20 @@ class PauliMeter:
         extra = max(0, state.size - len(self._wires))
         wires = self._wires + read_work_wires(None, extra, self._wires, last=True)
         preparation = operations(state, wires[: state.size], native=self._simulated, first=True)
-        tapes = [
-            qml.tape.QuantumScript(
-                preparation + [kind(angle, wires[k]) for k, (kind, angle) in enumerate(setting)],
-                [qml.probs(wires[:count])],
-                shots=shots,
+        requests = [
+            Request(
+                preparation + [_TURNS[k][0](_TURNS[k][1], wires[w]) for w, k in enumerate(setting)],
+                wires[:count],
+                shots,
+                {"setting": "".join("XYZ"[k] for k in setting), "queries": cost},
             )
-            for setting in itertools.product(_TURNS, repeat=count)
+            for setting in itertools.product(range(3), repeat=count)
         ]
-        tensor = np.reshape(self._device(tapes), (3,) * count + (2,) * count)
-        self.runs += cost * shots * len(tapes)
+        before, table = self._device.log.spent, np.zeros((len(requests), 2**count))
+        for row, counts in zip(table, self._device.counts(requests), strict=True):
+            row[[int(outcome, 2) for outcome in counts]] = list(counts.values())
+        self.runs += cost * (self._device.log.spent - before)
+        tensor = np.reshape(table / shots, (3,) * count + (2,) * count)
         bras = np.array([kind.compute_matrix(angle) for kind, angle in _TURNS])
         duals = np.einsum("soi,soj->soij", bras.conj(), bras) - np.eye(2) / 3
         for left in range(count, 0, -1):

@@ -13,15 +13,16 @@ from pl_uhlmann.access.states import Copies, MixedCopies, comparable, read_acces
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.routine import Routine, without_gradient
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
-from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
+from pl_uhlmann.estimation.inputs import describe
 from pl_uhlmann.math import uhlmann_unitary
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.factors import matrix_root
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.templates.registers import Labels, read_registers
-from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike
+from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike
 
 
 @dataclass(frozen=True)
@@ -56,11 +57,12 @@ def transform_by_tomography(
     queries: int | None = None,
     device: DeviceLike = "lightning.qubit",
     seed: Seed = None,
+    checkpoint: FilePath | None = None,
 ) -> TomographyResult:
     """Estimates both purifications from Pauli measurements, and applies their Uhlmann unitary.
 
-    The states and wires are those of `UhlmannTransform`, and `device` and `seed` those of
-    `estimate_fidelity`. Give one of `copies` and `queries`.
+    The states and wires are those of `UhlmannTransform`, and `device`, `seed` and `checkpoint`
+    those of `estimate_fidelity`. Give one of `copies` and `queries`.
 
     Args:
         copies: The most copies to measure, shared evenly among the Pauli settings. `MixedCopies`
@@ -98,8 +100,12 @@ def transform_by_tomography(
     def canonical(density: np.ndarray) -> np.ndarray:
         return padded(matrix_root(density), columns).ravel()
 
-    with qml.QueuingManager.stop_recording():
-        meter = PauliMeter(Executor(device, seed, generator(seed)), wires, isinstance(device, str))
+    log = ShotLog(checkpoint, seed)
+    meter = PauliMeter(Executor(device, log), wires, isinstance(device, str))
+    call = {"function": "transform_by_tomography", name: budget} | describe(
+        system, purifying, device
+    )
+    with qml.QueuingManager.stop_recording(), log.running(call, tuple(states), progress=False):
         estimates, true = [], []
         for state in states:
             if isinstance(state, Copy):

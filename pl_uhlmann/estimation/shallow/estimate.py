@@ -1,18 +1,18 @@
 """`estimate_fidelity(method="shallow")`: runs of `learn`, until one gives a narrow interval."""
 
+import itertools
 import math
-from collections.abc import Callable
 
-import numpy as np
 from scipy.special import ndtri
 
-from pl_uhlmann.estimation.plan import FidelityEstimate
+from pl_uhlmann.estimation.plan import FidelityEstimate, central_estimate
 from pl_uhlmann.estimation.shallow.learning import Schedule, Shares, learn
 from pl_uhlmann.estimation.shallow.probes import Prober
 
 # The upper end of the interval is the dear one, and only the exploration serves it.
 _SHARES = Shares(0.8, 0.12)
-_GROWTH = 2.0, 100.0  # the least and most from one run to the next
+_RUNS_BEFORE_LAST = 6
+_MARGIN = 1.5  # on the shots that suffice for the hardest pair on average
 _MOST_SHOTS = 2**62
 
 
@@ -33,45 +33,52 @@ def _shots_for(width: float, risk: float, qubits: int, copies: bool, hardest: bo
     return math.ceil((spread / (width**2 if copies and hardest else 2 * width)) ** 2)
 
 
+def _sizes(width: float, risk: float, qubits: int, copies: bool, least: int) -> tuple[int, int]:
+    """The shots of the first run, and those of one that all but surely is the last."""
+    floor = _schedule(qubits, copies).least_shots(least)
+    last = _MARGIN * _shots_for(width, risk / 2**_RUNS_BEFORE_LAST, qubits, copies, True)
+    return max(floor, _shots_for(width, risk, qubits, copies, False)), max(floor, math.ceil(last))
+
+
 def predicted_shots(delta: float, confidence: float, qubits: int, copies: bool) -> int:
-    """For the hardest pair: a first run that falls short, and a second."""
-    width, risk = 2 * delta, (1 - confidence) / 2
-    least = _schedule(qubits, copies).least_shots(1)
-    runs = (_shots_for(width, risk / (1 + hard), qubits, copies, hard) for hard in (False, True))
-    return sum(max(least, shots) for shots in runs)
+    """The first run, the last, and up to half as many again between them."""
+    first, last = _sizes(2 * delta, (1 - confidence) / 2, qubits, copies, 1)
+    return first + last + last // 2
 
 
 def estimate(
-    prober: Prober,
-    qubits: int,
-    copies: bool,
-    *,
-    delta: float,
-    confidence: float,
-    least: int,
-    rng: np.random.Generator,
-    tick: Callable[[int], object],
+    prober: Prober, qubits: int, copies: bool, delta: float, confidence: float, most: float
 ) -> FidelityEstimate:
     """Each run takes half of the risk that is left, so all of their intervals hold together."""
     schedule, width, risk = _schedule(qubits, copies), 2 * delta, (1 - confidence) / 2
-    shots = max(_shots_for(width, risk, qubits, copies, False), schedule.least_shots(least))
-    spent = 0
-    while True:
-        if shots > _MOST_SHOTS:
+    floor = schedule.least_shots(prober.least_shots)
+    if most < floor:
+        raise ValueError(f'max_shots must be at least {floor:,} for method="shallow" here.')
+    shots, last = _sizes(width, risk, qubits, copies, prober.least_shots)
+    between, spent, low, high = 0, 0, 0.0, 1.0
+    for runs in itertools.count(1):
+        if (shots := int(min(shots, most - spent))) > _MOST_SHOTS:
             raise ValueError(
-                f'delta={delta} needs {shots:.1e} shots with method="shallow". Raise it.'
+                f'delta={delta} needs {shots:.1e} shots with method="shallow" for these states. '
+                "Raise it, or give max_shots."
             )
-        run = learn(prober, schedule, shots, risk, rng, width=0, tick=tick)
-        spent, (low, high) = spent + run.shots, run.interval
-        if high - low <= width:
+        run = learn(prober, schedule, shots, risk, width=0)
+        spent, (own_low, own_high) = spent + run.shots, run.interval
+        # Intervals that do not meet mean that one has failed, which the risk already covers.
+        meet = own_low <= high and own_high >= low
+        low, high = (max(low, own_low), min(high, own_high)) if meet else run.interval
+        if high - low <= width or most - spent < max(floor, shots // 2):
             break
         # From copies it is F whose error falls as 1/√shots, and near 0 its root falls more slowly.
         excess = (
             (high**2 - low**2) / max(width**2, 2 * width * low) if copies else (high - low) / width
         )
-        shots, risk = math.ceil(shots * np.clip(1.3 * excess**2, *_GROWTH)), risk / 2
+        passed, shots, risk = shots >= last, math.ceil(shots * max(2.0, 1.3 * excess**2)), risk / 2
+        between += (shots := min(shots, 100 * run.shots))
+        if not passed and (runs >= _RUNS_BEFORE_LAST or between > last // 2):
+            shots = last
     return FidelityEstimate(
-        root_fidelity=min(max(math.sqrt(run.fidelity), high - delta), low + delta),
+        root_fidelity=central_estimate(math.sqrt(run.fidelity), low, high, delta),
         interval=(low, high),
         confidence=confidence,
         method="shallow",

@@ -13,6 +13,7 @@ from pl_uhlmann._report import readable, summary
 from pl_uhlmann.estimation.shallow import inference, settings
 from pl_uhlmann.estimation.shallow.inference import Readings
 from pl_uhlmann.estimation.shallow.probes import Probe, Prober
+from pl_uhlmann.estimation.shallow.readout import Readout
 from pl_uhlmann.estimation.statistics import clopper_pearson
 
 _SHOTS_FOR_DESIGN = 500  # a circuit; with fewer, its many circuits would buy no useful bound
@@ -25,12 +26,14 @@ class LearnedTransform:
 
     Attributes:
         unitary: The learned unitary V on the purifying wires, for `fidelity` or `qml.QubitUnitary`.
-        fidelity: The estimate of F: `raw_fidelity`, corrected for noise if `calibrate` was set.
+        fidelity: The estimate of F: `raw_fidelity`, corrected for noise and errors of readout if
+            `calibrate` was set. Coherent errors, such as a gate that always turns too far, are not
+            corrected and do not widen `interval`: they cancel in the circuits that calibrate.
         raw_fidelity: The overlap of V|ρ⟩ with |σ⟩, from shots that did not help to choose V.
         interval: Holds √F with the stated confidence on a device without noise. Its upper end is 1
             if calibration has seen noise.
         confidence: That confidence.
-        shots: The shots, over all circuits.
+        shots: The shots that came back, over all circuits.
         circuits: The distinct circuits, which a service may charge for.
         queries: The runs of either state's circuit or its inverse, over all shots.
         copies: The copies of either state, over all shots.
@@ -52,6 +55,7 @@ class LearnedTransform:
         if self.fidelity != self.raw_fidelity:
             rows["before calibration"] = f"{self.raw_fidelity:.4f}"
         rows["interval of √F"] = f"[{low:.4f}, {high:.4f}] at {100 * self.confidence:g}%"
+        rows["not covered"] = "coherent errors, such as over-rotations"
         rows["shots"] = f"{readable(self.shots)} in {readable(self.circuits)} circuits"
         return summary("Learned transformation", rows)
 
@@ -88,16 +92,17 @@ class Schedule:
     @property
     def rounds(self) -> list[tuple[int, float]]:
         """The circuits of each round, and its share of the shots."""
-        last = 1 + 2 * self.calibrated
+        # Calibration adds two mirrors to the last round, and two tests of readout to the others.
+        last, tests = 1 + 2 * self.calibrated, 2 * self.calibrated
         if not self.qubits:
-            return [(last, 1.0)]
+            return [(last + tests, 1.0)]
         size, (explore, final) = 4**self.qubits, self.shares
         wide = settings.design_size(self.qubits) if self.complete else _RANDOM_SETTINGS
         wide, near = (wide, size - 1) if self.copies else (wide * size, 2 * size - 2)
         refine = (1 - explore - final) / 2
         if self.started:  # the first refinement need not wait for a fit
-            return [(wide + near, explore), (near, 2 * refine), (last, final)]
-        return [(wide, explore), (near, refine), (near, refine), (last, final)]
+            return [(wide + near + tests, explore), (near + tests, 2 * refine), (last, final)]
+        return [(wide + tests, explore), *[(near + tests, refine)] * 2, (last, final)]
 
     def overlaps(self, shares: np.ndarray) -> np.ndarray:
         """p(V) from the share of hits. A swap test passes with probability (1 + p) / 2."""
@@ -113,11 +118,9 @@ def learn(
     schedule: Schedule,
     shots: int,
     risk: float,
-    rng: np.random.Generator,
     *,
     width: int,
     start: np.ndarray | None = None,
-    tick: Callable[[int], object] = lambda _: None,
 ) -> LearnedTransform:
     """Finds the V that maximises p(V) = |Tr V†M|², whose maximum is F, and then measures p(V).
 
@@ -127,32 +130,34 @@ def learn(
     the counts of queries and copies are those of one access model.
     """
     *each, final = (int(share * shots / circuits) for circuits, share in schedule.rounds)
+    calibrated, before = schedule.calibrated, prober.log.spent
+    readout = Readout() if calibrated else None
 
     def run(probes: list[Probe], count: int) -> np.ndarray:
-        hits = prober(probes, count, schedule.calibrated)
-        tick(count * len(probes))
-        return hits
+        return prober(probes, count, calibrated, readout).hits
 
-    unitary, upper = _search(run, schedule, each, start, risk / 2, rng)
-    mirrors = [0, 1] * schedule.calibrated
-    hits = run([Probe(unitary, mirror) for mirror in (None, *mirrors)], final)[:, 0]
-    shares = np.array([*clopper_pearson(hits[0], final, risk, 0.0), *hits / final])
+    unitary, upper = _search(run, schedule, each, start, risk / 2, prober.log.rng)
+    last = [Probe(unitary, mirror) for mirror in (None, *[0, 1] * calibrated)]
+    hits, counts = prober(last, final, calibrated, None if each else readout)
+    shares = np.array([*clopper_pearson(hits[0, 0], final, risk, 0.0), *hits[:, 0] / final])
     lower, most, raw, *returned = np.clip(schedule.overlaps(shares), 0, 1).tolist()
     if any(probability < 1 for probability in returned):
         upper = 1.0
     elif not schedule.qubits:
         upper = most
-    counts = [circuits for circuits, _ in schedule.rounds]
-    used = int(np.dot([*each, final], counts))
+    value = raw
+    if readout is not None and readout.errs:
+        value, *returned = (readout.overlap(own, schedule.copies) for own in counts)
+    used = prober.log.spent - before
     return LearnedTransform(
         unitary=unitary,
-        fidelity=_calibrated(raw, returned, 0.5**width) if returned else raw,
+        fidelity=_calibrated(value, returned, 0.5**width) if returned else raw,
         raw_fidelity=raw,
         # Widening an interval keeps its promise, and one that lacks its own estimate would puzzle.
         interval=(math.sqrt(lower), math.sqrt(min(1.0, max(upper, raw)))),
         confidence=1 - risk,
         shots=used,
-        circuits=sum(counts),
+        circuits=sum(circuits for circuits, _ in schedule.rounds),
         queries=2 * used * (not schedule.copies),
         copies=2 * used * schedule.copies,
     )
@@ -209,7 +214,7 @@ def _exploration(schedule: Schedule, rng: np.random.Generator) -> np.ndarray:
 
 def _upper_bound(explored: Readings, schedule: Schedule, risk: float) -> float:
     size = 2**schedule.qubits
-    shots = int(explored.shots.sum()) // (size**2 if schedule.copies else 1)
+    shots = sum(explored.shots.tolist()) // (size**2 if schedule.copies else 1)
     if not schedule.complete:
         return inference.mean_bound(explored.probabilities.mean(), size, shots, risk)
     estimate = inference.greatest_probability(explored)
@@ -218,8 +223,8 @@ def _upper_bound(explored: Readings, schedule: Schedule, risk: float) -> float:
 
 def _calibrated(raw: float, mirrors: list[float], floor: float) -> float:
     """Undoes noise that leaves the state alone or else scrambles it, with probability `floor`."""
-    if min(mirrors) == 1:
-        return raw
+    if mirrors == [1, 1]:
+        return min(1.0, max(0.0, raw))
     kept = math.prod(max(0.0, probability - floor) for probability in mirrors) ** 0.5 / (1 - floor)
     if kept < 0.05:
         raise ValueError(

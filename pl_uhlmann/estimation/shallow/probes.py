@@ -5,6 +5,7 @@ From copies, it applies V to ρ and measures the two states' qubits in pairs, in
 gives p(PV) for every Pauli matrix P at once.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,16 +13,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pennylane as qml
-from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import require_memory
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.devices.checkpoint import ShotLog
+from pl_uhlmann.devices.executor import Executor, Request
+from pl_uhlmann.estimation.shallow.readout import Readout
 from pl_uhlmann.estimation.shallow.settings import paulis
 from pl_uhlmann.math.purifications import overlap_matrix
-from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero
 from pl_uhlmann.templates.registers import Labels
 
 
@@ -35,9 +36,35 @@ class Probe(NamedTuple):
     mirror: int | None = None
 
 
+class Outcomes(NamedTuple):
+    """The hits, a row for each probe. From copies, a swap test's +1 is a hit.
+
+    If the run is calibrated on a device that can misread, `counts` holds each probe's whole
+    outcomes.
+    """
+
+    hits: np.ndarray
+    counts: Sequence[Counter[str]] = ()
+
+
 class Prober(Protocol):
-    def __call__(self, probes: Sequence[Probe], shots: int, fenced: bool) -> np.ndarray:
-        """The counts of hits, a row for each probe. From copies, a swap test's +1 is a hit."""
+    @property
+    def log(self) -> ShotLog: ...
+
+    @property
+    def least_shots(self) -> int: ...
+
+    def __call__(
+        self, probes: Sequence[Probe], shots: int, calibrated: bool, readout: Readout | None = None
+    ) -> Outcomes:
+        """One batch. A `readout` gets two more circuits in it, which read all 0 and all 1."""
+
+
+def _about(probe: Probe) -> dict[str, Any]:
+    """The fit leaves V's phase to rounding, so a checkpoint holds it with that fixed."""
+    weights = np.exp(1j * np.sqrt(np.arange(probe.unitary.size) + 2))
+    phase = np.angle(probe.unitary.ravel() @ weights)
+    return {"unitary": probe.unitary * np.exp(-1j * phase), "mirror": probe.mirror}
 
 
 def _bell_hits(tallies: np.ndarray) -> np.ndarray:
@@ -58,20 +85,41 @@ class DeviceProber:
     wires: Labels
     second: Labels
 
-    def __call__(self, probes: Sequence[Probe], shots: int, fenced: bool) -> np.ndarray:
+    @property
+    def log(self) -> ShotLog:
+        return self.device.log
+
+    @property
+    def least_shots(self) -> int:
+        return self.device.least_shots
+
+    def __call__(
+        self, probes: Sequence[Probe], shots: int, calibrated: bool, readout: Readout | None = None
+    ) -> Outcomes:
         measured = self.wires + self.second
         require_memory(
             24 * shots * len(measured), f"Sampling {shots:,} shots of one circuit", "Use fewer."
         )
-        fence = self.device.fence(measured) if fenced else []
-        measurement = (
-            qml.counts(wires=measured) if self.second else DiagonalExpectation(all_zero(measured))
-        )
-        tapes = [QuantumScript(self._gates(p, fence), [measurement], shots, []) for p in probes]
-        results = self.device(tapes)
+        # From copies nothing is undone, so nothing could cancel.
+        fence = self.device.fence(measured, not self.second) if calibrated else []
+        misreads = calibrated and self.device.name != "uhlmann.qubit"
+        zeros_only = not (self.second or misreads)
+        requests = [
+            Request(self._gates(probe, fence), measured, shots, _about(probe), zeros_only)
+            for probe in probes
+        ]
+        for bit in (0, 1) if readout is not None else ():
+            flips = [qml.X(wire) for wire in measured if bit]
+            requests.append(Request(flips + fence, measured, shots, {"readout": bit}, zeros_only))
+        counts = self.device.counts(requests)
+        if readout is not None and not zeros_only:
+            readout.add(*counts[-2:])
+        counts = counts[: len(probes)]
         if self.second:
-            return _bell_hits(np.array(list(map(self._tallies, results))))
-        return np.rint(shots * np.reshape(results, (-1, 1))).astype(int)
+            hits = _bell_hits(np.array(list(map(self._tallies, counts))))
+        else:
+            hits = np.array([[own["0" * len(measured)]] for own in counts])
+        return Outcomes(hits, counts if misreads else ())
 
     @cached_property
     def _prepared(self) -> list[list[list[Any]]]:
@@ -112,13 +160,17 @@ class DeviceProber:
 class IdealProber:
     """Draws what the gates would give without noise, for two d_A × d_B purifications."""
 
-    def __init__(
-        self, rho: np.ndarray, sigma: np.ndarray, copies: bool, rng: np.random.Generator
-    ) -> None:
-        self._overlap, self._copies, self._rng = overlap_matrix(rho, sigma), copies, rng
+    least_shots = 1
+
+    def __init__(self, rho: np.ndarray, sigma: np.ndarray, copies: bool, log: ShotLog) -> None:
+        self._overlap, self._copies = overlap_matrix(rho, sigma), copies
+        self.log, self._rng = log, log.rng
         self._marginals = overlap_matrix(rho, rho), overlap_matrix(sigma, sigma)
 
-    def __call__(self, probes: Sequence[Probe], shots: int, fenced: bool) -> np.ndarray:
+    def __call__(
+        self, probes: Sequence[Probe], shots: int, calibrated: bool, readout: Readout | None = None
+    ) -> Outcomes:
+        self.log.count(shots * (len(probes) + 2 * (readout is not None)))
         unitaries = np.array([probe.unitary for probe in probes])
         if self._copies:
             distribution = self.bell_distribution(unitaries)
@@ -128,7 +180,7 @@ class IdealProber:
             probabilities = abs(np.einsum("vij,ij->v", unitaries.conj(), self._overlap)) ** 2
             hits = self._rng.binomial(shots, np.minimum(probabilities, 1))[:, None]
         hits[[probe.mirror is not None for probe in probes], 0] = shots
-        return hits
+        return Outcomes(hits)
 
     def bell_distribution(self, unitaries: np.ndarray) -> np.ndarray:
         """The probability of the system's swap sign and the purifying pairs' outcome."""

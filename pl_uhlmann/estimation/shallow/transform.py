@@ -7,21 +7,20 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import fraction, whole_number
-from pl_uhlmann._report import progress_bar
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.engines.memory import require_vectors
-from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.engines.statevector.state import prepare_ket
-from pl_uhlmann.estimation.inputs import device_labels, read_states
+from pl_uhlmann.estimation.inputs import describe, device_labels, read_states
 from pl_uhlmann.estimation.shallow.learning import LearnedTransform, Schedule, learn
 from pl_uhlmann.estimation.shallow.probes import DeviceProber, IdealProber, Prober
 from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_parties
-from pl_uhlmann.typing import DeviceLike, Seed, State, WiresLike
+from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike
 
 _COPIED_ON_A_CHAIN = 10  # wires
 _PAPERS_CIRCUIT = (
@@ -43,6 +42,7 @@ def learn_transform(
     confidence: float = 0.95,
     seed: Seed = None,
     progress: bool = True,
+    checkpoint: FilePath | None = None,
 ) -> LearnedTransform:
     """Learns the Uhlmann unitary, and the fidelity, from circuits that use each state once.
 
@@ -58,11 +58,13 @@ def learn_transform(
         shots: The most shots in all. Each further purifying wire needs about 16 times as many.
         device: A device or its name. None draws the shots that a device without noise would give.
         start: An earlier result or its unitary, for states that have moved little since.
-        calibrate: Whether to correct the fidelity for noise, by running each state against itself.
-            The correction is a heuristic, and can overshoot.
+        calibrate: Whether to correct the fidelity for noise, by testing the readout and running
+            each state against itself. That is a heuristic, and can overshoot.
         confidence: The least probability that the interval holds √F, without noise.
         seed: Makes the result reproducible, or warns that it does not reach the device's shots.
         progress: Whether to show a progress bar on long runs.
+        checkpoint: A file that keeps every shot as it comes back. After an error or an
+            interruption, the same call goes on from there, and pays for nothing twice.
 
     >>> rho = [qml.RY(1.0, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
     >>> learned = pu.learn_transform(rho, np.eye(2) / 2, [0], [1], shots=100_000, seed=1)
@@ -75,10 +77,10 @@ def learn_transform(
         raise ValueError(f"calibrate must be True or False, got {calibrate!r}.")
     require_few(len(purifying))
     guess = _read_start(start, len(purifying))
-    rng = generator(seed)
+    log = ShotLog(checkpoint, seed)
     with qml.QueuingManager.stop_recording():
         states = read_states(rho, sigma, system, purifying, grow=False)
-        executor = None if device is None else Executor(device, seed, rng)
+        executor = None if device is None else Executor(device, log)
         least = 1 if executor is None else executor.least_shots
         shape = len(purifying), takes_copies(states), guess is not None, bool(calibrate)
         schedule = Schedule.within(shots, least, *shape)
@@ -88,12 +90,11 @@ def learn_transform(
                 f"shots={shots:,} is too few for {len(purifying)} purifying_wires here: give at "
                 f"least {needed:,}. Each wire needs 16 times more; for many, {_PAPERS_CIRCUIT}."
             )
-        prober = prober_for(states, system, purifying, executor, rng)
-        width = len(system + purifying)
-        with progress_bar(progress, "shots", total=shots, unit="", unit_scale=True) as bar:
-            found = learn(
-                prober, schedule, shots, risk, rng, width=width, start=guess, tick=bar.update
-            )
+        prober = prober_for(states, system, purifying, executor, log)
+        call: dict[str, Any] = {"function": "learn_transform", "shots": shots, "start": guess}
+        call |= {"calibrate": bool(calibrate), "confidence": float(confidence)}
+        with log.running(call | describe(system, purifying, device), states, progress, shots):
+            found = learn(prober, schedule, shots, risk, width=states[0].width, start=guess)
     circuits = sum(isinstance(state, Oracle) for state in states)
     queries, copies = circuits * found.shots, (2 - circuits) * found.shots
     return replace(found, confidence=float(confidence), queries=queries, copies=copies)
@@ -121,7 +122,7 @@ def prober_for(
     system: Labels,
     purifying: Labels,
     device: Executor | None,
-    rng: np.random.Generator,
+    log: ShotLog,
     work_wires: WiresLike | None = None,
 ) -> Prober:
     copies, width = takes_copies(states), states[0].width
@@ -129,7 +130,7 @@ def prober_for(
     if device is None:
         require_vectors(width, 6)
         return IdealProber(
-            prepare_ket(rho, len(system)), prepare_ket(sigma, len(system)), copies, rng
+            prepare_ket(rho, len(system)), prepare_ket(sigma, len(system)), copies, log
         )
     if copies and device.holds_mps and width > _COPIED_ON_A_CHAIN:
         raise ValueError(

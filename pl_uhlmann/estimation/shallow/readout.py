@@ -1,0 +1,46 @@
+"""Undoing errors of readout, each qubit by itself."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+
+class Readout:
+    """How often each qubit has read 1, when it was prepared in 0 and when in 1."""
+
+    def __init__(self) -> None:
+        self._ones: Any = 0
+        self._shots = 0
+
+    def add(self, zeros: Counter[str], ones: Counter[str]) -> None:
+        self._ones = self._ones + np.array(
+            [weights @ bits for bits, weights in map(_bits, (zeros, ones))]
+        )
+        self._shots += zeros.total()
+
+    @property
+    def errs(self) -> bool:
+        return self._shots > 0 and bool(self._ones[0].any() or (self._ones[1] < self._shots).any())
+
+    def overlap(self, counts: Counter[str], copies: bool) -> float:
+        """What a probe would have given with perfect readout.
+
+        A qubit that reads 1 with probability a from 0 and b from 1 gives (bit − a) / (b − a) as an
+        unbiased estimate of its true bit. Qubits err independently, so those may be multiplied: all
+        zeros is Π (1 − bit), and a swap test is Π (1 − 2 · bit · partner's bit).
+        """
+        false, true = self._ones / self._shots
+        if (true - false).min() < 0.2:
+            raise ValueError(
+                f"A qubit tells 0 from 1 only {(true - false).min():.0%} of the time, which is too "
+                "little to calibrate. Use other qubits, or a better device."
+            )
+        bits, weights = _bits(counts)
+        bits = (bits - false) / (true - false)
+        factors = 1 - 2 * np.prod(np.split(bits, 2, axis=1), axis=0) if copies else 1 - bits
+        return float(weights @ factors.prod(axis=1) / weights.sum())
+
+
+def _bits(counts: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([list(map(int, outcome)) for outcome in counts]), np.array([*counts.values()])
