@@ -1,5 +1,7 @@
 """The rules of real services, on stand-ins in this process. Nothing here contacts a service."""
 
+from collections import Counter
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -14,10 +16,10 @@ def qpu(request, monkeypatch):
     plugin = pytest.importorskip("braket.pennylane_plugin.braket_device")
     from braket_stand_in import StandIn
 
-    def make(wires, **rules):
+    def make(wires, parallel=False, **rules):
         service = StandIn(request.param, **rules)
         monkeypatch.setattr(plugin, "AwsDevice", service)
-        return plugin.BraketAwsQubitDevice(wires, "stand-in"), service
+        return plugin.BraketAwsQubitDevice(wires, "stand-in", parallel=parallel), service
 
     make.program_sets = request.param
     return make
@@ -43,7 +45,7 @@ def test_a_plain_qnode_runs_on_a_qpu_with_its_shots_split(qpu):
     with qml.Tracker(device) as tracker:
         value = qml.QNode(degree_one, device, shots=2403)(0.8)
     assert abs(value - at_degree_one(0.8)) < 0.05
-    assert sum(shots for _, shots in service.ran) == tracker.totals["shots"] == 2403
+    assert service.returned == tracker.totals["shots"] == 2403
     assert service.tasks == (2 if qpu.program_sets else 5)
 
 
@@ -79,7 +81,7 @@ def test_estimators_keep_to_the_range_and_count_what_they_pay_for(qpu, method):
         delta=0.35 if method == "phase_estimation" else 0.15, s_min=0.7, confidence=0.9999,
     )  # fmt: skip
     assert result.interval[0] <= np.cos(0.75) <= result.interval[1]
-    assert result.shots == sum(shots for _, shots in service.ran)
+    assert result.shots == service.returned
 
 
 def test_tomography_on_a_qpu(qpu):
@@ -107,36 +109,110 @@ def test_learning_on_a_qpu_keeps_its_mirrors_apart(qpu, wrap):
         *map(wrap, PAIR), [0], [1], shots=12_000, device=device, calibrate=True
     )
     assert abs(learned.fidelity - np.cos(0.45) ** 2) < 0.08
-    assert learned.shots == sum(shots for _, shots in service.ran) <= 12_000
+    assert learned.shots == service.returned <= 12_000
     assert service.tasks == (4 if qpu.program_sets else learned.circuits)
-    assert all("barrier q[0], q[1]" in c.to_ir("OPENQASM").source for c, _ in service.ran)
+    sources = [circuit.to_ir("OPENQASM").source for circuit, _ in service.ran]
+    assert all("barrier q[0], q[1]" in source for source in sources if "cnot" in source)
 
 
 def test_what_a_qpu_cannot_do_is_refused_before_it_is_paid_for(qpu):
     device, service = qpu(2, barrier=False, shots=(100, 2000))
-    with pytest.raises(ValueError, match="lists no barrier"):
+    with pytest.raises(ValueError, match="lists no barrier.*pu.Copies"):
         pu.learn_transform(*PAIR, [0], [1], shots=12_000, device=device, calibrate=True)
     with pytest.raises(ValueError, match="too few.*give at least 3,"):
         pu.learn_transform(*PAIR, [0], [1], shots=1000, device=device)
     assert not service.tasks
 
 
-def test_qiskits_compiler_keeps_both_halves_of_a_mirror(monkeypatch):
-    backends = pytest.importorskip("qiskit_ibm_runtime.fake_provider")
-    backend = backends.FakeManilaV2()
+def test_the_advice_for_a_qpu_without_a_barrier_works(qpu):
+    device, _ = qpu(4, barrier=False, shots=(100, 2000), total=20_000)
+    learned = pu.learn_transform(
+        *map(pu.Copies, PAIR), [0], [1], shots=12_000, device=device, calibrate=True
+    )
+    assert abs(learned.fidelity - np.cos(0.45) ** 2) < 0.08
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("fault", ["short", "entry", "task"])
+def test_only_what_a_service_loses_is_run_again(qpu, fault, parallel):
+    device, service = qpu(2, parallel, shots=(10, 5000), total=20_000, faults={2: fault}.get)
+    learned = pu.learn_transform(*PAIR, [0], [1], shots=20_000, device=device)
+    assert abs(learned.fidelity - np.cos(0.45) ** 2) < 0.04
+    assert learned.shots == service.returned
+    # Each lost shot is made up for by a task of the least size.
+    assert 19_980 <= learned.shots <= 20_000 + 6 * 9 * (fault == "short")
+
+
+@pytest.mark.parametrize("fault", ["short", "entry", "task"])
+def test_an_estimate_and_a_qnode_survive_a_loss(qpu, fault):
+    device, service = qpu(4, faults={1: fault, 3: fault}.get)
+    assert abs(qml.QNode(degree_one, device, shots=2000)(0.8) - at_degree_one(0.8)) < 0.06
+    service.tasks, service.ran = 0, []
+    result = pu.estimate_fidelity(
+        qml.RY(1.5, 0), qml.Identity(0), [0], [], device=device, delta=0.15, s_min=0.7,
+        confidence=0.9999,
+    )  # fmt: skip
+    assert result.interval[0] <= np.cos(0.75) <= result.interval[1]
+    assert result.shots == service.returned
+
+
+def test_a_service_that_always_drops_a_shot_is_outrun(qpu):
+    device, service = qpu(2, shots=(2, 5000), total=20_000, faults=lambda _: "short")
+    learned = pu.learn_transform(*PAIR, [0], [1], shots=5000, device=device)
+    assert learned.shots == service.returned < 5200
+
+
+def test_a_dead_service_ends_in_an_error_and_the_run_goes_on_later(qpu, tmp_path):
+    device, service = qpu(2, shots=(10, 5000), total=20_000, faults=lambda k: "task" * (k > 1))
+    options = {"shots": 20_000, "device": device, "checkpoint": tmp_path / "run.jsonl"}
+    with pytest.raises(qml.exceptions.DeviceError, match="after 3 more tries"):
+        pu.learn_transform(*PAIR, [0], [1], **options)
+    assert 0 < service.returned < 10_000
+    assert service.tasks == (5 if qpu.program_sets else 1 + 4 * 11)
+    service.faults = {}.get
+    learned = pu.learn_transform(*PAIR, [0], [1], **options)
+    assert abs(learned.fidelity - np.cos(0.45) ** 2) < 0.04
+    assert learned.shots == service.returned <= 20_000
+
+
+@pytest.fixture
+def ibm_jobs(monkeypatch):
+    """The compiled circuits of each job."""
+    sampler, jobs = pytest.importorskip("qiskit_ibm_runtime").SamplerV2, []
+    run = sampler.run
+
+    def watched(self, circuits, **options):
+        jobs.append(circuits)
+        return run(self, circuits, **options)
+
+    monkeypatch.setattr(sampler, "run", watched)
+    return jobs
+
+
+def manila(wires, **options):
+    backend = pytest.importorskip("qiskit_ibm_runtime.fake_provider").FakeManilaV2()
     backend.set_options(seed_simulator=1)
-    device = qml.device("qiskit.remote", 2, backend=backend, optimization_level=3)
-    compile_circuits, gates = device.compile_circuits, []
+    return qml.device("qiskit.remote", wires, backend=backend, **options)
 
-    def watched(circuits):
-        compiled = compile_circuits(circuits)
-        gates.extend(circuit.count_ops().get("cx", 0) for circuit in compiled)
-        return compiled
 
-    monkeypatch.setattr(device, "compile_circuits", watched)
-    learned = pu.learn_transform(*PAIR, [0], [1], shots=20_000, device=device, calibrate=True)
-    assert gates == [2] * learned.circuits
+def test_ibm_gets_a_job_a_round_on_one_layout_with_whole_mirrors(ibm_jobs):
+    device = manila(2, optimization_level=3)
+    with qml.Tracker(device) as tracker:
+        learned = pu.learn_transform(*PAIR, [0], [1], shots=20_000, device=device, calibrate=True)
+    circuits = [circuit for job in ibm_jobs for circuit in job]
+    assert len(ibm_jobs) == 4
+    assert len(circuits) == learned.circuits
+    assert tracker.totals["shots"] == learned.shots
+    assert len({tuple(circuit.layout.final_index_layout()) for circuit in circuits}) == 1
+    gates = Counter(circuit.count_ops().get("cx", 0) for circuit in circuits)
+    assert gates == {2: learned.circuits - 6, 0: 6}  # six test the readout
     assert abs(learned.fidelity - np.cos(0.45) ** 2) < 0.05
+
+
+def test_ibms_resilience_options_are_set_aside_with_a_warning():
+    circuit = qml.QNode(degree_one, manila(4, resilience_level=1), shots=2000)
+    with pytest.warns(UserWarning, match="resilience options"):
+        assert abs(circuit(0.8) - at_degree_one(0.8)) < 0.15
 
 
 @pytest.mark.parametrize("name", ["qiskit.remote", "qiskit.aer"])
