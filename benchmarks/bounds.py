@@ -55,8 +55,11 @@ def lengths():
     for wires in 10, 12, 30, 100, 300, 1000:
         states = depolarised(wires)
         bounds(f"{wires} wires", states, wires, np.expm1(0.001 * wires))
-        if wires <= 12:
-            run = measure(lambda s=states, n=wires: pu.fidelity_matrix(s, range(n), [])[0, 1], 1)
+        if wires <= 10:  # twelve take over eight minutes
+            run = measure(
+                lambda s=states, n=wires: pu.fidelity_matrix(s, range(n), [], progress=False)[0, 1],
+                1,
+            )
             report("  by density matrices", run, f"F = {run.value:.6g}")
 
 

@@ -5,6 +5,7 @@ random, and then a random unitary on its purifying wires. Name parts to run only
 """
 
 import functools
+import itertools
 import sys
 import warnings
 
@@ -99,6 +100,34 @@ def under_noise():
             f"calibrated {(calibrated - best).round(3)}",
             flush=True,
         )
+
+
+def readout():
+    from qiskit_aer import AerSimulator, noise
+
+    print(
+        "Readout errs 1% from 0 and 8% from 1: worst of six pairs; target: calibrated within 0.02"
+    )
+    model = noise.NoiseModel()
+    model.add_all_qubit_readout_error([[0.99, 0.01], [0.08, 0.92]])
+    for n_a in 1, 3:
+        pairs = (pair(n_a, 1, seed, moved=10.0) for seed in range(200))
+        low = list(itertools.islice((p for p in pairs if exact(*p, n_a, 1) < 0.25), 6))
+        for name, wrap, sets in ("circuits", lambda state: state, 1), ("copies", pu.Copies, 2):
+            backend, errors = AerSimulator(noise_model=model), []
+            device = qml.device("qiskit.remote", sets * (n_a + 1), backend=backend)
+            for states in low:
+                found = pu.learn_transform(
+                    *map(wrap, states), *registers(n_a, 1), shots=100_000 * sets**2, device=device,
+                    calibrate=True, progress=False,
+                )  # fmt: skip
+                errors.append(
+                    np.array([found.raw_fidelity, found.fidelity]) - exact(*states, n_a, 1)
+                )
+            raw, calibrated = np.abs(errors).max(axis=0)
+            print(
+                f"  {n_a}+1 from {name}, F below 0.25: raw {raw:.3f}, calibrated {calibrated:.3f}"
+            )
 
 
 def training():
@@ -215,7 +244,7 @@ def known_circuits():
         )
 
 
-EVERY = wide, copies, coverage, training, under_noise, known_circuits
+EVERY = wide, copies, coverage, training, under_noise, readout, known_circuits
 PARTS = {part.__name__: part for part in EVERY}
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:
