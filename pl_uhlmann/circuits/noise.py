@@ -77,11 +77,11 @@ def _flips(probability: Array, words: Sequence[str]) -> list[Gate]:
         return [Gate(qml.RY, (flag,), (_angle(probability),)), *errors]
     # Wire 1 calls for an X and wire 2 for a Z; after an X, the Z has probability 1/2.
     probability = _floored(probability)
-    wrap_tape = _angle(probability, 3 - 3 * probability)
+    z_alone = _angle(probability, 3 - 3 * probability)
     return [
         Gate(qml.RY, (1,), (_angle(2 * probability, 3 - 2 * probability),)),
-        Gate(qml.RY, (2,), (wrap_tape,)),
-        Gate(qml.CRY, (1, 2), (math.pi / 2 - wrap_tape,)),
+        Gate(qml.RY, (2,), (z_alone,)),
+        Gate(qml.CRY, (1, 2), (math.pi / 2 - z_alone,)),
         Gate(qml.CNOT, (1, 0)),
         Gate(qml.CZ, (2, 0)),
     ]

@@ -37,7 +37,7 @@ class ExchangeChannel(NamedTuple):
 
     rho: Array
     sigma: Array
-    widen_bonds: Array
+    passed: Array
     failed: Array
     shared: Array
 
@@ -47,15 +47,15 @@ class ExchangeChannel(NamedTuple):
         rho, sigma = as_complex(rho, sigma)
         overlap = overlap_matrix(rho, sigma)
         if not is_traced(overlap) and (known := concrete(overlap)) is not None:
-            widen_bonds, failed = (like(m, overlap) for m in _by_svd(known, polynomial, noise))
+            passed, failed = (like(m, overlap) for m in _by_svd(known, polynomial, noise))
         elif polynomial is None:
-            widen_bonds = polar(overlap, noise)
-            failed = identity(overlap) - dagger(widen_bonds) @ widen_bonds
+            passed = polar(overlap, noise)
+            failed = identity(overlap) - dagger(passed) @ passed
         else:
             a11, a12, a21, a22 = corners(overlap, polynomial)
             failed = identity(overlap) + a11 + a12 @ overlap
-            widen_bonds = a21 + a22 @ overlap + overlap @ failed
-        return cls(rho, sigma, widen_bonds, failed, overlap @ failed)
+            passed = a21 + a22 @ overlap + overlap @ failed
+        return cls(rho, sigma, passed, failed, overlap @ failed)
 
     @property
     def fallback(self) -> Array:
@@ -65,18 +65,18 @@ class ExchangeChannel(NamedTuple):
     def apply(self, block: Array, keep_work: bool) -> Array:
         """On the block of B. The result is that of B, or with `keep_work` that of BÂB̂."""
         if keep_work:
-            factors = self.widen_bonds - self.shared, self.failed
+            factors = self.passed - self.shared, self.failed
             parts = [[from_right(from_left(a, block), dagger(b)) for b in factors] for a in factors]
             return with_work(parts, self.rho, self.sigma)
         xp = namespace(block, self.failed)
         weights = xp.conj(dagger(self.failed) @ self.failed)
         lost = xp.sum(block * weights[:, None, :], axis=(0, 2))
-        kept = conjugated(self.widen_bonds, block) - conjugated(self.shared, block)
+        kept = conjugated(self.passed, block) - conjugated(self.shared, block)
         return kept + beside(self.fallback, lost)
 
     def probability(self, ket: Array, qubits: Sequence[int]) -> Array:
         """The probability that the channel leaves these rising qubits of |ρ⟩ in the state `ket`."""
-        xp = namespace(ket, self.widen_bonds)
+        xp = namespace(ket, self.passed)
         system, own = (size.bit_length() - 1 for size in self.rho.shape)
 
         def factor(state: Array, rows: Sequence[int]) -> Array:
@@ -85,16 +85,16 @@ class ExchangeChannel(NamedTuple):
         def after(matrix: Array) -> Array:
             return self.rho @ xp.swapaxes(matrix, 0, 1)
 
-        widen_bonds, shared = (
+        passed, shared = (
             xp.sum(squared_modulus(dagger(ket[:, None]) @ factor(after(matrix), qubits)))
-            for matrix in (self.widen_bonds, self.shared)
+            for matrix in (self.passed, self.shared)
         )
         # A failure leaves the product of a state of the system and σ_B.
         first = factor(after(self.failed), [k for k in qubits if k < system])
         second = factor(self.sigma, [k for k in qubits if k >= system])
         goal = xp.reshape(ket, (len(first), len(second)))
         image = first @ dagger(first) @ goal @ xp.conj(second @ dagger(second))
-        return widen_bonds - shared + xp.real(xp.sum(xp.conj(goal) * image))
+        return passed - shared + xp.real(xp.sum(xp.conj(goal) * image))
 
 
 def _by_svd(
