@@ -193,7 +193,7 @@ def test_calibration_undoes_relaxation_at_readout(wrap, angle):
         noise = [qml.QubitChannel(np.array(flips), wire) for wire in tape.measurements[0].wires]
         return [tape.copy(operations=[*tape.operations, *noise])], lambda results: results[0]
 
-    states = [qml.Identity(0), qml.H(1)], [qml.RY(angle, 0), qml.RX(1.0, 1)]
+    states = [qml.Identity(0), qml.RX(0.3, 1)], [qml.RY(angle, 0), qml.RX(2.5, 1)]
     learned = pu.learn_transform(
         *map(wrap, states), [0], [1], shots=400_000, device=misread(qml.device("default.mixed")),
         calibrate=True, seed=1,

@@ -1,9 +1,10 @@
 """The rounds of one run: explore, refine near the best guess, and measure afresh."""
 
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import polar
@@ -133,8 +134,17 @@ def learn(
     calibrated, before = schedule.calibrated, prober.log.spent
     readout = Readout() if calibrated else None
 
+    def misreads() -> bool:
+        return readout is not None and readout.errs
+
+    def corrected(counts: Sequence[Counter[str]]) -> np.ndarray:
+        shape = schedule.copies, schedule.qubits
+        return np.array([cast(Readout, readout).overlaps(own, *shape) for own in counts])
+
     def run(probes: list[Probe], count: int) -> np.ndarray:
-        return prober(probes, count, calibrated, readout).hits
+        hits, counts = prober(probes, count, calibrated, readout)
+        found = corrected(counts) if misreads() else schedule.overlaps(hits / count)
+        return found if schedule.copies else np.maximum(found, 0)  # the fit takes their roots
 
     unitary, upper = _search(run, schedule, each, start, risk / 2, prober.log.rng)
     last = [Probe(unitary, mirror) for mirror in (None, *[0, 1] * calibrated)]
@@ -146,8 +156,8 @@ def learn(
     elif not schedule.qubits:
         upper = most
     value = raw
-    if readout is not None and readout.errs:
-        value, *returned = (readout.overlap(own, schedule.copies) for own in counts)
+    if misreads():
+        upper, (value, *returned) = 1.0, corrected(counts)[:, 0].tolist()
     used = prober.log.spent - before
     return LearnedTransform(
         unitary=unitary,
@@ -186,7 +196,7 @@ def _search(
         near = wide[:0] if guess is None else settings.neighbours(guess, signs)
         # One circuit on copies reads all the Pauli multiples of its unitary at once.
         tried = np.concatenate([wide if copies else settings.with_paulis(wide), near])
-        overlaps = schedule.overlaps(run(list(map(Probe, tried)), count).ravel() / count)
+        overlaps = run(list(map(Probe, tried)), count).ravel()
         unitaries = settings.with_paulis(tried) if copies else tried
         rounds.append(Readings(unitaries, overlaps, np.full(len(overlaps), count)))
         if matrix is not None:

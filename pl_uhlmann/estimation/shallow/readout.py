@@ -1,5 +1,6 @@
 """Undoing errors of readout, each qubit by itself."""
 
+import itertools
 from collections import Counter
 from typing import Any
 
@@ -23,8 +24,8 @@ class Readout:
     def errs(self) -> bool:
         return self._shots > 0 and bool(self._ones[0].any() or (self._ones[1] < self._shots).any())
 
-    def overlap(self, counts: Counter[str], copies: bool) -> float:
-        """What a probe would have given with perfect readout.
+    def overlaps(self, counts: Counter[str], copies: bool, purifying: int) -> np.ndarray:
+        """What a probe would have given with perfect readout: from copies, for each Pauli matrix.
 
         A qubit that reads 1 with probability a from 0 and b from 1 gives (bit − a) / (b − a) as an
         unbiased estimate of its true bit. Qubits err independently, so those may be multiplied: all
@@ -38,8 +39,17 @@ class Readout:
             )
         bits, weights = _bits(counts)
         bits = (bits - false) / (true - false)
-        factors = 1 - 2 * np.prod(np.split(bits, 2, axis=1), axis=0) if copies else 1 - bits
-        return float(weights @ factors.prod(axis=1) / weights.sum())
+        if not copies:
+            return np.array([weights @ (1 - bits).prod(axis=1) / weights.sum()])
+        pairs = bits.reshape(len(bits), 2, -1)
+        signs = []
+        for pauli in itertools.product((False, True), repeat=2 * purifying):
+            # A Pauli matrix only flips the bits of its pair.
+            flips = np.pad(
+                np.reshape(pauli, (2, purifying)), [(0, 0), (pairs.shape[2] - purifying, 0)]
+            )
+            signs.append((1 - 2 * np.where(flips, 1 - pairs, pairs).prod(axis=1)).prod(axis=1))
+        return np.array(signs) @ weights / weights.sum()
 
 
 def _bits(counts: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
