@@ -123,28 +123,41 @@ def product_svd(first: Array, second: Array) -> Svd:
 def polar(matrix: Array, noise: float = 0.0) -> Array:
     """The partial isometry sgn(matrix). Derivatives hold the rank fixed."""
     left, values, right = unit_svd(matrix, noise)
-    isometry = (left * (values > 0)[..., None, :]) @ dagger(right)
-    return isometry + _polar_change(matrix, values) if is_traced(matrix) else isometry
+    left, right = (side * (values > 0)[..., None, :] for side in (left, right))
+    if not is_traced(matrix):
+        return left @ dagger(right)
+    return _moved_polar(matrix - constant(matrix), Svd(left, values, right))
 
 
-def _polar_change(matrix: Array, values: Array) -> Array:
-    """sgn(M) is a corner of the projector onto the positive part of [[0, M], [M†, 0]]."""
-    rows, columns = matrix.shape[-2:]
-    top, bottom = (like(part, matrix) for part in np.split(np.eye(rows + columns), [rows]))
-    corner = dagger(top) @ matrix @ bottom
-    dilation = corner + dagger(corner)
-    fixed = constant(dilation)
-    xp = namespace(fixed)
-    levels, basis = xp.linalg.eigh(-fixed)
-    rank = xp.sum(values > 0, axis=-1)[..., None]
-    positive = xp.cumsum(xp.ones_like(levels), -1) <= rank
-    across = ~positive[..., :, None] & positive[..., None, :]
-    weights = inverse_or_zero(across * (levels[..., :, None] - levels[..., None, :]))
-    change = dagger(basis) @ (dilation - fixed) @ basis
-    tilt = weights * change
-    tilt = weights * (change + change @ tilt - tilt @ change)
-    moved = tilt + dagger(tilt) + tilt @ dagger(tilt) - dagger(tilt) @ tilt
-    return 2 * top @ basis @ moved @ dagger(basis) @ dagger(bottom)
+def _moved_polar(change: Array, svd: Svd) -> Array:
+    """sgn(U S V† + change), to second order.
+
+    The change tilts the spans of U and V. Between the tilted bases the matrix is S + D, whose polar
+    factor is exp(K). K is anti-Hermitian, and is found order by order from exp(−K)(S + D) being
+    Hermitian.
+    """
+    left, values, right = svd
+    row, inverse = values[..., None, :], inverse_or_zero(values)[..., None, :]
+    forward, backward = change @ right, dagger(change) @ left
+    inside = dagger(left) @ forward
+
+    def tilted(basis: Array, image: Array, own: Array) -> tuple[Array, Array]:
+        tilt = (image - basis @ own) * inverse
+        excess = dagger(tilt) @ tilt / 2
+        return basis + tilt - tilt @ (own * inverse) - basis @ excess, excess * row
+
+    def solved(matrix: Array) -> Array:
+        return (matrix - dagger(matrix)) * inverse_or_zero(row + values[..., :, None])
+
+    (left, first), (right, second) = (
+        tilted(left, forward, inside),
+        tilted(right, backward, dagger(inside)),
+    )
+    inside = inside + first + dagger(second)
+    turn = solved(inside)
+    square = turn @ turn / 2
+    turn = turn + solved(square * row - turn @ inside)
+    return (left + left @ (turn + square)) @ dagger(right)
 
 
 def unitary_completion(isometry: Array) -> Array:
