@@ -10,6 +10,8 @@ from pl_uhlmann.math.distances import (
     s_min_bound,
 )
 from pl_uhlmann.math.fisher import quantum_fisher
+from pl_uhlmann.math.kraus import petz_map
+from pl_uhlmann.math.nearest import nearest_state
 from pl_uhlmann.math.purifications import (
     canonical_purification,
     minimal_purification,
@@ -23,6 +25,8 @@ __all__ = [
     "canonical_purification",
     "fidelity",
     "minimal_purification",
+    "nearest_state",
+    "petz_map",
     "quantum_fisher",
     "rank",
     "root_fidelity",

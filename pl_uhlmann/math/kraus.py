@@ -3,10 +3,15 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, namespace
-from pl_uhlmann.math.factors import eigen_factor, polar
-from pl_uhlmann.math.readers.states import check_small, read_array, rounding_error
+from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, epsilon, like, namespace
+from pl_uhlmann.math.factors import eigen_factor, polar, root_factor
+from pl_uhlmann.math.padding import padded
+from pl_uhlmann.math.purifications import density_rank
+from pl_uhlmann.math.readers.foreign import reconciled
+from pl_uhlmann.math.readers.states import check_small, read_array, read_density, rounding_error
+from pl_uhlmann.typing import ArrayState
 
 
 def _gram_error(isometry: np.ndarray) -> float:
@@ -22,11 +27,11 @@ def _exact_isometry(name: str, given: Array, fault: str, remedy: str) -> Array:
     return polar(matrix) if error > 1e-13 else matrix
 
 
-def read_unitary(name: str, value: Any) -> Array:
+def read_unitary(name: str, value: Any, remedy: str = "Only gates can be inverted.") -> Array:
     matrix = read_array(name, value)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must be a square matrix, got shape {tuple(matrix.shape)}.")
-    return _exact_isometry(name, matrix, "is not unitary", "Only gates can be inverted.")
+    return _exact_isometry(name, matrix, "is not unitary", remedy)
 
 
 def read_isometry(name: str, value: Any) -> Array:
@@ -47,7 +52,10 @@ def read_kraus(name: str, value: Any) -> Array:
         )
     xp = namespace(kraus)
     stacked = xp.reshape(kraus, (-1, kraus.shape[-1]))
-    remedy = "The sum of K†K over its Kraus matrices must be the identity."
+    remedy = (
+        "The sum S of K†K over its Kraus matrices must be the identity. If they are measured or "
+        "rounded, multiply each from the right by the inverse square root of S."
+    )
     exact = _exact_isometry(name, stacked, "is not trace-preserving", remedy)
     return xp.reshape(exact, tuple(kraus.shape))
 
@@ -65,3 +73,41 @@ def kraus_of_choi(choi: np.ndarray, inputs: int) -> np.ndarray:
     vectors, roots = eigen_factor(choi)
     columns = (vectors * roots)[:, roots > 0]
     return columns.reshape(inputs, len(choi) // inputs, -1).transpose(2, 1, 0)
+
+
+def input_marginal(choi: np.ndarray, inputs: int) -> np.ndarray:
+    """The Choi matrix with its output traced out. That is the identity for a channel."""
+    return np.einsum("iaja->ij", choi.reshape((inputs, len(choi) // inputs) * 2))
+
+
+def petz_map(kraus: ArrayLike, sigma: ArrayState) -> Array:
+    """The Kraus matrices √σ K† N(σ)^(−1/2) of the Petz map, which undoes the channel N on σ.
+
+    They are the blocks of one polar factor, so no eigenvalue is inverted, and none needs a promise.
+    If N(σ) lacks full rank, or under jit, further matrices follow, which act only off its support
+    and make the map preserve the trace. Derivatives in both arguments hold the ranks fixed.
+
+    Args:
+        kraus: The Kraus matrices of N, as a list or stacked along the first axis.
+        sigma: A density matrix or a ket. For a code, its maximally mixed state.
+
+    >>> pu.math.petz_map([[[0, 1], [1, 0]]], np.eye(2) / 2).real.round(3) + 0
+    array([[[0., 1.],
+            [1., 0.]]])
+    """
+    kraus, sigma = reconciled({"kraus": kraus, "sigma": sigma})
+    noise = 8 * epsilon(read_array("kraus", kraus))
+    kraus, density = as_complex(read_kraus("kraus", kraus), read_density("sigma", sigma))
+    xp, (count, outputs, inputs) = namespace(kraus, density), kraus.shape
+    if tuple(density.shape) != (inputs, inputs):
+        raise ValueError(
+            f"sigma has shape {tuple(density.shape)}, and kraus takes dimension {inputs}."
+        )
+    factor = root_factor(density)[:, : density_rank(density)]
+    blocks = polar(xp.reshape(xp.swapaxes(kraus @ factor, 0, 1), (outputs, -1)), noise)
+    recovery = polar(factor) @ xp.reshape(dagger(blocks), (count, -1, outputs))
+    rest = like(np.eye(outputs), blocks) - blocks @ dagger(blocks)
+    if (known := concrete(rest)) is not None and np.trace(known).real < 0.5:
+        return recovery
+    rest = padded(rest, -(-outputs // inputs) * inputs, outputs)
+    return xp.concatenate([recovery, xp.reshape(rest, (-1, inputs, outputs))], axis=0)

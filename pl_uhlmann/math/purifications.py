@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann._report import readable
 from pl_uhlmann.math.arrays import (
@@ -22,7 +24,8 @@ from pl_uhlmann.math.factors import (
     unitary_completion,
 )
 from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.readers.states import read_density
+from pl_uhlmann.math.readers.foreign import reconciled
+from pl_uhlmann.math.readers.states import read_array, read_density
 from pl_uhlmann.typing import ArrayState
 
 
@@ -97,23 +100,43 @@ def overlap_matrix(rho: Array, sigma: Array) -> Array:
     return namespace(rho, sigma).conj(dagger(sigma) @ rho)
 
 
-def uhlmann_isometry(rho: ArrayState, sigma: ArrayState, *, system_dim: int) -> Array:
+def uhlmann_isometry(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
     """The partial isometry V = sgn(Tr_A |σ⟩⟨ρ|), for which ⟨σ|(I ⊗ V)|ρ⟩ = √F.
 
     Args:
-        rho: Ket on system and purifying system. Leading axes broadcast.
+        rho: Ket on system and purifying system, or a density matrix of the system, which stands for
+            its canonical purification. Leading axes broadcast.
         sigma: The same. Its purifying system may differ in size.
-        system_dim: The dimension of the system, the leading tensor factor.
+        system_dim: The dimension of the system, the leading tensor factor. A density matrix gives
+            it too.
 
     >>> pu.math.uhlmann_isometry([1, 0, 0, 0], [0, 1, 0, 0], system_dim=2).real + 0
     array([[0., 0.],
            [1., 0.]])
     """
-    pair = read_pair(rho, sigma, whole_number("system_dim", system_dim))
+    given = {"rho": rho, "sigma": sigma}
+    arrays = [read_array(*item) for item in zip(given, reconciled(given), strict=True)]
+    if system_dim is None and not (system_dim := min(filter(None, map(_side, arrays)), default=0)):
+        raise ValueError("system_dim is needed to split two kets into system and purifying system.")
+    rows = whole_number("system_dim", system_dim)
+    first, second = (
+        _as_ket(matrix_root(read_density(name, array))) if _side(array) == rows else array
+        for name, array in zip(given, arrays, strict=True)
+    )
+    pair = read_pair(first, second, rows)
     return polar(overlap_matrix(pair.rho, pair.sigma), pair.noise)
 
 
-def uhlmann_unitary(rho: ArrayState, sigma: ArrayState, *, system_dim: int) -> Array:
+def _side(array: Array) -> int | None:
+    """That of a density matrix. Unlike those of a batch of kets, its rows cannot have norm 1."""
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
+        return None
+    values = concrete(array)
+    kets = values is not None and np.allclose(np.linalg.norm(values, axis=-1), 1, atol=0.01)
+    return None if kets else array.shape[-1]
+
+
+def uhlmann_unitary(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
     """A unitary completion of `uhlmann_isometry`, with the same arguments.
 
     >>> abs(pu.math.uhlmann_unitary([1, 0, 0, 0], [0, 1, 0, 0], system_dim=2)).round(3)

@@ -12,6 +12,7 @@ from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.routine import Routine, operations
 from pl_uhlmann.devices.executor import Executor, Request
+from pl_uhlmann.math.nearest import nearest_state
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 
@@ -63,9 +64,7 @@ class PauliMeter:
 
     def density(self, copy: Copy, shots: int) -> np.ndarray:
         """The density matrix that is nearest to the linear inversion."""
-        values, vectors = np.linalg.eigh(self._inverted(copy.circuit, copy.kept, shots))
-        shift = np.max((np.cumsum(values[::-1]) - 1) / np.arange(1, len(values) + 1))
-        return vectors * np.maximum(values - shift, 0) @ vectors.conj().T
+        return nearest_state(self._inverted(copy.circuit, copy.kept, shots))
 
     def refined_ket(self, state: Routine, queries: int) -> np.ndarray:
         """From this many `queries` in each setting, with an error that falls as 1/queries.

@@ -4,6 +4,7 @@ import importlib
 import itertools
 import math
 import operator
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from functools import cache
@@ -26,7 +27,9 @@ def _library_of_class(cls: Any) -> str | None:
     packages = {kind.__module__.partition(".")[0] for kind in cls.__mro__}
     if "qiskit_aer" in packages:
         return "qiskit"
-    return next((name for name in ("qutip", "qiskit", "dynamiqs") if name in packages), None)
+    return next(
+        (name for name in ("qutip", "qiskit", "dynamiqs", "cirq") if name in packages), None
+    )
 
 
 def _is_a(value: Any, *names: str) -> bool:
@@ -36,6 +39,8 @@ def _is_a(value: Any, *names: str) -> bool:
 def is_foreign_channel(value: Any) -> bool:
     if library_of(value) == "qiskit":
         return _is_a(value, "QuantumChannel", "QuantumError")
+    if library_of(value) == "cirq":
+        return _is_a(value, "Gate") and not sys.modules["cirq"].has_unitary(value)
     return bool(getattr(value, "issuper", False))
 
 
@@ -54,6 +59,8 @@ def foreign_array(name: str, value: Any) -> Any:
             )
         # Qiskit's qubit 0 is the least significant, and our first wire the most.
         return _reversed_qargs(value)
+    if library == "cirq":
+        return _cirq_array(name, value)
     if library == "dynamiqs":
         if getattr(value, "vectorized", False):
             raise ValueError(f"{name} is a vectorised dynamiqs array. Unvectorise it first.")
@@ -64,6 +71,19 @@ def foreign_array(name: str, value: Any) -> Any:
     if value.isoperket:
         value = importlib.import_module("qutip").vector_to_operator(value)
     return value.full()
+
+
+def _cirq_array(name: str, value: Any) -> np.ndarray:
+    """Cirq orders qubits as we do. An object that names its qubits has no order of its own."""
+    if _is_a(value, "Gate"):
+        return sys.modules["cirq"].unitary(value)
+    if not _is_a(value, "QuantumState"):
+        raise ValueError(
+            f"{name} is a Cirq {type(value).__name__}. Pass a gate or channel without qubits, "
+            "a QuantumState, or arrays such as circuit.unitary() and result.final_density_matrix."
+        )
+    ket = value.state_vector()
+    return value.density_matrix() if ket is None else ket[:, None]
 
 
 def _reversed_qargs(value: Any) -> np.ndarray:
@@ -106,6 +126,13 @@ def foreign_choi(channel: Any) -> tuple[np.ndarray, int]:
         choi = importlib.import_module("qiskit.quantum_info").Choi(channel)
         inputs, outputs = choi.input_dims(), choi.output_dims()
         return _reversed_subsystems(choi.data, *(inputs, outputs) * 2), math.prod(inputs)
+    if library_of(channel) == "cirq":
+        if (kraus := sys.modules["cirq"].kraus(channel, None)) is None:
+            raise ValueError(f"Cirq has no Kraus matrices for {channel}. Give its symbols values.")
+        vectors = np.array([matrix.T.ravel() for matrix in kraus])
+        return vectors.T @ vectors.conj(), kraus[0].shape[1]
+    if not _is_a(channel, "Qobj"):
+        raise ValueError("A channel from QuTiP must be a Qobj, such as its value at one time.")
     matrix = importlib.import_module("qutip").to_super(channel).full()
     d_out, d_in = map(math.isqrt, matrix.shape)
     # QuTiP stacks columns, so the axes are (output column, row, input column, row).
@@ -115,9 +142,9 @@ def foreign_choi(channel: Any) -> tuple[np.ndarray, int]:
 
 def is_foreign_gate(value: Any) -> bool:
     """Whether it is one tagged operator, which as a channel is a unitary one."""
-    return (library_of(value) == "qiskit" and _is_a(value, "Operator")) or (
-        library_of(value) == "qutip" and bool(getattr(value, "isoper", False))
-    )
+    if library_of(value) == "qutip":
+        return bool(getattr(value, "isoper", False))
+    return library_of(value) in ("qiskit", "cirq") and _is_a(value, "Operator", "Gate")
 
 
 def _leaves(value: Any) -> Iterator[Any]:

@@ -28,6 +28,7 @@ from pl_uhlmann.math.mps import MPS, dense
 from pl_uhlmann.math.readers.foreign import foreign_array, is_foreign_ket, library_of
 from pl_uhlmann.math.readers.mps import is_mps, site_tensors
 
+NEAREST = "For measured or rounded data, take pu.math.nearest_state(matrix)."
 TYPED_DIGITS = 1e-3
 """Errors up to this size are taken for digits lost in typing, and mended with a warning."""
 
@@ -105,6 +106,8 @@ def read_state(name: str, value: Any, *, kets: bool = False) -> State:
     Square last axes are a density matrix, unless `kets` says that only kets are expected.
     """
     array = read_array(name, value)
+    if is_mps(value) and abs(np.linalg.norm(array) - 1) > TYPED_DIGITS:
+        read_mps(name, site_tensors(name, value))  # whose refusal has the remedy
     shape = tuple(array.shape)
     if not shape or 0 in shape:
         raise ValueError(f"{name} must be a state vector or a density matrix, got shape {shape}.")
@@ -127,7 +130,8 @@ def read_density(name: str, value: Any) -> Array:
 def read_mps(name: str, tensors: Sequence[np.ndarray]) -> MPS:
     """A checked and normalised matrix product state."""
     mps, rounding = MPS(tensors), max(map(rounding_error, tensors))
-    check_small(name, abs(mps.norm - 1), rounding, "does not have norm 1", "Normalise it.")
+    remedy = "Compression leaves an MPS so. Pass mps / mps.norm() from quimb, or its like."
+    check_small(name, abs(mps.norm - 1), rounding, "does not have norm 1", remedy)
     return mps
 
 
@@ -150,7 +154,11 @@ def _read_kets(name: str, given: Array) -> Array:
     norms = xp.sqrt(xp.sum(squared_modulus(kets), axis=-1))
     if (values := concrete(norms)) is not None:
         remedy = "Divide it by its norm."
-        if kets.ndim > 1:
+        if kets.ndim > 1 and kets.shape[-1] == kets.shape[-2]:
+            remedy = (
+                "With system_dim, each row is read as a ket. Leave it out for density matrices."
+            )
+        elif kets.ndim > 1:
             remedy += f" Shape {tuple(kets.shape)} is not square, so each row is read as a ket."
         error = np.abs(values - 1).max()
         check_small(name, error, rounding_error(given), "does not have norm 1", remedy)
@@ -164,9 +172,11 @@ def _read_density(name: str, given: Array) -> Array:
         rounding = rounding_error(given)
         hint = "For a square batch of kets, add a last axis of length 1."
         skew = np.abs(values - dagger(values)).max()
-        check_small(name, skew, rounding, "is not Hermitian", f"Pass a density matrix. {hint}")
+        check_small(name, skew, rounding, "is not Hermitian", f"{NEAREST} {hint}")
         error = np.abs(np.trace(values, axis1=-2, axis2=-1) - 1).max()
-        check_small(name, error, rounding, "does not have trace 1", f"Divide by it. {hint}")
+        check_small(
+            name, error, rounding, "does not have trace 1", f"Divide by it. {NEAREST} {hint}"
+        )
         values = (values + dagger(values)).astype(complex) / 2
         # Later steps go by the precision of the result, so a coarser one is dealt with here.
         if epsilon(given) > epsilon(matrix) or not _is_positive(values, 10 * epsilon(matrix)):
@@ -186,6 +196,6 @@ def _is_positive(matrix: np.ndarray, tolerance: float) -> bool:
 def _noise_in(name: str, matrix: np.ndarray, given: Array) -> np.ndarray:
     """The part of the matrix that is negative, or only the rounding of its entries."""
     values, vectors, kept = significant_spectrum(matrix, epsilon(given))
-    remedy = "A density matrix has no negative eigenvalue."
+    remedy = f"That is its most negative eigenvalue. {NEAREST}"
     check_small(name, -values.min(), rounding_error(given), "is not positive semidefinite", remedy)
     return (vectors * np.where(kept, 0, values)[..., None, :]) @ dagger(vectors)
