@@ -11,6 +11,7 @@ from pl_uhlmann._internals import workflow as _workflow
 from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
 from pl_uhlmann.analysis.bounds import FidelityBounds, fidelity_bounds
+from pl_uhlmann.analysis.channels import channel_fidelity, process_fidelity
 from pl_uhlmann.analysis.fisher import quantum_fisher
 from pl_uhlmann.analysis.kernel import fidelity_matrix
 from pl_uhlmann.estimation.baselines.tomography import TomographyResult, transform_by_tomography
@@ -73,6 +74,7 @@ __all__ = [
     "UhlmannDecoder",
     "UhlmannTransform",
     "VariantUhlmannMixedSample",
+    "channel_fidelity",
     "estimate_cost",
     "estimate_fidelity",
     "expand_fidelity",
@@ -85,6 +87,7 @@ __all__ = [
     "math",
     "merge_state",
     "plot",
+    "process_fidelity",
     "promises",
     "purify",
     "qsp",

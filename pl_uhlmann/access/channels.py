@@ -1,5 +1,6 @@
 """Channels as users give them, read into dilations."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,18 +11,24 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
-from pl_uhlmann.access.states import read_eigenvalue_min
-from pl_uhlmann.circuits.kets import ket_noise, ket_of
+from pl_uhlmann.access.states import comparable, read_eigenvalue_min, refuse_batches
+from pl_uhlmann.circuits.kets import factor_of, ket_noise, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.noise import off_the_edge
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
-from pl_uhlmann.circuits.routine import Block, Call, Routine, without_gradient
-from pl_uhlmann.math.arrays import epsilon, is_single, is_traced
-from pl_uhlmann.math.kraus import kraus_of_choi, read_kraus, stinespring
+from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
+from pl_uhlmann.math.arrays import Array, dagger, epsilon, is_single, is_traced, namespace, permute
+from pl_uhlmann.math.kraus import (
+    input_marginal,
+    kraus_of_choi,
+    read_kraus,
+    read_unitary,
+    stinespring,
+)
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel, is_foreign_gate
-from pl_uhlmann.math.readers.states import read_array, read_density
+from pl_uhlmann.math.readers.states import NEAREST, TYPED_DIGITS, read_array, read_density
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
 
 
@@ -30,8 +37,8 @@ class Channel:
 
     Args:
         channel: A list of Kraus matrices, whose input and output sizes may differ, a channel of
-            Qiskit or QuTiP in any representation, a PennyLane channel, or a noisy quantum function
-            without arguments.
+            Qiskit or QuTiP in any representation, a gate or channel of Cirq, a PennyLane channel,
+            or a noisy quantum function without arguments.
         wires: For the last two, the wires of the input and output, in order. The default is the
             wires that it touches, sorted if they are numbers.
 
@@ -45,21 +52,24 @@ class Channel:
     (2, 1)
     """
 
-    _levels = 0
+    _levels = _output_levels = 0
 
     def __init__(self, channel: ChannelLike, wires: WiresLike | None = None) -> None:
+        self._read("channel", channel, wires)
+
+    def _read(self, name: str, channel: Any, wires: WiresLike | None) -> None:
         if is_circuit(channel):
-            ops = [_with_inner_strengths(op) for op in listed("channel", channel)]
+            ops = [_with_inner_strengths(op) for op in listed(name, channel)]
             labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
-            self._set(record("channel", ops, labels, noisy=True, fresh=False), len(labels))
+            self._set(record(name, ops, labels, noisy=True, fresh=False), len(labels))
             return
         if wires is not None:
             raise ValueError("wires was given, but Kraus matrices have no wires. Leave it out.")
         if is_foreign_channel(channel):
-            channel = _kraus_of_choi("channel", *foreign_choi(channel))
-        given = read_array("channel", [channel] if is_foreign_gate(channel) else channel)
-        kraus = read_kraus("channel", given)
-        self._levels = kraus.shape[2]
+            channel = _kraus_of_choi(name, *foreign_choi(channel))
+        given = read_array(name, [channel] if is_foreign_gate(channel) else channel)
+        kraus = read_kraus(name, given)
+        self._output_levels, self._levels = kraus.shape[1:]
         isometry = stinespring(padded_kraus(kraus))
         dilation = Isometry(qubits_for(len(isometry)), (isometry,), epsilon(given))
         self._set(dilation, qubits_for(kraus.shape[2]), range(qubits_for(kraus.shape[1])))
@@ -73,6 +83,8 @@ class Channel:
     def from_choi(cls, choi: ArrayState, input_dim: int) -> Self:
         """From Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with trace `input_dim` or 1."""
         inputs = whole_number("input_dim", input_dim)
+        if is_traced(choi):
+            raise ValueError("choi cannot be differentiated. Train Kraus matrices or a circuit.")
         if not is_foreign_channel(choi):
             return cls(_kraus_of_choi("choi", read_array("choi", choi), inputs))
         if (tagged := foreign_choi(choi)[1]) != inputs:
@@ -110,6 +122,17 @@ class Channel:
         shape = (-1, 2**self.output_qubits, 2**self.input_qubits)
         return np.sqrt(shape[2]) * ket_of(circuit).reshape(shape)
 
+    @property
+    def choi(self) -> Array:
+        """The differentiable Choi matrix Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with no padding."""
+        side = math.prod(dimensions(self))
+        require_memory(
+            2 * COMPLEX_BYTES * side**2, "This channel's Choi matrix", "Use fewer qubits."
+        )
+        kraus = traced_kraus(self)
+        factor = namespace(kraus).reshape(permute(kraus, [2, 1, 0]), (side, -1))
+        return factor @ dagger(factor)
+
 
 @dataclass(frozen=True, eq=False)
 class ChannelUses:
@@ -140,16 +163,77 @@ def _kraus_of_choi(name: str, choi: Any, inputs: int) -> np.ndarray:
             f"{name} has shape {matrix.shape}, and must be square with a side that "
             f"input_dim={inputs} divides."
         )
-    weight = np.trace(matrix).real
+    weight, marginal = np.trace(matrix).real, input_marginal(matrix, inputs)
+    if np.abs(marginal).max() <= 1e-6 * np.abs(matrix).max():
+        raise ValueError(
+            f"{name} takes every state to trace 0, as a Liouvillian does. That generates a "
+            "channel: pass (t * L).expm() for the time t."
+        )
     scale = weight * (inputs if abs(weight - 1) < abs(weight - inputs) and name == "choi" else 1)
-    state = read_density(f"The Choi matrix of {name}" if name != "choi" else name, matrix / weight)
+    remedy = f"For measured data, take pu.math.nearest_state(choi, input_dim={inputs})."
+    if (error := np.abs(marginal * scale / weight - np.eye(inputs)).max()) > TYPED_DIGITS:
+        raise ValueError(f"{name} is not trace-preserving (off by {error:.3g}). {remedy}")
+    try:
+        state = read_density(
+            f"The Choi matrix of {name}" if name != "choi" else name, matrix / weight
+        )
+    except ValueError as cause:
+        raise ValueError(str(cause).replace(NEAREST, remedy)) from None
     kraus = kraus_of_choi(scale * state, inputs)
     return kraus.astype(np.complex64) if is_single(matrix) else kraus
 
 
-def input_dimension(channel: Channel) -> int:
-    """Before any padding."""
-    return channel._levels or 2**channel.input_qubits
+def dimensions(channel: Channel) -> tuple[int, int]:
+    """Of the input and the output, before any padding."""
+    return (
+        channel._levels or 2**channel.input_qubits,
+        channel._output_levels or 2**channel.output_qubits,
+    )
+
+
+def traced_kraus(channel: Channel) -> Array:
+    """Kraus matrices without padding, which carry the channel's derivatives."""
+    refuse_batches("A channel's numbers", channel._dilation)
+    sizes = channel.output_qubits, channel.input_qubits, channel.environment_qubits
+    output, reference, environment = split_wires(*sizes)
+    inputs, call = dilate(channel, output, environment)
+    factor = factor_of(Block(sum(sizes), (*bell_pairs(reference, inputs), call)), sum(sizes[:2]))
+    kraus = namespace(factor).reshape(factor, (2 ** sizes[0], 2 ** sizes[1], -1))
+    columns, rows = dimensions(channel)
+    return 2 ** (sizes[1] / 2) * permute(kraus[:rows, :columns], [2, 0, 1])
+
+
+def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
+    """Channels or unitaries to compare. Circuits all act on the wires that any one touches."""
+    circuits, channels = {}, {}
+
+    def read(name: str, value: Any, wires: Any = None) -> None:
+        channels[name] = Channel.__new__(Channel)
+        channels[name]._read(name, value, wires)
+
+    for name, value in zip(given, comparable(given), strict=True):
+        if isinstance(value, Channel):
+            channels[name] = value
+        elif is_circuit(value):
+            circuits[name] = listed(name, value)
+        elif is_foreign_channel(value) or read_array(name, value).ndim != 2:
+            read(name, value)
+        else:
+            remedy = "Give Kraus matrices as a list, and a Choi matrix to pu.Channel.from_choi."
+            read_unitary(name, value, remedy)
+            read(name, read_array(name, value)[None])
+    wires = touched_wires([op for ops in circuits.values() for op in ops])
+    numbered = range(max((channel.input_qubits for channel in channels.values()), default=0))
+    for name, ops in circuits.items():
+        own = numbered if set(wires) <= set(numbered) else wires
+        read(name, qml.tape.QuantumScript(ops), own)
+    (first, one), (second, other) = ((name, dimensions(channels[name])) for name in given)
+    if one != other:
+        raise ValueError(
+            f"{first} takes dimension {one[0]} to {one[1]}, and {second} takes {other[0]} to "
+            f"{other[1]}. They must agree; pu.Channel(circuit, wires) sets a circuit's wires."
+        )
+    return [channels[name] for name in given]
 
 
 def dilate(

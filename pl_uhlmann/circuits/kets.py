@@ -4,13 +4,14 @@ An isometry onto clean wires is never completed to a unitary, which for a channe
 have the square of its size, and a trainable matrix is never turned into gates.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, rounding_after
+from pl_uhlmann.circuits.noise import free_noise, leaves
 from pl_uhlmann.circuits.routine import (
     Gate,
     Inverse,
@@ -27,7 +28,9 @@ from pl_uhlmann.math.arrays import (
     dagger,
     is_traced,
     namespace,
+    trace,
 )
+from pl_uhlmann.math.factors import root_factor
 
 _WORKING_COPIES = 5
 
@@ -40,10 +43,10 @@ class _Whole(NamedTuple):
     wires: tuple[int, ...]
 
 
-def _parts(step: Step, used: set[int]) -> Iterator[Gate | _Whole]:
+def _parts(step: Step, used: set[int]) -> Iterator[_Whole]:
     if isinstance(step, Gate):
         used.update(step.wires)
-        yield step
+        yield _Whole(_gate_matrix(step), len(step.wires), step.wires)
         return
     for _ in range(step.repeats):
         if (whole := _whole(step.routine, step.wires, used)) is None:
@@ -74,20 +77,50 @@ def _gate_matrix(gate: Gate) -> Array:
 def ket_of(routine: Routine, rows: int = 0) -> Array:
     """The state, as a matrix with its first `rows` qubits as the rows."""
     parts = list(_parts(routine(), set()))
-    stored = len(parts) * any(map(is_traced, split_params(routine)[0]))
-    require_memory(
-        (_WORKING_COPIES + stored) * COMPLEX_BYTES * 2**routine.size,
-        f"A state vector on {routine.size} wires" + " under backpropagation" * bool(stored),
-        "Use fewer qubits.",
-    )
+    _require_room(routine, routine.size, len(parts), f"A state vector on {routine.size} wires")
     tensor = Tensor()
-    for part in parts:
-        if isinstance(part, Gate):
-            tensor.apply(_gate_matrix(part), part.wires, part.wires)
-        else:
-            tensor.apply(part.matrix, part.wires[: part.inputs], part.wires)
+    for matrix, inputs, wires in parts:
+        tensor.apply(matrix, wires[:inputs], wires)
     ket = tensor.matrix(range(routine.size))
     return namespace(ket).reshape(ket, (*ket.shape[:-2], 2**rows, -1))
+
+
+def factor_of(routine: Routine, rows: int) -> Array:
+    """X, for which X X† is the state of the first `rows` qubits, from the smaller of two routes.
+
+    Much noise on few qubits makes the ket larger than their density matrix, which is then used.
+    """
+    steps = leaves(routine)
+    free = free_noise(steps, range(rows))
+    channels = {k: cast(Any, step).routine for k, step in enumerate(steps) if free[k]}
+    held = routine.size - sum(noise.size - noise.qubits for noise in channels.values())
+    if routine.size <= 2 * held:
+        return ket_of(routine, rows)
+    _require_room(routine, 2 * held, len(steps), f"A density matrix on {held} wires")
+    tensor, used = Tensor(), set[int]()
+
+    def labels(wires: Sequence[int], *sides: str) -> list[tuple[str, int]]:
+        return [(side, wire) for side in sides for wire in wires]
+
+    for k, step in enumerate(steps):
+        if noise := channels.get(k):
+            used.update(wires := step.wires[: noise.qubits])
+            tensor.apply(noise.superoperator(), *[labels(wires, "row", "column")] * 2)
+            continue
+        for matrix, inputs, wires in _parts(step, used):
+            for side, own in ("row", matrix), ("column", namespace(matrix).conj(matrix)):
+                tensor.apply(own, labels(wires[:inputs], side), labels(wires, side))
+    order = labels(range(rows), "row", "column") + labels(
+        sorted(used - set(range(rows))), "row", "column"
+    )
+    whole, rest = tensor.matrix(order), 2 ** len(used - set(range(rows)))
+    return root_factor(trace(namespace(whole).reshape(whole, (2**rows, 2**rows, rest, rest))))
+
+
+def _require_room(routine: Routine, qubits: int, steps: int, what: str) -> None:
+    stored = steps * any(map(is_traced, split_params(routine)[0]))
+    size = (_WORKING_COPIES + stored) * COMPLEX_BYTES * 2**qubits
+    require_memory(size, what + " under backpropagation" * bool(stored), "Use fewer qubits.")
 
 
 def ket_noise(routine: Routine) -> float:

@@ -1,0 +1,128 @@
+"""The fidelities of two channels: on half of an entangled state, and on the worst input."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from scipy.optimize import minimize
+
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann.access.channels import read_channel_pair, traced_kraus
+from pl_uhlmann.math.arrays import Array, as_complex, dagger, namespace, permute
+from pl_uhlmann.math.distances import pair_fidelity
+from pl_uhlmann.math.factored_fidelity import PurifiedPair
+from pl_uhlmann.math.tangents import with_own_gradient
+from pl_uhlmann.typing import ChannelLike
+
+_CLOSED, _OPEN = 1e-7, 1e-5  # widths of the bracket at which it stops, and above which it warns
+_STEPS = 400
+
+
+def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
+    """The squared fidelity F of two channels' Choi states, which weighs all inputs alike.
+
+    If one is a unitary on dimension d, the average gate fidelity is (d F + 1) / (d + 1).
+    It is differentiable in both channels in autograd, JAX and torch, and works under jit.
+
+    Args:
+        a: A `Channel` or anything that it takes, a unitary matrix, or a circuit.
+        b: Another. Two circuits are compared on all the wires that either touches, and a circuit
+            beside matrices on the wires 0, 1, 2, ….
+
+    >>> print(f"{pu.process_fidelity(qml.DepolarizingChannel(0.1, 0), np.eye(2)):.3f}")
+    0.900
+    """
+
+    def factor(kraus: Array) -> Array:
+        columns = namespace(kraus).reshape(permute(kraus, [1, 2, 0]), (-1, len(kraus)))
+        return columns / math.sqrt(kraus.shape[2])
+
+    first, second = map(factor, _read(a, b))
+    return pair_fidelity(PurifiedPair(first, second))
+
+
+def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
+    """The least squared fidelity of two channels' outputs over all inputs, entangled ones included.
+
+    The arguments are those of `process_fidelity`, which this never exceeds. The value is that of
+    the worst input found. A proven lower bound comes with it, usually within 1e-7, and a warning
+    gives both if they stay more than 1e-5 apart. It has first derivatives in both channels.
+
+    >>> print(f"{pu.channel_fidelity(qml.AmplitudeDamping(0.1, 0), np.eye(2)):.3f}")
+    0.900
+    """
+    return with_own_gradient(_least_fidelity, _read(a, b))
+
+
+def _read(a: ChannelLike, b: ChannelLike) -> tuple[Array, ...]:
+    channels = read_channel_pair({"a": a, "b": b})
+    with qml.QueuingManager.stop_recording():
+        kraus = as_complex(*map(traced_kraus, channels))
+    side = min(math.prod(kraus[0].shape[1:]), *map(len, kraus))
+    size = 8 * COMPLEX_BYTES * side * max(map(len, kraus))
+    require_memory(size, "The overlaps of the Kraus matrices of a and b", "Use fewer qubits.")
+    return kraus
+
+
+class _Trial(NamedTuple):
+    """An input's reduced state τ, and the contraction W that answers it."""
+
+    state: np.ndarray
+    contraction: np.ndarray
+    singular_values: np.ndarray
+    hermitian: np.ndarray
+
+
+def _trial(first: np.ndarray, second: np.ndarray, root: np.ndarray, smoothing: float) -> _Trial:
+    state = root @ dagger(root) / np.vdot(root, root).real
+    size, others = len(state), second.reshape(len(second), -1).conj()
+    images = (first.reshape(-1, size) @ state).reshape(len(first), -1)
+    left, values, right = np.linalg.svd(others @ images.T, full_matrices=False)
+    contraction = (left * (values / np.hypot(values, smoothing)) @ right).conj()
+    mixed = contraction @ first.reshape(len(first), -1)
+    total = others.reshape(-1, size).T @ mixed.reshape(-1, size)
+    return _Trial(state, contraction, values, (total + dagger(total)) / 2)
+
+
+def _least_fidelity(kraus: list[Any], _: list[int]) -> tuple[float, dict[int, np.ndarray]]:
+    """√F is the saddle value of Re Σ W_jk Tr(B_j† A_k τ), over states τ and contractions W.
+
+    Any τ gives an upper bound, the trace norm of those overlaps. Any W gives a lower one, the least
+    eigenvalue of the Hermitian part of Σ W_jk B_j† A_k. Minimising the smoothed norm Σ √(s² + ε²),
+    with ε falling, yields both. The gradient is that of the sum at the saddle.
+    """
+    first, second = (np.ascontiguousarray(matrices, dtype=complex) for matrices in kraus)
+    size = first.shape[2]
+
+    def smoothed(x: np.ndarray, smoothing: float) -> tuple[float, np.ndarray]:
+        root = x.view(complex).reshape(size, size)
+        trial = _trial(first, second, root, smoothing)
+        mean = np.vdot(trial.state, trial.hermitian).real
+        gradient = 2 * (trial.hermitian @ root - mean * root) / (x @ x)
+        return np.hypot(trial.singular_values, smoothing).sum(), gradient.ravel().view(float)
+
+    x, lower, upper, best = np.eye(size, dtype=complex).ravel().view(float), 0.0, 1.0, None
+    for smoothing in 10.0 ** -np.arange(2, 12):
+        options = {"maxiter": _STEPS, "ftol": 1e-16, "gtol": smoothing / 100 / np.linalg.norm(x)}
+        x = minimize(smoothed, x, (smoothing,), "L-BFGS-B", jac=True, options=options).x
+        trial = _trial(first, second, x.view(complex).reshape(size, size), smoothing)
+        upper = min(upper, trial.singular_values.sum())
+        if (bound := np.linalg.eigvalsh(trial.hermitian)[0]) >= lower or best is None:
+            lower, best = max(0.0, bound), trial
+        # Between good gates it is 1 − F that is read, so that keeps its digits too.
+        if upper**2 - lower**2 < max(1e-13, min(_CLOSED, 1e-4 * (1 - upper))):
+            break
+    if upper**2 - lower**2 > _OPEN:
+        warnings.warn(
+            f"channel_fidelity could only place F between {lower**2:.7f} and {upper**2:.7f}, and "
+            "returns the second, which an input reaches.",
+            stacklevel=4,
+        )
+    assert best is not None
+    weights, state = 2 * upper * best.contraction, best.state
+    return upper**2, {
+        0: np.tensordot(weights, second.conj(), (0, 0)) @ state.T,
+        1: (np.tensordot(weights, first, (1, 0)) @ state).conj(),
+    }

@@ -1,0 +1,134 @@
+"""Fidelities of channels, against closed forms, Qiskit and a semidefinite programme."""
+
+import numpy as np
+import pennylane as qml
+import pytest
+from numpy.testing import assert_allclose
+
+import pl_uhlmann as pu
+from pl_uhlmann.analysis import channels
+
+BOTH = pytest.mark.parametrize("compare", [pu.process_fidelity, pu.channel_fidelity])
+
+
+def random_kraus(rng, count, rows, columns, near=0):
+    draw = rng.normal(size=(count, rows, columns, 2)) @ [1, 1j] / (count * rows) ** 0.5
+    left, _, right = np.linalg.svd((3 * near + draw).reshape(-1, columns), full_matrices=False)
+    return (left @ right).reshape(count, rows, columns)
+
+
+def damping(compare, a, b, sqrt=np.sqrt):
+    decayed = sqrt(a * b) + sqrt((1 - a) * (1 - b))
+    return decayed**2 if compare is pu.channel_fidelity else (1 + decayed) ** 2 / 4
+
+
+@BOTH
+@pytest.mark.parametrize(("a", "b"), [(0.1, 0.3), (0.2, 0), (0, 0), (1, 0), (1e-6, 3e-6), (1, 1)])
+def test_amplitude_damping(compare, a, b):
+    found = compare(qml.AmplitudeDamping(a, "q"), qml.AmplitudeDamping(b, "q"))
+    assert_allclose(1 - found, 1 - damping(compare, a, b), rtol=1e-6, atol=1e-12)
+
+
+def test_unitaries_as_matrices_and_circuits():
+    turn = qml.matrix(qml.CRZ(1.0, [0, 1]))
+    assert_allclose(pu.channel_fidelity(turn, np.eye(4)), np.cos(0.5) ** 2, atol=1e-7)
+    assert_allclose(pu.process_fidelity(turn, lambda: None), np.cos(0.25) ** 4)
+    assert_allclose(pu.process_fidelity(qml.CRZ(1.0, [0, 1]), turn), 1)
+    assert_allclose(pu.process_fidelity(qml.X(1), np.kron(np.eye(2), qml.X.compute_matrix())), 1)
+    assert_allclose(pu.process_fidelity(qml.X("b"), qml.CNOT(["a", "b"])), 0.25)
+    assert pu.channel_fidelity(qml.X(0), qml.Z(0)) < 1e-9
+
+
+@pytest.mark.parametrize("shape", [(2, 2, 2), (5, 2, 2), (3, 3, 3), (4, 2, 4), (2, 5, 3)])
+def test_against_qiskit_and_a_semidefinite_programme(rng, shape):
+    cp, info = pytest.importorskip("cvxpy"), pytest.importorskip("qiskit.quantum_info")
+    a = random_kraus(rng, *shape)
+    b = random_kraus(rng, *shape, near=a)
+    chois = [info.Choi(info.Kraus(list(kraus))).data for kraus in (a, b)]
+    assert_allclose(pu.Channel(a).choi, chois[0], atol=1e-12)
+    expected = info.state_fidelity(*(choi / shape[2] for choi in chois))
+    assert_allclose(pu.process_fidelity(a, b), expected, atol=1e-6)
+    w, least = cp.Variable((len(b), len(a)), complex=True), cp.Variable()
+    total = sum(w[j, k] * (b[j].conj().T @ a[k]) for j, k in np.ndindex(w.shape))
+    rules = [(total + total.H) / 2 >> least * np.eye(shape[2]), cp.sigma_max(w) <= 1]
+    root = cp.Problem(cp.Maximize(least), rules).solve(solver="SCS", eps=1e-8)
+    assert_allclose(pu.channel_fidelity(a, b), root**2, atol=1e-6)
+
+
+@BOTH
+def test_a_circuit_with_more_noise_than_a_ket_could_hold(compare):
+    def noisy(p):
+        return [qml.DepolarizingChannel(p, 0) for _ in range(40)] + [qml.CNOT([0, 1])]
+
+    def expected(p):
+        return (1 + 3 * (1 - 4 * p / 3) ** 40) / 4
+
+    p = qml.numpy.array(0.01)
+    assert_allclose(compare(noisy(0.01), qml.CNOT([0, 1])), expected(0.01), atol=1e-7)
+    found = qml.grad(lambda p: compare(noisy(p), qml.CNOT([0, 1])))
+    assert_allclose(found(p), qml.grad(expected)(p), rtol=1e-5)
+    assert_allclose(found(0 * p), -40, rtol=1e-4)
+
+
+@BOTH
+@pytest.mark.parametrize("library", ["autograd", "jax", "jit", "torch"])
+def test_gradients_in_both_channels(compare, library):
+    def value(x):
+        return compare(qml.AmplitudeDamping(x[0], 0), qml.AmplitudeDamping(x[1], 0))
+
+    x = qml.numpy.array([0.1, 0.3])
+    if library == "autograd":
+        found = qml.grad(value)(x)
+    elif library == "torch":
+        given = pytest.importorskip("torch").tensor([0.1, 0.3], requires_grad=True)
+        value(given).backward()
+        found = given.grad
+    else:
+        jax = pytest.importorskip("jax")
+        found = (jax.jit if library == "jit" else lambda f: f)(jax.grad(value))(x.numpy())
+    expected = qml.grad(lambda x: damping(compare, *x, qml.numpy.sqrt))(x)
+    assert_allclose(found, expected, rtol=1e-4)
+
+
+@BOTH
+@pytest.mark.parametrize("count", [1, 3, 6])
+def test_gradients_through_complex_kraus_matrices(rng, compare, count):
+    a = random_kraus(rng, count, 2, 2)
+    b = random_kraus(rng, count, 2, 2, near=a)
+
+    def value(x):
+        return compare(a @ qml.RX.compute_matrix(x[0]), qml.RY.compute_matrix(x[1]) @ b)
+
+    x = qml.numpy.array([0.1, -0.2])
+    steps = [(value(x + step) - value(x - step)) / 2e-3 for step in 1e-3 * np.eye(2)]
+    assert_allclose(qml.grad(value)(x), steps, atol=2e-4)
+
+
+def test_a_bracket_that_stays_open_is_reported(rng, monkeypatch):
+    a = random_kraus(rng, 4, 8, 8)
+    b = random_kraus(rng, 4, 8, 8, near=a)
+    true = pu.channel_fidelity(a, b)
+    monkeypatch.setattr(channels, "_STEPS", 1)
+    with pytest.warns(UserWarning, match="could only place F between"):
+        assert pu.channel_fidelity(a, b) > true
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("b", "message"),
+    [
+        (np.eye(3), "a takes dimension 4 to 4, and b takes 3 to 3"),
+        (np.ones((4, 4)), "b is not unitary.*from_choi"),
+        ([0.9 * np.eye(4)], "b is not trace-preserving.*inverse square root"),
+        (qml.RX([0.1, 0.2], 0), "not batches"),
+    ],
+)
+def test_what_cannot_be_compared_is_refused(compare, b, message):
+    with pytest.raises(ValueError, match=message):
+        compare(np.eye(4), b)
+
+
+def test_comparing_inside_a_qnode_queues_nothing():
+    with qml.queuing.AnnotatedQueue() as queue:
+        pu.process_fidelity(qml.BitFlip(0.1, 0), [qml.H(0), qml.H(0)])
+    assert not queue
