@@ -11,7 +11,7 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import svdvals
+from scipy.linalg import svd, svdvals
 
 from pl_uhlmann._checks import TooLargeError, fraction
 from pl_uhlmann.access.channels import (
@@ -29,7 +29,7 @@ from pl_uhlmann.circuits.layers import bell_pairs, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.purification import plan_purification
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
-from pl_uhlmann.math.arrays import DOUBLE, Array, concrete, is_traced
+from pl_uhlmann.math.arrays import DOUBLE, Array, concrete, dagger, is_traced
 from pl_uhlmann.math.factors import eigen_factor
 from pl_uhlmann.math.padding import padded_state
 from pl_uhlmann.math.purifications import density_rank, purification_on
@@ -85,9 +85,8 @@ def _toward_entangled(
 ) -> Transform:
     target = Block(source.width, tuple(bell_pairs(*split_wires(system, system))))
     s_min = math.sqrt(eigenvalue / 2**system)
-    return transform_between(
-        source, Oracle(target, source.width), system, delta=delta, s_min=s_min, metric="diamond"
-    )
+    promise = {"s_min": s_min, "metric": "diamond"} if s_min else {}
+    return transform_between(source, Oracle(target, source.width), system, delta=delta, **promise)
 
 
 def _from_dilation(
@@ -137,8 +136,8 @@ class PetzRecovery(ProtocolTemplate):
             two devices only.
         eigenvalue_min: The map is certified on the eigenvectors of N(σ) with at least this
             eigenvalue. If you give the channel and σ as such, the default is computed from them
-            and covers the whole support. A black box tells nothing of it, and the default is then
-            a tenth of the mean eigenvalue, with a warning.
+            and covers the whole support; `delta=0` needs none. A black box tells nothing of it, and
+            the default is then a tenth of the mean eigenvalue, with a warning.
 
     >>> @qml.qnode(qml.device("uhlmann.mixed"))
     ... def recovered():
@@ -183,7 +182,7 @@ class PetzRecovery(ProtocolTemplate):
                 stacklevel=4,
             )
         else:
-            least = _least_eigenvalue(noise, density)
+            least = _least_eigenvalue(noise, density) if delta else 0.0
         try:
             if sampled:
                 errors = least / 6 / _PER_TRACE_ERROR, math.sqrt(least) / 4 / _PER_ROOT_ERROR
@@ -195,25 +194,44 @@ class PetzRecovery(ProtocolTemplate):
             else:
                 transform = _from_dilation(noise, reference, least, delta)
                 error = transform.error_bound
-                _refuse_unresolved(transform, least, reference, noise)
+                _refuse_unresolved(transform, least, noise, density)
         except TooLargeError as cause:
+            reach = f"down to {least:.1e}" if least else "that sigma's least weights cause"
             raise TooLargeError(
-                f"Inverting eigenvalues of N(sigma) down to {least:.1e} at delta={delta} is past "
+                f"Inverting the eigenvalues of N(sigma) {reach} at delta={delta} is past "
                 "the limits of degree or precision. Raise delta, or give PetzRecovery a larger "
                 "eigenvalue_min, below which the map is not certified."
             ) from cause
         super().__init__(_staged(transform, reference, error), register, work_wires)
 
 
-def _refuse_unresolved(
-    transform: Transform, least: float, reference: _Reference, channel: Channel
-) -> None:
-    """At delta=0 no degree grows to stop it, and the simulator takes a value in its noise for 0."""
-    exchange, system = transform.exchange, reference.qubits + channel.environment_qubits
-    if exchange.polynomial is None:
-        noise = sum(ket_noise(a.preparation) for a in (exchange.rho, exchange.sigma))
-        if math.sqrt(least / 2**system) < 10 * noise:
+def _refuse_unresolved(transform: Transform, least: float, channel: Channel, sigma: Array) -> None:
+    """At delta=0 no degree grows to stop it, and the simulator takes a value in its noise for 0.
+
+    Without a promise, that is harmless where no state in σ's support ever arrives.
+    """
+    exchange = transform.exchange
+    if exchange.polynomial is not None:
+        return
+    noise = 10 * sum(ket_noise(access.preparation) for access in (exchange.rho, exchange.sigma))
+    level = noise * 2 ** ((exchange.width - exchange.purifying) / 2)
+    if 0 < math.sqrt(least) < level:
+        raise TooLargeError
+    if not least and (outputs := _images(channel, sigma)) is not None:
+        basis, values, _ = svd(np.hstack(outputs[0] * outputs[1]), full_matrices=False)
+        if (
+            np.linalg.norm(dagger(basis[:, values < level]) @ np.hstack(outputs[0])) ** 2
+            > 10 * noise
+        ):
             raise TooLargeError
+
+
+def _images(channel: Channel, sigma: Array) -> tuple[np.ndarray, np.ndarray] | None:
+    """The Kraus matrices on σ's eigenvectors, and the roots of its eigenvalues. None under jit."""
+    if (values := concrete(sigma)) is None or (kraus := concrete(channel.kraus)) is None:
+        return None
+    vectors, roots = eigen_factor(values)
+    return kraus @ vectors[:, roots > 0], roots[roots > 0]
 
 
 def _read_sigma(sigma: State, inputs: int) -> Array:
@@ -229,15 +247,14 @@ def _read_sigma(sigma: State, inputs: int) -> Array:
 
 
 def _least_eigenvalue(channel: Channel, density: Array) -> float:
-    if (values := concrete(density)) is None:
+    if (found := _images(channel, density)) is None:
         raise ValueError("The eigenvalues of N(sigma) are unknown under jit. Give eigenvalue_min.")
     # Amplitudes keep the digits that their squares lose, and the rank of N(σ) depends on σ's
     # support alone. So an eigenvalue is found however small σ makes it.
-    vectors, roots = eigen_factor(values)
-    images = channel.kraus @ vectors[:, roots > 0]
+    images, roots = found
     noise = channel_noise(channel) * math.sqrt(images.shape[-1])
     rank = int(np.sum(svdvals(np.hstack(images)) > 2 * noise))
-    least = float(svdvals(np.hstack(images * roots[roots > 0]))[rank - 1])
+    least = float(svdvals(np.hstack(images * roots))[rank - 1])
     if least < 1000 * DOUBLE:
         raise TooLargeError(
             "N(sigma) has an eigenvalue below 1e-25, which double precision cannot invert. Give "
