@@ -33,7 +33,10 @@ from pl_uhlmann.qsp import SignPolynomial
 
 
 class ExchangeChannel(NamedTuple):
-    """The two purifications as d_A × d_B matrices, and P, Q and MQ."""
+    """The two purifications as d_A × d_B matrices, and P, Q and MQ.
+
+    For `probability`, ρ may leave out last qubits of B that are |0⟩.
+    """
 
     rho: Array
     sigma: Array
@@ -77,10 +80,11 @@ class ExchangeChannel(NamedTuple):
     def probability(self, ket: Array, qubits: Sequence[int]) -> Array:
         """The probability that the channel leaves these rising qubits of |ρ⟩ in the state `ket`."""
         xp = namespace(ket, self.passed)
-        system, own = (size.bit_length() - 1 for size in self.rho.shape)
+        system = len(self.rho).bit_length() - 1
 
         def factor(state: Array, rows: Sequence[int]) -> Array:
-            return Tensor(xp.reshape(state, (-1,)), range(system + own)).matrix(rows)
+            vector = xp.reshape(state, (-1,))
+            return Tensor(vector, range(len(vector).bit_length() - 1)).matrix(rows)
 
         def after(matrix: Array) -> Array:
             return self.rho @ xp.swapaxes(matrix, 0, 1)

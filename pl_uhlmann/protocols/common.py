@@ -1,7 +1,8 @@
 """What the protocols share: building their templates, running them, and reporting."""
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import pennylane as qml
@@ -9,10 +10,12 @@ import pennylane as qml
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.states import refuse_batches
-from pl_uhlmann.circuits.routine import Block, Routine, Step, split_params
-from pl_uhlmann.engines.density.routines import DensityRun, Sources
-from pl_uhlmann.math import fidelity
+from pl_uhlmann.circuits.routine import Block, Step, split_params
+from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
+from pl_uhlmann.engines.density.routines import DensityRun, Sources, exchange_noise
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, constant, is_traced, namespace
+from pl_uhlmann.math.distances import pair_fidelity
+from pl_uhlmann.math.factored_fidelity import PurifiedPair
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 from pl_uhlmann.templates.sequence import Staged, Transform
@@ -66,6 +69,21 @@ class ProtocolResult:
     qubits: int
     search_queries: int = 0
 
+    def __post_init__(self) -> None:
+        # Training on the decoupling fidelity should not pay for the decoder, so that may wait.
+        if callable(self.fidelity):
+            vars(self)["_pending"] = vars(self).pop("fidelity")
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "fidelity" or "_pending" not in vars(self):
+            raise AttributeError(f"'ProtocolResult' object has no attribute {name!r}")
+        vars(self)[name] = vars(self)["_pending"]()
+        del vars(self)["_pending"]
+        return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def __str__(self) -> str:
         rows = {
             "fidelity": _shown(self.fidelity),
@@ -82,7 +100,7 @@ def _shown(value: Array) -> str:
 
 
 def run_protocol(
-    source: Routine, target: Routine, goal: Sequence[Step], transform: Transform, searched: int
+    source: Block, target: Block, goal: Sequence[Step], transform: Transform, searched: int
 ) -> ProtocolResult:
     """Prepares the source, applies `transform`, and compares the wires of `goal` with its state.
 
@@ -100,26 +118,36 @@ def run_protocol(
         # Every array is cast to this one's framework.
         xp = namespace(*split_params((source, target))[0])
         sources = Sources(as_complex(xp.ones(1))[0], {})
+        # The receiver's last wires start in |0⟩, and so add nothing to the source.
+        touched = max(system, *(wire + 1 for step in source.items for wire in step.wires))
+        kets = sources.ket(Block(touched, source.items)), sources.ket(target)
+        rho, sigma = (xp.reshape(ket, (2**system, -1)) for ket in kets)
+        wanted = sources.ket(ideal)
         if receiver.copies:
-            kets = sources.ket(source), sources.ket(target)
             run = DensityRun(sources)
             run.call(source, range(source.size), {*checked, *range(system, source.size)})
             run.call(transform, receiver.wires.labels, set(checked))
-            wanted = sources.ket(ideal)
-            reached = xp.real(xp.sum(xp.conj(wanted) * (run.state.matrix(checked) @ wanted)))
+            reached = _probability(
+                xp.real(xp.sum(xp.conj(wanted) * (run.state.matrix(checked) @ wanted)))
+            )
         else:
             require_memory(
                 _MATRICES * COMPLEX_BYTES * 4**own,
                 f"The transformation on {own} wires of the receiver",
                 "Use fewer qubits.",
             )
-            channel = sources.channel(transform.exchange)
-            kets = xp.reshape(channel.rho, (-1,)), xp.reshape(channel.sigma, (-1,))
-            reached = channel.probability(sources.ket(ideal), checked)
-    decoupling = fidelity(*kets, system_dim=2**system)
+            accuracy = transform.exchange.polynomial, exchange_noise(transform.exchange)
+
+            def decoded() -> float | Array:
+                with getattr(xp, "enable_grad", contextlib.nullcontext)():
+                    channel = ExchangeChannel.of(rho, sigma, *accuracy)
+                    return _probability(channel.probability(wanted, checked))
+
+            reached = decoded if is_traced(rho) else decoded()
+    decoupling = pair_fidelity(PurifiedPair(rho, sigma))
     error = receiver.error_bound
     return ProtocolResult(
-        fidelity=_probability(reached),
+        fidelity=reached,
         decoupling_fidelity=_probability(decoupling),
         bound=_probability((decoupling - error) * (constant(decoupling) > error)),
         degree=receiver.degree,

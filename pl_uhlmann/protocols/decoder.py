@@ -12,16 +12,20 @@ from pl_uhlmann._checks import whole_number
 from pl_uhlmann.access.channels import (
     Channel,
     dilate,
-    input_dimension,
+    dimensions,
     read_channel,
     unwrapped_channel,
 )
 from pl_uhlmann.access.models import Oracle, Unpurified
-from pl_uhlmann.access.states import comparable
+from pl_uhlmann.access.states import comparable, refuse_batches
 from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.kets import factor_of
 from pl_uhlmann.circuits.layers import bell_pairs
+from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
 from pl_uhlmann.devices.checkpoint import ShotLog
+from pl_uhlmann.math.arrays import namespace
+from pl_uhlmann.math.padding import qubits_for
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -69,12 +73,32 @@ class _Link:
         sizes = self.channel.output_qubits, self.ebits, self.message, self.message
         return split_wires(self.message, environment, *sizes)
 
-    def dilated(self) -> tuple[Block, Block, int]:
-        """The source, the target, and the size of their system."""
-        r, e, b, g, decoded, stand_in = self.registers(self.channel.environment_qubits)
+    def arrived(self) -> Block:
+        """`sent`, with its registers in that order."""
+        sizes = (
+            self.message,
+            self.channel.output_qubits,
+            self.ebits,
+            self.channel.environment_qubits,
+        )
+        return Block(sum(sizes), tuple(self.sent(*split_wires(*sizes))))
+
+    def dilated(self, simulated: bool = False) -> tuple[Block, Block, int]:
+        """The source, the target, and the size of their system.
+
+        Every fidelity depends on the state of RBĜ alone. So a `simulated` environment need be no
+        larger than that.
+        """
+        arrived: Routine = self.arrived()
+        held = arrived.size - self.channel.environment_qubits
+        if simulated and arrived.size > 2 * held:
+            factor = factor_of(arrived, held)
+            ket = namespace(factor).reshape(factor, (-1,))
+            arrived = Amplitudes(qubits_for(len(ket)), (ket,))
+        r, e, b, g, decoded, stand_in = self.registers(arrived.size - held)
         width = stand_in[-1] + 1
-        target = (*bell_pairs(r, decoded), *self.sent(stand_in, b, g, e))
-        return Block(width, tuple(self.sent(r, b, g, e))), Block(width, target), len(r + e)
+        target = (*bell_pairs(r, decoded), arrived(stand_in, b, g, e))
+        return Block(width, (arrived(r, b, g, e),)), Block(width, target), len(r + e)
 
     def from_uses(self) -> tuple[Unpurified, Unpurified, int]:
         """The same from canonical purifications, whose environment is a copy R″B″Ĝ″ of RBĜ."""
@@ -194,10 +218,11 @@ def transmit_entanglement(
     message, ebits = whole_number("message_qubits", message_qubits), whole_number("ebits", ebits, 0)
     accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed))
     if isinstance(encoder, str):
-        dimension = input_dimension(read_channel(channel, range(message + ebits))[0])
+        dimension = dimensions(read_channel(channel, range(message + ebits))[0])[0]
         encoder = drawn_encoder(encoder, dimension, message + ebits, accuracy.log.rng)
     link = _Link.read(channel, encoder, message, ebits)
-    r, *_, decoded, _ = link.registers(link.channel.environment_qubits)
-    source, target, _ = link.dilated()
+    refuse_batches("The protocol's arguments", link.arrived())
+    source, target, system = link.dilated(simulated=True)
+    r, *_, decoded, _ = link.registers(system - message)
     plan = accuracy.plan(*link.states(), link.rank(rank))
     return run_protocol(source, target, bell_pairs(r, decoded), *plan)

@@ -70,7 +70,7 @@ class Sources:
     def channel(self, exchange: Exchange) -> ExchangeChannel:
         """What the transformation between two circuits does to B."""
         rho, sigma = self.purifications(exchange)
-        return ExchangeChannel.of(rho, sigma, exchange.polynomial, _noise(exchange))
+        return ExchangeChannel.of(rho, sigma, exchange.polynomial, exchange_noise(exchange))
 
     def density(self, copy: Copy) -> Array:
         return self.once(copy, "density", lambda: self._density(copy))
@@ -127,7 +127,7 @@ def _from_circuits(exchange: Exchange) -> bool:
     return all(isinstance(a, Oracle) and _is_pure(a) for a in (exchange.rho, exchange.sigma))
 
 
-def _noise(exchange: Exchange) -> float:
+def exchange_noise(exchange: Exchange) -> float:
     """The singular values that the exact transformation takes for zero."""
     accesses = () if exchange.polynomial else (exchange.rho, exchange.sigma)
     return sum(ket_noise(access.preparation) for access in accesses)
@@ -320,7 +320,7 @@ class DensityRun:
             self.steps(swaps(b, b_hat), wires, needed)
 
     def _reflect_exactly(self, exchange: Exchange, wires: list[Hashable], inverse: bool) -> None:
-        states, noise = self.sources.purifications(exchange), _noise(exchange)
+        states, noise = self.sources.purifications(exchange), exchange_noise(exchange)
 
         def half(block: Array) -> Array:
             """(J · block)†, so that twice is the conjugation."""
