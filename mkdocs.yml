@@ -10,7 +10,9 @@ nav:
       - Let the states choose the degree: degree.md
       - Long chains as MPS: long-chains.md
       - Noisy and thermal chains: noisy-chains.md
+      - Compare channels and measured states: channels.md
       - Protocols: protocols.md
+      - Recipes: recipes.md
   - Notebooks: [] # filled from demos/ by the hooks
   - Reference:
       - The fidelity measurement: measurement.md
