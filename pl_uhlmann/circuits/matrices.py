@@ -101,10 +101,10 @@ def _rotation_tree(ket: Array, width: int, real: bool) -> list[Step]:
     twists: list[Step] = []
     for wire in reversed(range(width)):
         even, odd = sizes[..., 0::2], sizes[..., 1::2]
-        turns[:0] = _multiplexed("Y", 2 * xp.arctan2(odd, even), wire)
+        turns[:0] = multiplexed("Y", 2 * xp.arctan2(odd, even), wire)
         sizes = xp.sqrt(even**2 + odd**2)
         if phases is not None:
-            twists += _multiplexed("Z", phases[..., 1::2] - phases[..., 0::2], wire)
+            twists += multiplexed("Z", phases[..., 1::2] - phases[..., 0::2], wire)
             phases = (phases[..., 1::2] + phases[..., 0::2]) / 2
     if phases is not None:
         twists.append(Gate(qml.GlobalPhase, (), (-phases[..., 0],)))
@@ -121,12 +121,12 @@ def padded_tree(sizes: Array, width: int) -> list[Step]:
         angles = xp.concatenate(
             [2 * xp.arctan2(odd, even), *[0 * even[:1]] * (2**wire - len(even))]
         )
-        steps = _multiplexed("Y", angles, wire) + steps
+        steps = multiplexed("Y", angles, wire) + steps
         sizes = xp.sqrt(even**2 + odd**2)
     return steps
 
 
-def _multiplexed(axis: str, angles: Array, target: int) -> list[Step]:
+def multiplexed(axis: str, angles: Array, target: int) -> list[Step]:
     """A rotation of `target` by an angle that all earlier wires select."""
     values = _fixed(angles)
     if values is not None and (values == values[..., :1]).all():

@@ -15,7 +15,8 @@ from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.phase import spare_wanted
-from pl_uhlmann.circuits.routine import Block, Routine
+from pl_uhlmann.circuits.random_purification import purification_gates
+from pl_uhlmann.circuits.routine import COPIES, Block, Routine
 from pl_uhlmann.estimation.cost import Cost, any_sign, read_sizes, stand_in, with_spare
 from pl_uhlmann.estimation.plan import METHODS, plan_estimate
 from pl_uhlmann.estimation.shallow.estimate import predicted_shots
@@ -67,7 +68,8 @@ def estimate_cost(
     The iterative and collective methods adapt to their outcomes, so their figure is the greatest
     of 16 rehearsals over the range of F, and a run may take somewhat more. The shallow method's is
     a ceiling that holds with a wide margin for the hardest pair, which from copies is F = 0. The
-    others' is exact. From copies, it refuses what `estimate_fidelity` would for its degree.
+    others' is exact. From copies, it refuses what `estimate_fidelity` would for its degree. On
+    mixed copies of one qubit, the collective method's gates include those of `RandomPurification`.
 
     >>> pu.estimate_cost(50, 50, delta=0.01, s_min=0.1).queries < 10**6
     True
@@ -134,7 +136,7 @@ def _rehearsed(
         rehearsal.angle = angle
         runs.append(plan.run(rehearsal, confidence))
     worst, routine = max(runs, key=lambda run: run.queries + run.copies), rehearsal.deepest[1]
-    beyond = worst.degree > MAX_DEGREE
-    return Cost(
-        worst.degree, worst.queries, worst.copies, routine.size, routine.two_qubit_gates, beyond
-    )
+    gates, beyond = routine.two_qubit_gates, worst.degree > MAX_DEGREE
+    if method == "collective" and isinstance(state, Unpurified) and state.width == 2:
+        gates += 2 * purification_gates(-(-routine.counts[COPIES] // 2))
+    return Cost(worst.degree, worst.queries, worst.copies, routine.size, gates, beyond)
