@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+from pennylane.measurements import ProbabilityMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.engines.base import Engine, PreparedState, frequencies
@@ -21,6 +23,10 @@ def run_tape(
     engine = select_engine(task, context)
     states = map(engine.prepare, task.preparations)
     body = next(states)
+    if _is_one_histogram(tape):  # whose counts are drawn at once, however many the shots
+        ((exact,),) = body.measure(tape.copy(shots=None), context.rng)
+        shots, exact = tape.shots.total_shots, np.maximum(np.asarray(exact, dtype=float), 0)
+        return context.rng.multinomial(shots, exact / exact.sum(-1, keepdims=True)) / shots
     if not task.compares:
         return nest_results(body.measure(tape, context.rng))
     table: Table = [[] for _ in range(max(1, tape.shots.num_copies))]
@@ -32,6 +38,14 @@ def run_tape(
             for row, entry in zip(table, frequencies(value, tape.shots, context.rng), strict=True):
                 row.insert(position, entry)
     return nest_results(table)
+
+
+def _is_one_histogram(tape: QuantumScript) -> bool:
+    if not tape.shots or tape.shots.has_partitioned_shots or len(tape.measurements) != 1:
+        return False
+    (measured,) = tape.measurements
+    plain = type(measured) is ProbabilityMP and measured.obs is None and measured.mv is None
+    return plain and tape.shots.total_shots > max(10**4, 4 ** len(measured.wires))
 
 
 def _fidelity(
