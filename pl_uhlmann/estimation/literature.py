@@ -40,11 +40,10 @@ def orders_of_growth(
     diamond = promise.metric == "diamond"
     gap = s_min if diamond else max(s_min, error / rank)
     if access == "circuits":
-        branches = [d_a**9 * d_b**6 / s_min**3] if s_min else []
-        branches += [] if diamond else [(rank / error) ** 3]
+        # The theorem's branch for the rank lacks d_a**9 * d_b**6; see docs/paper.md.
         orders = {
             "tomography": d_a * d_b / (error * gap),
-            "Metger-Yuen": (d_a * d_b) ** 5 / error**2 * min(branches),
+            "Metger-Yuen": d_a**14 * d_b**11 / (error**2 * gap**3),
         }
     elif access == "copies":
         orders = {"tomography": d_a * d_b / (error * gap) ** 2}

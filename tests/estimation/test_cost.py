@@ -154,7 +154,7 @@ def test_plots_take_an_axis():
 @pytest.mark.parametrize(
     "options, row, expected",
     [
-        ({"rank": 2}, "Metger-Yuen", 4**10 / 0.05**2 * (2 / 0.05) ** 3),
+        ({"rank": 2}, "Metger-Yuen", 4**25 / 0.05**2 * (2 / 0.05) ** 3),
         ({"s_min": 0.5, "metric": "diamond"}, "Metger-Yuen", 4**25 / 0.05**2 / 0.5**3),
         ({"s_min": 0.1}, "tomography", 16 / 0.05 / 0.1),
         ({"s_min": 1e-6, "access": "copies"}, "tomography", 16 / 0.05**2 * (4 / 0.05) ** 2),
