@@ -21,6 +21,7 @@ from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero, is_all_z
 from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.typing import DeviceLike
 
+SIMULATORS = "default.", "lightning.", "uhlmann."
 _AER = "qiskit.aer"
 _PROBABILITIES_UP_TO = 12  # wires
 _QUICK = 2**24  # entries of a state times gates, or bits of samples
@@ -87,10 +88,16 @@ class Executor:
         if self._given == _AER:  # whose seed repeats at every run, so each gets a new one
             seed = int(self.log.rng.integers(2**31))
             return named_device("device", _AER, wires, seed_simulator=seed)
-        fixed = not self._given.startswith(("uhlmann.", "default.", "lightning."))
+        fixed = not self._given.startswith(SIMULATORS)
         if self._made is None or (fixed and self._made.wires != wires):
             self._made = named_device("device", self._given, wires if fixed else None)
         return self._made
+
+    @qml.QueuingManager.stop_recording()
+    def probability_of_zeros(self, operations: Sequence[Operator], wires: Labels) -> float:
+        """Without shots, so on a simulator only."""
+        tape = QuantumScript(operations, [qml.probs(wires)], trainable_params=[])
+        return float(qml.execute([tape], self._device(tape.wires), diff_method=None)[0][0])
 
     @qml.QueuingManager.stop_recording()
     def counts(self, requests: Sequence[Request]) -> list[Counter[str]]:

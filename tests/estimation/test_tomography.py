@@ -7,6 +7,11 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.matrices import Amplitudes
+from pl_uhlmann.devices.checkpoint import ShotLog
+from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
 
 
 def test_queries_lose_fidelity_as_their_inverse_square(rng):
@@ -65,9 +70,9 @@ def test_mixed_copies_give_the_unitary_between_canonical_purifications(rng, rank
             device=device,
             seed=0,
         )
-    assert (
-        tracker.totals["shots"] == result.copies == 360_000 and tracker.totals["executions"] == 18
-    )
+    assert tracker.totals["shots"] == result.copies == 360_000 and tracker.totals[
+        "executions"
+    ] == 2 * (9 + 1)
     overlap = np.vdot(ref.power(sigma, 0.5), ref.power(rho, 0.5) @ result.unitary.T)
     assert_allclose(abs(overlap) ** 2, result.fidelity, atol=1e-7)
     assert 0 < ref.density_fidelity(rho, sigma) - result.fidelity < 5e-3
@@ -98,3 +103,21 @@ def test_a_noisy_circuit_is_measured_beside_a_pure_state():
 def test_refusals(rho, budget, message):
     with pytest.raises(ValueError, match=message):
         pu.transform_by_tomography(rho, qml.H(1), [0], [1], **budget)
+
+
+@pytest.mark.parametrize(("qubits", "runs"), [(2, 40), (4, 4)])
+def test_pure_states_are_measured_within_half_again_of_the_optimum(rng, qubits, runs):
+    size, losses = 2**qubits, []
+    meter = PauliMeter(Executor("uhlmann.qubit", ShotLog(None, 1)), tuple(range(qubits)), True)
+    for ket in rng.normal(size=(runs, size, 2)) @ [1, 1j]:
+        ket /= np.linalg.norm(ket)
+        losses.append(1 - abs(np.vdot(meter.ket(Amplitudes(qubits, (ket,)), 10**5), ket)) ** 2)
+    assert np.mean(losses) < 1.5 * (size - 1) / (meter.runs / runs)
+
+
+def test_a_second_round_finds_the_small_eigenvalues_of_a_mixed_state(rng):
+    """With one round the infidelity of a state of low rank falls only as 1/√copies."""
+    meter = PauliMeter(Executor("uhlmann.qubit", ShotLog(None, 1)), (0, 1), True)
+    rho = ref.density(rng, 4, 2)
+    copy = Copy(Amplitudes(4, (pu.math.canonical_purification(rho),)), 2)
+    assert 1 - pu.math.fidelity(meter.density(copy, 10**8), rho) < 100 / meter.runs

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -9,14 +11,16 @@ import pennylane as qml
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import ket_of
-from pl_uhlmann.circuits.matrices import Amplitudes
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.routine import Routine, operations
-from pl_uhlmann.devices.executor import Executor, Request
+from pl_uhlmann.devices.executor import SIMULATORS, Executor, Request
 from pl_uhlmann.math.nearest import nearest_state
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 
-_TURNS = ((qml.RY, -np.pi / 2), (qml.RX, np.pi / 2), (qml.RZ, 0.0))  # X, Y and Z onto Z
+_TURNS = {"X": (qml.RY, -np.pi / 2), "Y": (qml.RX, np.pi / 2), "Z": (qml.RZ, 0.0)}  # each onto Z
+_BRAS = np.vstack([kind.compute_matrix(angle) for kind, angle in _TURNS.values()])
+_LIKELIHOOD_STEPS = 50
 # An estimate from these is off by about 0.2 rad. The next stage needs 3 times that below π/2.
 _LEAST_SHOTS = 20
 
@@ -29,42 +33,68 @@ class PauliMeter:
 
     def __init__(self, device: Executor, wires: Labels, by_name: bool) -> None:
         self._device, self._wires, self.runs = device, wires, 0
-        self._simulated = device.name.startswith(("default.", "lightning.", "uhlmann."))
+        self._simulated = device.name.startswith(SIMULATORS)
         self._noiseless = self._simulated and by_name
 
-    def _inverted(self, state: Routine, count: int, shots: int, cost: int = 1) -> np.ndarray:
-        """The linear inversion of all settings on the first `count` wires."""
+    def _shares(
+        self, state: Routine, count: int, turns: Mapping[str, list[Any]], shots: int, cost: int = 1
+    ) -> np.ndarray:
+        """The share of each outcome on the first `count` wires, after each named list of gates."""
         extra = max(0, state.size - len(self._wires))
         wires = self._wires + read_work_wires(None, extra, self._wires, last=True)
         preparation = operations(state, wires[: state.size], native=self._simulated, first=True)
         requests = [
-            Request(
-                preparation + [_TURNS[k][0](_TURNS[k][1], wires[w]) for w, k in enumerate(setting)],
-                wires[:count],
-                shots,
-                {"setting": "".join("XYZ"[k] for k in setting), "queries": cost},
-            )
-            for setting in itertools.product(range(3), repeat=count)
+            Request(preparation + gates, wires[:count], shots, {"setting": name, "queries": cost})
+            for name, gates in turns.items()
         ]
         before, table = self._device.log.spent, np.zeros((len(requests), 2**count))
         for row, counts in zip(table, self._device.counts(requests), strict=True):
             row[[int(outcome, 2) for outcome in counts]] = list(counts.values())
         self.runs += cost * (self._device.log.spent - before)
-        tensor = np.reshape(table / shots, (3,) * count + (2,) * count)
-        bras = np.array([kind.compute_matrix(angle) for kind, angle in _TURNS])
-        duals = np.einsum("soi,soj->soij", bras.conj(), bras) - np.eye(2) / 3
-        for left in range(count, 0, -1):
-            tensor = np.tensordot(tensor, duals, ((0, left), (0, 1)))
-        matrix = tensor.transpose([*range(0, 2 * count, 2), *range(1, 2 * count, 2)])
-        return matrix.reshape(2**count, -1)
+        return table / shots
+
+    def _paulis(self, state: Routine, count: int, shots: int, cost: int = 1) -> np.ndarray:
+        """The shares in all settings, with an axis of 6 for each qubit's setting and outcome."""
+        turns = {
+            "".join(word): [_TURNS[p][0](_TURNS[p][1], self._wires[w]) for w, p in enumerate(word)]
+            for word in itertools.product(_TURNS, repeat=count)
+        }
+        shares = self._shares(state, count, turns, shots, cost).reshape([3] * count + [2] * count)
+        paired = np.arange(2 * count).reshape(2, -1).T.ravel()
+        return shares.transpose(paired).reshape([6] * count)
+
+    def linear_estimate(self, state: Routine, shots: int) -> np.ndarray:
+        """The matrix whose Pauli means are those measured, from `shots` in each setting."""
+        return _inverted(self._paulis(state, state.size, shots))
 
     def ket(self, state: Routine, shots: int, cost: int = 1) -> np.ndarray:
-        """The leading eigenvector of the linear inversion, from `shots` in each setting."""
-        return np.linalg.eigh(self._inverted(state, state.size, shots, cost))[1][:, -1]
+        """The likeliest ket, by fixed-point steps from the linear estimate's top eigenvector."""
+        shares = self._paulis(state, state.size, shots, cost)
+        ket = np.linalg.eigh(_inverted(shares))[1][:, -1]
+        hedge = 0.5 / shots  # half a count, so that no outcome is taken for impossible
+        for _ in range(_LIKELIHOOD_STEPS):
+            amplitudes = _on_each(_BRAS, ket.reshape([2] * state.size))
+            weighted = amplitudes * (shares + hedge) / (abs(amplitudes) ** 2 + hedge)
+            ket = ket + _on_each(_BRAS.conj().T, weighted).ravel() / 3**state.size
+            ket /= np.linalg.norm(ket)
+        return ket
 
     def density(self, copy: Copy, shots: int) -> np.ndarray:
-        """The density matrix that is nearest to the linear inversion."""
-        return nearest_state(self._inverted(copy.circuit, copy.kept, shots))
+        """In two rounds, with `shots` for each setting in all.
+
+        Pauli settings leave small eigenvalues badly known, and a purification holds their roots. So
+        a quarter of the copies measure them in the first round's eigenbasis.
+        """
+        spared, count = shots // 4, copy.kept
+        linear = _inverted(self._paulis(copy.circuit, count, shots - spared))
+        if not spared:
+            return nearest_state(linear)
+        basis = np.linalg.eigh(linear)[1]
+        turn = operations(
+            Isometry(count, (basis.conj().T,)), self._wires[:count], native=self._simulated
+        )
+        (values,) = self._shares(copy.circuit, count, {"eigenbasis": turn}, spared * 3**count)
+        return basis * values @ basis.conj().T
 
     def refined_ket(self, state: Routine, queries: int) -> np.ndarray:
         """From this many `queries` in each setting, with an error that falls as 1/queries.
@@ -90,6 +120,19 @@ class PauliMeter:
             return Amplitudes(width, (_turned(estimate, ket_of(state).ravel(), gain),))
         step = TwoReflections(Oracle(state, width), Oracle(Amplitudes(width, (estimate,)), width))
         return Amplified(step, gain // 2)
+
+
+def _on_each(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    for _ in range(tensor.ndim):
+        tensor = np.tensordot(tensor, matrix, (0, 1))
+    return tensor
+
+
+def _inverted(shares: np.ndarray) -> np.ndarray:
+    duals = np.einsum("oi,oj->ijo", _BRAS.conj(), _BRAS) - np.eye(2)[..., None] / 3
+    count = shares.ndim
+    tensor = _on_each(duals.reshape(4, 6), shares).reshape([2] * 2 * count)
+    return tensor.transpose(np.arange(2 * count).reshape(-1, 2).T.ravel()).reshape(2**count, -1)
 
 
 def _turned(origin: np.ndarray, ket: np.ndarray, factor: float) -> np.ndarray:

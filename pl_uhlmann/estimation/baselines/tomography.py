@@ -66,7 +66,8 @@ def transform_by_tomography(
 
     Args:
         copies: The most copies to measure, shared evenly among the Pauli settings. `MixedCopies`
-            are measured on the system alone, and stand for their canonical purification.
+            are measured on the system alone, in two rounds, and stand for their canonical
+            purification.
         queries: The most runs of the two circuits and their inverses. Reflections magnify the
             error of each estimate for the next, so it falls as 1/queries and not as its root.
 
