@@ -14,6 +14,7 @@ from pl_uhlmann.analysis.bounds import FidelityBounds, fidelity_bounds
 from pl_uhlmann.analysis.channels import channel_fidelity, process_fidelity
 from pl_uhlmann.analysis.fisher import quantum_fisher
 from pl_uhlmann.analysis.kernel import fidelity_matrix
+from pl_uhlmann.estimation.baselines.metger_yuen import MetgerYuenResult, transform_by_metger_yuen
 from pl_uhlmann.estimation.baselines.tomography import TomographyResult, transform_by_tomography
 from pl_uhlmann.estimation.cost import Cost, transform_cost
 from pl_uhlmann.estimation.degree import FoundDegree, find_degree
@@ -36,7 +37,7 @@ from pl_uhlmann.protocols.stinespring import StinespringInverse, StinespringIsom
 from pl_uhlmann.templates.amplification import AmplificationStep, SqrtAmplitudeEstimation
 from pl_uhlmann.templates.block_encoding import BlockEncOverlap, QSVTSign
 from pl_uhlmann.templates.dme import DME, DMESUB
-from pl_uhlmann.templates.random_purification import random_purification
+from pl_uhlmann.templates.random_purification import RandomPurification, random_purification
 from pl_uhlmann.templates.square_root import (
     BlockEncSqrtState,
     CanonicalPurification,
@@ -61,11 +62,13 @@ __all__ = [
     "FidelityEstimate",
     "FoundDegree",
     "LearnedTransform",
+    "MetgerYuenResult",
     "MixedCopies",
     "OptimalLocalOperation",
     "PetzRecovery",
     "ProtocolResult",
     "QSVTSign",
+    "RandomPurification",
     "SqrtAmplitudeEstimation",
     "StateMerging",
     "StinespringInverse",
@@ -94,6 +97,7 @@ __all__ = [
     "quantum_fisher",
     "random_purification",
     "random_unitary",
+    "transform_by_metger_yuen",
     "transform_by_tomography",
     "transform_cost",
     "transmit_entanglement",

@@ -95,16 +95,16 @@ def petz_map(kraus: ArrayLike, sigma: ArrayState) -> Array:
     array([[[0., 1.],
             [1., 0.]]])
     """
-    kraus, sigma = reconciled({"kraus": kraus, "sigma": sigma})
-    noise = 8 * epsilon(read_array("kraus", kraus))
-    kraus, density = as_complex(read_kraus("kraus", kraus), read_density("sigma", sigma))
-    xp, (count, outputs, inputs) = namespace(kraus, density), kraus.shape
+    given, sigma = reconciled({"kraus": kraus, "sigma": sigma})
+    noise = 8 * epsilon(read_array("kraus", given))
+    matrices, density = as_complex(read_kraus("kraus", given), read_density("sigma", sigma))
+    xp, (count, outputs, inputs) = namespace(matrices, density), matrices.shape
     if tuple(density.shape) != (inputs, inputs):
         raise ValueError(
             f"sigma has shape {tuple(density.shape)}, and kraus takes dimension {inputs}."
         )
     factor = root_factor(density)[:, : density_rank(density)]
-    blocks = polar(xp.reshape(xp.swapaxes(kraus @ factor, 0, 1), (outputs, -1)), noise)
+    blocks = polar(xp.reshape(xp.swapaxes(matrices @ factor, 0, 1), (outputs, -1)), noise)
     recovery = polar(factor) @ xp.reshape(dagger(blocks), (count, -1, outputs))
     rest = like(np.eye(outputs), blocks) - blocks @ dagger(blocks)
     if (known := concrete(rest)) is not None and np.trace(known).real < 0.5:

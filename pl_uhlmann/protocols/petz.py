@@ -226,7 +226,7 @@ def _refuse_unresolved(transform: Transform, least: float, channel: Channel, sig
             raise TooLargeError
 
 
-def _images(channel: Channel, sigma: Array) -> tuple[np.ndarray, np.ndarray] | None:
+def _images(channel: Channel, sigma: Array) -> tuple[Array, Array] | None:
     """The Kraus matrices on σ's eigenvectors, and the roots of its eigenvalues. None under jit."""
     if (values := concrete(sigma)) is None or (kraus := concrete(channel.kraus)) is None:
         return None
