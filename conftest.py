@@ -14,8 +14,6 @@ import pytest
 
 import pl_uhlmann as pu
 
-pytest_plugins = ["extras"]
-
 if find_spec("jax"):
     import jax
 

@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -106,7 +105,10 @@ def test_a_missing_plugin_names_its_extra(name, extra):
 
 
 NAMES = ["default.qubit", "default.mixed", "lightning.qubit", "lightning.kokkos", "uhlmann.mixed"]
-SEEDED = {name: lambda name=name: name for name in [*NAMES, "reference.qubit", "qiskit.aer"]}
+SEEDED = {
+    name: lambda name=name: ref.installed(name)
+    for name in [*NAMES, "reference.qubit", "qiskit.aer"]
+}
 SEEDED |= {f"{name} made": lambda name=name: qml.device(name, wires=4) for name in NAMES}
 SEEDED |= {
     "expanded": lambda: pu.expand_fidelity(qml.device("default.qubit")),
@@ -115,9 +117,9 @@ SEEDED |= {
     "backend by name": lambda: qml.device("uhlmann.qubit"),
 }
 UNSEEDED = {
-    "braket": lambda: "braket.local.qubit",
-    "aer made": lambda: qml.device("qiskit.aer", wires=4),
-    "key": lambda: qml.device("default.qubit", seed=jax.random.PRNGKey(0)),
+    "braket": lambda: ref.installed("braket.local.qubit"),
+    "aer made": lambda: qml.device(ref.installed("qiskit.aer"), wires=4),
+    "key": lambda: qml.device("default.qubit", seed=pytest.importorskip("jax").random.PRNGKey(0)),
 }
 
 
@@ -148,11 +150,13 @@ def test_our_devices_seed_reaches_a_backend_that_was_made():
         return qml.QNode(lambda: (qml.H(0), qml.sample(wires=0))[1], device, shots=50)().tolist()
 
     assert samples(1) == samples(1) != samples(2)
+    jax = pytest.importorskip("jax")
     assert samples(jax.random.key(1)) == samples(jax.random.key(1))
 
 
 @pytest.mark.parametrize("name", ["qiskit.aer", "braket.local.qubit"])
 def test_plugins_by_name(name):
+    ref.installed(name)
     result = pu.estimate_fidelity(
         qml.RY(1.5, 0), qml.X(1), [0], [1], delta=0.15, s_min=0.7, confidence=0.9999, device=name
     )

@@ -1,9 +1,7 @@
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
-import torch
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
@@ -11,8 +9,8 @@ import pl_uhlmann as pu
 
 WRAP = {
     "autograd": qml.numpy.array,
-    "jax": jax.numpy.array,
-    "torch": lambda x: torch.tensor(x, requires_grad=True),
+    "jax": ref.as_jax,
+    "torch": lambda x: ref.as_tensor(x, requires_grad=True),
 }
 
 
@@ -58,6 +56,7 @@ def test_from_a_qnode(rng, framework, system):
         return qml.matrix(layers, wire_order=range(3))(weights)[:, 0].reshape(2**system, -1)
 
     weights, fisher = rng.normal(size=(1, 3, 3)), pu.quantum_fisher(circuit, range(system))
+    jax = pytest.importorskip("jax")
     found = (jax.jit(fisher) if framework == "jax" else fisher)(WRAP[framework](weights))
     assert found.shape == (1, 3, 3) * 2
     assert_allclose(qml.math.toarray(found).reshape(9, 9), from_fidelity(state, weights), atol=2e-6)

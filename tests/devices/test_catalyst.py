@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -6,6 +5,8 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+
+jax = pytest.importorskip("jax")
 
 catalyst = pytest.importorskip("catalyst", reason="needs the [catalyst] extra")
 X = np.array([1.1, 0.4, 0.8])

@@ -14,7 +14,7 @@ import pl_uhlmann as pu
 
 RHO, SIGMA = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
 PAIR, F = (RHO, SIGMA, [0], [1]), np.cos(0.45) ** 2
-VERSION_1 = Path(__file__).parents[1] / "releases" / "checkpoint_1.jsonl"
+VERSION_1 = Path(__file__).with_name("checkpoint_1.jsonl")  # never to be changed or made again
 
 
 class Metered(qml.devices.DefaultQubit):

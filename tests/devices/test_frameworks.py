@@ -1,11 +1,9 @@
 """Our devices inside JAX, torch and autograd: batches, Hessians and tensors' devices."""
 
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
-import torch
 from numpy.testing import assert_allclose
 from operations import OPERATIONS, PLAIN
 
@@ -70,7 +68,9 @@ def reference(name, options):
 def test_batches_jit_and_vmap_need_no_callback(name, options):
     circuit, points = node(name, options), np.array([0.3, 0.7, 1.2])
     expected = list(map(reference(name, options), points))
+    torch = pytest.importorskip("torch")
     assert_allclose(circuit(torch.tensor(points)), expected, atol=1e-10)
+    jax = pytest.importorskip("jax")
     assert_allclose(jax.jit(jax.vmap(circuit))(points), expected, atol=1e-10)
     sizes = [str(jax.make_jaxpr(circuit)(np.ones(n))).count("\n") for n in (3, 30)]
     assert sizes[1] < 1.2 * sizes[0]
@@ -103,6 +103,7 @@ def test_a_high_degree_is_differentiated():
 @pytest.mark.parametrize("options", ACCURACIES)
 @pytest.mark.parametrize("name", ["pure", "noisy"])
 def test_torch_tensors_stay_on_their_device(name, options):
+    torch = pytest.importorskip("torch")
     angles = torch.ones(3, device="meta", requires_grad=True)
     values = node(name, options)(angles)
     values.sum().backward()
@@ -111,6 +112,7 @@ def test_torch_tensors_stay_on_their_device(name, options):
 
 def test_torch_func():
     circuit, points = node("pure", {"delta": 0}), np.array([0.3, 0.7])
+    torch = pytest.importorskip("torch")
     slopes = torch.func.vmap(torch.func.grad(circuit))(torch.tensor(points))
     assert_allclose(slopes, [ref.finite_difference(circuit, t) for t in points], atol=1e-8)
     curvature = torch.func.hessian(circuit)(torch.tensor(0.7, dtype=float))
@@ -170,11 +172,11 @@ def test_a_kernel_of_alike_and_unlike_circuits(rng):
     assert_allclose(pu.fidelity_matrix(states, [0], [1]), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("wrap", [qml.numpy.array, torch.tensor, jax.numpy.array])
+@pytest.mark.parametrize("wrap", [qml.numpy.array, ref.as_tensor, ref.as_jax])
 def test_gates_of_one_kind_are_worked_out_together(wrap):
     angles = np.array([[0.3, -1.1], [2.0, 0.7], [1.3, 4.0]])
     for name in PLAIN.split():
-        points = wrap(angles).requires_grad_() if wrap is torch.tensor else wrap(angles)
+        points = wrap(angles).requires_grad_() if wrap is ref.as_tensor else wrap(angles)
         gates = [OPERATIONS[name](x) for x in (points[:, 0], points[:, 1], points)]
         expected = [qml.matrix(OPERATIONS[name](x)) for x in angles.T]
         if gates[0].data and name not in ("PSWAP", "OrbitalRotation"):

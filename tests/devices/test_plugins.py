@@ -22,9 +22,11 @@ def gpu(wires):
 
 
 DEVICES = {
-    "braket": lambda wires: qml.device("braket.local.qubit", wires=wires),
-    "aer": lambda wires: qml.device("qiskit.aer", wires=wires, backend="aer_simulator_statevector"),
-    "kokkos": lambda wires: qml.device("lightning.kokkos", wires=wires),
+    "braket": lambda wires: qml.device(ref.installed("braket.local.qubit"), wires=wires),
+    "aer": lambda wires: qml.device(
+        ref.installed("qiskit.aer"), wires=wires, backend="aer_simulator_statevector"
+    ),
+    "kokkos": lambda wires: qml.device(ref.installed("lightning.kokkos"), wires=wires),
     "gpu": gpu,
 }
 everywhere = pytest.mark.parametrize("make", DEVICES.values(), ids=DEVICES)
@@ -88,9 +90,7 @@ def test_estimator(make, n, method):
 
 
 def test_an_ibm_fake_backend_with_its_coupling_map_and_noise():
-    from qiskit_ibm_runtime.fake_provider import FakeManilaV2
-
-    backend = FakeManilaV2()
+    backend = pytest.importorskip("qiskit_ibm_runtime.fake_provider").FakeManilaV2()
     backend.set_options(seed_simulator=1)
     device = qml.device("qiskit.remote", wires=5, backend=backend, seed_transpiler=1)
     noisy = qml.QNode(lambda: trainable([0.8], degree=3), device, shots=4000)()

@@ -4,7 +4,6 @@ import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
-from dask.distributed import LocalCluster
 from numpy.testing import assert_allclose
 from pennylane.concurrency.executors import create_executor
 
@@ -126,7 +125,7 @@ def layered(device, method="best", n_a=2, n_b=1, shots=None, embed=False, **opti
 @pytest.mark.parametrize(
     "backend",
     [
-        lambda: {"backend": "lightning.kokkos"},
+        lambda: {"backend": ref.installed("lightning.kokkos")},
         lambda: {"backend": "default.qubit"},
         lambda: {"backend": "lightning.qubit", "batch_obs": True},
         lambda: {"backend": qml.device("lightning.qubit", wires=["d", "c", "b", "a"])},
@@ -314,6 +313,7 @@ def test_fidelity_matrix_on_executors(executor):
 
 def test_fidelity_matrix_on_a_dask_cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    LocalCluster = pytest.importorskip("dask.distributed").LocalCluster
     with LocalCluster(dashboard_address=None, **options) as cluster:
         executor = create_executor("dask", client_provider=cluster)
         matrix = pu.fidelity_matrix(list(map(feature, POINTS)), [0], [1], executor=executor)

@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 import pennylane as qml
 import pytest
-import quimb.tensor as qtn
 
 import pl_uhlmann as pu
 
@@ -78,6 +77,7 @@ def reduced_fidelity(kets, system):
 
 
 def random_chains(length, bond=4, **options):
+    qtn = pytest.importorskip("quimb.tensor")
     return [qtn.MPS_rand_state(length, bond, dtype=complex, seed=k, **options) for k in (1, 2)]
 
 
@@ -478,6 +478,7 @@ def test_the_entropy_of_eight_wires_of_a_chain():
 
 @pytest.mark.parametrize("scale", [0.3, 3.0])
 def test_a_long_mps_of_the_wrong_norm_is_named(scale):
+    qtn = pytest.importorskip("quimb.tensor")
     state = qtn.MPS_product_state([np.array([0.6, 0.8]) * scale] * 1100)
     with pytest.raises(ValueError, match="rho does not have norm 1"):
         pu.math.fidelity(state, state)

@@ -1,7 +1,6 @@
 """backend="mps" on uhlmann.mixed, against density matrices and closed forms."""
 
 import chains
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -220,6 +219,7 @@ def test_single_precision_and_vmap():
     angles, a, b = np.array([0.0, 0.1]), 0.8, 0.6
     bloch = np.array([np.sin(angles), a * np.cos(angles)])
     one = (1 + b * bloch[1] + np.sqrt((1 - b**2) * (1 - np.sum(bloch**2, axis=0)))) / 2
+    jax = pytest.importorskip("jax")
     with ref.single_precision():
         found = jax.jit(jax.vmap(on_chain(circuit)))(angles.astype("float32"))
     assert_allclose(found, one**12, atol=1e-3)

@@ -3,13 +3,14 @@
 import numpy as np
 import pennylane as qml
 import pytest
-import qutip
 import reference as ref
 from numpy.testing import assert_allclose
-from qiskit import quantum_info as qi
-from qiskit_aer.noise import amplitude_damping_error
 
 import pl_uhlmann as pu
+
+qutip = pytest.importorskip("qutip")
+qi = pytest.importorskip("qiskit.quantum_info")
+amplitude_damping_error = pytest.importorskip("qiskit_aer.noise").amplitude_damping_error
 
 
 def kraus_list(rng, count, rows, columns):

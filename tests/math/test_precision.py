@@ -1,11 +1,9 @@
 """Single precision and the edges of rank: no weight is dropped, and no rank is invented."""
 
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
-import torch
 from numpy.testing import assert_allclose
 from scipy.stats import unitary_group
 
@@ -15,9 +13,11 @@ import pl_uhlmann as pu
 def in_single(framework, function, *arrays):
     arrays = [np.asarray(a, dtype=np.complex64) for a in arrays]
     if framework in ("jax", "jit"):
+        jax = pytest.importorskip("jax")
         with ref.single_precision():
             function = jax.jit(function) if framework == "jit" else function
             return float(function(*map(jax.numpy.array, arrays)))
+    torch = pytest.importorskip("torch")
     convert = {"torch": torch.tensor, "autograd": qml.numpy.array, "numpy": np.array}[framework]
     return float(function(*map(convert, arrays)))
 
@@ -77,6 +77,8 @@ def test_a_diagonal_is_believed_to_its_last_digit(dtype, level):
 
 
 def test_single_precision_gradient_of_a_tail():
+    jax = pytest.importorskip("jax")
+
     def value(weight):
         rho = jax.numpy.diag((1 - weight) * np.eye(256)[0] + weight / 256)
         return pu.math.root_fidelity(rho, np.diag(np.eye(256)[0] * (1 - 1e-4) + 1e-4 / 256))

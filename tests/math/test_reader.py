@@ -1,16 +1,11 @@
 """States as people really have them."""
 
-import jax.numpy as jnp
 import numpy as np
 import pennylane as qml
 import pytest
-import qutip
 import reference as ref
 import scipy.sparse
-import torch
 from numpy.testing import assert_allclose
-from qiskit import QuantumCircuit
-from qiskit.quantum_info import DensityMatrix, Statevector
 
 import pl_uhlmann as pu
 
@@ -25,6 +20,15 @@ def column(array):
     return array.reshape(len(array), -1)
 
 
+def as_qutip(array):
+    return pytest.importorskip("qutip").Qobj(array)
+
+
+def as_qiskit(array):
+    info = pytest.importorskip("qiskit.quantum_info")
+    return (info.Statevector if array.ndim == 1 else info.DensityMatrix)(qiskit_order(array))
+
+
 FORMS = {
     "list": (np.ndarray.tolist, 1e-12),
     "rows": (tuple, 1e-12),
@@ -33,13 +37,13 @@ FORMS = {
     "sparse": (lambda a: scipy.sparse.csr_matrix(column(a)), 1e-12),
     "sparse array": (scipy.sparse.coo_array, 1e-12),
     "autograd": (qml.numpy.array, 1e-12),
-    "jax": (jnp.array, 1e-12),
-    "torch": (torch.tensor, 1e-12),
-    "torch complex64": (lambda a: torch.tensor(a, dtype=torch.complex64), 1e-6),
-    "list of tensors": (lambda a: list(torch.tensor(a)), 1e-12),
-    "qutip": (qutip.Qobj, 1e-12),
-    "qutip bra": (lambda a: qutip.Qobj(a).dag(), 1e-12),
-    "qiskit": (lambda a: (Statevector if a.ndim == 1 else DensityMatrix)(qiskit_order(a)), 1e-12),
+    "jax": (ref.as_jax, 1e-12),
+    "torch": (ref.as_tensor, 1e-12),
+    "torch complex64": (lambda a: ref.as_tensor(a.astype(np.complex64)), 1e-6),
+    "list of tensors": (lambda a: list(ref.as_tensor(a)), 1e-12),
+    "qutip": (as_qutip, 1e-12),
+    "qutip bra": (lambda a: as_qutip(a).dag(), 1e-12),
+    "qiskit": (as_qiskit, 1e-12),
 }
 
 
@@ -72,8 +76,10 @@ def test_integers_and_booleans():
 
 
 def test_qiskit_qubit_k_is_wire_k():
+    QuantumCircuit = pytest.importorskip("qiskit").QuantumCircuit
     circuit = QuantumCircuit(3)
     circuit.x(0)
+    Statevector = pytest.importorskip("qiskit.quantum_info").Statevector
     with pytest.warns(UserWarning, match="qubit 0 first"):
         assert pu.math.fidelity(Statevector(circuit), np.eye(8)[0b100]) == 1
     with pytest.raises(ValueError, match="Qiskit QuantumCircuit.*Statevector"):

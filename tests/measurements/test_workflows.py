@@ -2,15 +2,11 @@
 
 import pickle
 
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
-import torch
 from numpy.testing import assert_allclose
-from qiskit import qasm2
-from qiskit.quantum_info import Statevector
 
 import pl_uhlmann as pu
 
@@ -279,8 +275,10 @@ def test_qiskit_loads_the_expanded_circuit():
         return pu.fidelity([[0.6, 0.2j], [-0.2j, 0.4]], [0], degree=5)
 
     text = qml.to_openqasm(node(circuit, "qnode:default.qubit"), measure_all=False)()
+    qasm2 = pytest.importorskip("qiskit.qasm2")
     loaded = qasm2.loads(text)
     loaded.remove_final_measurements()
+    Statevector = pytest.importorskip("qiskit.quantum_info").Statevector
     assert_allclose(Statevector(loaded).probabilities()[0], node(circuit, "uhlmann.qubit")())
 
 
@@ -458,6 +456,7 @@ def test_a_torch_layer(where):
         body(x)
         return [pu.fidelity(TARGET, [0], degree=1), qml.expval(qml.Z(0))]
 
+    torch = pytest.importorskip("torch")
     layer = qml.qnn.TorchLayer(node(circuit, where), {"x": 2}, {"x": torch.tensor(X)})
     values = layer(torch.zeros(3, 1, dtype=float)).detach()
     assert_allclose(values[:, 0], np.trace(reduced(X) @ TARGET).real ** 2)
@@ -465,6 +464,8 @@ def test_a_torch_layer(where):
 
 
 def test_a_jax_key_seeds_the_shots():
+    jax = pytest.importorskip("jax")
+
     def value():
         device = qml.device("uhlmann.mixed", seed=jax.random.PRNGKey(3))
         return qml.QNode(lone, device, shots=10_000)(X, delta=0)
@@ -535,6 +536,7 @@ def test_only_the_target_is_trained_under_jit():
         qml.X(0)
         return qml.expval(qml.Z(0)), pu.fidelity(lambda: qml.RY(y, 0), [0], degree=1)
 
+    jax = pytest.importorskip("jax")
     slopes = jax.jit(jax.jacobian(node(circuit, "qnode:lightning.qubit")))(1.0)
     assert_allclose(slopes, [0, np.sin(0.5) ** 2 * np.sin(1.0)], atol=1e-12)
 
@@ -577,6 +579,7 @@ def test_torch_func_on_many_wires(where):
             qml.CNOT([wire, wire + 1])
         return pu.fidelity(np.eye(2) / 2, [0], delta=0)
 
+    torch = pytest.importorskip("torch")
     found = torch.func.grad(node(circuit, where))(torch.tensor(1.1, dtype=float))
     assert_allclose(found, np.cos(1.1) / 2)
 

@@ -2,12 +2,10 @@
 
 import functools
 
-import jax
 import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
-import torch
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
@@ -168,6 +166,7 @@ def test_slopes_at_the_edge_of_the_noise_are_one_sided(framework, edge, sign):
 
 
 def test_results_are_floats_unless_a_derivative_is_taken():
+    torch = pytest.importorskip("torch")
     for x in (torch.tensor([0.7, 0.2]), qml.numpy.array([0.7, 0.2])):
         assert type(transmitted(x).fidelity) is float
     result = transmitted(torch.tensor([0.7, 0.2], requires_grad=True))
@@ -225,7 +224,12 @@ def test_merging_finds_its_degree_while_it_is_differentiated():
         (lambda: erased(degree="best"), "auto"),
         (lambda: erased(degree="auto", delta=0), "no degree to find"),
         (lambda: erased(device="default.qubit"), "device runs the search"),
-        (lambda: jax.jit(lambda p: erased(p, degree="auto").fidelity)(0.1), "jit and vmap hide"),
+        (
+            lambda: pytest.importorskip("jax").jit(lambda p: erased(p, degree="auto").fidelity)(
+                0.1
+            ),
+            "jit and vmap hide",
+        ),
         (
             lambda: pu.merge_state(
                 pu.Copies(qml.H(0)), (1, 1, 1), ebits=0, unitary="haar", delta=0.1, degree="auto"

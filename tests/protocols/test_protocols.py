@@ -1,7 +1,6 @@
 import functools
 import itertools
 
-import cvxpy
 import numpy as np
 import pennylane as qml
 import pytest
@@ -366,6 +365,7 @@ def test_petz_from_a_black_box(sampled):
 def best_fidelity(rho, sigma, d_a):
     """The greatest F(T(rho), sigma) over channels T on the second half."""
     d_b, d_c = len(rho) // d_a, len(sigma) // d_a
+    cvxpy = pytest.importorskip("cvxpy")
     channel = cvxpy.Variable((d_b * d_c,) * 2, hermitian=True)
     blocks = rho.reshape(d_a, d_b, d_a, d_b)
     image = sum(

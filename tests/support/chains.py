@@ -2,6 +2,7 @@
 
 import numpy as np
 import pennylane as qml
+import pytest
 from scipy.linalg import expm, svdvals
 
 
@@ -35,6 +36,7 @@ def decohered(wires, p, charges=()):
 
 def thermal_ising(spins, field, beta, step=0.025, **options):
     """TeNPy's purification of the Gibbs state of −Σ XX − field · Σ Z, on an open chain."""
+    pytest.importorskip("tenpy")
     from tenpy.algorithms.purification import PurificationTEBD
     from tenpy.models.tf_ising import TFIChain
     from tenpy.networks.purification_mps import PurificationMPS

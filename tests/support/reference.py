@@ -1,9 +1,10 @@
 """States to test on, and answers worked out without the library."""
 
-import jax
+from importlib.metadata import entry_points
+
 import numpy as np
 import pennylane as qml
-import torch
+import pytest
 from scipy.linalg import svdvals
 
 FRAMEWORKS = ["autograd", "jax", "jit", "torch"]
@@ -87,9 +88,11 @@ def gradient(framework, function, x):
     if framework == "autograd":
         return qml.grad(function)(qml.numpy.array(x))
     if framework == "torch":
+        torch = pytest.importorskip("torch")
         tensor = torch.tensor(x, requires_grad=True)
         function(tensor).backward()
         return tensor.grad.numpy()
+    jax = pytest.importorskip("jax")
     derivative = jax.grad(function)
     return np.asarray((jax.jit(derivative) if framework == "jit" else derivative)(x))
 
@@ -98,19 +101,37 @@ def second_derivative(framework, function, x):
     if framework == "autograd":
         return qml.grad(qml.grad(function))(qml.numpy.array(x))
     if framework == "torch":
+        torch = pytest.importorskip("torch")
         return torch.autograd.functional.hessian(function, torch.tensor(x, dtype=float)).item()
+    jax = pytest.importorskip("jax")
     derivative = jax.grad(jax.grad(function))
     return (jax.jit(derivative) if framework == "jit" else derivative)(x)
 
 
 def single_precision():
     """A context in which JAX has no doubles. Its name changed in JAX 0.8."""
+    jax = pytest.importorskip("jax")
     return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(False)
 
 
 def like(array, x):
     """A NumPy constant that combines with the parameter x."""
-    return torch.tensor(array) if qml.math.get_interface(x) == "torch" else array
+    return as_tensor(array) if qml.math.get_interface(x) == "torch" else array
+
+
+def as_tensor(array, **options):
+    return pytest.importorskip("torch").tensor(array, **options)
+
+
+def as_jax(array):
+    return pytest.importorskip("jax.numpy").array(array)
+
+
+def installed(device):
+    """The device's name. The test is skipped if that device's plugin is missing."""
+    if device not in entry_points(group="pennylane.plugins").names:
+        pytest.skip(f"needs the plugin of {device}")
+    return device
 
 
 def registers(n_a, n_b):

@@ -1,6 +1,5 @@
 """The two sample models: gates against closed forms, and both against their guarantees."""
 
-import cvxpy
 import numpy as np
 import pennylane as qml
 import pytest
@@ -80,6 +79,7 @@ def test_exponentiation_of_two_qubits(rng):
 
 def diamond_distance(choi, d):
     """Half the diamond norm of a difference of channels, by Watrous's programme."""
+    cvxpy = pytest.importorskip("cvxpy")
     witness = cvxpy.Variable(choi.shape, hermitian=True)
     state = cvxpy.Variable((d, d), hermitian=True)
     constraints = [witness >> 0, cvxpy.kron(state, np.eye(len(choi) // d)) >> witness]
