@@ -15,7 +15,7 @@ from mkdocs.structure.files import File
 from pymdownx.superfences import SuperFencesCodeExtension
 
 DEMOS = Path(__file__).resolve().parent.parent / "demos"
-NOTEBOOKS = sorted(DEMOS.glob("[0-9]*.ipynb"), key=lambda path: int(path.stem.partition("_")[0]))
+NOTEBOOKS = sorted(DEMOS.glob("[0-9]*.ipynb"))
 
 
 def _mathml(latex, display):
