@@ -11,6 +11,10 @@ import pennylane as qml
 from _measure import random_ket, registers
 
 import pl_uhlmann as pu
+from pl_uhlmann.circuits.matrices import Amplitudes
+from pl_uhlmann.devices.checkpoint import ShotLog
+from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
 
 matplotlib.use("Agg")
 import matplotlib.pyplot as plt
@@ -63,11 +67,25 @@ def curves(n_a):
             for d in (3, 7, 11, 15, 23, 31, 63, 127)
         ],
     }
+    if n_a < 5:  # past this it passes the greatest degree
+        found = (
+            pu.transform_by_metger_yuen(*kets, *registers(n_a, 1), delta=delta, seed=0)
+            for delta in (0.8, 0.6, 0.4, 0.2)
+        )
+        points["Metger–Yuen, queries"] = [(one.queries, one.fidelity) for one in found]
     if n_a < 7:  # past this its density matrices are too slow
         points["paper's circuit, copies"] = [by_copies(10**k) for k in range(2, 9)]
     return {
         name: np.array([(used, best - value) for used, value in p]) for name, p in points.items()
     }
+
+
+def over_the_optimum(qubits, shots):
+    """No method's mean infidelity from N copies of a pure state is much below (d − 1) / N."""
+    meter = PauliMeter(Executor("uhlmann.qubit", ShotLog(None, 0)), tuple(range(qubits)), True)
+    kets = [random_ket(rng, qubits) for _ in range(max(1, 400 // 3 ** (qubits - 1)))]
+    losses = [1 - abs(np.vdot(meter.ket(Amplitudes(qubits, (k,)), shots), k)) ** 2 for k in kets]
+    return np.mean(losses) * shots * 3**qubits / (2**qubits - 1)
 
 
 figure, axes = plt.subplots(1, 4, figsize=(12, 3.4), sharex=True, sharey=True, layout="constrained")
@@ -82,3 +100,7 @@ for ax, n_a in zip(axes, (1, 3, 5, 7), strict=True):
 axes[0].set_ylabel("F minus the fidelity reached")
 axes[0].legend(loc="lower left", fontsize="small")
 figure.savefig(Path(__file__).parent.parent / "docs" / "tomography.png", dpi=110)
+print("Tomography's infidelity over the optimum, on 2 to 7 qubits; target: 1.5")
+for shots in 20, 10**5:
+    ratios = (f"{over_the_optimum(qubits, shots):.2f}" for qubits in range(2, 8))
+    print(f"  {shots:,} shots a setting:", *ratios, flush=True)
