@@ -1,6 +1,7 @@
 """Running the circuits of a public function on the device that the user gave it."""
 
 import contextlib
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
@@ -11,9 +12,15 @@ from pennylane.measurements import CountsMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import runs_under_mpi
+from pl_uhlmann._internals.devices import added_transforms, runs_under_mpi
 from pl_uhlmann._internals.operators import OwnCounts
-from pl_uhlmann._internals.services import fence, is_service, machine_name, shot_limits
+from pl_uhlmann._internals.services import (
+    fence,
+    has_own_noise_model,
+    is_service,
+    machine_name,
+    shot_limits,
+)
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
 from pl_uhlmann.measurements.services import Part, for_service, gather_counts, takes_counts, thinned
@@ -41,9 +48,14 @@ class Request(NamedTuple):
 
 
 def device_name(device: DeviceLike | None) -> str | None:
+    """For a checkpoint, so with any noise that was added to the device."""
     if device is not None and not isinstance(device, str) and not hasattr(device, "execute"):
         raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
-    return device if device is None or isinstance(device, str) else machine_name(device)
+    if device is None or isinstance(device, str):
+        return device
+    added = [f"{t.tape_transform.__name__}{t.args}{t.kwargs}" for t in added_transforms(device)]
+    parts = [machine_name(device), *added, *["a noise model"] * has_own_noise_model(device)]
+    return re.sub(" at 0x[0-9a-f]+", "", " with ".join(parts))
 
 
 class Executor:

@@ -188,3 +188,14 @@ def test_without_a_file_the_error_carries_what_one_would_hold(tmp_path):
     path.write_text("".join(json.dumps(record) + "\n" for record in caught.value.measured))
     assert stored_shots(path) == sum(first.paid) > 0
     assert learn(device=second, checkpoint=path).shots == sum(first.paid + second.paid)
+
+
+def test_shots_under_other_noise_are_not_replayed(tmp_path):
+    def noisy(rate):
+        return qml.noise.insert(qml.device("default.mixed"), qml.BitFlip, rate)
+
+    first = learn(device=noisy(0.1), checkpoint=tmp_path / "run", seed=None)
+    assert learn(device=noisy(0.1), checkpoint=tmp_path / "run", seed=None).shots == first.shots
+    for device in noisy(0.2), qml.device("default.mixed"):
+        with pytest.raises(ValueError, match="device="):
+            learn(device=device, checkpoint=tmp_path / "run", seed=None)

@@ -52,6 +52,7 @@ def test_it_meets_delta(rng, n_a, n_b):
         (3, np.array, "uhlmann.qubit", "greatest degree"),
         (2, np.array, "lightning.qubit", "gates. Use"),
         (1, np.array, "braket.local.qubit", "far too long"),
+        (1, np.array, qml.noise.insert(qml.device("uhlmann.mixed"), qml.BitFlip, 0.1), "plain"),
     ],
 )
 def test_refusals(size, wrap, device, message):

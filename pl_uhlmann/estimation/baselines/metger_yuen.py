@@ -22,7 +22,7 @@ from pl_uhlmann.circuits.routine import (
     split_wires,
 )
 from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import SIMULATORS, Executor
+from pl_uhlmann.devices.executor import SIMULATORS, Executor, device_name
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
 from pl_uhlmann.estimation.inputs import describe, device_labels, read_states
 from pl_uhlmann.math.arrays import dagger
@@ -92,10 +92,10 @@ def transform_by_metger_yuen(
     delta, risk = fraction("delta", delta), 1 - fraction("confidence", confidence)
     log = ShotLog(checkpoint, seed)
     executor = Executor(device, log)
-    if not executor.name.startswith(SIMULATORS):
+    if not executor.name.startswith(SIMULATORS) or device_name(device) != executor.name:
         raise ValueError(
-            f"device is {executor.name}, and this circuit is far too long for any but PennyLane's "
-            'own simulators. Use "uhlmann.qubit" or "lightning.qubit".'
+            f"device is {device_name(device)}, and this circuit is far too long for any but a "
+            'plain simulator. Use "uhlmann.qubit" or "lightning.qubit".'
         )
     with qml.QueuingManager.stop_recording():
         states = read_states(rho, sigma, system, purifying, grow=False)
