@@ -1,5 +1,6 @@
 """Channels as users give them, read into dilations."""
 
+import copy
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,16 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.noise import off_the_edge
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
-from pl_uhlmann.math.arrays import Array, dagger, epsilon, is_single, is_traced, namespace, permute
+from pl_uhlmann.math.arrays import (
+    Array,
+    concrete,
+    dagger,
+    epsilon,
+    is_single,
+    is_traced,
+    namespace,
+    permute,
+)
 from pl_uhlmann.math.kraus import (
     input_marginal,
     kraus_of_choi,
@@ -27,7 +37,7 @@ from pl_uhlmann.math.kraus import (
     stinespring,
 )
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
-from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel, is_foreign_gate
+from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
 from pl_uhlmann.math.readers.states import NEAREST, TYPED_DIGITS, read_array, read_density
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
 
@@ -36,9 +46,9 @@ class Channel:
     """A quantum channel. Functions that take one also take whatever this constructor does.
 
     Args:
-        channel: A list of Kraus matrices, whose input and output sizes may differ, a channel of
-            Qiskit or QuTiP in any representation, a gate or channel of Cirq, a PennyLane channel,
-            or a noisy quantum function without arguments.
+        channel: A list of Kraus matrices, whose input and output sizes may differ, a unitary, a
+            channel of Qiskit or QuTiP in any representation, a gate or channel of Cirq, a PennyLane
+            channel, or a noisy quantum function without arguments.
         wires: For the last two, the wires of the input and output, in order. The default is the
             wires that it touches, sorted if they are numbers.
 
@@ -53,21 +63,37 @@ class Channel:
     """
 
     _levels = _output_levels = 0
+    _labels: tuple[Hashable, ...] = ()
+    _unlifted: Routine | None = None
+    """The dilation at the strengths given, if one that is traced may have been moved off 0 or 1."""
 
     def __init__(self, channel: ChannelLike, wires: WiresLike | None = None) -> None:
         self._read("channel", channel, wires)
 
     def _read(self, name: str, channel: Any, wires: WiresLike | None) -> None:
+        if isinstance(channel, ChannelUses):
+            raise ValueError(f"{name} is ChannelUses, a black box. Pass the channel that it holds.")
         if is_circuit(channel):
-            ops = [_with_inner_strengths(op) for op in listed(name, channel)]
-            labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
-            self._set(record(name, ops, labels, noisy=True, fresh=False), len(labels))
+            ops = listed(name, channel)
+            self._labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
+            dilation = record(name, ops, self._labels, noisy=True, fresh=False)
+            if any(map(_may_be_on_an_edge, ops)):
+                self._unlifted, lifted = without_gradient(dilation), list(map(_lifted, ops))
+                dilation = record(name, lifted, self._labels, noisy=True, fresh=False)
+            self._set(dilation, len(self._labels))
             return
         if wires is not None:
-            raise ValueError("wires was given, but Kraus matrices have no wires. Leave it out.")
+            raise ValueError("wires was given, but only a circuit has wires. Leave it out.")
+        if isinstance(channel, Channel):
+            vars(self).update(vars(channel))
+            return
         if is_foreign_channel(channel):
             channel = _kraus_of_choi(name, *foreign_choi(channel))
-        given = read_array(name, [channel] if is_foreign_gate(channel) else channel)
+        given = read_array(name, channel)
+        if given.ndim == 2:
+            remedy = "Give Kraus matrices as a list, and a Choi matrix to pu.Channel.from_choi."
+            read_unitary(name, given, remedy)
+            given = given[None]
         kraus = read_kraus(name, given)
         self._output_levels, self._levels = kraus.shape[1:]
         isometry = stinespring(padded_kraus(kraus))
@@ -111,7 +137,7 @@ class Channel:
 
     @cached_property
     def kraus(self) -> np.ndarray:
-        """Kraus matrices, stacked along the first axis."""
+        """Constant Kraus matrices on whole qubits, padding included, along the first axis."""
         size = self.input_qubits + self._dilation.size
         require_memory(
             3 * COMPLEX_BYTES * 2**size, "This channel's Kraus list", "Use fewer qubits."
@@ -191,6 +217,15 @@ def dimensions(channel: Channel) -> tuple[int, int]:
     )
 
 
+def unlifted(channel: Channel) -> Channel:
+    """The channel at the very strengths given, for a value that must not carry their lift."""
+    if channel._unlifted is None:
+        return channel
+    result = copy.copy(channel)
+    result._dilation = channel._unlifted
+    return result
+
+
 def traced_kraus(channel: Channel) -> Array:
     """Kraus matrices without padding, which carry the channel's derivatives."""
     refuse_batches("A channel's numbers", channel._dilation)
@@ -212,21 +247,21 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
         channels[name]._read(name, value, wires)
 
     for name, value in zip(given, comparable(given), strict=True):
-        if isinstance(value, Channel):
-            channels[name] = value
-        elif is_circuit(value):
+        if is_circuit(value):
             circuits[name] = listed(name, value)
-        elif is_foreign_channel(value) or read_array(name, value).ndim != 2:
-            read(name, value)
         else:
-            remedy = "Give Kraus matrices as a list, and a Choi matrix to pu.Channel.from_choi."
-            read_unitary(name, value, remedy)
-            read(name, read_array(name, value)[None])
+            read(name, value)
     wires = touched_wires([op for ops in circuits.values() for op in ops])
-    numbered = range(max((channel.input_qubits for channel in channels.values()), default=0))
+    for other, channel in channels.items():
+        if set(wires) <= set(known := channel._labels or tuple(range(channel.input_qubits))):
+            wires = known
+        elif channel._labels:
+            raise ValueError(
+                f"{other} acts on the wires {list(known)}, and the circuit beside it on "
+                f"{list(wires)}. To compare them by position, give both as pu.Channel."
+            )
     for name, ops in circuits.items():
-        own = numbered if set(wires) <= set(numbered) else wires
-        read(name, qml.tape.QuantumScript(ops), own)
+        read(name, qml.tape.QuantumScript(ops), wires)
     (first, one), (second, other) = ((name, dimensions(channels[name])) for name in given)
     if one != other:
         raise ValueError(
@@ -253,11 +288,16 @@ def channel_noise(channel: Channel) -> float:
     return ket_noise(without_gradient(channel._dilation))
 
 
-@qml.QueuingManager.stop_recording()
-def _with_inner_strengths(op: Any) -> Any:
-    if not isinstance(op, qml.operation.Channel) or not any(map(is_traced, op.data)):
+def _lifted(op: Any) -> Any:
+    if not _may_be_on_an_edge(op):
         return op
-    return qml.ops.functions.bind_new_parameters(op, list(map(off_the_edge, op.data)))
+    with qml.QueuingManager.stop_recording():
+        return qml.ops.functions.bind_new_parameters(op, list(map(off_the_edge, op.data)))
+
+
+def _may_be_on_an_edge(op: Any) -> bool:
+    traced = filter(is_traced, op.data) if isinstance(op, qml.operation.Channel) else ()
+    return any(not qml.math.ndim(p) and concrete(p) in (None, 0, 1) for p in traced)
 
 
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:

@@ -1,7 +1,9 @@
 """The fidelities of two channels: on half of an entangled state, and on the worst input."""
 
+import functools
 import math
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +11,8 @@ import pennylane as qml
 from scipy.optimize import minimize
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.access.channels import read_channel_pair, traced_kraus
-from pl_uhlmann.math.arrays import Array, as_complex, dagger, namespace, permute
+from pl_uhlmann.access.channels import Channel, read_channel_pair, traced_kraus, unlifted
+from pl_uhlmann.math.arrays import Array, as_complex, as_real, constant, dagger, namespace, permute
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
 from pl_uhlmann.math.tangents import with_own_gradient
@@ -27,20 +29,14 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     It is differentiable in both channels in autograd, JAX and torch, and works under jit.
 
     Args:
-        a: A `Channel` or anything that it takes, a unitary matrix, or a circuit.
+        a: A `Channel` or anything that it takes, such as a unitary matrix or a circuit.
         b: Another. Two circuits are compared on all the wires that either touches, and a circuit
-            beside matrices on the wires 0, 1, 2, ….
+            beside matrices on the wires 0, 1, 2, …, and beside a `Channel` on that one's wires.
 
     >>> print(f"{pu.process_fidelity(qml.DepolarizingChannel(0.1, 0), np.eye(2)):.3f}")
     0.900
     """
-
-    def factor(kraus: Array) -> Array:
-        columns = namespace(kraus).reshape(permute(kraus, [1, 2, 0]), (-1, len(kraus)))
-        return columns / math.sqrt(kraus.shape[2])
-
-    first, second = map(factor, _read(a, b))
-    return pair_fidelity(PurifiedPair(first, second))
+    return _compared(_choi_fidelity, a, b)
 
 
 def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
@@ -53,11 +49,28 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     >>> print(f"{pu.channel_fidelity(qml.AmplitudeDamping(0.1, 0), np.eye(2)):.3f}")
     0.900
     """
-    return with_own_gradient(_least_fidelity, _read(a, b))
+    return _compared(functools.partial(with_own_gradient, _least_fidelity), a, b)
 
 
-def _read(a: ChannelLike, b: ChannelLike) -> tuple[Array, ...]:
+def _compared(compare: Callable[[Sequence[Array]], Array], a: Any, b: Any) -> Array:
+    """At a noise strength of 0 or 1, the value at the point and the derivative from inside."""
     channels = read_channel_pair({"a": a, "b": b})
+    value, exact = compare(_kraus(channels)), list(map(unlifted, channels))
+    if exact == channels:
+        return value
+    at_point = compare(list(map(constant, _kraus(exact))))
+    return value - constant(value) + as_real(at_point, value)[0]
+
+
+def _choi_fidelity(kraus: Sequence[Array]) -> Array:
+    first, second = (
+        namespace(k).reshape(permute(k, [1, 2, 0]), (-1, len(k))) / math.sqrt(k.shape[2])
+        for k in kraus
+    )
+    return pair_fidelity(PurifiedPair(first, second))
+
+
+def _kraus(channels: list[Channel]) -> tuple[Array, ...]:
     with qml.QueuingManager.stop_recording():
         kraus = as_complex(*map(traced_kraus, channels))
     side = min(math.prod(kraus[0].shape[1:]), *map(len, kraus))

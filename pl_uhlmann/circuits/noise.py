@@ -221,7 +221,7 @@ def off_the_edge(strength: Array) -> Array:
     At the edge a state gains rank, which the derivatives of its spectrum do not see. A fidelity is
     smooth just inside, and has the one-sided derivative there.
     """
-    if not is_traced(strength) or constant(strength).ndim:
+    if not is_traced(strength) or qml.math.ndim(strength):
         return strength
     (strength,) = as_real(strength)
     fixed, step = constant(strength), 1e-4 if is_single(strength) else 1e-11

@@ -47,8 +47,7 @@ def read_kraus(name: str, value: Any) -> Array:
     if kraus.ndim != 3:
         raise ValueError(
             f"{name} must be a list of Kraus matrices of one shape, got shape "
-            f"{tuple(kraus.shape)}. Put a single matrix in a list, and a Choi matrix in "
-            "pu.Channel.from_choi."
+            f"{tuple(kraus.shape)}. Put a single matrix in a list."
         )
     xp = namespace(kraus)
     stacked = xp.reshape(kraus, (-1, kraus.shape[-1]))

@@ -3,6 +3,7 @@
 import numpy as np
 import pennylane as qml
 import pytest
+import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
@@ -132,3 +133,21 @@ def test_comparing_inside_a_qnode_queues_nothing():
     with qml.queuing.AnnotatedQueue() as queue:
         pu.process_fidelity(qml.BitFlip(0.1, 0), [qml.H(0), qml.H(0)])
     assert not queue
+
+
+@BOTH
+def test_the_value_at_zero_noise_is_not_moved_by_its_derivative(compare):
+    def value(p):
+        return compare(qml.BitFlip(p, 0), qml.BitFlip(0.5, 0))
+
+    jax = pytest.importorskip("jax")
+    assert_allclose(jax.value_and_grad(value)(0.0)[0], 0.5, atol=1e-9)
+    with ref.single_precision():
+        assert_allclose(jax.jit(value)(0.0), 0.5, atol=5e-4)
+
+
+def test_a_circuit_is_read_on_the_wires_of_the_channel_beside_it():
+    gate = qml.CNOT([1, 0])
+    assert_allclose(pu.process_fidelity(pu.Channel(pu.Channel(gate, [1, 0])), gate), 1)
+    with pytest.raises(ValueError, match="by position"):
+        pu.process_fidelity(pu.Channel(qml.X(0)), qml.X(1))

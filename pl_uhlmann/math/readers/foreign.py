@@ -140,13 +140,6 @@ def foreign_choi(channel: Any) -> tuple[np.ndarray, int]:
     return tensor.reshape(d_in * d_out, -1), d_in
 
 
-def is_foreign_gate(value: Any) -> bool:
-    """Whether it is one tagged operator, which as a channel is a unitary one."""
-    if library_of(value) == "qutip":
-        return bool(getattr(value, "isoper", False))
-    return library_of(value) in ("qiskit", "cirq") and _is_a(value, "Operator", "Gate")
-
-
 def _leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, (list, tuple)) and any(library_of(v) or is_mps(v) for v in value):
         yield from value
