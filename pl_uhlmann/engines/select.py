@@ -20,9 +20,10 @@ ENGINES: tuple[type[Engine], ...] = (
 def select_engine(task: Task, context: Context) -> Engine:
     """The first of `ENGINES` that supports the task.
 
-    - `PurifiedMPSEngine`, if the user asked for MPS and a wide state is mixed all along the chain.
+    - `PurifiedMPSEngine`, if the user asked for MPS and a wide state is mixed all along the chain,
+      or has a pure target and a layout that `MPSEngine` refuses.
     - `MPSEngine`, if the user asked for MPS and the circuits are plain gates.
-    - `DensityEngine`, if a state holds noise or consumes copies.
+    - `DensityEngine`, if a state holds noise, consumes copies, or uses few of many wires at a time.
     - `StateVectorEngine`, to backpropagate, on `uhlmann.mixed`, or for a small task unless the user
       chose a backend.
     - `BackendEngine` otherwise.

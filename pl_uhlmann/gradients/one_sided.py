@@ -28,12 +28,12 @@ def one_sided(tape: QuantumScript, run: Callable[[QuantumScript], Any]) -> Any:
     lifted = [off_the_edge(p) if k in edges else constant(p) for k, p in enumerate(data)]
     with qml.QueuingManager.stop_recording():
         above = tape.bind_new_parameters(lifted, range(len(data)))
-    (values,), (gradient,) = tabulate_results(tape, run(held)), tabulate_results(tape, run(above))
-    return unwrap_single([_joined(*entry) for entry in zip(values, gradient, strict=True)])
+    (values,), (inside,) = tabulate_results(tape, run(held)), tabulate_results(tape, run(above))
+    return unwrap_single([_joined(*entry) for entry in zip(values, inside, strict=True)])
 
 
-def _joined(value: Any, derivative: Any) -> Any:
-    change = derivative - constant(derivative)
+def _joined(value: Any, inside: Any) -> Any:
+    change = inside - constant(inside)
     return change + (value if is_traced(value) else qml.math.convert_like(value, change))
 
 

@@ -63,8 +63,9 @@ def tangents(function: Callable[[Array], Array], point: Array) -> Array:
 
 
 _REFUSAL = (
-    "This run takes its gradient by the adjoint method, from shots or by a formula, which give no "
-    'second derivative. On few wires use diff_method="backprop", or with shots max_diff=2.'
+    "This takes its gradient by the adjoint method, from shots or by a formula, which give no "
+    "second derivative. Take differences of the gradient, or in a QNode on few wires use "
+    'diff_method="backprop", or with shots max_diff=2.'
 )
 
 

@@ -85,10 +85,6 @@ class Staircase:
     def width(self) -> int:
         return len(self.legs) - len(self.gates) + 1
 
-    def side(self, width: int) -> int:
-        """That of the largest gate at this width."""
-        return max(math.prod(self.legs[k : k + width]) for k in range(len(self.legs)))
-
     def widen(self) -> None:
         """The same operator, as gates on one more leg."""
         first, *rest = self.gates
