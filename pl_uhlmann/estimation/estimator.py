@@ -81,7 +81,8 @@ def estimate_fidelity(
         degree: "auto" first searches as `find_degree` does, which pays for states of high rank.
             The search's queries are counted, and its risk is part of `confidence`.
         max_shots: The most to spend. If they run out first, the interval still holds, but is wider
-            than `delta` asks, and a warning says so.
+            than `delta` asks, and a warning says so. With the same `checkpoint`, a higher limit
+            tops the run up, except for `method="shallow"` and `degree="auto"`.
         checkpoint: A file that keeps every shot as it comes back. After an error or an
             interruption, the same call goes on from there, and pays for nothing twice.
 
@@ -109,7 +110,8 @@ def estimate_fidelity(
             "degree": degree,
             "rank": promise.rank,
             "s_min": promise.s_min,
-            "max_shots": max_shots and most,
+            # Where the limit only cuts the last circuit short, a higher one can top the run up.
+            "max_shots": max_shots and most if degree or method == "shallow" else None,
         }
         with log.running(call | describe(system, purifying, device), states, progress):
             if method == "shallow" or executor is None:

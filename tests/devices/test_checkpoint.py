@@ -199,3 +199,16 @@ def test_shots_under_other_noise_are_not_replayed(tmp_path):
     for device in noisy(0.2), qml.device("default.mixed"):
         with pytest.raises(ValueError, match="device="):
             learn(device=device, checkpoint=tmp_path / "run", seed=None)
+
+
+@pytest.mark.parametrize(("method", "delta"), [("iterative", 0.005), ("sampling", 0.03)])
+@pytest.mark.parametrize("most", [50, 150, 231])
+def test_a_run_that_reached_its_limit_can_be_topped_up(tmp_path, method, delta, most):
+    device = qml.device("uhlmann.qubit")
+    run = estimate(method, delta, device=device, checkpoint=tmp_path / "run", seed=1)
+    with qml.Tracker(device) as tracker:
+        with pytest.warns(UserWarning, match="max_shots"):
+            run(max_shots=most)
+        found = run()
+    assert found.shots == tracker.totals["shots"]
+    assert abs(found.root_fidelity - np.sqrt(F)) < delta
