@@ -44,7 +44,8 @@ def fraction(name: str, value: Any, *, zero: bool = False, one: bool = False) ->
     number = real_number(name, value)
     if not (0 < number < 1 or (zero and number == 0) or (one and number == 1)):
         interval = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
-        raise ValueError(f"{name} must lie in {interval}, got {value!r}. Try {name}=0.05.")
+        usual = 0.95 if name == "confidence" else 0.05
+        raise ValueError(f"{name} must lie in {interval}, got {value!r}. Try {name}={usual}.")
     return number
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -75,6 +76,8 @@ class Channel:
             raise ValueError(f"{name} is ChannelUses, a black box. Pass the channel that it holds.")
         if is_circuit(channel):
             ops = listed(name, channel)
+            if odd := [op.name for op in ops if ".qutrit." in str(type(op).__module__)]:
+                raise ValueError(f"{name} has {odd[0]}, on a qutrit. Give its Kraus matrices.")
             self._labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
             dilation = record(name, ops, self._labels, noisy=True, fresh=False)
             if any(map(_may_be_on_an_edge, ops)):
@@ -252,16 +255,32 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
         else:
             read(name, value)
     wires = touched_wires([op for ops in circuits.values() for op in ops])
-    for other, channel in channels.items():
+    for beside, channel in channels.items():
         if set(wires) <= set(known := channel._labels or tuple(range(channel.input_qubits))):
             wires = known
+        elif (
+            not channel._labels
+            and len(wires) > 1
+            and not all(isinstance(w, Integral) for w in wires)
+        ):
+            warnings.warn(
+                f"The circuit beside {beside} is read on the wires {list(wires)}, in the order "
+                "that it first uses them. Give it as pu.Channel(circuit, wires) to say which.",
+                stacklevel=4,
+            )
         elif channel._labels:
             raise ValueError(
-                f"{other} acts on the wires {list(known)}, and the circuit beside it on "
+                f"{beside} acts on the wires {list(known)}, and the circuit beside it on "
                 f"{list(wires)}. To compare them by position, give both as pu.Channel."
             )
     for name, ops in circuits.items():
         read(name, qml.tape.QuantumScript(ops), wires)
+    orders = [channel._labels for channel in channels.values()]
+    if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):
+        warnings.warn(
+            f"The channels have their wires in the orders {orders}, and are compared by position.",
+            stacklevel=4,
+        )
     (first, one), (second, other) = ((name, dimensions(channels[name])) for name in given)
     if one != other:
         raise ValueError(

@@ -21,7 +21,7 @@ def _framework(array: Array) -> str:
         if isbox(array) or isinstance(array, autograd_numpy.tensor):
             _FRAMEWORKS[kind] = "autograd"
         else:  # a subclass, such as torch's Parameter or a tracer, goes with its base
-            packages = {base.__module__.partition(".")[0] for base in kind.__mro__}
+            packages = {str(base.__module__).partition(".")[0] for base in kind.__mro__}
             jax = "jax" if packages & {"jax", "jaxlib"} else "numpy"
             _FRAMEWORKS[kind] = "torch" if "torch" in packages else jax
     return _FRAMEWORKS[kind]

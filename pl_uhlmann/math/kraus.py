@@ -94,6 +94,8 @@ def petz_map(kraus: ArrayLike, sigma: ArrayState) -> Array:
     array([[[0., 1.],
             [1., 0.]]])
     """
+    if hasattr(kraus, "kraus"):
+        raise ValueError("kraus is a Channel. Pass its .kraus, which are padded to whole qubits.")
     given, sigma = reconciled({"kraus": kraus, "sigma": sigma})
     noise = 8 * epsilon(read_array("kraus", given))
     matrices, density = as_complex(read_kraus("kraus", given), read_density("sigma", sigma))

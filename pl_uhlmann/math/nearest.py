@@ -21,6 +21,7 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.factors import matrix_root
 from pl_uhlmann.math.kraus import input_marginal
+from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
 from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.math.tangents import first_order_guard
 from pl_uhlmann.typing import ArrayState
@@ -37,11 +38,14 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
         matrix: A square matrix whose trace is about 1. Leading axes are a batch.
         input_dim: If given, `matrix` is one measured Choi matrix of a channel on this dimension,
             with trace about 1 or `input_dim`. The result, of trace 1, is then the nearest that
-            `Channel.from_choi` takes. It has no derivative.
+            `Channel.from_choi` takes. It has no derivative. A channel of Qiskit or QuTiP is read as
+            such a matrix.
 
     >>> pu.math.nearest_state(np.diag([0.63, 0.4, -0.03])).real.diagonal().round(3)
     array([0.615, 0.385, 0.   ])
     """
+    if is_foreign_channel(matrix):
+        matrix, input_dim = foreign_choi(matrix)
     (given,) = as_complex(read_array("matrix", matrix))
     if given.ndim < 2 or given.shape[-1] != given.shape[-2] or not given.shape[-1]:
         raise ValueError(
@@ -83,7 +87,7 @@ def _nearest_choi(hermitian: Array, inputs: int) -> np.ndarray:
     matrix = None if is_traced(hermitian) else concrete(hermitian)
     if matrix is None or matrix.ndim != 2 or len(matrix) % inputs:
         raise ValueError(
-            f"With input_dim={inputs}, matrix must be one constant matrix whose side that divides."
+            f"With input_dim={inputs}, matrix must be one constant matrix, and its side a multiple."
         )
     weight, output = np.trace(matrix).real, np.eye(len(matrix) // inputs)
     choi = matrix.astype(complex) / (inputs if abs(weight - inputs) < abs(weight - 1) else 1)

@@ -36,7 +36,8 @@ def random_purification(
 class RandomPurification(Template):
     """`random_purification` in gates and resets, for any number of copies of a one-qubit state.
 
-    For n copies it takes about 3 log₂ n work wires, and on the order of n³ gates.
+    For n copies it takes about 3 log₂ n work wires, and on the order of n³ gates. For its
+    resets, a simulator of state vectors needs shots or `mcm_method="tree-traversal"`.
 
     Args:
         system_wires: One wire for each copy, as in `[0, 1]` or `[[0], [1]]`.
@@ -74,6 +75,9 @@ def _read(
 ) -> tuple[Labels, int, int]:
     """All wires, and the sizes of one copy and of its purifying register."""
     sides = {"system_wires": system_wires, "purifying_wires": purifying_wires}
+    for name, side in sides.items():
+        if not hasattr(side, "__len__"):
+            raise ValueError(f"{name} must be a list with one register a copy, got {side!r}.")
     named = {f"{name}[{k}]": w for name, side in sides.items() for k, w in enumerate(side)}
     registers = read_registers(may_be_empty=(), **named)
     count = len(system_wires)

@@ -122,6 +122,7 @@ def test_a_bracket_that_stays_open_is_reported(rng, monkeypatch):
         (np.ones((4, 4)), "b is not unitary.*from_choi"),
         ([0.9 * np.eye(4)], "b is not trace-preserving.*inverse square root"),
         (qml.RX([0.1, 0.2], 0), "not batches"),
+        (qml.TShift(0), "on a qutrit"),
     ],
 )
 def test_what_cannot_be_compared_is_refused(compare, b, message):
@@ -151,3 +152,10 @@ def test_a_circuit_is_read_on_the_wires_of_the_channel_beside_it():
     assert_allclose(pu.process_fidelity(pu.Channel(pu.Channel(gate, [1, 0])), gate), 1)
     with pytest.raises(ValueError, match="by position"):
         pu.process_fidelity(pu.Channel(qml.X(0)), qml.X(1))
+
+
+def test_an_order_of_wires_that_is_a_guess_gets_a_warning():
+    with pytest.warns(UserWarning, match="first uses them"):
+        pu.process_fidelity(qml.CNOT(["b", "a"]), np.eye(4))
+    with pytest.warns(UserWarning, match="compared by position"):
+        pu.process_fidelity(*(pu.Channel(qml.CNOT(list(w))) for w in ("ab", "ba")))

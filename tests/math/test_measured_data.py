@@ -128,3 +128,12 @@ def test_the_susceptibility_of_a_cold_chain_is_that_of_perturbation_theory():
     expected = np.sum(change**2 / (p[:, None] + p)) / 2
     states = [v * w @ v.T for _, v, w in map(spectrum, (0.5 - step / 2, 0.5 + step / 2))]
     assert_allclose([pu.math.bures_distance(*states) ** 2 / step**2, 1.343846], expected, rtol=1e-6)
+
+
+def test_qiskits_choi_matrix_is_mended_in_its_own_order():
+    gate = pytest.importorskip("qiskit.circuit.library").CXGate()
+    choi = pytest.importorskip("qiskit.quantum_info").Choi(gate)
+    mended = pu.Channel.from_choi(pu.math.nearest_state(1.02 * choi), 4)
+    assert_allclose(pu.process_fidelity(mended, qml.CNOT([0, 1])), 1, atol=1e-6)
+    with pytest.raises(ValueError, match="is a Qiskit .*Operator"):
+        pu.Channel(gate)

@@ -24,7 +24,7 @@ def library_of(value: Any) -> str | None:
 
 @cache
 def _library_of_class(cls: Any) -> str | None:
-    packages = {kind.__module__.partition(".")[0] for kind in cls.__mro__}
+    packages = {str(kind.__module__).partition(".")[0] for kind in cls.__mro__}
     if "qiskit_aer" in packages:
         return "qiskit"
     return next(

@@ -9,7 +9,9 @@ from pl_uhlmann.math.arrays import concrete, is_traced
 
 
 def _is_a(value: Any, package: str, name: str) -> bool:
-    return any(k.__name__ == name and k.__module__.startswith(package) for k in type(value).__mro__)
+    return any(
+        k.__name__ == name and str(k.__module__).startswith(package) for k in type(value).__mro__
+    )
 
 
 def is_mps(value: Any) -> bool:

@@ -76,7 +76,7 @@ def _unwrap(name: str, value: Any) -> Array:
             stacked = namespace(*items).stack(list(as_complex(*items)))
             # Single precision must stay known as such, or its rounding would count as rank.
             return qmath.cast(stacked, "complex64") if all(map(is_single, items)) else stacked
-        package = type(value).__module__.partition(".")[0]
+        package = str(type(value).__module__).partition(".")[0]
         if package in ("autograd", "jax", "jaxlib") or hasattr(value, "requires_grad"):
             return value
         array = np.asarray(value)
