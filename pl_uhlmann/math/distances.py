@@ -70,7 +70,8 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
 
 def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:
     for varied, other in zip(pair.arrays, pair.factors[::-1], strict=True):
-        if is_traced(varied) and (orthogonal & np.any(concrete(other[..., 1:]), (-2, -1))).any():
+        weights = np.linalg.svd(np.asarray(concrete(other)), compute_uv=False)[..., 1:]
+        if is_traced(varied) and (orthogonal & np.any(weights > 1e-12, -1)).any():
             warnings.warn(
                 "A density matrix is being differentiated where it is orthogonal to a mixed state. "
                 "F has no gradient there, and you get that of Tr ρσ, which can be less. "
