@@ -33,8 +33,8 @@ from pl_uhlmann.math.arrays import (
 from pl_uhlmann.math.kraus import (
     input_marginal,
     kraus_of_choi,
+    read_isometry,
     read_kraus,
-    read_unitary,
     stinespring,
 )
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
@@ -95,7 +95,7 @@ class Channel:
         given = read_array(name, channel)
         if given.ndim == 2:
             remedy = "Give Kraus matrices as a list, and a Choi matrix to pu.Channel.from_choi."
-            read_unitary(name, given, remedy)
+            read_isometry(name, given, remedy)
             given = given[None]
         kraus = read_kraus(name, given)
         self._output_levels, self._levels = kraus.shape[1:]

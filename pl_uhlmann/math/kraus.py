@@ -27,18 +27,18 @@ def _exact_isometry(name: str, given: Array, fault: str, remedy: str) -> Array:
     return polar(matrix) if error > 1e-13 else matrix
 
 
-def read_unitary(name: str, value: Any, remedy: str = "Only gates can be inverted.") -> Array:
+def read_unitary(name: str, value: Any) -> Array:
     matrix = read_array(name, value)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must be a square matrix, got shape {tuple(matrix.shape)}.")
-    return _exact_isometry(name, matrix, "is not unitary", remedy)
+    return _exact_isometry(name, matrix, "is not unitary", "Only gates can be inverted.")
 
 
-def read_isometry(name: str, value: Any) -> Array:
+def read_isometry(name: str, value: Any, remedy: str = "Its columns must be orthonormal.") -> Array:
     matrix = read_array(name, value)
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix, got shape {tuple(matrix.shape)}.")
-    return _exact_isometry(name, matrix, "is not an isometry", "Its columns must be orthonormal.")
+    return _exact_isometry(name, matrix, "is not an isometry", remedy)
 
 
 def read_kraus(name: str, value: Any) -> Array:
