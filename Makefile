@@ -5,13 +5,21 @@ DEV := .venv-dev
 # One thread a worker, or the workers fight over the cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test fuzz preview lint docs notebooks wheel benchmarks
+.PHONY: demo test quick fuzz preview lint docs notebooks wheel benchmarks
 
 demo: $(CORE)/installed
 	$(CORE)/bin/python demos/thermal_state.py
 
 test: $(DEV)/installed
 	$(PYTEST)
+
+# Every layer, without the slow parts: JAX, torch, plugins, other processes and wide sweeps.
+QUICK := pl_uhlmann tests/math tests/qsp tests/gradients tests/protocols/test_codes.py \
+	tests/circuits/test_circuits.py tests/templates/test_transform.py tests/test_released.py \
+	tests/measurements/test_measurement.py tests/measurements/test_routing.py \
+	tests/engines/test_conformance.py tests/analysis/test_channels.py tests/devices/test_checkpoint.py
+quick: $(DEV)/installed
+	$(PYTEST) $(QUICK) -k "not (jax or jit or torch or killed or flat_tail or tenpy)"
 
 # Fresh seeds each time, unless FUZZ_FIRST is given.
 fuzz: $(DEV)/installed

@@ -18,6 +18,7 @@ if find_spec("jax"):
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of a test's time
 
 
 @pytest.fixture(autouse=True)
