@@ -60,7 +60,7 @@ def curves(n_a):
 
     settings = 2 * 3 ** (n_a + 1)
     points = {
-        "tomography, copies": [by_tomography(settings * 4**k) for k in range(7 if n_a < 7 else 2)],
+        "tomography, copies": [by_tomography(settings * 2**k) for k in range(11 - n_a - n_a // 5)],
         "learn_transform, copies": [by_learning(1000 * 2**k) for k in range(9)],
         "paper's circuit, queries": [
             reached("uhlmann.qubit", kets, n_a, kets, degree=d)
@@ -70,7 +70,7 @@ def curves(n_a):
     if n_a < 5:  # past this it passes the greatest degree
         found = (
             pu.transform_by_metger_yuen(*kets, *registers(n_a, 1), delta=delta, seed=0)
-            for delta in (0.8, 0.6, 0.4, 0.2)
+            for delta in (0.8, 0.4, 0.2, 0.1, 0.03, 0.01)[: 6 if n_a == 1 else 4]
         )
         points["Metger–Yuen, queries"] = [(one.queries, one.fidelity) for one in found]
     if n_a < 7:  # past this its density matrices are too slow
