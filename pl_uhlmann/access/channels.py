@@ -100,8 +100,8 @@ class Channel:
         kraus = read_kraus(name, given)
         self._output_levels, self._levels = kraus.shape[1:]
         isometry = stinespring(padded_kraus(kraus))
-        dilation = Isometry(qubits_for(len(isometry)), (isometry,), epsilon(given))
-        self._set(dilation, qubits_for(kraus.shape[2]), range(qubits_for(kraus.shape[1])))
+        whole = Isometry(qubits_for(len(isometry)), (isometry,), epsilon(given))
+        self._set(whole, qubits_for(kraus.shape[2]), range(qubits_for(kraus.shape[1])))
 
     def _set(self, dilation: Routine, inputs: int, outputs: Sequence[int] | None = None) -> None:
         self._dilation = dilation
