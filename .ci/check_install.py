@@ -65,7 +65,8 @@ def check_wheel(folder, name, base, constraints):
     run(folder, base, "-m", "venv", environment)
     run(folder, python, "-m", "pip", "install", "--no-compile", "-c", constraints, wheel, "pytest")
     run(folder, python, "-c", EXAMPLES + CHECKS)
-    pytest = python, "-m", "pytest", "-q"
+    # Other versions of our dependencies warn of one another, which must not count as errors here.
+    pytest = python, "-m", "pytest", "-q", "-W", "default", "--disable-warnings"
     run(folder, *pytest, "--collect-only", "tests")  # every file must load without the extras
     outcome = run(folder, *pytest, *CORE_TESTS, "--pyargs", "pl_uhlmann", "-p", "conftest")
     print(f"The wheel runs the README and the core tests {name}: {outcome}", flush=True)
