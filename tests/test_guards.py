@@ -109,7 +109,9 @@ SEEDED = {
     name: lambda name=name: ref.installed(name)
     for name in [*NAMES, "reference.qubit", "qiskit.aer"]
 }
-SEEDED |= {f"{name} made": lambda name=name: qml.device(name, wires=4) for name in NAMES}
+SEEDED |= {
+    f"{name} made": lambda name=name: qml.device(ref.installed(name), wires=4) for name in NAMES
+}
 SEEDED |= {
     "expanded": lambda: pu.expand_fidelity(qml.device("default.qubit")),
     "compiled": lambda: qml.transforms.merge_rotations(qml.device("lightning.qubit")),
