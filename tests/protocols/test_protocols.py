@@ -436,7 +436,7 @@ MIXED = np.eye(2) / 2
             lambda: pu.Channel.from_choi(np.diag([1.0, 0.5, 0.5, 0]), 2),
             r"not trace-preserving \(off by 0.5\)",
         ),
-        (lambda: pu.Channel(np.eye(4)), "from_choi"),
+        (lambda: pu.Channel(np.eye(4) / 2), "from_choi"),
         (lambda: pu.PetzRecovery(damping(0.3), MIXED, [0, 1]), "wires has 2 wires, and needs 1"),
         (lambda: pu.PetzRecovery(damping(0.3), np.eye(4) / 4, [0]), "sigma has shape"),
         (lambda: pu.PetzRecovery(damping(1 - 1e-10), MIXED, [0]), "larger eigenvalue_min"),
