@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess, StateMP
+from pennylane.measurements import MeasurementProcess, StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.record import Recorder, is_noise
@@ -16,7 +16,7 @@ from pl_uhlmann.engines.base import Engine, Gradient, PreparedState, frequencies
 from pl_uhlmann.engines.dense import DenseState
 from pl_uhlmann.engines.lowering import is_transform, runs_in_framework
 from pl_uhlmann.engines.mps.circuits import MPSCircuit
-from pl_uhlmann.engines.mps.observables import Term, applied, product_terms
+from pl_uhlmann.engines.mps.observables import applied, expectation_terms
 from pl_uhlmann.engines.mps.pair import MPSPair, reduced_factor
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import Context, Preparation, Task, fill_sites
@@ -75,7 +75,7 @@ class MPSEngine(Engine):
         return MPSPair(rho.circuit.state, sigma.circuit.state, marked.tolist())
 
     def has_vjp(self, measurement: MeasurementProcess) -> bool:
-        return _terms(measurement) is not None
+        return expectation_terms(measurement) is not None
 
 
 class MPSState(PreparedState):
@@ -102,7 +102,7 @@ class MPSState(PreparedState):
         columns = {
             k: frequencies(self._expectation(measured)[0], tape.shots, rng)
             for k, measured in enumerate(tape.measurements)
-            if is_all_zero(measured) or (not tape.shots and _terms(measured) is not None)
+            if is_all_zero(measured) or (not tape.shots and expectation_terms(measured) is not None)
         }
         if rest := [k for k in range(len(tape.measurements)) if k not in columns]:
             others = QuantumScript([], [tape.measurements[k] for k in rest], tape.shots)
@@ -123,7 +123,7 @@ class MPSState(PreparedState):
             return pair.value(
                 exact
             ), lambda: first.vjp(pair.cotangent(0, exact)) | second.vjp(pair.cotangent(1, exact))
-        terms, state = _terms(measured) or [], self.circuit.state
+        terms, state = expectation_terms(measured) or [], self.circuit.state
         warn_of_truncation(2 * state.angle * sum(abs(weight) for weight, _ in terms), "a mean")
         image = applied(terms, self.sites, state.tensors)
         value = overlap(state.tensors, image)[0, 0].real
@@ -140,7 +140,3 @@ def _few_wires(state: MPS, wires: Sequence[Hashable], sites: dict[Any, int]) -> 
     others = (factor.shape[1] - 1).bit_length()
     factor = np.pad(factor, [(0, 0), (0, 2**others - factor.shape[1])])
     return PureState.holding(factor.ravel(), [*kept, *(object() for _ in range(others))])
-
-
-def _terms(measured: Any) -> list[Term] | None:
-    return product_terms(measured.obs) if isinstance(measured, ExpectationMP) else None

@@ -62,3 +62,9 @@ def applied(
         piece = piece if site else piece[:1]
         result.append(apply_piece(piece[..., 1:] if site == len(tensors) - 1 else piece, tensor))
     return result
+
+
+def expectation_terms(measured: Any) -> list[Term] | None:
+    """`product_terms` of an expectation value's observable, and None for other measurements."""
+    is_mean = isinstance(measured, qml.measurements.ExpectationMP)
+    return product_terms(measured.obs) if is_mean else None

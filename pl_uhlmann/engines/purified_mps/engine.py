@@ -13,7 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import ExpectationMP, MeasurementProcess
+from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import TooLargeError
@@ -27,7 +27,7 @@ from pl_uhlmann.engines.density.engine import has_long_templates, wires_held
 from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.lowering import runs_in_framework
 from pl_uhlmann.engines.mps.engine import VECTOR_UP_TO
-from pl_uhlmann.engines.mps.observables import Term, applied, product_terms
+from pl_uhlmann.engines.mps.observables import Term, applied, expectation_terms
 from pl_uhlmann.engines.mps.vjp import Environments
 from pl_uhlmann.engines.purified_mps.circuits import NoisyCircuit
 from pl_uhlmann.engines.purified_mps.reading import arrange, read_circuit_actions
@@ -110,7 +110,7 @@ class NoisyState(PreparedState):
 
     def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
         def column(measured: MeasurementProcess) -> list[Array]:
-            terms = product_terms(measured.obs) if isinstance(measured, ExpectationMP) else None
+            terms = expectation_terms(measured)
             if terms is not None and not tape.shots:
                 return [with_own_gradient(partial(self._expectation, terms), self.matrices)]
             own = QuantumScript([], [measured], tape.shots)
