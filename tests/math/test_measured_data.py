@@ -3,6 +3,7 @@
 import numpy as np
 import pennylane as qml
 import pytest
+import reference as ref
 from numpy.testing import assert_allclose
 from scipy.special import exprel, softmax
 
@@ -34,7 +35,7 @@ def test_the_nearest_state_is_that_of_a_convex_programme(rng, inputs):
     assert_allclose(pu.math.nearest_state(matrix, input_dim=inputs), state.value, atol=1e-6)
 
 
-@pytest.mark.parametrize("library", ["autograd", "jax", "torch"])
+@pytest.mark.parametrize("library", ["autograd", "jit", "torch"])
 def test_the_nearest_state_has_derivatives_and_takes_batches(rng, library):
     batch, turn = np.array([MEASURED, np.eye(3) / 3]), rng.normal(size=(3, 3, 2)) @ [1, 1j]
 
@@ -42,15 +43,7 @@ def test_the_nearest_state_has_derivatives_and_takes_batches(rng, library):
         first, second = (qml.math.convert_like(part, x) for part in (batch, turn))
         return qml.math.sum(qml.math.real(pu.math.nearest_state(first + x * second) * second))
 
-    if library == "torch":
-        x = pytest.importorskip("torch").tensor(0.0, requires_grad=True)
-        entry(x).backward()
-        found = x.grad
-    elif library == "jax":
-        jax = pytest.importorskip("jax")
-        found = jax.jit(jax.grad(entry))(0.0)
-    else:
-        found = qml.grad(entry)(qml.numpy.array(0.0))
+    found = ref.gradient(library, entry, 0.0)
     assert_allclose(found, (entry(1e-6) - entry(-1e-6)) / 2e-6, rtol=1e-5)
 
 

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pennylane as qml
 import pytest
+import reference as ref
 from numpy.testing import assert_allclose
 from scipy.linalg import sqrtm
 from scipy.special import comb, factorial
@@ -34,7 +35,7 @@ def test_the_formula(rng, shape):
     assert_allclose(sum(r.conj().T @ r for r in found), np.eye(rows), atol=1e-10)
 
 
-@pytest.mark.parametrize("library", ["autograd", "jax", "torch"])
+@pytest.mark.parametrize("library", ["autograd", "jit", "torch"])
 def test_a_code_can_be_trained_on_its_petz_fidelity(library):
     damping = qml.AmplitudeDamping.compute_kraus_matrices(0.2)
     kraus = np.array([np.kron(a, b) for a in damping for b in damping]) + 0j
@@ -43,15 +44,7 @@ def test_a_code_can_be_trained_on_its_petz_fidelity(library):
         code = qml.math.kron(qml.RX.compute_matrix(x), qml.RX.compute_matrix(x))[:, ::3]
         return petz_fidelity(qml.math.convert_like(kraus, x), code)
 
-    if library == "torch":
-        x = pytest.importorskip("torch").from_numpy(np.array(0.7)).requires_grad_()
-        value(x).backward()
-        found = x.grad
-    elif library == "jax":
-        jax = pytest.importorskip("jax")
-        found = jax.jit(jax.grad(value))(0.7)
-    else:
-        found = qml.grad(value)(qml.numpy.array(0.7))
+    found = ref.gradient(library, value, 0.7)
     assert_allclose(found, (value(0.7 + 1e-5) - value(0.7 - 1e-5)) / 2e-5, rtol=1e-5)
 
 
