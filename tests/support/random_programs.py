@@ -286,9 +286,6 @@ class Program:
 
     def fails_without_us(self, error):
         """Whether PennyLane alone fails in the same way, as its `merge_rotations` can."""
-        # It has no shift rule for a trainable batch, and on Lightning a channel would fail first.
-        if isinstance(error, NotImplementedError) and "broadcasted tapes" in str(error):
-            return self.device[0] == "lightning.qubit"
         qnode = self.qnode(stock=True)
         try:
             qnode(self.x)
