@@ -30,6 +30,10 @@ def examples():
         "degree": pu.find_degree(*pair, delta=0.05, seed=1),
         "learned": pu.learn_transform(*pair, shots=5000, seed=1),
         "tomography": pu.transform_by_tomography(*pair, copies=900, seed=1),
+        "bounds": pu.fidelity_bounds(rho, [qml.H(0), qml.CRY(0.4, [0, 1])], [0]),
+        "Metger and Yuen": pu.transform_by_metger_yuen(
+            [1, 0, 0, 0], [0, 1, 0, 0], [0], [1], delta=0.3, seed=1
+        ),
         "transmitted": pu.transmit_entanglement(damping, np.eye(2), message_qubits=1, delta=0.1),
         "transform cost": pu.transform_cost(2, 2),
         "estimate cost": pu.estimate_cost(1, 1, delta=0.1),
@@ -38,6 +42,9 @@ def examples():
         "named channel": pu.Channel([damping, qml.DepolarizingChannel(0.1, 0)]),
         "kraus channel": pu.Channel(damping.kraus_matrices()),
         "dilated channel": pu.Channel.from_stinespring(rho, [0], [1]),
+        "unitary channel": pu.Channel(qml.matrix(qml.RX(0.3, 0))),
+        "qutrit channel": pu.Channel(np.roll(np.eye(3), 1, axis=0)),
+        "labelled channel": pu.Channel([qml.CNOT(["b", "a"]), qml.BitFlip(0.1, "a")]),
         "uses": pu.ChannelUses(pu.Channel(damping), 0.15),
         "copies": pu.Copies(bell),
         "mixed copies": mixed[0],
@@ -83,4 +90,9 @@ def behaviour(item):
         return {"superoperator": sum(np.kron(kraus, kraus.conj()) for kraus in item.kraus)}
     if isinstance(item, pu.ChannelUses):
         return {"eigenvalue_min": item.eigenvalue_min, **behaviour(item.channel)}
-    return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    found = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    if isinstance(item, pu.FidelityBounds):
+        return found | {"unitary": qml.matrix(qml.prod(*item.unitary))}
+    if isinstance(item, pu.MetgerYuenResult):
+        return found | {"operation": item.operation.resource_params["gates"]}
+    return found
