@@ -16,12 +16,11 @@ from pl_uhlmann.analysis.executors import spreader
 from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.devices.qubit import UhlmannQubit
-from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.base import Engine, PreparedState
 from pl_uhlmann.engines.dense import DenseEngine, DensePair, GivenArray
+from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.select import select_engine
-from pl_uhlmann.engines.statevector.engine import OWN_UP_TO
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
 from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.mps import Truncation

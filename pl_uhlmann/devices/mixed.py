@@ -40,7 +40,6 @@ from pl_uhlmann.devices.mixed_preprocess import (
     unbatch_templates,
 )
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
-from pl_uhlmann.engines.dense import measure_density, measurements_on
 from pl_uhlmann.engines.density.engine import run_routines, sources_for
 from pl_uhlmann.engines.estimator_circuits import estimator_result, read_out, readout_wires
 from pl_uhlmann.engines.measuring import run_tape
@@ -52,6 +51,7 @@ from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.math.arrays import namespace
 from pl_uhlmann.math.mps import read_truncation
 from pl_uhlmann.measurements.batches import split_batches
+from pl_uhlmann.measurements.of_density import measure_density, measurements_on
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, gather_results

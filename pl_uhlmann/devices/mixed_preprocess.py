@@ -10,8 +10,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.definitions import is_redefined, parts
-from pl_uhlmann.engines.density.engine import has_long_templates
-from pl_uhlmann.engines.lowering import defer_as_channels
+from pl_uhlmann.engines.lowering import defer_as_channels, has_long_templates
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import FidelityMP, fidelities

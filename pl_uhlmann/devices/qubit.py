@@ -24,16 +24,15 @@ from pl_uhlmann.devices.configuration import (
     safe_for_fidelities,
 )
 from pl_uhlmann.devices.preprocess import angles_only, constant_observables, open_fidelities
-from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
+from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.estimator_circuits import (
     estimator_result,
 )
 from pl_uhlmann.engines.lowering import runs_in_framework
 from pl_uhlmann.engines.measuring import run_tape
-from pl_uhlmann.engines.mps.engine import VECTOR_UP_TO
 from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.engines.select import select_engine
-from pl_uhlmann.engines.task import Context, Task
+from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Task
 from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.one_sided import one_sided

@@ -1,33 +1,29 @@
 """What the engines that hold whole vectors or matrices share: comparing and measuring them."""
 
 import copy
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
-import pennylane as qml
-from pennylane.devices import qubit, qubit_mixed
+from pennylane.devices import qubit
 from pennylane.measurements import (
     DensityMatrixMP,
-    ExpectationMP,
     MutualInfoMP,
-    ProbabilityMP,
     PurityMP,
-    VarianceMP,
     VnEntropyMP,
 )
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.closed_forms.circuit_value import circuit_value, spectrum_weights
-from pl_uhlmann.closed_forms.density_matrix import marginal, require_density
+from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.base import Engine, PreparedState, Side, StatePair
 from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import measured_wires
-from pl_uhlmann.math.arrays import Array, as_complex, dagger, is_traced, like, namespace
+from pl_uhlmann.math.arrays import Array, dagger, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
-from pl_uhlmann.measurements.results import Table, tabulate_results, unwrap_single
+from pl_uhlmann.measurements.of_density import measure_density, measurements_on
+from pl_uhlmann.measurements.results import Table, tabulate_results
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
 
@@ -134,39 +130,3 @@ class DenseEngine(Engine):
         self, rho: DenseState | GivenArray, sigma: DenseState | GivenArray, system: Labels
     ) -> DensePair:
         return DensePair(rho.reduced(system), sigma.reduced(sigma.kept))
-
-
-def measure_density(final: QuantumScript, matrix: Array, **sampling: Any) -> Any:
-    """The results of a tape of measurements on the wires 0, 1, 2, … of this density matrix."""
-    batch, width = tuple(matrix.shape[:-2]), matrix.shape[-1].bit_length() - 1
-    state = namespace(matrix).reshape(matrix, batch + (2,) * 2 * width)
-    if final.shots or sampling.get("readout_errors") is not None or not is_traced(matrix):
-        return qubit_mixed.measure_final_state(final, state, bool(batch), **sampling)
-    return unwrap_single(
-        [_differentiable(m, matrix, state, range(width)) for m in final.measurements]
-    )
-
-
-def _differentiable(measured: Any, matrix: Array, state: Array, wires: Sequence[int]) -> Any:
-    """PennyLane's own means and probabilities have NaN gradients where an outcome is impossible."""
-    if isinstance(measured, ProbabilityMP) and measured.obs is None and measured.mv is None:
-        return marginal(matrix, measured.wires.tolist() or wires)
-    if isinstance(measured, (ExpectationMP, VarianceMP)) and measured.obs is not None:
-        observable, matrix = as_complex(qml.matrix(measured.obs, wires), matrix)
-    elif isinstance(measured, (ExpectationMP, VarianceMP)):
-        diagonal = qml.math.expand_matrix(np.diag(measured.eigvals()), measured.wires, wires)
-        observable = like(diagonal, matrix)
-    else:
-        return qubit_mixed.measure(measured, state, matrix.ndim > 2)
-    xp = namespace(matrix, observable)
-    mean = xp.real(xp.sum(xp.conj(observable) * matrix, axis=(-2, -1)))
-    if isinstance(measured, ExpectationMP):
-        return mean
-    return xp.real(xp.sum(xp.conj(observable) * (observable @ matrix), axis=(-2, -1))) - mean**2
-
-
-def measurements_on(tape: QuantumScript, wires: Sequence[Hashable]) -> QuantumScript:
-    """The tape's measurements alone, with `wires` renamed 0, 1, 2, …."""
-    renamed = {wire: k for k, wire in enumerate(wires)}
-    ops = [qml.Identity(k) for k in range(len(wires))]
-    return QuantumScript(ops, [m.map_wires(renamed) for m in tape.measurements], tape.shots)

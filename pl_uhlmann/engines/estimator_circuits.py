@@ -16,9 +16,9 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.closed_forms.reflections import phase_estimation_distribution
 from pl_uhlmann.engines.base import StatePair, frequencies
-from pl_uhlmann.engines.dense import measurements_on
 from pl_uhlmann.engines.select import select_engine
 from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.measurements.of_density import measurements_on
 from pl_uhlmann.measurements.results import unwrap_single
 from pl_uhlmann.templates.amplification import Amplified, PhaseEstimation, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template

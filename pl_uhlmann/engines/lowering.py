@@ -196,3 +196,9 @@ def _is_short(plan: Routine) -> bool:
 
 def _is_plain(routine: Routine) -> bool:
     return not isinstance(routine, Transform) and all(map(_is_plain, children(routine)))
+
+
+def has_long_templates(ops: Sequence[Any]) -> bool:
+    """Whether any is more than a user's own gates, and so worth its closed form."""
+    plans = [plan_of(op) for op in ops if isinstance(op, Template)]
+    return any(plan.takes_copies or not plan.inline for plan in plans)

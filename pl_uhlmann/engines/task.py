@@ -16,13 +16,19 @@ from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.circuits.matrix_product import along_chain
 from pl_uhlmann.circuits.noise import with_channels
 from pl_uhlmann.circuits.routine import Block, Call, Routine
-from pl_uhlmann.engines.backend.device import Backend
+from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.math.mps import Truncation, warn_of_truncation
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.templates.registers import Labels
 
 Method: TypeAlias = Literal["backprop", "adjoint", "best"]
 """How a run is differentiated. "best" asks which of the other two would be faster."""
+
+OWN_UP_TO = 14
+"""The most wires at which a vector in the user's framework is faster than one on the backend."""
+
+VECTOR_UP_TO = 20
+"""The most wires at which a state vector may stand in for an MPS that the user asked for."""
 
 
 @dataclass(eq=False)

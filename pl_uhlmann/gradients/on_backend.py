@@ -13,7 +13,7 @@ from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import (
     operations,
 )
-from pl_uhlmann.engines.backend.device import Backend
+from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.measurements.results import rebuild_tape, unwrap_single
 from pl_uhlmann.templates.base import Template

@@ -12,7 +12,7 @@ from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.states import refuse_batches
 from pl_uhlmann.circuits.routine import Block, Step, split_params
 from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
-from pl_uhlmann.engines.density.routines import DensityRun, Sources, exchange_noise
+from pl_uhlmann.engines.density.routines import DensityRun, Sources
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, constant, is_traced, namespace
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
@@ -136,7 +136,7 @@ def run_protocol(
                 f"The transformation on {own} wires of the receiver",
                 "Use fewer qubits.",
             )
-            accuracy = transform.exchange.polynomial, exchange_noise(transform.exchange)
+            accuracy = transform.exchange.polynomial, transform.exchange.rounding
 
             def decoded() -> float | Array:
                 with getattr(xp, "enable_grad", contextlib.nullcontext)():

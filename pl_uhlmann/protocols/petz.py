@@ -24,7 +24,6 @@ from pl_uhlmann.access.channels import (
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.access.states import Copies, MixedCopies, comparable, read_mixed
 from pl_uhlmann.circuits.exponentiation import Copy
-from pl_uhlmann.circuits.kets import ket_noise
 from pl_uhlmann.circuits.layers import bell_pairs, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.purification import plan_purification
@@ -213,7 +212,7 @@ def _refuse_unresolved(transform: Transform, least: float, channel: Channel, sig
     exchange = transform.exchange
     if exchange.polynomial is not None:
         return
-    noise = 10 * sum(ket_noise(access.preparation) for access in (exchange.rho, exchange.sigma))
+    noise = 10 * exchange.rounding
     level = noise * 2 ** ((exchange.width - exchange.purifying) / 2)
     if 0 < math.sqrt(least) < level:
         raise TooLargeError

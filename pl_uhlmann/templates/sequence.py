@@ -12,6 +12,7 @@ import pennylane as qml
 from pl_uhlmann.access.models import Access, Oracle, Sampler
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation, repeats_at
+from pl_uhlmann.circuits.kets import ket_noise
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inlined, split_wires
@@ -64,6 +65,12 @@ class Exchange(Routine):
                 "no transform that decomposes it, or a positive delta."
             )
         return self.polynomial.phases(self.solver)
+
+    @property
+    def rounding(self) -> float:
+        """The singular values that a simulator of the exact transformation takes for zero."""
+        accesses = () if self.polynomial else (self.rho, self.sigma)
+        return sum(ket_noise(access.preparation) for access in accesses)
 
     def response(self, values: np.ndarray) -> np.ndarray:
         """What the block does to each singular value."""

@@ -9,11 +9,11 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.backend.fused import FusedRun
 from pl_uhlmann.engines.backend.transformations import SplitRun
 from pl_uhlmann.engines.base import Gradient, PreparedState
 from pl_uhlmann.engines.dense import DenseEngine, DensePair, DenseState, GivenArray
+from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.lowering import is_transform, simple_steps
 from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.statevector.state import PureState

@@ -15,7 +15,7 @@ from pl_uhlmann.closed_forms.reflections import (
     apply_exchange,
     exact_plane,
 )
-from pl_uhlmann.engines.backend.device import Backend
+from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.memory import require_matrices, require_vectors
 from pl_uhlmann.engines.statevector.state import prepare_ket

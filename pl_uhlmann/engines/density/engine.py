@@ -13,11 +13,11 @@ from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.engines.dense import DenseState, GivenArray
 from pl_uhlmann.engines.density.routines import DensityRun, Sources
 from pl_uhlmann.engines.density.state import DensityMatrix, most_wires_held
+from pl_uhlmann.engines.lowering import has_long_templates
 from pl_uhlmann.engines.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.math.arrays import as_complex, dagger, namespace
-from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.registers import Labels
 
 # The most wires at which a pure state is never worth a density matrix, without and with a backend.
@@ -75,12 +75,6 @@ def wires_held(preparation: Preparation) -> int:
     steps: list[Any] = leaves(source)
     own = (s.routine(s.wires[: s.routine.qubits]) if is_noise_call(s) else s for s in steps)
     return max(len(kept), most_wires_held(list(own), kept))
-
-
-def has_long_templates(ops: Sequence[Operator]) -> bool:
-    """Whether any is more than a user's own gates, and so worth its closed form."""
-    plans = [plan_of(op) for op in ops if isinstance(op, Template)]
-    return any(plan.takes_copies or not plan.inline for plan in plans)
 
 
 def sources_for(ops: Sequence[Operator], context: Context) -> Sources:

@@ -13,7 +13,7 @@ from pennylane.operation import Operator
 from pl_uhlmann.access.models import Access, Oracle, Sampler
 from pl_uhlmann.circuits.exponentiation import Copy, Density, Exponentiation, SwapTest, repeats_at
 from pl_uhlmann.circuits.gates import Reset
-from pl_uhlmann.circuits.kets import ket_noise, ket_of
+from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.phase import PhaseOnZero
@@ -70,7 +70,7 @@ class Sources:
     def channel(self, exchange: Exchange) -> ExchangeChannel:
         """What the transformation between two circuits does to B."""
         rho, sigma = self.purifications(exchange)
-        return ExchangeChannel.of(rho, sigma, exchange.polynomial, exchange_noise(exchange))
+        return ExchangeChannel.of(rho, sigma, exchange.polynomial, exchange.rounding)
 
     def density(self, copy: Copy) -> Array:
         return self.once(copy, "density", lambda: self._density(copy))
@@ -125,12 +125,6 @@ def _is_pure(access: Access) -> bool:
 
 def _from_circuits(exchange: Exchange) -> bool:
     return all(isinstance(a, Oracle) and _is_pure(a) for a in (exchange.rho, exchange.sigma))
-
-
-def exchange_noise(exchange: Exchange) -> float:
-    """The singular values that the exact transformation takes for zero."""
-    accesses = () if exchange.polynomial else (exchange.rho, exchange.sigma)
-    return sum(ket_noise(access.preparation) for access in accesses)
 
 
 def _turns(exchange: Exchange) -> list[tuple[float, float]]:
@@ -320,7 +314,7 @@ class DensityRun:
             self.steps(swaps(b, b_hat), wires, needed)
 
     def _reflect_exactly(self, exchange: Exchange, wires: list[Hashable], inverse: bool) -> None:
-        states, noise = self.sources.purifications(exchange), exchange_noise(exchange)
+        states, noise = self.sources.purifications(exchange), exchange.rounding
 
         def half(block: Array) -> Array:
             """(J · block)†, so that twice is the conjugation."""

@@ -23,10 +23,9 @@ from pl_uhlmann.closed_forms.circuit_value import pure_circuit_value
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.engines.base import Engine, PreparedState, StatePair
 from pl_uhlmann.engines.dense import DenseState
-from pl_uhlmann.engines.density.engine import has_long_templates, wires_held
+from pl_uhlmann.engines.density.engine import wires_held
 from pl_uhlmann.engines.density.state import DensityMatrix
-from pl_uhlmann.engines.lowering import runs_in_framework
-from pl_uhlmann.engines.mps.engine import VECTOR_UP_TO
+from pl_uhlmann.engines.lowering import has_long_templates, runs_in_framework
 from pl_uhlmann.engines.mps.observables import Term, applied, expectation_terms
 from pl_uhlmann.engines.mps.vjp import Environments
 from pl_uhlmann.engines.purified_mps.circuits import NoisyCircuit
@@ -38,7 +37,7 @@ from pl_uhlmann.engines.purified_mps.state import (
     real_if_possible,
     triangle,
 )
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Preparation, Task
 from pl_uhlmann.math.arrays import Array, concrete, dagger, inverse_or_zero, is_traced
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.math.mps import Truncation, fidelity_error, split_mpo, warn_of_truncation

@@ -8,13 +8,12 @@ from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines.dense import DenseEngine, DenseState, GivenArray
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.statevector.state import PureState, prepare_ket
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
 from pl_uhlmann.math.arrays import is_traced, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
 
 # From benchmarks/methods.py: the most wires at which backpropagation is the faster.
 _FASTER_UP_TO = {"jax.numpy": 18}
-OWN_UP_TO = 14
 _MOST_STORED = 2**31  # bytes
 
 
