@@ -10,20 +10,17 @@ import numpy as np
 import pennylane as qml
 from autograd.builtins import DictBox, SequenceBox
 from pennylane.devices import ExecutionConfig
-from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.services import has_own_noise_model
 from pl_uhlmann._internals.views import viewed_device
-from pl_uhlmann.circuits.record import is_noise
-from pl_uhlmann.circuits.routine import operations
+from pl_uhlmann.circuits.noise import Postselection
 from pl_uhlmann.devices.mixed import UhlmannMixed
-from pl_uhlmann.engines.density.engine import DensityEngine
-from pl_uhlmann.engines.density.state import DensityMatrix
+from pl_uhlmann.engines.api import reduced
 from pl_uhlmann.engines.lowering import defer_as_channels
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import Preparation
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -36,12 +33,9 @@ from pl_uhlmann.math.arrays import (
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
 from pl_uhlmann.math.tangents import tangents
-from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.templates.registers import Labels, read_registers
 from pl_uhlmann.typing import WiresLike
-
-_DENSITY_UP_TO = 6  # wires
 
 
 def quantum_fisher(
@@ -181,32 +175,16 @@ def _point(argument: Any, framework: Any) -> Array:
 
 @qml.QueuingManager.stop_recording()
 def _simulated(tape: QuantumScript) -> Reduced:
-    ops, wires, system = tape.operations, tape.wires.labels, tape.measurements[0].wires.labels
-    if any(
-        isinstance(op, qml.Projector) or getattr(op, "postselect", None) is not None for op in ops
-    ):
-        return _postselected(defer_as_channels(tape, postselect=True).operations, system)
-    if any(map(is_noise, ops)):
-        ops = defer_as_channels(tape).operations
-        if len(wires) > _DENSITY_UP_TO:
-            body, own = recorded_body(tape.operations, wires)
-            if body.size < 2 * len(wires):  # a little noise on many wires is cheaper purified
-                wires = own + further_wires(own, body.size - len(own), None, None)
-                ops = operations(body, wires, native=True, first=True)
-    preparation = Preparation(ops, wires, system)
-    engine = DensityEngine(Task([preparation], "backprop"), Context())
-    return engine.prepare(preparation).reduced(system)
-
-
-def _postselected(ops: Sequence[Operator], system: Labels) -> Reduced:
-    """The state given that every projector passes."""
-    state, start = DensityMatrix(), 0
-    for end, op in enumerate(ops):
-        if isinstance(op, qml.Projector):
-            state.run(ops[start:end], {*system, *(w for later in ops[end:] for w in later.wires)})
-            state.conjugate(op.wires, op.matrix())
-            start = end + 1
-    matrix = state.run(ops[start:], system).matrix(system)
-    if (known := concrete(weight := trace(matrix))) is not None and abs(known) < 1e-14:
+    """The state of the measured wires, given that every postselection passes."""
+    ops = defer_as_channels(tape, postselect=True).operations
+    selects = [isinstance(op, qml.Projector) for op in ops]
+    ops = [
+        Postselection(op.matrix(), wires=op.wires) if is_projector else op
+        for op, is_projector in zip(ops, selects, strict=True)
+    ]
+    state = reduced(Preparation(ops, tape.wires.labels, tape.measurements[0].wires.labels))
+    if not any(selects):
+        return state
+    if (known := concrete(weight := trace(state.density))) is not None and abs(known) < 1e-14:
         raise ValueError("qnode postselects an outcome that never occurs, and so has no state.")
-    return Reduced(matrix / weight, False)
+    return Reduced(state.density / weight, False)

@@ -15,14 +15,14 @@ from pl_uhlmann.analysis.broadcasting import stacked_circuits
 from pl_uhlmann.analysis.executors import spreader
 from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
+from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.qubit import UhlmannQubit
+from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState
-from pl_uhlmann.engines.dense import DenseEngine, DensePair, GivenArray
 from pl_uhlmann.engines.device import Backend
-from pl_uhlmann.engines.select import select_engine
 from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
 from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace
-from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.math.mps import Truncation
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.readers.mps import is_mps
@@ -112,11 +112,11 @@ def fidelity_matrix(
     if traced and not dense:
         rows = _rows_on_device(routines, starts, system, purifying, accuracy, backend)
     else:
-        sites = list(map(context.sites(system + purifying).__getitem__, system + purifying))
+        sites = context.sites_of(system + purifying)
         routines = routines if traced else list(map(without_gradient, routines))
         preparations = [Preparation.of_routine(r, len(system), sites) for r in routines]
         task = Task(preparations, "backprop" if traced or here else None)
-        kind = type(select_engine(task, context))
+        kind = type(engine_for(task, context))
         recipe = _Recipe(
             kind,
             replace(task, preparations=[max(preparations, key=lambda p: len(p.sites))]),
@@ -125,8 +125,10 @@ def fidelity_matrix(
         )
         with spreader(None if traced else executor, progress) as spread:
             prepared = spread(_prepare, preparations, recipe)
-            if issubclass(kind, DenseEngine):
-                stack = _stack(prepared, [k for keys, _ in groups for k in keys])
+            if not kind.holds_chains:
+                stack = _stack(
+                    prepared, preparations[0].kept, [k for keys, _ in groups for k in keys]
+                )
                 rows = spread(_stacked_rows, starts, (stack, accuracy))
             else:
                 found = spread(_rows, starts, (recipe, prepared, accuracy))
@@ -202,9 +204,9 @@ def _rows(
     return [np.array([entry(states[row], sigma) for sigma in states[k:]]) for row, k in starts]
 
 
-def _stack(states: list[GivenArray], places: list[int]) -> Reduced:
+def _stack(states: list[PreparedState], system: Labels, places: list[int]) -> Reduced:
     """Dense states as one batch, in the order of their `places`."""
-    reduced = [given.state for given in states]
+    reduced = [state.reduced(system) for state in states]
     factors = all(state.is_factor for state in reduced)
     columns = max(state.array.shape[-1] for state in reduced)
     arrays = [padded(s.array, columns) if factors else s.density for s in reduced]
@@ -217,10 +219,10 @@ def _stacked_rows(starts: list[tuple[int, int]], shared: tuple[Reduced, Accuracy
     """A whole row at a time, by broadcasting."""
     (stack, factors), accuracy = shared
     pairs = (
-        DensePair(Reduced(stack[row : row + 1], factors), Reduced(stack[k:], factors))
+        pair_of(Reduced(stack[row : row + 1], factors), Reduced(stack[k:], factors))
         for row, k in starts
     )
-    return [pair.value(accuracy) for pair in pairs]
+    return [circuit_value(pair, accuracy) for pair in pairs]
 
 
 @qml.QueuingManager.stop_recording()

@@ -89,6 +89,11 @@ def is_noise(op: Any) -> bool:
     return isinstance(op, _NOISE)
 
 
+def has_channels(ops: Iterable[Any]) -> bool:
+    """Whether there is noise that no state vector can hold, as it can a sampled measurement."""
+    return any(isinstance(op, (qml.operation.Channel, qml.QubitDensityMatrix)) for op in ops)
+
+
 def _has_trainable_zero(ket: Any) -> bool:
     return is_traced(ket) and (known := concrete(ket)) is not None and np.abs(known).min() < 1e-7
 

@@ -19,10 +19,7 @@ from pl_uhlmann._internals.devices import (
     sampling_options,
     shot_generator,
 )
-from pl_uhlmann.access.models import Sampler
-from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.closed_forms.density_matrix import require_density
-from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_distribution
 from pl_uhlmann.devices.configuration import (
     differentiates,
     holds_fidelity,
@@ -40,11 +37,10 @@ from pl_uhlmann.devices.mixed_preprocess import (
     unbatch_templates,
 )
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
-from pl_uhlmann.engines.density.engine import run_routines, sources_for
-from pl_uhlmann.engines.estimator_circuits import estimator_result, read_out, readout_wires
+from pl_uhlmann.engines.api import engine_for, reduced
+from pl_uhlmann.engines.estimator_circuits import estimator_result
 from pl_uhlmann.engines.measuring import run_tape
-from pl_uhlmann.engines.purified_mps.engine import PurifiedMPSEngine
-from pl_uhlmann.engines.task import Context, Task
+from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.one_sided import one_sided
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
@@ -92,7 +88,9 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         super().__init__(*args, **kwargs)
         wanted = backend is not None and one_of("backend", backend, ["mps"])
         self._shared = Context(
-            truncation=read_truncation(**limits) if wanted else None, wires=self.wires
+            truncation=read_truncation(**limits) if wanted else None,
+            wires=self.wires,
+            formulas=True,
         )
 
     @property
@@ -108,7 +106,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
     def _takes_mps(self, tape: QuantumScript) -> bool:
         if self._shared.truncation is None or any(m.layout.sampled for m in fidelities(tape)):
             return False
-        return PurifiedMPSEngine.supports(Task.of(tape, self._shared), self._shared)
+        return engine_for(Task.of(tape, self._shared), self._shared).holds_chains
 
     @property
     def name(self) -> str:
@@ -199,24 +197,11 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         if not has_templates(tape):
             require_density(len(tape.wires), tape.batch_size or 1)
             return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
-        tape, context = tape.map_to_standard_wires(), Context(caches=self._shared.caches)
-        sources = sources_for(tape.operations, context)
-        plain = namespace(sources.template) is np and self.readout_err is None
+        tape = tape.map_to_standard_wires()
+        plain = namespace(*tape.data) is np and self.readout_err is None
         if plain and (result := estimator_result(tape, self._context)) is not None:
             return result
-        if (readout := readout_wires(tape)) and plain:
-            step = tape[0].routine.step
-            if isinstance(step.source, Sampler) and isinstance(step.target, Sampler):
-                states = [sources.density(a.preparation) for a in (step.source, step.target)]
-                repeats = repeats_at(step.rate, np.pi)
-                distribution = sampled_phase_estimation_distribution(
-                    states[0], states[1], repeats, len(readout)
-                )
-                return read_out(tape, readout, distribution, options["rng"])
-
-        measured = sorted({w for m in tape.measurements for w in m.wires or tape.wires})
-        return measure_density(
-            measurements_on(tape, measured),
-            run_routines(tape.operations, tuple(measured), context).matrix(measured),
-            **options,
-        )
+        measured = tuple(sorted({w for m in tape.measurements for w in m.wires or tape.wires}))
+        require_density(len(measured))
+        state = reduced(Preparation(tape.operations, tape.wires.labels, measured), self._context)
+        return measure_density(measurements_on(tape, measured), state.density, **options)

@@ -24,6 +24,7 @@ from pl_uhlmann.devices.configuration import (
     safe_for_fidelities,
 )
 from pl_uhlmann.devices.preprocess import angles_only, constant_observables, open_fidelities
+from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.estimator_circuits import (
     estimator_result,
@@ -31,7 +32,6 @@ from pl_uhlmann.engines.estimator_circuits import (
 from pl_uhlmann.engines.lowering import runs_in_framework
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.seeding import generator
-from pl_uhlmann.engines.select import select_engine
 from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Task
 from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
@@ -150,7 +150,7 @@ class UhlmannQubit(NotCompilable, Device):
         return "adjoint" if can_reverse else None
 
     def _prefers_backprop(self, tape: QuantumScript) -> bool:
-        return select_engine(Task.of(tape, self._context, "best"), self._context).backpropagates
+        return engine_for(Task.of(tape, self._context, "best"), self._context).backpropagates
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
@@ -177,7 +177,7 @@ class UhlmannQubit(NotCompilable, Device):
         return tuple(self._run(tape, **options) for tape in circuits)
 
     def _run(self, tape: QuantumScript, **options: Any) -> Any:
-        """An estimator's circuit has a formula. Any other tape goes to `select_engine`."""
+        """An estimator's circuit has a formula. Any other tape goes to an engine."""
         if (result := estimator_result(tape, self._context)) is not None:
             return result
         deferred = defers(tape, options.get("mcm_method"))

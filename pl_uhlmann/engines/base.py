@@ -14,6 +14,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.closed_forms.circuit_value import spectrum_value
 from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.math.arrays import Array
+from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.measurements.results import Table
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
@@ -32,6 +33,10 @@ class PreparedState(ABC):
     @abstractmethod
     def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
         """The results of PennyLane's own measurements. The tape's operations are not read."""
+
+    def reduced(self, wires: Labels) -> Reduced:
+        """The state of these wires as an array, unless the engine `holds_chains`."""
+        raise TypeError(f"{type(self).__name__} is not held as an array.")
 
     def vjp(self, cotangent: Array) -> Gradient:
         """Re⟨λ|∂ψ⟩ for each trainable gate, where λ comes from `StatePair.cotangent`."""
@@ -88,6 +93,12 @@ class StatePair:
 class Engine(ABC):
     backpropagates: ClassVar[bool] = False
     """Whether it computes in the user's framework. If not, its states have a `vjp`."""
+
+    holds_chains: ClassVar[bool] = False
+    """Whether its states are MPS, and not whole vectors or matrices."""
+
+    delegates: ClassVar[bool] = False
+    """Whether PennyLane's own measurements, and their derivatives, are left to the backend."""
 
     def __init__(self, task: Task, context: Context) -> None:
         self.task, self.context = task, context

@@ -13,11 +13,14 @@ from pennylane.devices.qubit import measure_final_state
 from pennylane.measurements import CountsMP, ProbabilityMP, SampleMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann.access.models import Sampler
+from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_distribution
 from pl_uhlmann.closed_forms.reflections import phase_estimation_distribution
+from pl_uhlmann.engines.api import compare_routines, reduced
 from pl_uhlmann.engines.base import StatePair, frequencies
-from pl_uhlmann.engines.select import select_engine
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.measurements.of_density import measurements_on
 from pl_uhlmann.measurements.results import unwrap_single
 from pl_uhlmann.templates.amplification import Amplified, PhaseEstimation, TwoReflections
@@ -60,9 +63,11 @@ def read_out(
 
 
 def estimator_result(tape: QuantumScript, context: Context) -> Any | None:
-    """The tape's result, if it is such a circuit under query access."""
-    if (layout := lone_routine(tape)) is None or layout.takes_copies:
+    """The tape's result, if it is such a circuit."""
+    if (layout := lone_routine(tape)) is None:
         return None
+    if layout.takes_copies:
+        return _from_copies(tape, context) if context.formulas else None
     wires = tape[0].wires.labels
     if isinstance(layout, RealBlock) and _asks_for_zeros(tape, layout.flags):
         exchange = tape[0].routine.exchange
@@ -78,6 +83,22 @@ def estimator_result(tape: QuantumScript, context: Context) -> Any | None:
     else:
         return None
     return unwrap_single(frequencies(probability, tape.shots, context.rng))
+
+
+def _from_copies(tape: QuantumScript, context: Context) -> Any | None:
+    """Phase estimation with both reflections made from copies."""
+    if not (readout := readout_wires(tape)):
+        return None
+    step = tape[0].routine.step
+    if not (isinstance(step.source, Sampler) and isinstance(step.target, Sampler)):
+        return None
+    source, target = (
+        reduced(Preparation.of_routine(access.preparation, access.width), context).density
+        for access in (step.source, step.target)
+    )
+    repeats = repeats_at(step.rate, np.pi)
+    distribution = sampled_phase_estimation_distribution(source, target, repeats, len(readout))
+    return read_out(tape, readout, distribution, context.rng)
 
 
 def _is_amplified(tape: QuantumScript, layout: Routine) -> bool:
@@ -102,21 +123,17 @@ def _amplitude(step: TwoReflections, wires: Labels, context: Context) -> float:
         exchange = source.transform.exchange
         values, _ = _spectrum(exchange, wires, context)
         return min(1.0, abs(values @ exchange.response(values)))
-    pair = compare_routines((source, target), source.size, wires, context)
+    pair = _compared((source, target), source.size, wires, context)
     context.note_error(*pair.error)
     return min(1.0, pair.spectrum[0])
 
 
-def compare_routines(
+def _compared(
     routines: Sequence[Routine], system: int, wires: Labels, context: Context
 ) -> StatePair:
     """Two states whose first `system` wires are the system. Both lie on the first of `wires`."""
-    wires = wires[: max(routine.size for routine in routines)]
-    sites = list(map(context.sites(wires).__getitem__, wires))
-    task = Task([Preparation.of_routine(routine, system, sites) for routine in routines])
-    engine = select_engine(task, context)
-    rho, sigma = map(engine.prepare, task.preparations)
-    return engine.compare(rho, sigma, tuple(range(system)))
+    sites = context.sites_of(wires[: max(routine.size for routine in routines)])
+    return compare_routines(routines, system, sites, context, "spectrum")
 
 
 @qml.QueuingManager.stop_recording()
@@ -130,7 +147,7 @@ def _spectrum(exchange: Exchange, wires: Labels, context: Context) -> tuple[np.n
     system, latest = exchange.width - exchange.purifying, context.caches["spectrum"]
     place = system, wires[: exchange.width]
     if (first, second, place) not in latest:
-        pair = compare_routines(routines, system, place[1], context)
+        pair = _compared(routines, system, place[1], context)
         latest.clear()
         latest[second, first, place] = pair.spectrum, pair.populations(1), pair.error
         latest[first, second, place] = pair.spectrum, pair.populations(0), pair.error

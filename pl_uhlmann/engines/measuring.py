@@ -7,8 +7,8 @@ import numpy as np
 from pennylane.measurements import ProbabilityMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState, frequencies
-from pl_uhlmann.engines.select import select_engine
 from pl_uhlmann.engines.task import Context, Method, Task
 from pl_uhlmann.math.arrays import Array, as_complex, namespace
 from pl_uhlmann.measurements.process import FidelityMP
@@ -20,7 +20,7 @@ def run_tape(
 ) -> Any:
     """Every measurement must name its wires. `method` and `options` are those of `Task`."""
     task = Task.of(tape, context, method, **options)
-    engine = select_engine(task, context)
+    engine = engine_for(task, context)
     states = map(engine.prepare, task.preparations)
     body = next(states)
     if _is_one_histogram(tape):  # whose counts are drawn at once, however many the shots

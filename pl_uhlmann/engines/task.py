@@ -3,7 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
@@ -15,14 +15,22 @@ from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.circuits.matrix_product import along_chain
 from pl_uhlmann.circuits.noise import with_channels
-from pl_uhlmann.circuits.routine import Block, Call, Routine
+from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.circuits.routine import Block, Call, Routine, operations
 from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.math.mps import Truncation, warn_of_truncation
+from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.templates.registers import Labels
 
 Method: TypeAlias = Literal["backprop", "adjoint", "best"]
 """How a run is differentiated. "best" asks which of the other two would be faster."""
+
+Needs: TypeAlias = Literal["fidelity", "spectrum", "bounds"]
+"""What is asked of a pair of states: F, the singular values of √σ √ρ too, or only bounds on F."""
+
+NARROW = 8
+"""Up to this many wires at a time, a density matrix is exact and quick, whatever the circuit."""
 
 OWN_UP_TO = 14
 """The most wires at which a vector in the user's framework is faster than one on the backend."""
@@ -33,16 +41,26 @@ VECTOR_UP_TO = 20
 
 @dataclass(eq=False)
 class Context:
-    """A device's settings and caches. Without a `backend`, everything runs in the user's framework.
+    """What a caller allows the engines to do, and what they keep between its runs.
 
-    `truncation` is set if states are to be MPS, and `wires` are the device's, if it has fixed ones.
-    `error_bound` is the most that truncation may have changed a fidelity since it was last cleared.
+    Attributes:
+        rng: What shots are drawn from.
+        backend: The device for long vectors, which the adjoint method needs. Without one, every
+            engine computes in the user's framework.
+        truncation: The limits on a bond, if states may be held as MPS.
+        wires: The device's, if it has fixed ones.
+        densities: Whether a state may be held as a density matrix, which forgets its purification.
+        formulas: Whether long templates, and those that consume copies, may be applied to a
+            density matrix in closed form. The caller must have split any batch.
+        error_bound: The most that truncation may have changed a fidelity since it was cleared.
     """
 
     rng: np.random.Generator = field(default_factory=np.random.default_rng)
     backend: Backend | None = None
     truncation: Truncation | None = None
     wires: Iterable[Hashable] | None = None
+    densities: bool = True
+    formulas: bool = False
     error_bound: float = 0.0
     caches: defaultdict[str, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
 
@@ -56,6 +74,10 @@ class Context:
         own = dict.fromkeys(wires)
         order = [wire for wire in dict.fromkeys([*(self.wires or used), *own]) if wire in own]
         return {wire: site for site, wire in enumerate(along_chain(order))}
+
+    def sites_of(self, wires: Sequence[Hashable], used: Iterable[Hashable] = ()) -> list[int]:
+        """`sites`, in the order of `wires`."""
+        return list(map(self.sites(wires, used).__getitem__, wires))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +116,16 @@ class Preparation:
             return with_channels(self.source, self.kept)
         return self.source
 
+    @cached_property
+    def dilated(self) -> "Preparation":
+        """The same state from gates alone, with the environment of any channel on further wires."""
+        if isinstance(self.source, Routine) or not any(map(is_noise, self.source)):
+            return self
+        body, wires = recorded_body(self.source, self.wires)
+        wires += further_wires(wires, body.size - len(wires), None, None)
+        ops = operations(body, wires, native=True, first=True)
+        return replace(self, source=ops, wires=wires, sites=fill_sites(self.sites, len(wires)))
+
 
 def fill_sites(sites: Sequence[int], count: int) -> tuple[int, ...]:
     """Sites for this many wires: those given, and then the first that are free."""
@@ -113,6 +145,7 @@ class Task:
     method: Method | None = None
     tape: QuantumScript | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    needs: Needs = "fidelity"
 
     @classmethod
     def of(
@@ -134,7 +167,10 @@ class Task:
                 Preparation.of_routine(target.preparation, comparison.system, places, purified)
                 for target in targets
             ]
-        return cls(states, method, tape, options)
+        fixed_degree = any(
+            m.layout.accuracy.degree or m.layout.accuracy.chosen for m in fidelities(tape)
+        )
+        return cls(states, method, tape, options, "spectrum" if fixed_degree else "fidelity")
 
     @property
     def width(self) -> int:

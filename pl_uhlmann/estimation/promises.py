@@ -6,14 +6,12 @@ import numpy as np
 
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.matrices import amplitude_noise
-from pl_uhlmann.engines.density.engine import needs_density
-from pl_uhlmann.engines.density.routines import Sources
-from pl_uhlmann.engines.density.state import DensityMatrix
+from pl_uhlmann.engines.api import purification, reduced
 from pl_uhlmann.engines.memory import require_vectors
-from pl_uhlmann.engines.task import Preparation
+from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.estimation.inputs import read_states
 from pl_uhlmann.math.arrays import DOUBLE
-from pl_uhlmann.math.factored_fidelity import PurifiedPair
+from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced
 from pl_uhlmann.math.factors import root_factor
 from pl_uhlmann.math.purifications import purification_on
 from pl_uhlmann.templates.planning import GivenState
@@ -23,12 +21,11 @@ from pl_uhlmann.typing import State, WiresLike
 
 def simulated_purification(state: GivenState, purifying: int) -> np.ndarray:
     """The state as a d_A × d_B matrix, read from a simulator."""
-    sources = Sources(np.ones(1), {})
     if isinstance(state, Unpurified):
-        ket = purification_on(sources.density(state.copy), 2**purifying)
-    else:
-        ket = sources.ket(state.preparation)
-    return ket.reshape(-1, 2**purifying)
+        copy = Preparation.of_routine(state.copy, state.copy.kept)
+        density = reduced(copy, Context(formulas=True)).density
+        return purification_on(density, 2**purifying).reshape(-1, 2**purifying)
+    return purification(state.preparation, state.width - purifying)
 
 
 def promises(
@@ -43,10 +40,12 @@ def promises(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     states = read_states(rho, sigma, system, purifying)
-    first, second = (_simulated_factor(state, len(system)) for state in states)
-    values = PurifiedPair(first, second).values()
+    held = [_simulated(state, len(system)) for state in states]
+    values = PurifiedPair(
+        *(s.array if s.is_factor else root_factor(s.array) for s in held)
+    ).values()
     noise = sum(amplitude_noise(s.preparation) for s in states if not isinstance(s, Unpurified))
-    if any(isinstance(state, Unpurified) or _as_density(state, len(system)) for state in states):
+    if any(isinstance(s, Unpurified) for s in states) or not all(s.is_factor for s in held):
         noise += 500 * DOUBLE
     values = values[values > 2 * noise]
     # Rounding must not turn the promise into a false one.
@@ -56,16 +55,8 @@ def promises(
     }
 
 
-def _as_density(state: GivenState, system: int) -> Preparation | None:
-    """The state's circuit, if it is simulated as a density matrix."""
-    if not isinstance(state, Oracle):
-        return None
-    preparation = Preparation.of_routine(state.preparation, system)
-    return preparation if needs_density(preparation) else None
-
-
-def _simulated_factor(state: GivenState, system: int) -> np.ndarray:
-    if (noisy := _as_density(state, system)) is not None:
-        return root_factor(DensityMatrix().run(noisy.operations, noisy.kept).matrix(noisy.kept))
+def _simulated(state: GivenState, system: int) -> Reduced:
+    if isinstance(state, Oracle):
+        return reduced(Preparation.of_routine(state.preparation, system))
     require_vectors(state.width, 6)
-    return simulated_purification(state, state.width - system)
+    return Reduced(simulated_purification(state, state.width - system), True)

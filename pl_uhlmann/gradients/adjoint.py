@@ -8,9 +8,8 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann.engines.backend.engine import BackendEngine
+from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Gradient
-from pl_uhlmann.engines.select import select_engine
 from pl_uhlmann.engines.task import Context, Task, trainable_gates
 from pl_uhlmann.gradients.jacobians import (
     Run,
@@ -36,7 +35,7 @@ def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
 
     def rule(gates: QuantumScript) -> Table:
         task = sides.task(gates, "adjoint")
-        engine = select_engine(task, context)
+        engine = engine_for(task, context)
         rho, sigma = map(engine.prepare, task.preparations)
         pair = engine.compare(rho, sigma, task.preparations[0].kept)
         context.note_error(*pair.error)
@@ -51,16 +50,16 @@ def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
 
 
 def _of_others(context: Context, run: Run, tape: QuantumScript) -> Table:
-    engine = select_engine(Task.of(tape, context, "adjoint"), context)
-    if isinstance(engine, BackendEngine):  # a PennyLane device, which has derivatives of its own
-        return stack_jacobian(tape, general_jacobian(engine.backend, tape, run))
+    engine = engine_for(Task.of(tape, context, "adjoint"), context)
+    if engine.delegates:
+        return stack_jacobian(tape, general_jacobian(context, tape, run))
 
     def rule(gates: QuantumScript) -> Table:
         if not all(map(engine.has_vjp, gates.measurements)):
             _require_linear(gates)
             return shifted_jacobian(gates, run)
         task = Task.of(gates, context, "adjoint")
-        state = type(engine)(task, context).prepare(task.preparations[0])
+        state = engine_for(task, context).prepare(task.preparations[0])
         return [[_in_order(state.expectation_vjp(m), gates) for m in gates.measurements]]
 
     return through_angles(tape, purify_tape, rule)

@@ -69,7 +69,7 @@ class SideBySide:
         (measured,) = tape.measurements
         self.origin, self.layout, self.width, self.size = tape, measured.layout, 0, 0
         wires = list(dict.fromkeys([*measured.wires, *tape.op_wires]))
-        self._sites = list(map(context.sites(wires, tape.op_wires).__getitem__, wires))
+        self._sites = context.sites_of(wires, tape.op_wires)
 
     def tape(self, tape: QuantumScript) -> QuantumScript:
         (measurement,) = tape.measurements

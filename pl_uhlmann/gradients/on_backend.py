@@ -15,6 +15,7 @@ from pl_uhlmann.circuits.routine import (
 )
 from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
+from pl_uhlmann.engines.task import Context
 from pl_uhlmann.measurements.results import rebuild_tape, unwrap_single
 from pl_uhlmann.templates.base import Template
 
@@ -32,7 +33,7 @@ def _plain(ops: list[Any]) -> list[Any]:
 
 
 def general_jacobian(
-    backend: Backend, tape: QuantumScript, run: Callable[[QuantumScript], Any]
+    context: Context, tape: QuantumScript, run: Callable[[QuantumScript], Any]
 ) -> Any:
     """Parameter shifts around constant transformations, and else the backend on the gates.
 
@@ -44,7 +45,8 @@ def general_jacobian(
         tapes, combine = qml.gradients.param_shift(tape)
         return combine(list(map(run, tapes)))
 
-    simulator = backend if linear else Backend("default.qubit", np.random.default_rng())
+    assert context.backend is not None
+    simulator = context.backend if linear else Backend("default.qubit", np.random.default_rng())
     shapes: list[tuple[int, ...]] = []
 
     def outputs(angles: Any) -> Any:

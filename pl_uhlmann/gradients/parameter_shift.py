@@ -10,8 +10,8 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Block
 from pl_uhlmann.closed_forms.circuit_value import response
+from pl_uhlmann.engines.api import reduced, transition
 from pl_uhlmann.engines.base import frequencies
-from pl_uhlmann.engines.density.engine import DensityEngine, transition
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.gradients.jacobians import (
@@ -90,8 +90,7 @@ def _frozen(sides: SideBySide, anchor: QuantumScript, context: Context) -> Run:
     is Σ P(s)/s · ⟨Yr| X′X† |Yr⟩. If Y moves to Y′, it is Σ P(s)/s · ⟨Xl| YY′† |Xl⟩.
     """
     task = sides.task(anchor, "backprop")
-    engine = DensityEngine(task, Context())
-    rho, sigma = (engine.prepare(state).reduced(state.kept) for state in task.preparations)
+    rho, sigma = map(reduced, task.preparations)
     pair, polynomial = pair_of(rho, sigma), sides.layout.accuracy.polynomial
     (x, y), (left, values, right) = pair.factors, pair.svd
     weights = np.sign(values) if polynomial is None else response(polynomial, values)

@@ -10,12 +10,15 @@ import pennylane as qml
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.states import refuse_batches
-from pl_uhlmann.circuits.routine import Block, Step, split_params
+from pl_uhlmann.circuits.kets import ket_of
+from pl_uhlmann.circuits.routine import Block, Step
 from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
-from pl_uhlmann.engines.density.routines import DensityRun, Sources
+from pl_uhlmann.engines.api import reduced
+from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, constant, is_traced, namespace
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
+from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 from pl_uhlmann.templates.sequence import Staged, Transform
@@ -115,21 +118,22 @@ def run_protocol(
         checked = sorted({wire for step in goal for wire in step.wires})
         renamed = {wire: k for k, wire in enumerate(checked)}
         ideal = Block(len(checked), tuple(step.on(renamed) for step in goal))
-        # Every array is cast to this one's framework.
-        xp = namespace(*split_params((source, target))[0])
-        sources = Sources(as_complex(xp.ones(1))[0], {})
         # The receiver's last wires start in |0⟩, and so add nothing to the source.
         touched = max(system, *(wire + 1 for step in source.items for wire in step.wires))
-        kets = sources.ket(Block(touched, source.items)), sources.ket(target)
-        rho, sigma = (xp.reshape(ket, (2**system, -1)) for ket in kets)
-        wanted = sources.ket(ideal)
+        kets = (
+            ket_of(Block(touched, source.items), system),
+            ket_of(target, system),
+            ket_of(ideal)[0],
+        )
+        rho, sigma, wanted = as_complex(*kets)
+        xp = namespace(rho, sigma, wanted)
         if receiver.copies:
-            run = DensityRun(sources)
-            run.call(source, range(source.size), {*checked, *range(system, source.size)})
-            run.call(transform, receiver.wires.labels, set(checked))
-            reached = _probability(
-                xp.real(xp.sum(xp.conj(wanted) * (run.state.matrix(checked) @ wanted)))
+            ops, wires = (
+                [Subcircuit(source, range(source.size)), receiver],
+                (*range(system), *receiver.wires),
             )
+            final = reduced(Preparation(ops, wires, tuple(checked)), Context(formulas=True))
+            reached = _probability(xp.real(xp.sum(xp.conj(wanted) * (final.density @ wanted))))
         else:
             require_memory(
                 _MATRICES * COMPLEX_BYTES * 4**own,

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from reference import FRAMEWORKS, finite_difference, gradient
 
 import pl_uhlmann as pu
-from pl_uhlmann.engines import measuring, select
+from pl_uhlmann.engines import select
 from pl_uhlmann.engines.purified_mps import engine as purified_engine
 
 X = np.array([1.1, 0.4])
@@ -76,14 +76,13 @@ def at_degree(x, held=None):
 
 def test_every_engine_is_here_and_is_the_one_that_runs(setup, monkeypatch):
     assert set(ENGINES.values()) == {kind.__name__ for kind in select.ENGINES}
-    chosen = []
+    chosen, choose = [], select.select_engine
 
     def watched(*args):
-        chosen.append(select.select_engine(*args))
+        chosen.append(choose(*args))
         return chosen[-1]
 
-    monkeypatch.setattr(measuring, "select_engine", watched)
-    monkeypatch.setattr("pl_uhlmann.gradients.adjoint.select_engine", watched)
+    monkeypatch.setattr(select, "select_engine", watched)
     gradient("autograd", qnode(setup, fidelity), X)
     assert type(chosen[-1]).__name__ == ENGINES[setup]
 

@@ -31,6 +31,8 @@ _GRADIENT_VECTORS = 12
 class BackendEngine(DenseEngine):
     """Its adjoint method is ours, on fused gates, unless the user chose the backend."""
 
+    delegates = True
+
     def __init__(self, task: Task, context: Context) -> None:
         super().__init__(task, context)
         assert context.backend is not None

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from pennylane.operation import Operator
 
-from pl_uhlmann.circuits.noise import is_noise_call, leaves
+from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.noise import Postselection, is_noise_call, leaves
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.closed_forms.density_matrix import require_density
@@ -16,9 +17,9 @@ from pl_uhlmann.engines.density.state import DensityMatrix, most_wires_held
 from pl_uhlmann.engines.lowering import has_long_templates
 from pl_uhlmann.engines.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.statevector.state import PureState
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import NARROW, Context, Preparation, Task
 from pl_uhlmann.math.arrays import as_complex, dagger, namespace
-from pl_uhlmann.templates.registers import Labels
+from pl_uhlmann.math.factored_fidelity import Reduced
 
 # The most wires at which a pure state is never worth a density matrix, without and with a backend.
 _VECTOR_UP_TO, _BACKEND_UP_TO = 12, 24
@@ -30,41 +31,49 @@ class DensityEngine(StateVectorEngine):
     @classmethod
     def supports(cls, task: Task, context: Context) -> bool:
         states = task.preparations
+        if not context.densities:
+            return False
         if context.backend is None:
-            return any(_has_closed_forms(state, task) or needs_density(state) for state in states)
+            return any(_has_formulas(state, context) or needs_density(state) for state in states)
         if task.method == "adjoint" or (context.backend.chosen and task.method != "backprop"):
             return False
         return task.compares and any(needs_density(state, _BACKEND_UP_TO) for state in states)
 
     def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
-        kept = preparation.kept
-        if self.context.backend is None and _has_closed_forms(preparation, self.task):
-            return DenseState(run_routines(preparation.operations, kept, self.context), kept)
+        source, kept = preparation.source, preparation.kept
+        if _has_formulas(preparation, self.context):
+            require_density(len(kept))
+            if isinstance(source, Copy):
+                return GivenArray(Reduced(sources_for([], self.context).density(source), False))
+            run = DensityRun(sources_for(preparation.operations, self.context))
+            return DenseState(run.operations(preparation.operations, set(kept)), kept)
         if not needs_density(preparation):
             return super().prepare(preparation)
         require_density(len(kept))
         return DenseState(DensityMatrix().run(preparation.operations, kept), kept)
 
 
-def _has_closed_forms(preparation: Preparation, task: Task) -> bool:
-    """Only `uhlmann.mixed` asks for them, since it has split any batch beforehand."""
+def _has_formulas(preparation: Preparation, context: Context) -> bool:
     source = preparation.source
-    return task.method is None and not isinstance(source, Routine) and has_long_templates(source)
+    if not context.formulas:
+        return False
+    return isinstance(source, Copy) if isinstance(source, Routine) else has_long_templates(source)
 
 
 def needs_density(preparation: Preparation, vector_up_to: int = _VECTOR_UP_TO) -> bool:
     """For noise, and for a long vector of which few wires are in use at a time.
 
-    A routine's noise comes with its purification, which is kept where that is much the smaller.
+    Noise stays purified where that vector is the smaller, and for a routine much the smaller.
     """
     source, width = preparation.source, len(preparation.wires)
-    if not isinstance(source, Routine) and any(map(is_noise, source)):
-        return True
-    noisy = isinstance(source, Routine) and any(map(is_noise_call, leaves(source)))
-    if not noisy and width <= vector_up_to:
-        return False
+    if isinstance(source, Routine) and any(map(is_noise_call, leaves(source))):
+        return 2 * wires_held(preparation) <= width + 8
+    if isinstance(source, Routine) or not any(map(is_noise, source)):
+        return width > vector_up_to and 2 * wires_held(preparation) < width
     held = wires_held(preparation)
-    return 2 * held <= width + 8 if noisy else 2 * held < width
+    if held <= NARROW or any(isinstance(op, Postselection) for op in source):
+        return True
+    return 2 * held <= len(preparation.dilated.wires)
 
 
 def wires_held(preparation: Preparation) -> int:
@@ -82,14 +91,8 @@ def sources_for(ops: Sequence[Operator], context: Context) -> Sources:
     return Sources(as_complex(xp.ones(1))[0], context.caches["purified copies"])
 
 
-def run_routines(ops: Sequence[Operator], kept: Labels, context: Context) -> DensityMatrix:
-    """With every template in closed form. This takes no batch."""
-    require_density(len(kept))
-    return DensityRun(sources_for(ops, context)).operations(ops, set(kept))
-
-
 def transition(moved: Preparation, fixed: Preparation, vectors: np.ndarray) -> np.ndarray:
-    """⟨v| Tr_B |moved⟩⟨fixed| |v⟩ for each column v, from one circuit at two settings."""
+    """`api.transition`. As a density matrix, `moved` acts on the left and `fixed` on the right."""
     if needs_density(fixed):
         state = DensityMatrix().run(moved.operations, fixed.kept, twins=fixed.operations)
         return np.sum(vectors.conj() * (state.matrix(fixed.kept) @ vectors), axis=0)

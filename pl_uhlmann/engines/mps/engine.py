@@ -30,6 +30,8 @@ from pl_uhlmann.templates.registers import Labels
 
 
 class MPSEngine(Engine):
+    holds_chains = True
+
     @classmethod
     def supports(cls, task: Task, context: Context) -> bool:
         """The state must be pure and come from plain gates. Other tapes need a state vector."""

@@ -37,7 +37,7 @@ from pl_uhlmann.engines.purified_mps.state import (
     real_if_possible,
     triangle,
 )
-from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Preparation, Task
+from pl_uhlmann.engines.task import NARROW, VECTOR_UP_TO, Context, Preparation, Task
 from pl_uhlmann.math.arrays import Array, concrete, dagger, inverse_or_zero, is_traced
 from pl_uhlmann.math.factors import product_svd
 from pl_uhlmann.math.mps import Truncation, fidelity_error, split_mpo, warn_of_truncation
@@ -46,14 +46,11 @@ from pl_uhlmann.measurements.results import Table
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
 
-NARROW = 8
-"""Up to this many wires at a time, a density matrix is exact and no slower."""
-
 _LEAST_SHARE = 0.7  # of ln F that the upper bound must account for, for its gradient to pass
 
 
 class PurifiedMPSEngine(Engine):
-    backpropagates = True
+    backpropagates = holds_chains = True
 
     @classmethod
     def supports(cls, task: Task, context: Context) -> bool:

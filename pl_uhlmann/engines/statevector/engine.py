@@ -37,7 +37,7 @@ class StateVectorEngine(DenseEngine):
             if isinstance(routine, Purified) and not preparation.purified:
                 return GivenArray(Reduced(routine.params[0], False))
             return GivenArray(Reduced(prepare_ket(routine, len(preparation.kept)), True))
-        return DenseState(PureState(preparation.operations), preparation.kept)
+        return DenseState(PureState(preparation.dilated.operations), preparation.kept)
 
 
 def _is_small(task: Task) -> bool:

@@ -11,8 +11,8 @@ from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.engines.api import purification
 from pl_uhlmann.engines.memory import require_vectors
-from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.estimation.inputs import describe, device_labels, read_states
 from pl_uhlmann.estimation.shallow.learning import LearnedTransform, Schedule, learn
 from pl_uhlmann.estimation.shallow.probes import DeviceProber, IdealProber, Prober
@@ -130,7 +130,7 @@ def prober_for(
     if device is None:
         require_vectors(width, 6)
         return IdealProber(
-            prepare_ket(rho, len(system)), prepare_ket(sigma, len(system)), copies, log
+            purification(rho, len(system)), purification(sigma, len(system)), copies, log
         )
     if copies and device.holds_mps and width > _COPIED_ON_A_CHAIN:
         raise ValueError(
