@@ -33,7 +33,6 @@ from pl_uhlmann.math.arrays import (
     Array,
     as_real,
     constant,
-    epsilon,
     is_single,
     is_traced,
     namespace,
@@ -87,12 +86,12 @@ def _flips(probability: Array, words: Sequence[str]) -> list[Gate]:
     ]
 
 
-def _relaxation(down: Array, up: Array, coherence: Array) -> list[Step]:
+def _relaxation(down: Array, up: Array, coherence: Array, dephasing: Array) -> list[Step]:
     """Wire 1 calls for a flip. Wire 2 tells a fall from a rise, and dephases what did not flip."""
-    kept = _floored(coherence) ** 2 / (_floored(1 - up) * _floored(1 - down) + 1e-36)
-    lost = 1 - kept
-    if not is_traced(lost):
-        lost = lost * (lost > 8 * epsilon(lost))
+    unflipped = _floored(1 - up) * _floored(1 - down) + 1e-36
+    kept = _floored(coherence) ** 2 / unflipped
+    # Where a floor is in play, only the difference has the right derivative.
+    lost = 1 - kept if is_traced(kept) else dephasing / unflipped
     rise, dephase = _angle(up), _angle(lost, kept)
     return [
         Gate(qml.RY, (1,), (rise,)),

@@ -42,28 +42,68 @@ class Flips(NamedTuple):
     probability: Array
     words: Sequence[str]
 
+    @property
+    def errors(self) -> list[np.ndarray]:
+        return [reduce(np.kron, [_PAULIS[letter] for letter in word]) for word in self.words]
+
     def matrix(self) -> Array:
-        errors = [reduce(np.kron, [_PAULIS[letter] for letter in word]) for word in self.words]
-        mean = np.mean([conjugation_superoperator(error, error) for error in errors], axis=0)
+        mean = np.mean([conjugation_superoperator(error, error) for error in self.errors], axis=0)
         return _weighted([1 - self.probability, self.probability], [np.eye(len(mean)), mean])
+
+    def kraus(self) -> np.ndarray:
+        """For one NumPy probability. Unlike `matrix`, these keep a weight however small."""
+        errors = self.errors
+        weights = [1 - self.probability, *[self.probability / len(errors)] * len(errors)]
+        return _roots(weights)[:, None, None] * np.array([np.eye(len(errors[0])), *errors])
 
 
 class Relaxation(NamedTuple):
-    """|1⟩ falls with probability `down`, |0⟩ rises with `up`, and a `coherence` is left."""
+    """|1⟩ falls with probability `down`, |0⟩ rises with `up`, and a `coherence` is left.
+
+    `dephasing` is (1 − up)(1 − down) − coherence², the loss of coherence that the flips do not
+    explain. Each channel has its own formula for it, since that difference loses small values.
+    """
 
     down: Array
     up: Array
     coherence: Array
+    dephasing: Array
 
     def matrix(self) -> Array:
         units = _UNITS[0, 0], _UNITS[3, 0], _UNITS[0, 3], _UNITS[3, 3], _UNITS[1, 1] + _UNITS[2, 2]
         return _weighted([1 - self.up, self.up, self.down, 1 - self.down, self.coherence], units)
 
+    def kraus(self) -> np.ndarray:
+        """For NumPy numbers: no flip, no flip but a lost phase, a fall and a rise."""
+        stays = 1 - self.up
+        dephased = self.dephasing / stays if stays > 0 else 1 - self.down
+        zero, lost, down, up = _roots([stays, dephased, self.down, self.up])
+        one = self.coherence / zero if zero else 0.0
+        entries = [[zero, 0, 0, one], [0, 0, 0, lost], [0, down, 0, 0], [0, 0, up, 0]]
+        return np.reshape(entries, (4, 2, 2))
+
+
+def _roots(weights: Sequence[Any]) -> np.ndarray:
+    """PennyLane lets a probability pass 0 or 1 by a rounding error."""
+    return np.sqrt(np.maximum(weights, 0))
+
 
 def _thermal(excited: Array, t1: Array, t2: Array, time: Array) -> Relaxation:
     xp = namespace(excited, t1, t2, time)
     reset = -xp.expm1(-time / t1)
-    return Relaxation((1 - excited) * reset, excited * reset, xp.exp(-time / t2))
+    # e^(−t/T1) − e^(−2t/T2), by the larger of the two, which cannot overflow.
+    pure = -xp.exp(-time / t1) * xp.expm1(time / t1 - 2 * time / t2)
+    dephasing = excited * (1 - excited) * reset**2 + pure
+    return Relaxation((1 - excited) * reset, excited * reset, xp.exp(-time / t2), dephasing)
+
+
+def _generalised(gamma: Array, p: Array) -> Relaxation:
+    return Relaxation(gamma * (1 - p), gamma * p, _kept(gamma), gamma**2 * p * (1 - p))
+
+
+def _reset(zero: Array, one: Array) -> Relaxation:
+    left = 1 - zero - one
+    return Relaxation(zero, one, left, zero * one + (zero + one) * left)
 
 
 def _kept(gamma: Array) -> Array:
@@ -76,10 +116,10 @@ _NAMED: dict[type, Callable[..., Flips | Relaxation]] = {
     qml.PhaseFlip: lambda p: Flips(p, "Z"),
     qml.DepolarizingChannel: lambda p: Flips(p, "XYZ"),
     qml.PauliError: lambda p, operators: Flips(p, [operators]),
-    qml.PhaseDamping: lambda gamma: Relaxation(0 * gamma, 0 * gamma, _kept(gamma)),
-    qml.AmplitudeDamping: lambda gamma: Relaxation(gamma, 0 * gamma, _kept(gamma)),
-    qml.GeneralizedAmplitudeDamping: lambda g, p: Relaxation(g * (1 - p), g * p, _kept(g)),
-    qml.ResetError: lambda zero, one: Relaxation(zero, one, 1 - zero - one),
+    qml.PhaseDamping: lambda gamma: Relaxation(0 * gamma, 0 * gamma, _kept(gamma), gamma),
+    qml.AmplitudeDamping: lambda gamma: Relaxation(gamma, 0 * gamma, _kept(gamma), 0 * gamma),
+    qml.GeneralizedAmplitudeDamping: _generalised,
+    qml.ResetError: _reset,
     qml.ThermalRelaxationError: _thermal,
 }
 
