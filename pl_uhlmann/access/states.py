@@ -8,14 +8,14 @@ from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.circuits.exponentiation import Copy, Density
 from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
-from pl_uhlmann.circuits.matrix_product import MatrixProduct, along_chain
+from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain, require_qubits
 from pl_uhlmann.circuits.record import described, is_circuit, is_noise, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
 from pl_uhlmann.math.arrays import Array, epsilon
 from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.math.purifications import density_rank
 from pl_uhlmann.math.readers.foreign import reconciled, subsystems
-from pl_uhlmann.math.readers.mps import is_mps, site_tensors
+from pl_uhlmann.math.readers.mps import is_mps, site_dimensions
 from pl_uhlmann.math.readers.states import read_array, read_density, read_state
 from pl_uhlmann.typing import State
 
@@ -93,10 +93,8 @@ def read_preparation(
 
     `grow` is as for `read_circuit`.
     """
-    if is_circuit(state):
-        return read_circuit(name, listed(name, state), system, purifying, grow)
-    if is_mps(state):
-        return read_mps_routine(name, state, system, purifying)
+    if is_circuit(state) or is_mps(state):
+        return read_circuit(name, state_operations(name, state), system, purifying, grow)
     return read_array_state(name, state, len(system), len(purifying))
 
 
@@ -112,14 +110,15 @@ def read_circuit(
     If those are too few, `grow` adds wires at the end.
     """
     wires = [*system, *purifying]
-    block = record(name, ops, wires, noisy=True)
+    block = record_state(name, ops, system, purifying)
     if not (needed := block.size - len(wires)):
         return block
     used = {wire for step in block.items for wire in step.wires}
     idle = [k for k in range(len(system), len(wires)) if k not in used]
     if len(idle) < needed and not grow:
+        noise = next(map(described, filter(is_noise, ops)), "an MPS with purifying legs")
         raise ValueError(
-            f"{name} contains {described(next(filter(is_noise, ops)))}. Its noise needs {needed} "
+            f"{name} contains {noise}. Its noise needs {needed} "
             f"purifying_wires that it does not act on, and has {len(idle)}. Add wires."
         )
     places = [*range(len(wires)), *idle, *range(len(wires), block.size)]
@@ -127,17 +126,27 @@ def read_circuit(
     return Block(size, tuple(step.on(places) for step in block.items))
 
 
-def read_mps_routine(
-    name: str, state: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
-) -> Routine:
-    """Its sites are all the wires, or the system's alone, in the order `along_chain`."""
-    routine, wires = MatrixProduct.of(name, site_tensors(name, state)), [*system, *purifying]
-    if routine.size not in (len(system), len(wires)):
-        raise ValueError(
-            f"{name} has {routine.size} sites. Give one for each of the {len(system)} system "
-            f"wires, or for each of the {len(wires)} system and purifying wires."
-        )
-    return Block(len(wires), (routine(map(wires.index, along_chain(wires[: routine.size]))),))
+def state_operations(name: str, state: Any) -> list[Any]:
+    """The operators of a circuit, or an MPS as the only one."""
+    return listed(name, [state] if is_mps(state) else state)
+
+
+def record_state(
+    name: str,
+    ops: Sequence[Any],
+    system: Sequence[Hashable],
+    purifying: Sequence[Hashable],
+    qudits: bool = False,
+) -> Block:
+    """A state's circuit on the system, the purifying wires, and then an environment for its noise.
+
+    With `qudits`, an MPS that no gate follows may have sites of any dimension.
+    """
+    if ops and isinstance(ops[0], GivenMPS):
+        if len(ops) > 1 or not qudits:
+            require_qubits(name, site_dimensions(ops[0].state))
+        ops = [ops[0].placed(name, system, purifying), *ops[1:]]
+    return record(name, ops, [*system, *purifying], noisy=True)
 
 
 def read_array_state(name: str, state: Any, system: int, purifying: int | None) -> Routine:
@@ -213,7 +222,7 @@ def read_copy(name: str, state: Any, wires: Sequence[Hashable]) -> Copy:
     if is_circuit(state):
         ops = listed(name, state)
         discarded = dict.fromkeys(w for op in ops for w in op.wires if w not in wires)
-        return Copy(record(name, ops, [*wires, *discarded], noisy=True), len(wires))
+        return Copy(record_state(name, ops, wires, list(discarded)), len(wires))
     array, is_ket, _ = read_state(name, state)
     array = padded_state(array, is_ket, len(wires))
     if array.shape[-1] != 2 ** len(wires):

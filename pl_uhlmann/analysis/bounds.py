@@ -2,14 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
 
-import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import real_number, whole_number
 from pl_uhlmann._report import progress_bar, summary
@@ -18,20 +14,18 @@ from pl_uhlmann.access.states import (
     MixedCopies,
     comparable,
     read_array_state,
+    record_state,
     refuse_batches,
+    state_operations,
 )
-from pl_uhlmann.circuits.record import is_circuit, listed, record
-from pl_uhlmann.circuits.routine import Routine, without_gradient
-from pl_uhlmann.engines.purified_mps.circuits import NoisyCircuit
-from pl_uhlmann.engines.purified_mps.reading import arrange, read_circuit_actions
-from pl_uhlmann.engines.purified_mps.search import BoundSearch
-from pl_uhlmann.engines.purified_mps.state import PurifiedMPS, Sites
-from pl_uhlmann.engines.task import Context, Preparation, fill_sites
-from pl_uhlmann.math.mps import Truncation, read_truncation
-from pl_uhlmann.math.readers.mps import is_mps, purified_tensors, site_dimensions
-from pl_uhlmann.math.readers.states import read_mps
+from pl_uhlmann.circuits.record import is_circuit
+from pl_uhlmann.circuits.routine import without_gradient
+from pl_uhlmann.engines.api import compare_routines
+from pl_uhlmann.engines.task import Context
+from pl_uhlmann.math.mps import read_truncation
+from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.measurements.targets import other_wires
-from pl_uhlmann.templates.registers import Labels, read_parties
+from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.typing import State, WiresLike
 
 
@@ -109,36 +103,39 @@ def fidelity_bounds(
     widest = None if gate_wires is None else whole_number("gate_wires", gate_wires)
     truncation = read_truncation(max_bond_dim)
     with qml.QueuingManager.stop_recording(), progress_bar(progress, "stages") as bar:
-        given = {name: _as_given(name, state) for name, state in (("rho", rho), ("sigma", sigma))}
-        purifying = other_wires(given.values(), system) if purifying_wires is None else declared
-        given = dict(zip(given, comparable(given, system + purifying), strict=True))
-        placed = _placed_states(given, system, purifying, truncation)
+        given = {"rho": rho, "sigma": sigma}
+        circuits = {
+            name: state_operations(name, state)
+            for name, state in given.items()
+            if is_circuit(_uncopied(name, state)) or is_mps(state)
+        }
+        purifying = other_wires(circuits.values(), system) if purifying_wires is None else declared
         wires = system + purifying
-        states = [
-            state.reduced({k for k, wire in enumerate(order) if wire < len(system)}, truncation)
-            for state, order in placed
+        # Noise, and the purification of a density matrix, go on wires after all the named ones.
+        routines = [
+            record_state(name, circuits[name], system, purifying, qudits=True)
+            if name in circuits
+            else read_array_state(name, state, len(system), None)
+            for name, state in zip(given, comparable(given, wires), strict=True)
         ]
-        if states[0].dims != states[1].dims:
-            raise ValueError(
-                f"rho has sites of dimensions {sorted(set(states[0].dims))} on system_wires, and "
-                f"sigma {sorted(set(states[1].dims))}. They must be states of one system."
-            )
-        qubits = _on_purifying_qubits(placed, len(system), len(wires))
-        if widest is not None and qubits is None:
+        refuse_batches("rho and sigma", tuple(routines))
+        routines = [without_gradient(r).beside_idle(max(r.size, len(wires))) for r in routines]
+        context = Context(truncation=truncation)
+        pair = compare_routines(routines, len(system), context.sites_of(wires), context, "bounds")
+        if widest is not None and not pair.has_purifying_qubits(len(purifying)):
             raise ValueError(
                 "gate_wires concerns a circuit on purifying qubits, and rho or sigma has a "
                 "channel, a purifying leg or no such qubit. Use pu.purify, or leave gate_wires out."
             )
-        search = BoundSearch(states[0], states[1], qubits, widest)
-        close = search.run(lambda log_lower: log_lower + math.log1p(tolerance) + 1e-9, bar.update)
+        slack = math.log1p(tolerance) + 1e-9
+        found = pair.bounds(lambda log_lower: log_lower + slack, len(purifying), widest, bar.update)
         unitary = None
-        if search.turns is not None:
-            labels = [wires[number] for number in placed[0][1]]
-            gates = (qml.QubitUnitary(gate, [labels[k] for k in own]) for gate, own in search.turns)
+        if found.turns is not None:
+            gates = (qml.QubitUnitary(gate, [wires[k] for k in own]) for gate, own in found.turns)
             unitary = tuple(gates)
-    low, high = search.log_lower, search.log_upper
-    if not close and not (search.exact and widest is None and high < -40 and low == -math.inf):
-        warnings.warn(_shortfall(low, high, tolerance, search.angle), stacklevel=2)
+    low, high = found.log_lower, found.log_upper
+    if not found.close:
+        warnings.warn(_shortfall(low, high, tolerance, found.angle), stacklevel=2)
     # Rounding to a subnormal number could go either way.
     lower, upper = math.exp(low) * (low > -700), math.exp(max(high, -700))
     return FidelityBounds(lower, upper, low, high, unitary)
@@ -152,79 +149,7 @@ def _shortfall(low: float, high: float, tolerance: float, angle: float) -> str:
     )
 
 
-def _as_given(name: str, state: State) -> Any:
+def _uncopied(name: str, state: State) -> State:
     if isinstance(state, (Copies, MixedCopies)):
         raise ValueError(f"{name} is given as copies, and bounds read the state. Give that.")
-    return QuantumScript(listed(name, state)) if is_circuit(state) else state
-
-
-Placed: TypeAlias = tuple[PurifiedMPS, list[int]]
-"""A state, and the wire at each site, by its place among the system's and the purifying ones."""
-
-
-def _placed_states(
-    given: Mapping[str, Any], system: Labels, purifying: Labels, truncation: Truncation
-) -> list[Placed]:
-    wires = system + purifying
-    sites = list(map(Context().sites(wires).__getitem__, wires))
-    readings = {}
-    for name, state in given.items():
-        if not is_mps(state):
-            routine = _read_routine(name, state, system, purifying)
-            refuse_batches("rho and sigma", routine)
-            preparation = Preparation.of_routine(without_gradient(routine), len(system), sites)
-            readings[name] = read_circuit_actions(preparation)._replace(
-                places=dict(enumerate(fill_sites(sites, max(len(wires), routine.size))))
-            )
-    by_label = sorted(range(len(wires)), key=sites.__getitem__)
-    placed = []
-    for name, state in given.items():
-        if name not in readings:
-            placed.append(_placed_mps(name, state, by_label, len(system)))
-            continue
-        reading, order = readings[name], arrange([readings[name]])
-        if max(order) < len(wires):  # a unitary on the purifying qubits needs one order for both
-            order = arrange(list(readings.values()), by_label) if len(readings) == 2 else by_label
-        matrices = [np.asarray(action.matrix) for action in reading.actions]
-        placed.append((NoisyCircuit(reading, order, matrices, truncation).state, order))
-    return placed
-
-
-def _read_routine(name: str, state: Any, system: Labels, purifying: Labels) -> Routine:
-    """Noise, and the purification of a density matrix, go on wires after all the named ones."""
-    if is_circuit(state):
-        return record(name, state.circuit, system + purifying, noisy=True)
-    return read_array_state(name, state, len(system), None)
-
-
-def _placed_mps(name: str, state: Any, by_label: list[int], system: int) -> Placed:
-    tensors, dims = purified_tensors(name, state), site_dimensions(state)
-    if len(tensors) not in (system, len(by_label)):
-        raise ValueError(
-            f"{name} has {len(tensors)} sites. Give one for each of the {system} system wires, or "
-            f"for each of the {len(by_label)} system and purifying wires."
-        )
-    order = [wire for wire in by_label if wire < len(tensors)]
-    return PurifiedMPS(read_mps(name, tensors).tensors, dims), order
-
-
-def _on_purifying_qubits(
-    placed: list[Placed], system: int, wires: int
-) -> tuple[Sites, Sites] | None:
-    """Both states with each purifying qubit as the leg of a site that has no system."""
-    (rho, order), (sigma, other) = placed
-    if order != other or sorted(order) != list(range(wires)) or wires == system:
-        return None
-    first, second = (
-        [
-            site if wire < system else site.swapaxes(1, 2)
-            for site, wire in zip(state.sites(), order, strict=True)
-        ]
-        for state in (rho, sigma)
-    )
-    pure = all(
-        (site.shape[2] == 1) if wire < system else site.shape[1:3] == (1, 2)
-        for state in (first, second)
-        for site, wire in zip(state, order, strict=True)
-    )
-    return (first, second) if pure else None
+    return state

@@ -13,14 +13,14 @@ from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
-from pl_uhlmann.circuits.matrix_product import MatrixProduct
+from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, read_chain
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.math.readers.foreign import library_of
 from pl_uhlmann.math.readers.mps import is_mps
-from pl_uhlmann.math.readers.states import read_array, read_density, read_state
+from pl_uhlmann.math.readers.states import read_array, read_density, read_mps, read_state
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
 _STATE_VECTORS = (qml.StatePrep, qml.MottonenStatePreparation)
@@ -29,9 +29,13 @@ _FIXED_PHASES = {qml.S: math.pi / 2, qml.T: math.pi / 4}
 
 
 def is_circuit(value: Any) -> bool:
-    """Whether this is an operator, a list of them, a tape or a quantum function."""
+    """Whether this is an operator, a list of them, a tape or a quantum function.
+
+    The list may begin with an MPS, which the operators then act on.
+    """
     if isinstance(value, (list, tuple)):
-        return bool(value) and all(isinstance(item, qml.operation.Operator) for item in value)
+        ops = value[1:] if value and is_mps(value[0]) else value
+        return bool(ops) and all(isinstance(item, qml.operation.Operator) for item in ops)
     # Other libraries' matrices are callable too.
     function = callable(value) and not library_of(value) and not is_mps(value)
     return function or isinstance(value, (qml.operation.Operator, qml.tape.QuantumScript))
@@ -50,7 +54,7 @@ def listed(name: str, circuit: Any) -> list[Any]:
     if isinstance(circuit, qml.operation.Operator):
         return [circuit]
     if isinstance(circuit, (list, tuple, qml.tape.QuantumScript)):
-        return list(circuit)
+        return [GivenMPS(item) if is_mps(item) else item for item in circuit]
     if isinstance(circuit, qml.QNode):
         raise ValueError(f"{name} is a QNode. Pass the quantum function, with no measurement.")
     try:
@@ -155,6 +159,9 @@ class Recorder:
             wires = () if kind is qml.GlobalPhase else self.place(op, op.wires)
             yield Gate(kind, wires, op.data)
             return
+        if isinstance(op, GivenMPS):
+            yield self.chain(op)
+            return
         self.refuse_non_unitary(op)
         wires = self.place(op, op.wires)
         where = f"{op.name} in {self.name}"
@@ -180,7 +187,8 @@ class Recorder:
             yield Amplitudes(len(wires), (ket,), rounding)(wires)
         elif _is_fixed_mps(op) and forwards and self.touched.isdisjoint(wires):
             first, *middle, last = (np.asarray(concrete(tensor)) for tensor in op.data)
-            yield MatrixProduct.of(where, [first[None], *middle, last[..., None]])(wires)
+            tensors = read_mps(where, [first[None], *middle, last[..., None]]).tensors
+            yield MatrixProduct(tuple(tensors))(wires)
         elif isinstance(op, _STATE_VECTORS) and _has_trainable_zero(op.data[0]):
             raise ValueError(
                 f"The trainable {where} has an amplitude of zero and does not act on fresh wires, "
@@ -192,6 +200,16 @@ class Recorder:
         else:
             for part in simpler:
                 yield from self.lower(part, forwards)
+
+    def chain(self, op: GivenMPS) -> Step:
+        """An MPS, with any purifying legs on wires of the environment."""
+        if not op.wires:
+            raise ValueError(
+                f"{self.name} begins with an MPS, which only the circuit of a state can. Leave it "
+                "out, or give its gates."
+            )
+        routine = read_chain(self.name, op.state)
+        return routine(self.place(op, op.wires), self.environment(routine.size - len(op.wires)))
 
     def coherent(self, op: Any, wires: tuple[int, ...], forwards: bool) -> Iterator[Step]:
         """A density matrix, a measurement or a condition on one, with an environment to keep it."""

@@ -91,6 +91,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
             truncation=read_truncation(**limits) if wanted else None,
             wires=self.wires,
             formulas=True,
+            exact_values=bool(wanted),
         )
 
     @property

@@ -5,7 +5,8 @@ states into a `StatePair`. The devices and the gradient methods use only these.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Literal, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from pennylane.measurements import MeasurementProcess, Shots
@@ -25,6 +26,26 @@ Gradient: TypeAlias = dict[int, float]
 
 Side: TypeAlias = Literal[0, 1]
 """The first state of a pair, ρ, or the second, σ."""
+
+
+Enough: TypeAlias = Callable[[float], float]
+"""For the logarithm of a lower bound on F, that of an upper bound which would do."""
+
+
+class Bounds(NamedTuple):
+    """ln F lies between `log_lower` and `log_upper`.
+
+    Attributes:
+        close: Whether they are as close as was asked, or as rounding allows.
+        angle: How far truncation turned the states.
+        turns: Unitaries on purifying wires, with those wires, whose overlap is the lower bound.
+    """
+
+    log_lower: float
+    log_upper: float
+    close: bool
+    angle: float = 0.0
+    turns: Sequence[tuple[np.ndarray, Sequence[int]]] | None = None
 
 
 class PreparedState(ABC):
@@ -84,6 +105,19 @@ class StatePair:
     def value(self, accuracy: Accuracy) -> Array:
         """F, or what the circuit measures in its place."""
         return spectrum_value(self.spectrum, accuracy)
+
+    def has_purifying_qubits(self, count: int) -> bool:
+        """Whether `bounds` can seek a unitary on the `count` wires after the system's."""
+        return False
+
+    def bounds(
+        self, enough: Enough, purifying: int, gate_wires: int | None, tick: Callable[[], object]
+    ) -> Bounds:
+        """Proven bounds on F, sought until they are close `enough`. Each step calls `tick`.
+
+        A unitary on the `purifying` wires after the system's has gates on at most `gate_wires`.
+        """
+        raise TypeError(f"{type(self).__name__} has no bounds.")
 
     def cotangent(self, side: Side, accuracy: Accuracy) -> Array:
         """The λ for which `value` changes by Re⟨λ|dψ⟩ as that side's state ψ moves."""

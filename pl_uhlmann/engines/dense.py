@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pennylane.devices import qubit
@@ -16,18 +18,20 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.closed_forms.circuit_value import circuit_value, spectrum_weights
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.tensor import Tensor
-from pl_uhlmann.engines.base import Engine, PreparedState, Side, StatePair
+from pl_uhlmann.engines.base import Bounds, Engine, Enough, PreparedState, Side, StatePair
 from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.statevector.state import PureState
-from pl_uhlmann.engines.task import measured_wires
-from pl_uhlmann.math.arrays import Array, dagger, namespace
-from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
+from pl_uhlmann.engines.task import Task, measured_wires
+from pl_uhlmann.math.arrays import DOUBLE, Array, dagger, logarithm, namespace
+from pl_uhlmann.math.certified import Certified, certified_factor, certified_root
+from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, pair_of
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
 from pl_uhlmann.measurements.results import Table, tabulate_results
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
 
 _OF_A_MATRIX = (DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP)
+_ROUNDING_PER_GATE = 8 * DOUBLE  # of a state, in the Frobenius norm
 
 
 class DenseState(PreparedState):
@@ -99,8 +103,26 @@ class GivenArray(PreparedState):
 
 
 class DensePair(StatePair):
-    def __init__(self, rho: Reduced, sigma: Reduced) -> None:
-        self.pair = pair_of(rho, sigma)
+    def __init__(self, rho: Reduced, sigma: Reduced, task: Task) -> None:
+        self._states, self._task = (rho, sigma), task
+
+    @cached_property
+    def pair(self) -> PurifiedPair:
+        return pair_of(*self._states)
+
+    def bounds(self, enough: Enough, *_: Any) -> Bounds:
+        """F itself, give or take the rounding of every gate."""
+        error = _ROUNDING_PER_GATE * sum(len(p.operations) for p in self._task.preparations)
+        root, slack = certified_root(
+            *(
+                Certified(state.array, error)
+                if state.is_factor
+                else certified_factor(state.array, error)
+                for state in self._states
+            )
+        )
+        low, high = (2 * min(0.0, logarithm(end)) for end in (root - slack, root + slack))
+        return Bounds(low, high, high <= enough(low))
 
     @property
     def spectrum(self) -> np.ndarray:
@@ -129,4 +151,4 @@ class DenseEngine(Engine):
     def compare(
         self, rho: DenseState | GivenArray, sigma: DenseState | GivenArray, system: Labels
     ) -> DensePair:
-        return DensePair(rho.reduced(system), sigma.reduced(sigma.kept))
+        return DensePair(rho.reduced(system), sigma.reduced(sigma.kept), self.task)

@@ -13,9 +13,9 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import Purified
-from pl_uhlmann.circuits.matrix_product import along_chain
-from pl_uhlmann.circuits.noise import with_channels
-from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.circuits.matrix_product import PurifiedProduct, along_chain
+from pl_uhlmann.circuits.noise import Noise, leaves, with_channels
+from pl_uhlmann.circuits.record import has_channels, is_noise
 from pl_uhlmann.circuits.routine import Block, Call, Routine, operations
 from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.math.mps import Truncation, warn_of_truncation
@@ -32,11 +32,16 @@ Needs: TypeAlias = Literal["fidelity", "spectrum", "bounds"]
 NARROW = 8
 """Up to this many wires at a time, a density matrix is exact and quick, whatever the circuit."""
 
+WIDEST_MATRIX = 12
+"""The most wires of a density matrix that is tried in place of an MPS. It takes minutes there."""
+
 OWN_UP_TO = 14
 """The most wires at which a vector in the user's framework is faster than one on the backend."""
 
 VECTOR_UP_TO = 20
 """The most wires at which a state vector may stand in for an MPS that the user asked for."""
+
+_LONGEST_ENVIRONMENT = 6  # wires, each of which can double a pure MPS's bonds
 
 
 @dataclass(eq=False)
@@ -52,6 +57,8 @@ class Context:
         densities: Whether a state may be held as a density matrix, which forgets its purification.
         formulas: Whether long templates, and those that consume copies, may be applied to a
             density matrix in closed form. The caller must have split any batch.
+        exact_values: Whether F, or a lower bound within `delta` of it, may stand in for the value
+            of the circuit at that `delta`.
         error_bound: The most that truncation may have changed a fidelity since it was cleared.
     """
 
@@ -61,6 +68,7 @@ class Context:
     wires: Iterable[Hashable] | None = None
     densities: bool = True
     formulas: bool = False
+    exact_values: bool = False
     error_bound: float = 0.0
     caches: defaultdict[str, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
 
@@ -115,6 +123,14 @@ class Preparation:
         if isinstance(self.source, Routine):
             return with_channels(self.source, self.kept)
         return self.source
+
+    @cached_property
+    def environment(self) -> int:
+        """How many of a routine's wires purify its channels, or the legs of an MPS."""
+        steps = leaves(self.source) if isinstance(self.source, Routine) else ()
+        routines = [step.routine for step in steps if isinstance(step, Call)]
+        channels = sum(r.size - r.qubits for r in routines if isinstance(r, Noise))
+        return channels + sum(r.size - r.length for r in routines if isinstance(r, PurifiedProduct))
 
     @cached_property
     def dilated(self) -> "Preparation":
@@ -179,6 +195,18 @@ class Task:
     @property
     def compares(self) -> bool:
         return len(self.preparations) > 1
+
+    @cached_property
+    def has_channels(self) -> bool:
+        """Whether the body is noisy. A measurement counts if a fidelity follows it."""
+        ops = () if self.tape is None else self.tape.operations
+        return any(map(is_noise, ops)) if self.compares else has_channels(ops)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether a pure MPS is out of reach. It holds an environment at the end of the chain."""
+        most = max(state.environment for state in self.preparations)
+        return self.has_channels or (most > _LONGEST_ENVIRONMENT and self.needs != "spectrum")
 
 
 def trainable_gates(tape: QuantumScript) -> list[int]:

@@ -1,5 +1,6 @@
 """One way to write array code for NumPy, autograd, JAX and torch."""
 
+import math
 import sys
 from collections.abc import Sequence
 from functools import cache
@@ -183,3 +184,13 @@ def stack_many(arrays: Sequence[Array]) -> Array:
     if xp is not autograd_numpy or len(arrays) <= 32:
         return xp.stack(list(arrays))
     return xp.concatenate([xp.stack(list(arrays[k : k + 32])) for k in range(0, len(arrays), 32)])
+
+
+def real_if_possible(array: np.ndarray) -> np.ndarray:
+    """Real arithmetic is about three times faster."""
+    return array if array.imag.any() else np.ascontiguousarray(array.real)
+
+
+def logarithm(value: float) -> float:
+    """The natural logarithm, and −∞ for anything that is not positive."""
+    return math.log(value) if value > 0 else -math.inf

@@ -10,8 +10,10 @@ import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
+import autograd.numpy
 import numpy as np
 import scipy.linalg
+from autograd.tracer import isbox
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory, whole_number
 from pl_uhlmann._report import readable
@@ -71,13 +73,18 @@ def split_mpo(tensor: np.ndarray) -> list[np.ndarray]:
     return [*pieces, rest.reshape(len(rest), *shapes[-1], 1)]
 
 
+def _tensordot(first: np.ndarray, second: np.ndarray, axes: Any) -> np.ndarray:
+    """A gradient runs a few of these functions under autograd."""
+    return (autograd.numpy if isbox(first) or isbox(second) else np).tensordot(first, second, axes)
+
+
 def apply_piece(piece: np.ndarray, tensor: np.ndarray) -> np.ndarray:
     """A site's tensor under a piece. In each bond the piece's index is the more significant.
 
     If the site is larger than the piece's input, the piece acts on its leading factor.
     """
     parts = tensor.reshape(len(tensor), piece.shape[2], -1, tensor.shape[2])
-    product = np.tensordot(piece, parts, (2, 1)).transpose(0, 3, 1, 4, 2, 5)
+    product = _tensordot(piece, parts, ((2,), (1,))).transpose((0, 3, 1, 4, 2, 5))
     return product.reshape(len(piece) * len(tensor), -1, piece.shape[3] * tensor.shape[2])
 
 
@@ -208,7 +215,7 @@ def overlap(bra: Sequence[np.ndarray], ket: Sequence[np.ndarray]) -> np.ndarray:
     """The inner products of two runs of sites from the left end, by their last bonds."""
     product = np.ones((1, 1))
     for first, second in zip(bra, ket, strict=True):
-        product = np.tensordot(first.conj(), np.tensordot(product, second, 1), ((0, 1), (0, 1)))
+        product = _tensordot(first.conj(), _tensordot(product, second, 1), ((0, 1), (0, 1)))
     return product
 
 

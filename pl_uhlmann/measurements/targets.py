@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pennylane.tape import QuantumScript
-
 from pl_uhlmann.access.channels import touched_wires
 from pl_uhlmann.access.models import Oracle, Sampler, widened
 from pl_uhlmann.access.states import (
@@ -14,12 +12,13 @@ from pl_uhlmann.access.states import (
     read_access,
     read_array_state,
     read_circuit,
-    read_mps_routine,
     refuse_batches,
+    state_operations,
     unwrapped,
 )
 from pl_uhlmann.circuits.exponentiation import Copy
-from pl_uhlmann.circuits.record import is_circuit, listed, withdraw
+from pl_uhlmann.circuits.matrix_product import GivenMPS
+from pl_uhlmann.circuits.record import is_circuit, withdraw
 from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels
@@ -53,14 +52,14 @@ def read_targets(
     many = is_list_of_targets(target)
     given = {f"target[{k}]": item for k, item in enumerate(target)} if many else {"target": target}
     circuits = {
-        name: listed(name, unwrapped(item))
+        name: state_operations(name, state)
         for name, item in given.items()
-        if is_circuit(unwrapped(item)) and not isinstance(item, MixedCopies)
+        if (is_circuit(state := unwrapped(item)) or is_mps(state))
+        and not isinstance(item, MixedCopies)
     }
     count = None if purifying is None else len(purifying)
     if purifying is None:
-        tapes = [QuantumScript(list(ops)) for ops in (body, *circuits.values())]
-        purifying = other_wires([*tapes, *filter(is_mps, map(unwrapped, given.values()))], system)
+        purifying = other_wires([body, *circuits.values()], system)
     wires = system + purifying
     given = dict(zip(given, comparable(given, wires), strict=True))
 
@@ -69,8 +68,6 @@ def read_targets(
             return read_access(name, item, system, range(len(system) if count is None else count))
         if name in circuits:
             routine = read_circuit(name, circuits[name], system, purifying, grow)
-        elif is_mps(unwrapped(item)):
-            routine = read_mps_routine(name, unwrapped(item), system, purifying)
         else:
             routine = read_array_state(name, unwrapped(item), len(system), count)
         if isinstance(item, Copies):
@@ -86,13 +83,12 @@ def read_targets(
     return tuple(widened(state, width) for state in states), purifying
 
 
-def other_wires(states: Iterable[Any], system: Labels) -> Labels:
-    """The wires beside the system's that these tapes act on, or that these MPS have sites for."""
-    states = list(states)
-    ops = [op for tape in states if isinstance(tape, QuantumScript) for op in tape.circuit]
+def other_wires(circuits: Iterable[Sequence[Any]], system: Labels) -> Labels:
+    """The wires beside the system's that these circuits act on, or that an MPS has sites for."""
+    ops = [op for circuit in circuits for op in circuit]
     own = set(system)
     others = tuple(wire for wire in touched_wires(ops) if wire not in own)
-    sites = range(max((state.L for state in states if is_mps(state)), default=0))
+    sites = range(max((op.state.L for op in ops if isinstance(op, GivenMPS)), default=0))
     if len(sites) > len(system) and all(wire in sites for wire in system + others):
         others += tuple(sorted(set(sites).difference(system, others)))
     return others

@@ -12,7 +12,7 @@ from reference import FRAMEWORKS, finite_difference, gradient
 
 import pl_uhlmann as pu
 from pl_uhlmann.engines import select
-from pl_uhlmann.engines.purified_mps import engine as purified_engine
+from pl_uhlmann.engines.purified_mps import choice
 
 X = np.array([1.1, 0.4])
 # The device, its options and the method of differentiation that lead to each engine.
@@ -36,7 +36,7 @@ ENGINES = {
 
 @pytest.fixture(params=SETUPS)
 def setup(request, monkeypatch):
-    monkeypatch.setattr(purified_engine, "NARROW", 0)
+    monkeypatch.setattr(choice, "NARROW", 0)
     return request.param
 
 

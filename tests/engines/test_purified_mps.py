@@ -8,7 +8,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
-from pl_uhlmann.engines.purified_mps import engine, search
+from pl_uhlmann.engines.purified_mps import choice, gradient, search
 
 
 def on_chain(function, **options):
@@ -22,7 +22,9 @@ def on_matrices(function):
 @pytest.fixture
 def never_narrow(monkeypatch):
     """Few wires would be left to a density matrix, which is what these tests compare with."""
-    monkeypatch.setattr(engine, "NARROW", 0)
+    monkeypatch.setattr(choice, "NARROW", 0)
+    monkeypatch.setattr(choice, "_CHEAP_BOND", np.inf)
+    monkeypatch.setattr(gradient, "NARROW", 0)
 
 
 class JointFlip(qml.operation.Channel):

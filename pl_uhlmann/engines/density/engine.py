@@ -31,13 +31,17 @@ class DensityEngine(StateVectorEngine):
     @classmethod
     def supports(cls, task: Task, context: Context) -> bool:
         states = task.preparations
-        if not context.densities:
+        if not context.densities or task.method == "adjoint":
             return False
         if context.backend is None:
             return any(_has_formulas(state, context) or needs_density(state) for state in states)
-        if task.method == "adjoint" or (context.backend.chosen and task.method != "backprop"):
+        # A backend that the user chose gets every state vector, those of a noisy target included.
+        stands_in = (
+            not context.backend.chosen or context.backend.own_mps or task.method == "backprop"
+        )
+        if not (task.has_channels or (stands_in and task.compares)):
             return False
-        return task.compares and any(needs_density(state, _BACKEND_UP_TO) for state in states)
+        return any(needs_density(state, _BACKEND_UP_TO) for state in states)
 
     def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
         source, kept = preparation.source, preparation.kept
@@ -76,14 +80,17 @@ def needs_density(preparation: Preparation, vector_up_to: int = _VECTOR_UP_TO) -
     return 2 * held <= len(preparation.dilated.wires)
 
 
+def own_steps(preparation: Preparation) -> Sequence[Any]:
+    """Its operations, or its routine's steps with each channel on the wires that it acts on."""
+    if not isinstance(source := preparation.source, Routine):
+        return source
+    steps: list[Any] = leaves(source)
+    return [s.routine(s.wires[: s.routine.qubits]) if is_noise_call(s) else s for s in steps]
+
+
 def wires_held(preparation: Preparation) -> int:
     """The most that its density matrix would have at a time."""
-    source, kept = preparation.source, preparation.kept
-    if not isinstance(source, Routine):
-        return max(len(kept), most_wires_held(source, kept))
-    steps: list[Any] = leaves(source)
-    own = (s.routine(s.wires[: s.routine.qubits]) if is_noise_call(s) else s for s in steps)
-    return max(len(kept), most_wires_held(list(own), kept))
+    return max(len(preparation.kept), most_wires_held(own_steps(preparation), preparation.kept))
 
 
 def sources_for(ops: Sequence[Operator], context: Context) -> Sources:

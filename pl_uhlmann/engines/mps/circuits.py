@@ -102,12 +102,17 @@ def _whole(routine: Any, sites: tuple[int, ...]) -> Any:
     return routine.native(sites, False) if isinstance(uninverted(routine), Isometry) else None
 
 
+def from_zero(tensors: Sequence[np.ndarray], sites: tuple[int, ...]) -> MPO | None:
+    """An MPS as an operator on |0…0⟩, if its sites rise."""
+    if list(sites) != sorted(sites):
+        return None
+    return MPO(sites, [np.asarray(tensor)[:, :, None] * _FROM_ZERO for tensor in tensors])
+
+
 def opening_state(routine: Any, sites: tuple[int, ...]) -> MPO | None:
     """The state that a routine is known to make, as an operator on |0…0⟩."""
     if isinstance(routine, MatrixProduct):
-        if list(sites) != sorted(sites):
-            return None
-        return MPO(sites, [tensor[:, :, None] * _FROM_ZERO for tensor in routine.tensors])
+        return from_zero(routine.tensors, sites)
     if not isinstance(whole := routine.native(sites, True), qml.StatePrep):
         return None
     ket = np.reshape(whole.data[0], (2,) * len(sites)).transpose(np.argsort(sites))

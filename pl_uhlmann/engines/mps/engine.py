@@ -37,6 +37,8 @@ class MPSEngine(Engine):
         """The state must be pure and come from plain gates. Other tapes need a state vector."""
         if context.truncation is None or context.backend is None or task.method == "backprop":
             return False
+        if task.is_noisy:
+            return False
         if (tape := task.tape) is None:
             return True
         special = (qml.Snapshot, qml.Projector)

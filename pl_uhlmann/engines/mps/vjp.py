@@ -39,7 +39,7 @@ def adjoint_vjp(
     slabs = _slabs(operators, _SLAB_RANK)
     for slab in slabs[:-1]:
         kets.append(kets[-1].evolved(slab, truncation))
-    bra, gradient = _plain(cotangent), dict[Hashable, float]()
+    bra, gradient = MPS(with_plain_bonds(cotangent)), dict[Hashable, float]()
     bra.canonicalize(len(cotangent) - 1)
     bra.canonicalize(0, truncation)
     for ket, slab in zip(reversed(kets), reversed(slabs), strict=True):
@@ -50,12 +50,13 @@ def adjoint_vjp(
     return gradient, kets[-1].angle + bra.angle * bra.norm
 
 
-def _plain(tensors: Sequence[np.ndarray]) -> MPS:
+def with_plain_bonds(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """A cotangent with each index that goes by a site written into that site's tensor."""
     whole, bond = [], 1
     for tensor in tensors:
         whole.append(tensor if bond == len(tensor) else widen_bonds(bond // len(tensor), tensor))
         bond = whole[-1].shape[2]
-    return MPS(whole)
+    return whole
 
 
 def _slabs(operators: Sequence[MPO], most: int) -> list[list[MPO]]:

@@ -9,12 +9,15 @@ import numpy as np
 
 from pl_uhlmann._checks import TooLargeError
 from pl_uhlmann._report import readable
-from pl_uhlmann.engines.mps.circuits import opening_state
+from pl_uhlmann.circuits.gates import ROTATIONS
+from pl_uhlmann.circuits.matrix_product import PurifiedProduct
+from pl_uhlmann.engines.mps.circuits import from_zero, opening_state
 from pl_uhlmann.engines.mps.vjp import Environments, sum_along_chain
-from pl_uhlmann.engines.purified_mps.reading import Action, Reading, swapped
-from pl_uhlmann.engines.purified_mps.state import PurifiedMPS, density_tensor, real_if_possible
-from pl_uhlmann.math.arrays import DOUBLE, dagger, epsilon
-from pl_uhlmann.math.mps import MPO, Truncation, split_mpo, svd
+from pl_uhlmann.engines.purified_mps.actions import Action, ActionMatrices
+from pl_uhlmann.engines.purified_mps.reading import Reading
+from pl_uhlmann.engines.purified_mps.state import PurifiedMPS, density_tensor
+from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.math.mps import MPO, ROUNDING, Truncation, svd
 
 _TRACE = np.eye(2).reshape(1, 4, 1)
 _MOST_ENTRIES = 2**22  # of a sum along the chain, at one bond
@@ -22,86 +25,122 @@ _REMEDY = "Use fewer layers, or gates between neighbours."
 
 
 class NoisyCircuit:
-    """`matrices` are the values of the reading's actions, and `wanted` those to differentiate."""
+    """`numbers` are NumPy values of the reading's, and `wanted` says which to differentiate.
+
+    `order` is the wire at each site. Each of `actions` has its wires in the order of their sites.
+    """
 
     def __init__(
         self,
         reading: Reading,
         order: Sequence[int],
-        matrices: Sequence[np.ndarray],
+        numbers: Sequence[Any],
         truncation: Truncation,
         wanted: Collection[int] = (),
     ) -> None:
         self.sites = {wire: site for site, wire in enumerate(order)}
         self.truncation, self.wanted, self.length = truncation, wanted, len(order)
-        self._rounding = 50 * max(map(epsilon, matrices), default=DOUBLE)
+        self.matrices = ActionMatrices(reading.parts, numbers, wanted)
         self._openings = reading.openings
-        self._turned, self._steps = [], []
-        for action, matrix in zip(reading.actions, matrices, strict=True):
-            sites = tuple(self.sites[wire] for wire in action.wires)
-            self._turned.append(turned := sites[0] > sites[-1])
-            matrix = real_if_possible(np.asarray(swapped(matrix) if turned else matrix, complex))
-            self._steps.append(Action(tuple(sorted(sites)), matrix, action.kind))
+        self._reduced: dict[frozenset[int], PurifiedMPS] = {}
+        self.actions = [
+            action._replace(wires=tuple(sorted(action.wires, key=self.sites.__getitem__)))
+            for action in reading.actions
+        ]
+
+    def _sites_of(self, wires: Iterable[int]) -> tuple[int, ...]:
+        return tuple(map(self.sites.__getitem__, wires))
 
     @cached_property
     def start(self) -> PurifiedMPS:
         state = PurifiedMPS([np.eye(2, 1)[None]] * self.length, [2] * self.length)
         for step in self._openings:
-            sites = tuple(self.sites[wire] for wire in step.wires)
-            if (opening := opening_state(step.routine, sites)) is None:
+            sites, routine = self._sites_of(step.wires), step.routine
+            if isinstance(routine, PurifiedProduct):
+                opening = from_zero(routine.params, sites)
+                for site, dimension in zip(sites, routine.dimensions, strict=True):
+                    state.dims[site] = dimension
+            else:
+                opening = opening_state(routine, sites)
+            if opening is None:
                 raise ValueError("An MPS must lie on wires in rising order. Reorder its sites.")
             state.apply(opening, self.truncation)
         return state
 
     @cached_property
-    def state(self) -> PurifiedMPS:
-        return self.start.evolved(list(map(self._isometry, self._steps)), self.truncation)
+    def kraus(self) -> list[np.ndarray]:
+        return list(map(self.matrices.kraus, self.actions))
 
-    def _isometry(self, step: Action) -> MPO:
-        """The Choi matrix's eigenvectors are Kraus matrices, whose index joins the first site."""
-        count = len(step.wires)
-        rows = [*range(0, 4 * count, 2), *range(1, 4 * count, 2)]
-        choi = step.matrix.reshape((2,) * 4 * count).transpose(rows).reshape(4**count, -1)
-        levels, vectors = np.linalg.eigh(choi)
-        kept = levels > self._rounding * levels[-1]
-        kraus = (vectors[:, kept] * np.sqrt(levels[kept])).reshape(2, -1, int(kept.sum()))
-        shape = (2 * kraus.shape[2],) + (2,) * (2 * count - 1)
-        return MPO(step.wires, split_mpo(kraus.swapaxes(1, 2).reshape(shape)))
+    @cached_property
+    def state(self) -> PurifiedMPS:
+        start = self.start.copy()
+        start.leg_maps = [] if self.wanted else None
+        return start.evolved(list(map(self.isometry, self.actions, self.kraus)), self.truncation)
+
+    def reduced(self, wires: Iterable[int]) -> PurifiedMPS:
+        """The state of these wires. A kernel asks for it once for every other state."""
+        if (sites := frozenset(self._sites_of(wires))) not in self._reduced:
+            self._reduced[sites] = self.state.reduced(sites, self.truncation)
+        return self._reduced[sites]
+
+    def isometry(self, action: Action, kraus: np.ndarray, moving: bool = False) -> MPO:
+        """The action as an operator whose Kraus index joins the leg of its first site.
+
+        If it is `moving`, its second piece is a fixed basis that holds its derivatives too.
+        """
+        sites, count = self._sites_of(action.wires), kraus.shape[1]
+        if len(sites) == 1:
+            return MPO(sites, [kraus.reshape(2, 2, count).swapaxes(1, 2).reshape(1, -1, 2, 1)])
+        # The first site's (output, Kraus index, input), by the second's (output, input).
+        rows = kraus.reshape(2, 2, 2, 2, count).transpose((0, 4, 2, 1, 3)).reshape(-1, 4)
+        basis = self._moving_basis(action) if moving else _row_basis(rows)
+        first = (rows @ dagger(basis)).reshape(1, 2 * count, 2, -1)
+        return MPO(sites, [first, basis.reshape(-1, 2, 2, 1)])
+
+    def _moving_basis(self, action: Action) -> np.ndarray:
+        """The operators on its second site that an action can involve, whatever its numbers."""
+        part, *others = map(self.matrices.parts.__getitem__, action.parts)
+        if others or part.kind not in ROTATIONS:
+            return np.eye(4)
+        return _rotation_basis(part.kind, part.wires != action.wires)
 
     @cached_property
     def superoperators(self) -> list[MPO]:
         """The second piece of each is an orthonormal basis that holds its derivatives too."""
         result = []
-        for place, (sites, matrix, kind) in enumerate(self._steps):
-            key = (self, place) if place in self.wanted else None
+        for action in self.actions:
+            sites, matrix = self._sites_of(action.wires), self.matrices.superoperator(action)
+            key = (self, action) if self.matrices.moves(action) else None
             if len(sites) == 1:
                 result.append(MPO(sites, [matrix[None, :, :, None]], key=key))
                 continue
             rows = _by_site(matrix)
             if key is None:
-                basis = _row_basis(rows, self._rounding)
-            else:
-                basis = np.eye(16) if kind is None else _rotation_basis(kind, self._turned[place])
+                basis = _row_basis(rows)
+            else:  # those operators on the rows, and their conjugates on the columns
+                half = self._moving_basis(action).reshape(-1, 2, 2)
+                basis = np.einsum("aoi,bpj->abopij", half, half.conj()).reshape(-1, 16)
             pieces = (rows @ dagger(basis)).reshape(1, 4, 4, -1), basis.reshape(-1, 4, 4, 1)
             result.append(MPO(sites, pieces, key=key))
         return result
 
     def on_sites(self, tensors: Sequence[np.ndarray], wires: Iterable[int]) -> list[np.ndarray]:
         """An observable on these wires, as one on the whole chain."""
-        given = dict(zip(sorted(self.sites[wire] for wire in wires), tensors, strict=True))
+        given = dict(zip(sorted(self._sites_of(wires)), tensors, strict=True))
         return [given.get(site, _TRACE) for site in range(self.length)]
 
     def gradients(self, environments: Environments) -> dict[int, np.ndarray]:
-        """The derivative of a mean in each wanted superoperator, from those in its first piece."""
+        """The gradient of a mean in each wanted number, from those in the first pieces."""
         found = {}
         for mpo, around in environments:
-            owner, place = cast(tuple[NoisyCircuit, int], mpo.key)
+            owner, action = cast(tuple[NoisyCircuit, Action], mpo.key)
             if owner is self and len(mpo.sites) == 1:
-                found[place] = around[0, :, :, 0]
+                found[action] = around[0, :, :, 0]
             elif owner is self:
-                whole = _by_site(around.reshape(16, -1) @ mpo.pieces[1].reshape(-1, 16).conj())
-                found[place] = swapped(whole) if self._turned[place] else whole
-        return found
+                found[action] = _by_site(
+                    around.reshape(16, -1) @ mpo.pieces[1].reshape(-1, 16).conj()
+                )
+        return self.matrices.gradients(found)
 
     def mean(
         self, observable: Sequence[np.ndarray], then: Sequence[MPO] = ()
@@ -135,21 +174,20 @@ class NoisyCircuit:
 
 
 def _by_site(matrix: np.ndarray) -> np.ndarray:
-    """A superoperator on two sites with (output, input) of the first as its rows, and back."""
-    return matrix.reshape(4, 4, 4, 4).swapaxes(1, 2).reshape(16, 16)
+    """A matrix on two sites with (output, input) of the first as its rows, and back."""
+    side = round(len(matrix) ** 0.5)
+    return matrix.reshape((side,) * 4).swapaxes(1, 2).reshape(matrix.shape)
 
 
-def _row_basis(rows: np.ndarray, rounding: float) -> np.ndarray:
+def _row_basis(rows: np.ndarray) -> np.ndarray:
     _, values, right = svd(rows)
-    return right[values > rounding * values[0]]
+    return right[values > ROUNDING * values[0]]
 
 
 @cache
 def _rotation_basis(kind: Any, turned: bool) -> np.ndarray:
-    """What the second piece of a gate spans over all its angles."""
-    rows = []
-    for angle in np.sqrt([2, 3, 5, 7, 11, 13]):
-        unitary = kind.compute_matrix(angle).reshape(2, 2, 2, 2)
-        matrix = np.einsum("abcd,efgh->aebfcgdh", unitary, unitary.conj()).reshape(16, 16)
-        rows.append(_by_site(swapped(matrix) if turned else matrix))
-    return _row_basis(np.concatenate(rows), 1e-10)
+    """What a gate spans on its second wire over all its angles, or if `turned` on its first."""
+    parts = [_by_site(kind.compute_matrix(angle)) for angle in np.sqrt([2, 3, 5])]
+    rows = np.concatenate([part.T if turned else part for part in parts])
+    # These spans are closed under conjugation, and real arithmetic is faster.
+    return _row_basis(np.concatenate([rows.real, rows.imag]))

@@ -1,5 +1,6 @@
 """Uhlmann's bound: √F ≥ |⟨σ| V |ρ⟩| for any unitary V on the purifying legs."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -11,6 +12,9 @@ from pl_uhlmann.math.mps import svd
 from pl_uhlmann.math.padding import qubits_for
 
 _ALIGNING_SWEEPS = 6
+
+Bases: TypeAlias = list[np.ndarray]
+"""An isometry for each leg of a state."""
 
 
 class Overlaps(Staircase):
@@ -64,13 +68,40 @@ class Overlaps(Staircase):
         return less_error(*self.with_rounding())
 
 
-def align_legs(rho: Sites, sigma: Sites) -> tuple[Sites, Sites, list[np.ndarray]]:
-    """Both states in the bases of their legs in which they overlap most, level by level.
+LogGradients: TypeAlias = Callable[[Sites, Sites], list[Sites]]
+"""For ρ and σ with any bonds, the gradient of ln |⟨σ|V|ρ⟩| in each one's sites, at a fixed V."""
+
+
+def log_gradients(environments: list[list[np.ndarray]], rho: Sites) -> list[Sites]:
+    """From those of `Staircase.environments`. The sum is linear in a site: that is its scale."""
+    sums = [np.sum(around * site) for (around, _), site in zip(environments, rho, strict=True)]
+    scaled = [[e / (s or np.inf) for e in pair] for pair, s in zip(environments, sums, strict=True)]
+    return [[ket for ket, _ in scaled], [bra.conj() for _, bra in scaled]]
+
+
+def staircase_gradients(
+    bases: Sequence[Bases], levels: int, gates: list[np.ndarray], rho: Sites, sigma: Sites
+) -> list[Sites]:
+    """The `LogGradients` of a staircase on these `levels` of the legs' aligned `bases`."""
+    rho, sigma = map(in_bases, bases, (rho, sigma))
+    staircase = Overlaps.of(rho, sigma, levels)
+    staircase.gates = gates
+    found = log_gradients(staircase.environments(), rho)
+    return [in_bases([b.T for b in own], g) for own, g in zip(bases, found, strict=True)]
+
+
+def in_bases(bases: Bases, sites: Sites) -> Sites:
+    return [basis @ site for basis, site in zip(bases, sites, strict=True)]
+
+
+def align_legs(rho: Sites, sigma: Sites) -> tuple[list[Bases], list[np.ndarray]]:
+    """For each state, the bases of its legs in which the two overlap most, level by level.
 
     Those are the singular vectors of each site's environment, so the identity is the best
     one-site unitary afterwards, and the first levels matter most. Also gives those unitaries.
     """
-    sizes = [max(a.shape[2], b.shape[2]) for a, b in zip(rho, sigma, strict=True)]
+    legs = [[site.shape[2] for site in state] for state in (rho, sigma)]
+    sizes = list(map(max, *legs))
     rho, sigma = (
         [
             np.pad(t, [(0, 0), (0, 0), (0, k - t.shape[2]), (0, 0)])
@@ -96,11 +127,10 @@ def align_legs(rho: Sites, sigma: Sites) -> tuple[Sites, Sites, list[np.ndarray]
             bases[place], turns[place] = (dagger(left), right), dagger(left @ right)
             total = np.tensordot(turns[place] @ half, bra.conj(), ((0, 1, 2), (0, 1, 2)))
             total = total / (np.linalg.norm(total) or 1.0)
-    first, second = (
-        [basis[side] @ site for basis, site in zip(bases, state, strict=True)]
-        for side, state in enumerate((rho, sigma))
-    )
-    return first, second, turns
+    return [
+        [basis[side][:, :leg] for basis, leg in zip(bases, own, strict=True)]
+        for side, own in enumerate(legs)
+    ], turns
 
 
 Turn: TypeAlias = tuple[np.ndarray, list[int]]

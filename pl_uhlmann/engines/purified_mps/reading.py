@@ -1,48 +1,58 @@
-"""A circuit as superoperators on one and two wires, and the order of its wires on a chain."""
+"""A circuit as gates and channels on one and two wires, and the order of its wires on a chain."""
 
 import math
-import operator
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann._internals.operators import gate
-from pl_uhlmann.circuits.gates import ROTATIONS
-from pl_uhlmann.circuits.matrices import Amplitudes
-from pl_uhlmann.circuits.matrix_product import MatrixProduct
-from pl_uhlmann.circuits.noise import free_noise, leaves
+from pl_uhlmann.circuits.gates import ELEMENTARY
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
+from pl_uhlmann.circuits.matrix_product import MatrixProduct, PurifiedProduct
+from pl_uhlmann.circuits.noise import Noise, free_noise, leaves
 from pl_uhlmann.circuits.record import record
-from pl_uhlmann.circuits.routine import Call, Gate, Routine, Step
-from pl_uhlmann.closed_forms.superoperators import conjugation_superoperator
-from pl_uhlmann.engines.lowering import gate_matrices
+from pl_uhlmann.circuits.routine import Call, Gate, Inverse, Routine, Step, uninverted
+from pl_uhlmann.engines.purified_mps.actions import Action, Part
 from pl_uhlmann.engines.task import Preparation, fill_sites
-from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace, permute, stack_many
+from pl_uhlmann.math.arrays import Array, dagger, is_traced
 from pl_uhlmann.measurements.overlap_circuit import BODY
 
 
-class Action(NamedTuple):
-    """A superoperator whose index is (row, column) for each of its wires in turn.
+class Reading(NamedTuple):
+    """Constant states on fresh wires, and what acts on them. Wires are numbered as in a routine.
 
-    `kind` is the gate, if it is one of one angle. That tells in which directions it can move.
+    Attributes:
+        openings: Those states. A purified one is called on its sites' wires alone.
+        parts: The gates and channels, which hold the user's numbers as they came.
+        actions: The order in which those are applied, with neighbours in time fused.
+        kept: The wires whose state will be asked for.
+        places: The site that each wire would have by its label.
     """
 
-    wires: tuple[int, ...]
-    matrix: Array
-    kind: Any = None
-
-
-class Reading(NamedTuple):
-    """Constant states on fresh wires, and what acts on them. Wires are numbered as in a routine."""
-
     openings: list[Call]
+    parts: list[Part]
     actions: list[Action]
     kept: tuple[int, ...]
     places: dict[int, int]
-    """The site that each wire would have by its label."""
+
+    @property
+    def numbers(self) -> list[Array]:
+        return [number for part in self.parts for number in part.params]
+
+    def is_pure_on(self, wires: Collection[int]) -> bool:
+        """Whether it has no noise and no other wires, so that it is pure at any numbers."""
+        used = {wire for step in self.openings for wire in step.wires}
+        used.update(self.kept, *(part.wires for part in self.parts))
+        legs = any(
+            isinstance(step.routine, PurifiedProduct) and step.routine.leg for step in self.openings
+        )
+        unitary = all(
+            part.kind in ELEMENTARY or (part.kind is qml.QubitChannel and len(part.params) == 1)
+            for part in self.parts
+        )
+        return unitary and not legs and used <= set(wires)
 
 
 @qml.QueuingManager.stop_recording()
@@ -53,33 +63,35 @@ def read_circuit_actions(preparation: Preparation) -> Reading:
         routine = record(BODY, ops, preparation.wires, noisy=True)
     kept = tuple(map(preparation.wires.index, preparation.kept))
     steps, touched = leaves(routine), set[int]()
+    uses = Counter([*kept, *(wire for step in steps for wire in step.wires)])
     openings: list[Call] = []
-    parts: list[Any] = []
+    parts: list[Part] = []
 
     def read(step: Step) -> None:
         if isinstance(step, Gate):
-            parts.extend([gate(step.kind, step.params, step.wires)] * bool(step.wires))
+            parts.extend([Part(step.kind, (), step.wires, step.params)] * bool(step.wires))
         elif touched.isdisjoint(step.wires) and _is_constant_state(step.routine):
             openings.append(step)
-        elif (
-            isinstance(whole := step.routine.native(step.wires, False), qml.QubitUnitary)
-            and len(step.wires) <= 2
-        ):
-            parts.extend([whole] * step.repeats)
+        elif (unitary := _small_unitary(step.routine)) is not None:
+            parts.extend([Part(qml.QubitChannel, (), step.wires, (unitary,))] * step.repeats)
         else:
             for inner in step.routine.steps * step.repeats:
                 read(inner.on(step.wires))
         touched.update(step.wires)
 
     for step, is_channel in zip(steps, free_noise(steps, kept), strict=True):
-        noise: Any = getattr(step, "routine", None)
-        if is_channel and noise.qubits <= 2:
-            parts.append((noise, step.wires[: noise.qubits]))
-            touched.update(step.wires)
+        inner = getattr(step, "routine", None)
+        if isinstance(inner, Noise) and is_channel and inner.qubits <= 2:
+            parts.append(Part(inner.kind, inner.settings, step.wires[: inner.qubits], inner.params))
+        elif isinstance(inner, PurifiedProduct) and (
+            touched.isdisjoint(step.wires) and all(uses[w] == 1 for w in step.wires[inner.length :])
+        ):
+            openings.append(Call(inner, step.wires[: inner.length]))
         else:
             read(step)
-    places = dict(enumerate(fill_sites(preparation.sites, routine.size)))
-    return Reading(openings, _fused(_actions(parts)), kept, places)
+        touched.update(step.wires)
+    sites = fill_sites(preparation.sites, max(routine.size, len(preparation.sites)))
+    return Reading(openings, parts, _fused(parts), kept, dict(enumerate(sites)))
 
 
 def _is_constant_state(routine: Routine) -> bool:
@@ -88,69 +100,31 @@ def _is_constant_state(routine: Routine) -> bool:
     )
 
 
-def _actions(parts: Sequence[Any]) -> list[Action]:
-    """Gates, and (noise, wires). All of one kind are worked out in one call."""
-    gates = [k for k, part in enumerate(parts) if not isinstance(part, tuple)]
-    unitaries = dict(zip(gates, gate_matrices([parts[k] for k in gates]), strict=True))
-    groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
-    for k, part in enumerate(parts):
-        if k in unitaries:
-            groups[None, len(part.wires), is_traced(unitaries[k])].append(k)
-        else:
-            noise = part[0]
-            own = k if noise.param_rank else noise.settings, *map(is_traced, noise.params)
-            groups[noise.kind, noise.qubits, own].append(k)
-    actions = {}
-    for (kind, count, _), places in groups.items():
-        if kind is None:
-            stack = stack_many([unitaries[k] for k in places])
-            stack = conjugation_superoperator(stack, stack)
-        else:
-            noise = parts[places[0]][0]
-            if not noise.param_rank:
-                columns = zip(*(parts[k][0].params for k in places), strict=True)
-                noise = replace(noise, params=tuple(map(stack_many, columns)))
-            stack = noise.superoperator()
-        xp = namespace(stack)
-        order = [0, 1, 3, 2, 4, 5, 7, 6, 8] if count == 2 else range(5)
-        stack = permute(xp.reshape(stack, (-1,) + (2,) * 4 * count), list(order))
-        for k, matrix in zip(places, xp.reshape(stack, (-1, 4**count, 4**count)), strict=True):
-            rotation = type(parts[k]) if type(parts[k]) in ROTATIONS else None
-            actions[k] = Action(parts[k][1] if kind else parts[k].wires.labels, matrix, rotation)
-    return [actions[k] for k in range(len(parts))]
+def _small_unitary(routine: Routine) -> Array | None:
+    forward = uninverted(routine)
+    if not isinstance(forward, Isometry) or forward.size > 2:
+        return None
+    (matrix,) = forward.params
+    if matrix.shape[-1] != matrix.shape[-2]:
+        return None
+    return dagger(matrix) if isinstance(routine, Inverse) else matrix
 
 
-def swapped(matrix: Array) -> Array:
-    """A superoperator on two wires, for those in the other order."""
-    xp = namespace(matrix)
-    return xp.reshape(permute(xp.reshape(matrix, (4,) * 4), [1, 0, 3, 2]), (16, 16))
-
-
-def _fused(actions: Sequence[Action]) -> list[Action]:
+def _fused(parts: Sequence[Part]) -> list[Action]:
     """All that acts on a pair of wires in a row becomes one action, whose rank is at most 16."""
-    result: list[Action | None] = []
+    actions: dict[int, Action] = {}  # by the place of each one's last part
     since: dict[int, list[int]] = defaultdict(list)  # from each wire's latest action on a pair
-    for action in actions:
-        starts = {since[wire][0] if since[wire] else -1 for wire in action.wires}
-        first = result[start] if len(starts) == 1 and (start := starts.pop()) >= 0 else None
-        if len(action.wires) == 1:
-            since[action.wires[0]].append(len(result))
-            result.append(action)
-            continue
-        if first is not None:
-            product = first.matrix if first.wires == action.wires else swapped(first.matrix)
-            result[start] = None
-            for side, wire in enumerate(action.wires):
-                for k in since[wire][1:]:
-                    single, product = as_complex(cast(Action, result[k]).matrix, product)
-                    xp, result[k] = namespace(product), None
-                    rows = single @ xp.reshape(product, (4**side, 4, -1))
-                    product = xp.reshape(rows, (16, 16))
-            action = Action(action.wires, operator.matmul(*as_complex(action.matrix, product)))
-        for wire in action.wires:
-            since[wire] = [len(result)]
-        result.append(action)
-    return [action for action in result if action is not None]
+    for place, part in enumerate(parts):
+        members = [place]
+        if len(part.wires) == 1:
+            since[part.wires[0]].append(place)
+        else:
+            first, second = (since[wire] for wire in part.wires)
+            if first and first[:1] == second[:1]:
+                members[:0] = (k for last in first + second[1:] for k in actions.pop(last).parts)
+            since.update({wire: [place] for wire in part.wires})
+        actions[place] = Action(part.wires, tuple(members))
+    return list(actions.values())
 
 
 def arrange(readings: Sequence[Reading], wires: Iterable[int] = ()) -> list[int]:

@@ -3,30 +3,45 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from pl_uhlmann._checks import TooLargeError
-from pl_uhlmann.engines.mps.pair import MPSPair
-from pl_uhlmann.engines.purified_mps.lower import Overlaps, Turn, align_legs, exact_turns
-from pl_uhlmann.engines.purified_mps.staircase import less_error, logarithm
+from pl_uhlmann.engines.base import Enough
+from pl_uhlmann.engines.purified_mps.exact import (
+    Exact,
+    against_pure,
+    by_matrices,
+    of_low_rank,
+    with_few_cuts,
+)
+from pl_uhlmann.engines.purified_mps.lower import (
+    Bases,
+    LogGradients,
+    Overlaps,
+    Turn,
+    align_legs,
+    exact_turns,
+    in_bases,
+    staircase_gradients,
+)
 from pl_uhlmann.engines.purified_mps.state import PurifiedMPS, Sites, coarsened
-from pl_uhlmann.engines.purified_mps.upper import Alberti, log_overlap, product_bound
-from pl_uhlmann.math.mps import MPS, Truncation
+from pl_uhlmann.engines.purified_mps.upper import Alberti, product_bound
+from pl_uhlmann.engines.task import WIDEST_MATRIX
+from pl_uhlmann.math.arrays import logarithm
+from pl_uhlmann.math.mps import Truncation
 
-Enough: TypeAlias = Callable[[float], float]
-"""For the logarithm of a lower bound on F, that of an upper bound which would do."""
-
-_EXACT_SIDE = 1024  # of the largest matrix for the exact F
-_EXACT_ROUNDING = 1e-14  # of √F, for each site
+_QUICK_SWEEP, _LONG_SWEEP = 2**18, 2**22  # entries, of what a sweep for a low rank may carry
 _FOR_SEARCH = Truncation(32, 1e-3)  # the gates hardly depend on finer detail than this
 _MOST_WORK = 3e8  # multiplications a site, in one pass
 _MOST_STORED = 2**30  # bytes
 _LEVELS = (2, 4, 8, 12, 16)  # to which large purifying legs are cut
 _SWEEPS, _ROUNDS, _STEPS = 8, 3, 25
 _STALLED = 0.01  # of the gap that is left
-_QUICK, _GOOD_SHARE = 1e8, 0.98  # for a gradient
+_QUICK = 1e8  # the work of a stage that is always worth running
+_NEAR_SHARE, _TIGHT_SHARE = 0.85, 0.9999  # of the lower bound's logarithm, reached by the upper
+# In the units of a stage's work, by their times: its fixed cost, and that of a matrix's side cubed.
+_STAGE_OVERHEAD, _MATRIX_WORK = 4e8, 150
 
 
 class Stage(NamedTuple):
@@ -36,12 +51,35 @@ class Stage(NamedTuple):
     run: Callable[[Enough], object]
 
 
+class _Queue:
+    """A side's stages, each worked out when it is first looked at."""
+
+    def __init__(self, stages: Iterator[Stage]) -> None:
+        self._stages = stages
+
+    @cached_property
+    def next(self) -> Stage | None:
+        return next(self._stages, None)
+
+    def pop(self) -> Stage:
+        return vars(self).pop("next")
+
+
+def _within_share(share: float) -> Enough:
+    """A gap in proportion to ln F, as a gradient is. Below 10⁻⁹ both are rounding."""
+    return lambda log_lower: share * log_lower + 1e-9
+
+
 class BoundSearch:
     """Holds ln F between `log_lower` and `log_upper`, truncation and rounding included.
 
     `qubits` are both states with each purifying qubit as a site of its own, if they have such. V is
-    then sought on those first, in gates on up to `gate_wires` of them if that is given. `turns` is
-    the circuit for V whose overlap is the lower bound, if there is one.
+    then sought on those first, in gates on up to `gate_wires` of them if that is given.
+
+    Attributes:
+        exact: F itself, once some route has given it.
+        turns: The circuit for V whose overlap is the lower bound, if there is one.
+        gradients: The gradient of the lower bound, if that is an overlap on the states' own legs.
     """
 
     def __init__(
@@ -54,17 +92,13 @@ class BoundSearch:
         self.angle, self.states = rho.angle + sigma.angle, (rho.sites(), sigma.sites())
         self._qubits, self._gate_wires = qubits, gate_wires
         self._low, self._high = -math.inf, 0.0  # ln √F of the states as they are held
+        self.exact: Exact | None = None
         self.turns: list[Turn] | None = None
-        self.exact = self._try_exact()
-
-    @property
-    def one_is_pure(self) -> bool:
-        return any(all(site.shape[2] == 1 for site in state) for state in self.states)
-
-    @property
-    def log_root(self) -> float:
-        """The lower bound on ln √F before truncation is allowed for."""
-        return self._low
+        self.gradients: LogGradients | None = None
+        # What is left of the work that density matrices would take, if they fit.
+        self._budget = math.inf
+        self._queues = [_Queue(self._lower_stages()), _Queue(self._upper_stages())]
+        self._try_exact()
 
     @property
     def log_lower(self) -> float:
@@ -82,64 +116,112 @@ class BoundSearch:
         return 2 * logarithm(math.sin(min(math.pi / 2, max(0.0, angle))))
 
     def _try_exact(self) -> bool:
-        """Against a pure state F is Tr ρσ, and with few cuts M is a small matrix."""
-        if self.one_is_pure:
-            value, error = log_overlap(*self.states)
-            low, high = less_error(value, error) / 2, float(np.logaddexp(value, error)) / 2
-        elif (root := _exact_root(*self.states)) is not None:
-            error = _EXACT_ROUNDING * len(self.states[0])
-            low, high = logarithm(root - error), math.log(root + error)
-        else:
+        """The routes that cost little, whether or not they succeed."""
+        found = against_pure(*self.states)
+        if found is None and self._qubits is None:
+            found = of_low_rank(*self.states, _QUICK_SWEEP)
+        if found := found or with_few_cuts(*self.states):
+            return self._adopt(found, always=True)
+        if (side := math.prod(site.shape[1] for site in self.states[0])) <= 2**WIDEST_MATRIX:
+            self._budget = _MATRIX_WORK * side**3 / len(self.states[0])
+        return self._qubits is not None and self._adopt(of_low_rank(*self.states, _QUICK_SWEEP))
+
+    def make_exact(self) -> bool:
+        """The routes that may cost much. Says whether F is now known."""
+        if self.exact is None and not self._adopt(of_low_rank(*self.states, _LONG_SWEEP)):
+            self._adopt(by_matrices(*self.states) if math.isfinite(self._budget) else None)
+        return self.exact is not None
+
+    def _adopt(self, found: Exact | None, always: bool = False) -> bool:
+        """Between purifying qubits, the lower bound stays a circuit's own unless `always`."""
+        if found is None:
             return False
-        self._high = min(0.0, high)
-        if self._gate_wires is None:
-            self._low = low
-            self.turns = None if self._qubits is None else _exact_turns(*self._qubits)
+        self.exact, self._high, self._budget = found, min(self._high, found.high), math.inf
+        if self._gate_wires is None and found.low >= self._low:
+            turns = None if self._qubits is None else _exact_turns(*self._qubits)
+            if always or self._qubits is None or turns is not None:
+                self._low, self.turns, self.gradients = found.low, turns, found.gradients
         return True
 
     def run(self, enough: Enough, tick: Callable[[], object] = lambda: None) -> bool:
         """Widens whichever side gained most for its work, until the bounds are close enough."""
-        sides = [iter(self._lower_stages()), iter(self._upper_stages())]
         gains = [math.inf, math.inf]
-        if self.log_upper <= enough(self.log_lower):
-            return True
-        stages = [next(side, None) for side in sides]
         while self.log_upper > enough(self.log_lower):
             worth = [
-                -1 if s is None else gain / s.work for gain, s in zip(gains, stages, strict=True)
+                -1 if queue.next is None else gain / queue.next.work
+                for gain, queue in zip(gains, self._queues, strict=True)
             ]
-            if (stage := stages[side := int(np.argmax(worth))]) is None:
-                return False
+            if self._queues[side := int(np.argmax(worth))].next is None:
+                # Even the exact F of truncated states leaves this gap.
+                least = self._widened(self._high, 1) <= enough(self._widened(self._high, -1))
+                return least and self.make_exact() and self.log_upper <= enough(self.log_lower)
             before = self._low, self._high
-            stage.run(enough)
+            self._advance(side, enough)
             moved = self._high - before[1] if side else self._low - before[0]
             # A stage that gained nothing may still be followed by one that does.
             gain = abs(moved) if math.isfinite(moved) else math.inf
             gains[side] = max(gain, gains[side] / 4 if math.isfinite(gains[side]) else 1e-3)
-            stages[side] = next(sides[side], None)
             tick()
         return True
+
+    def _advance(self, side: int, enough: Enough) -> None:
+        """Runs a side's next stage, or density matrices once the stages would have cost as much."""
+        queue = self._queues[side]
+        assert queue.next is not None
+        self._budget -= queue.next.work + _STAGE_OVERHEAD
+        if self._budget < 0:
+            self._adopt(by_matrices(*self.states))
+        else:
+            queue.pop().run(enough)
+
+    def raise_the_lower(self) -> None:
+        """Runs every quick stage of the lower bound, whose gradient is only as good as it is."""
+        enough, lower = _within_share(_TIGHT_SHARE), self._queues[0]
+        if self.exact is None and self._queues[1].next is not None:
+            self._advance(1, enough)  # cheap, and tight for a product
+        while not self.is_tight and lower.next and lower.next.work < _QUICK:
+            self._advance(0, enough)
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether the bounds are so close that the gradient of either is that of F."""
+        return self.log_upper <= _within_share(_TIGHT_SHARE)(self.log_lower)
+
+    def upper_gradients(self) -> Iterator[list[list[np.ndarray]]]:
+        """For each state, an observable whose mean changes as the log of Alberti's bound does.
+
+        L may be held fixed, so those are L†L and its inverse, each over its mean. They come for
+        ever wider staircases L, once the bound is near the lower one. That one stays as it is.
+        """
+        for width in range(self._alberti.sides[0].width, min(5, len(self.states[0])) + 1):
+            if width > 1 and not _affordable(2**width, 2, self._coarse, self.states):
+                return
+            bound = self._descend(width, lambda _: -math.inf)
+            if bound <= _NEAR_SHARE * self._low:
+                sides = Alberti(*self.states, self._alberti.sides[0].gates).sides
+                yield [side.observable() for side in sides]
 
     def _lower_stages(self) -> Iterator[Stage]:
         most = max(site.shape[2] for state in self.states for site in state)
         if self._qubits is not None:
-            *_, turns = align_legs(*self._qubits)
+            _, turns = align_legs(*self._qubits)
             widths = range(1, (self._gate_wires or 6) + 1)
             yield from self._widenings(self._qubits, [(2, width) for width in widths], turns)
             if self._gate_wires is not None or most <= 2:
                 return
-        rho, sigma, _ = align_legs(*self.states)
+        bases, _ = align_legs(*self.states)
+        rho, sigma = map(in_bases, bases, self.states)
         levels = sorted({min(most, size) for size in _LEVELS})
         shapes = [(k, w) for k in levels for w in range(2, 7) if k**w <= 256]
-        yield from self._widenings(
-            (rho, sigma), [(2, 1), *sorted(shapes, key=lambda s: s[0] ** s[1])]
-        )
+        shapes = [(2, 1), *sorted(shapes, key=lambda s: s[0] ** s[1])]
+        yield from self._widenings((rho, sigma), shapes, bases=bases)
 
     def _widenings(
         self,
         states: tuple[Sites, Sites],
         shapes: list[tuple[int, int]],
         turns: list[np.ndarray] | None = None,
+        bases: Sequence[Bases] = (),
     ) -> Iterator[Stage]:
         """Staircases of these (levels of a leg, width), each from the last with as many levels."""
         coarse = [coarsened(state, _FOR_SEARCH) for state in states]
@@ -161,11 +243,11 @@ class BoundSearch:
                     break
             whole = Overlaps.of(*states, levels)
             whole.gates = staircase.gates
-            if (bound := whole.bound()) > self._low or (
-                turns is not None and self.turns is None and bound == self._low
-            ):
+            unmatched = self.gradients is None if turns is None else self.turns is None
+            if (bound := whole.bound()) > self._low or (unmatched and bound == self._low):
                 places = (whole.open[k : k + whole.width] for k in range(len(whole.gates)))
                 self._low = bound
+                self.gradients = partial(staircase_gradients, bases, levels, list(whole.gates))
                 self.turns = None if turns is None else list(zip(whole.gates, places, strict=True))
 
         for levels, width in shapes:
@@ -214,26 +296,6 @@ class BoundSearch:
         self._lower_the_upper(bound)
         return bound
 
-    def log_gradients(self) -> tuple[list[list[np.ndarray]], float]:
-        """For each state, an observable whose mean changes as the log of Alberti's bound does.
-
-        At the best L that bound is F, and L may be held fixed. So the observables are L†L and its
-        inverse, each over its mean. L is widened until it accounts for nearly all of the logarithm
-        of the lower bound, and the share that it does account for is returned too.
-        """
-        for stage in self._lower_stages():
-            if stage.work < _QUICK:
-                stage.run(lambda _: -math.inf)
-        share, width = 0.0, self._alberti.sides[0].width
-        for wider in range(width, min(5, len(self.states[0])) + 1):
-            if wider == width or _affordable(2**wider, 2, self._coarse, self.states):
-                bound = self._descend(wider, lambda _: -math.inf)
-                share = bound / self._low if self._low < -1e-6 else 1.0
-            if share > _GOOD_SHARE and wider >= 3:
-                break
-        sides = Alberti(*self.states, self._alberti.sides[0].gates).sides
-        return [side.observable() for side in sides], share
-
 
 def _bonds(rho: Sites, sigma: Sites) -> int:
     return max(len(a) * len(b) for a, b in zip(rho, sigma, strict=True))
@@ -245,29 +307,6 @@ def _affordable(side: int, leg: int, coarse: Sequence[Sites], whole: Sequence[Si
     stored = 8 * len(coarse[0]) * (side // leg) ** 2 * small
     passes = side**2 * max(8 * small * (side / leg + small**0.5), large * (side / leg + large**0.5))
     return stored <= _MOST_STORED and passes <= _MOST_WORK
-
-
-def _exact_root(rho: Sites, sigma: Sites) -> float | None:
-    """With each leg as a site of its own, the two are pure states in some layout."""
-    legs = [max(a.shape[2], b.shape[2]) > 1 for a, b in zip(rho, sigma, strict=True)]
-    if sum(legs) > 12 and len(legs) > 12:
-        return None
-    chains: list[list[np.ndarray]] = [[], []]
-    marks: list[bool] = []
-    for place, has_leg in enumerate(legs):
-        marks += ([False, True] if place == 0 else [True, False]) if has_leg else [True]
-        for chain, site in zip(chains, (rho[place], sigma[place]), strict=True):
-            site = site if place else site.swapaxes(1, 2)  # so that an end's leg is outermost
-            left, first, second, right = site.shape
-            if has_leg:
-                q, r = np.linalg.qr(site.reshape(left * first, -1))
-                chain += [q.reshape(left, first, -1), r.reshape(-1, second, right)]
-            else:
-                chain.append(site.reshape(left, -1, right))
-    try:
-        return float(MPSPair(MPS(chains[0]), MPS(chains[1]), marks, _EXACT_SIDE).spectrum.sum())
-    except TooLargeError:
-        return None
 
 
 def _exact_turns(rho: Sites, sigma: Sites) -> list[Turn] | None:

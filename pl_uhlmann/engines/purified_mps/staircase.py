@@ -6,12 +6,19 @@ of the ket, bond of the bra), and holds only the legs that a later gate still ac
 
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import DOUBLE
+from pl_uhlmann._checks import require_memory
+from pl_uhlmann.math.arrays import DOUBLE, logarithm
 
-_ROUNDING_PER_SITE = 200 * DOUBLE
+ROUNDING_PER_SITE = 200 * DOUBLE
+
+# Earlier legs: r, c. This site: summed p, legs i, j. Bonds of the ket: a, x. Of the bra: b, y.
+_ENVIRONMENTS = "rcab,bpjy,ricjxy->apix", "rcab,apix,ricjxy->bpjy"
+
+Visit: TypeAlias = Callable[[int, np.ndarray], None] | None
 
 
 class Transfer:
@@ -22,7 +29,8 @@ class Transfer:
     """
 
     def __init__(self, ket: np.ndarray, bra: np.ndarray, corner: "Transfer | None" = None) -> None:
-        self.ket, self.bra, self.corner, self.size = ket, bra.conj(), corner, ket.shape[2]
+        self.ket, self.bra, self.corner = ket, bra.conj(), corner
+        self.size, self._columns = ket.shape[2], bra.shape[2]
         self._whole: np.ndarray | None = None
         (left, summed, _, right), (other, *_) = ket.shape, bra.shape
         summed += 0 if corner is None else corner.ket.shape[1] / self.size**2
@@ -50,21 +58,41 @@ class Transfer:
             grown = grown.transpose(0, 2, 1, 4, 3, 5)
             if self.corner is not None:
                 grown[:, 0, :, 0] += self.corner.grow(total)
-        return grown.reshape(len(total) * self.size, len(total) * self.size, *grown.shape[4:])
+        return grown.reshape(len(total) * self.size, -1, *grown.shape[4:])
 
     def shrink(self, rest: np.ndarray) -> np.ndarray:
         """The transpose of `grow`, for a sum over the sites to the right."""
-        outer = len(rest) // self.size
-        parts = rest.reshape(outer, self.size, outer, self.size, *rest.shape[2:])
+        parts = self._split(rest)
+        outer = len(parts), parts.shape[2]
         if self._whole is not None:
             whole = self._whole
-            rows = parts.swapaxes(1, 2).reshape(outer**2, -1)
-            return (rows @ whole.reshape(-1, rows.shape[1]).T).reshape(
-                outer, outer, *whole.shape[:2]
-            )
+            rows = parts.swapaxes(1, 2).reshape(math.prod(outer), -1)
+            return (rows @ whole.reshape(-1, rows.shape[1]).T).reshape(*outer, *whole.shape[:2])
         half = np.tensordot(parts, self.ket, ((1, 4), (2, 3)))
         shrunk = np.tensordot(half, self.bra, ((2, 3, 5), (2, 3, 1)))
         return shrunk if self.corner is None else shrunk + self.corner.shrink(parts[:, 0, :, 0])
+
+    def _split(self, rest: np.ndarray) -> np.ndarray:
+        """With the axes (earlier rows, this leg's row, earlier columns, its column, two bonds)."""
+        return rest.reshape(len(rest) // self.size, self.size, -1, self._columns, *rest.shape[2:])
+
+    def environments(self, total: np.ndarray, rest: np.ndarray) -> list[np.ndarray]:
+        """The derivatives of the whole sum in the ket, and in the conjugate of the bra.
+
+        The levels of a `corner` follow the others on the open leg.
+        """
+        parts = self._split(rest)
+        found = [
+            np.einsum(formula, total, other, parts, optimize=("greedy", 2**40))
+            for formula, other in zip(_ENVIRONMENTS, (self.bra, self.ket), strict=True)
+        ]
+        if self.corner is None:
+            return found
+        corners = self.corner.environments(total, parts[:, 0, :, 0])
+        return [
+            np.concatenate([own, more.reshape(*own.shape[:2], -1, own.shape[3])], axis=2)
+            for own, more in zip(found, corners, strict=True)
+        ]
 
 
 class Staircase:
@@ -103,16 +131,17 @@ class Staircase:
         """The most that a gate magnifies a partial sum."""
         return 1.0
 
-    def forwards(
-        self, visit: Callable[[int, np.ndarray], None] | None = None
-    ) -> tuple[float, list[float]]:
+    def forwards(self, visit: Visit = None, at_site: Visit = None) -> tuple[float, list[float]]:
         """The logarithm of the sum, and of the partial sum's norm before each site.
 
-        `visit(step, total)` is called before each gate, with a partial sum of its own scale.
+        `visit(step, total)` is called before each gate, and `at_site(place, total)` before each
+        site, with a partial sum of its own scale.
         """
         steps = {place: k for k, place in enumerate(self.open[self.width - 1 :])}
         total, scales = np.ones((1, 1, 1, 1)), [0.0]
         for place, transfer in enumerate(self.transfers):
+            if at_site is not None:
+                at_site(place, total)
             total = transfer.grow(total)
             if place in steps:
                 if visit is not None:
@@ -121,10 +150,10 @@ class Staircase:
             total = _rescaled(total, scales)
         return scales.pop() + logarithm(abs(np.trace(total[:, :, 0, 0]))), scales
 
-    def backwards(self, visit: Callable[[int, np.ndarray], None] | None = None) -> list[float]:
+    def backwards(self, visit: Visit = None, at_site: Visit = None) -> list[float]:
         """The logarithm of the norm of the sum over all that follows each site.
 
-        `visit(step, rest)` is called after each gate.
+        `visit(step, rest)` is called after each gate, and `at_site(place, rest)` after each site.
         """
         steps = {place: k for k, place in enumerate(self.open[self.width - 1 :])}
         scales = [0.0]
@@ -135,8 +164,27 @@ class Staircase:
                 if visit is not None:
                     visit(steps[place], rest)
                 rest = self.pull(steps[place], rest)
+            if at_site is not None:
+                at_site(place, rest)
             rest = _rescaled(self.transfers[place].shrink(rest), scales)
         return scales[-2:0:-1]
+
+    def environments(self) -> list[list[np.ndarray]]:
+        """`Transfer.environments` of every site, each pair on a scale of its own."""
+        totals: dict[int, np.ndarray] = {}
+        found: list[list[np.ndarray]] = []
+
+        def store(place: int, total: np.ndarray) -> None:
+            size = total.nbytes * (len(self.transfers) - place)
+            require_memory(size, "The gradient along the chain", "Use fewer layers.")
+            totals[place] = total
+
+        def close(place: int, rest: np.ndarray) -> None:
+            found.append(self.transfers[place].environments(totals.pop(place), rest))
+
+        self.forwards(at_site=store)
+        self.backwards(at_site=close)
+        return found[::-1]
 
     def with_rounding(self) -> tuple[float, float]:
         """The logarithm of the sum, and that of a bound on its rounding error.
@@ -150,11 +198,7 @@ class Staircase:
             math.log(np.linalg.norm(t.ket) * np.linalg.norm(t.bra) + 1) for t in self.transfers
         ]
         sizes[self.open[self.width - 1 :]] += np.log(list(map(self.gain, range(len(self.gates)))))
-        return value, math.log(_ROUNDING_PER_SITE) + float(np.logaddexp.reduce(sizes))
-
-
-def logarithm(value: float) -> float:
-    return math.log(value) if value > 0 else -math.inf
+        return value, math.log(ROUNDING_PER_SITE) + float(np.logaddexp.reduce(sizes))
 
 
 def _rescaled(array: np.ndarray, scales: list[float]) -> np.ndarray:

@@ -1,22 +1,49 @@
 """A purified MPS, and its reduction to the system's sites."""
 
+import math
 from collections.abc import Collection, Iterable, Sequence
-from typing import Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.mps import MPO, MPS, Truncation
+from pl_uhlmann.math.arrays import Array, dagger, namespace, permute, real_if_possible
+from pl_uhlmann.math.mps import MPO, MPS, Truncation, mirrored
 
 Sites: TypeAlias = list[np.ndarray]
 """Tensors with the axes (left bond, system, purifying leg, right bond), right-canonical."""
 
 
+LegMap: TypeAlias = np.ndarray | None
+"""A contraction that was applied to a purifying leg, or None if the leg stayed as it was."""
+
+
+class Reduction(NamedTuple):
+    """The maps on the purifying side by which `PurifiedMPS.reduced` made its result.
+
+    Attributes:
+        before: The isometries from the first kept site's left bond to all the sites before it.
+        after: The same on the right, mirrored.
+        joins: For each site between those that is not kept, the map on the leg that it joined.
+        legs: The map that made each leg of the result least.
+    """
+
+    before: list[np.ndarray]
+    after: list[np.ndarray]
+    joins: dict[int, LegMap]
+    legs: list[np.ndarray]
+
+
 class PurifiedMPS(MPS):
     """Each site's index is its wire, of dimension `dims[site]`, and then its purifying leg.
 
-    A channel is an isometry that multiplies the leg by its number of Kraus matrices.
+    A channel is an isometry that multiplies the leg by its number of Kraus matrices. A gradient
+    holds fixed whatever shrank a leg afterwards. So if `leg_maps` is a list, each operator adds its
+    sites' maps to it, and a reduced state keeps its `reduction`.
     """
+
+    leg_maps: list[list[LegMap]] | None = None
+    reduction: Reduction
 
     def __init__(self, tensors: Iterable[np.ndarray], dims: Sequence[int]) -> None:
         super().__init__(tensors)
@@ -28,34 +55,46 @@ class PurifiedMPS(MPS):
 
     def apply(self, operator: MPO, truncation: Truncation) -> None:
         super().apply(operator, truncation)
-        for place in operator.sites:
-            self._set(place, _thinned(self.site(place)))
+        thinned = [self._thinned(self.site(place)) for place in operator.sites]
+        for place, (site, _) in zip(operator.sites, thinned, strict=True):
+            self._set(place, site)
+        if self.leg_maps is not None:
+            self.leg_maps.append([leg_map for _, leg_map in thinned])
 
     def _set(self, place: int, site: np.ndarray) -> None:
         self.tensors[place] = site.reshape(len(site), -1, site.shape[3])
 
+    def _thinned(self, site: np.ndarray) -> tuple[np.ndarray, LegMap]:
+        """The same state with a leg no larger than the rest of the tensor."""
+        left, size, leg, right = site.shape
+        if leg <= left * size * right:
+            return site, None
+        matrix = site.transpose(2, 0, 1, 3).reshape(leg, -1)
+        basis, rows = (None, triangle(matrix)) if self.leg_maps is None else np.linalg.qr(matrix)
+        thin = rows.reshape(-1, left, size, right).transpose(1, 2, 0, 3)
+        return thin, None if basis is None else dagger(basis)
+
     def reduced(self, kept: Collection[int], truncation: Truncation) -> "PurifiedMPS":
         """The state of these sites. The others join a neighbour's leg, and legs are made least."""
-        first, sites = min(kept), []
+        first, last, sites = min(kept), max(kept), list[np.ndarray]()
         self.canonicalize(first)  # the sites before it then only stand for its left bond
-        for place in range(first, max(kept) + 1):
-            site = self.site(place)
-            if place == first:
-                site = site.transpose(1, 0, 2, 3).reshape(1, site.shape[1], -1, site.shape[3])
+        reduction = Reduction(self.tensors[:first], mirrored(self.tensors[last + 1 :]), {}, [])
+        for place in range(first, last + 1):
             if place in kept:
-                sites.append(site)
+                sites.append(self.site(place) if sites else left_bond_as_leg(self.site(place)))
             else:
-                joined = np.tensordot(sites[-1], self.tensors[place], 1)
-                sites[-1] = _thinned(joined.reshape(*joined.shape[:2], -1, joined.shape[-1]))
+                joined = joined_to_leg(sites[-1], self.tensors[place])
+                sites[-1], reduction.joins[place] = self._thinned(joined)
         sites[-1] = sites[-1].reshape(*sites[-1].shape[:2], -1, 1)
         result = PurifiedMPS.of(sites)
-        result.angle = self.angle
+        result.angle, result.reduction = self.angle, reduction
         for place in range(len(sites)):
             result.canonicalize(place)
             site = result.site(place).swapaxes(2, 3)
             rows = site.reshape(-1, site.shape[3])
-            factor, _ = result.truncate_rows(rows, Truncation(None, truncation.cutoff))
+            factor, basis = result.truncate_rows(rows, Truncation(None, truncation.cutoff))
             result._set(place, factor.reshape(*site.shape[:3], -1).swapaxes(2, 3))
+            reduction.legs.append(basis.conj())
         result.canonicalize(0, truncation)
         return result
 
@@ -97,15 +136,37 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def real_if_possible(array: np.ndarray) -> np.ndarray:
-    """Real arithmetic is about three times faster."""
-    return array if array.imag.any() else np.ascontiguousarray(array.real)
+def left_bond_as_leg(site: Array) -> Array:
+    return namespace(site).reshape(
+        permute(site, [1, 0, 2, 3]), (1, site.shape[1], -1, site.shape[3])
+    )
 
 
-def _thinned(site: np.ndarray) -> np.ndarray:
-    """The same state with a leg no larger than the rest of the tensor."""
-    left, size, leg, right = site.shape
-    if leg <= left * size * right:
-        return site
-    rows = triangle(site.transpose(2, 0, 1, 3).reshape(leg, -1))
-    return rows.reshape(-1, left, size, right).transpose(1, 2, 0, 3)
+def joined_to_leg(site: Array, following: Array) -> Array:
+    """A site with the whole index of the next one added to its leg."""
+    xp = namespace(site, following)
+    return xp.reshape(xp.tensordot(site, following, 1), (*site.shape[:2], -1, following.shape[-1]))
+
+
+def factor_of_sites(sites: Sites) -> np.ndarray:
+    """X with X X† the density matrix, of a few sites. QR keeps the digits of small weights."""
+    factor = np.ones((1, 1, 1))  # the legs so far, the system so far, the bond
+    for site in sites:
+        grown = np.tensordot(factor, site, 1).transpose(0, 3, 1, 2, 4)
+        rows = triangle(grown.reshape(len(grown) * site.shape[2], -1))
+        factor = rows.reshape(len(rows), -1, site.shape[3])
+    return factor[:, :, 0].T
+
+
+def density_of_sites(sites: Sites) -> np.ndarray:
+    """The density matrix, from both ends inwards so that no bond stands beside the whole of it."""
+    tensors, dims = list(map(density_tensor, sites)), [site.shape[1] for site in sites]
+    middle = len(sites) // 2
+    left, right = np.ones((1, 1)), np.ones((1, 1))
+    for tensor in tensors[:middle]:
+        left = np.tensordot(left, tensor, 1).reshape(-1, tensor.shape[2])
+    for tensor in reversed(tensors[middle:]):
+        right = np.tensordot(tensor, right, 1).reshape(len(tensor), -1)
+    by_site = (left @ right).reshape(np.repeat(dims, 2))
+    order = [*range(0, 2 * len(dims), 2), *range(1, 2 * len(dims), 2)]
+    return by_site.transpose(order).reshape(math.prod(dims), -1)

@@ -29,7 +29,7 @@ def site_tensors(name: str, state: Any) -> list[np.ndarray]:
     if _is_a(state, "tenpy.", "PurificationMPS"):
         raise ValueError(
             f"{name} is a PurificationMPS, a mixed state on every site of a chain. Give it to "
-            "pu.fidelity_bounds."
+            "pu.fidelity_bounds, or to pu.fidelity as the target."
         )
     return purified_tensors(name, state)
 
