@@ -1,6 +1,5 @@
 """Channels as users give them, read into dilations."""
 
-import copy
 import math
 import warnings
 from collections.abc import Hashable, Sequence
@@ -14,15 +13,14 @@ import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann.access.states import comparable, read_eigenvalue_min, refuse_batches
+from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.kets import factor_of, ket_noise, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
-from pl_uhlmann.circuits.noise import off_the_edge
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
 from pl_uhlmann.math.arrays import (
     Array,
-    concrete,
     dagger,
     epsilon,
     is_single,
@@ -41,6 +39,8 @@ from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
 from pl_uhlmann.math.readers.states import NEAREST, TYPED_DIGITS, read_array, read_density
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
+
+_SHORT_LIST = 22  # qubits, of all the Kraus matrices together
 
 
 class Channel:
@@ -65,8 +65,6 @@ class Channel:
 
     _levels = _output_levels = 0
     _labels: tuple[Hashable, ...] = ()
-    _unlifted: Routine | None = None
-    """The dilation at the strengths given, if one that is traced may have been moved off 0 or 1."""
 
     def __init__(self, channel: ChannelLike, wires: WiresLike | None = None) -> None:
         self._read("channel", channel, wires)
@@ -80,9 +78,6 @@ class Channel:
                 raise ValueError(f"{name} has {odd[0]}, on a qutrit. Give its Kraus matrices.")
             self._labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
             dilation = record(name, ops, self._labels, noisy=True, fresh=False)
-            if any(map(_may_be_on_an_edge, ops)):
-                self._unlifted, lifted = without_gradient(dilation), list(map(_lifted, ops))
-                dilation = record(name, lifted, self._labels, noisy=True, fresh=False)
             self._set(dilation, len(self._labels))
             return
         if wires is not None:
@@ -141,15 +136,7 @@ class Channel:
     @cached_property
     def kraus(self) -> np.ndarray:
         """Constant Kraus matrices on whole qubits, padding included, along the first axis."""
-        size = self.input_qubits + self._dilation.size
-        require_memory(
-            3 * COMPLEX_BYTES * 2**size, "This channel's Kraus list", "Use fewer qubits."
-        )
-        reference = range(size - self.input_qubits, size)
-        inputs, call = dilate(self, range(self.environment_qubits, reference[0]), range(size))
-        circuit = without_gradient(Block(size, (*bell_pairs(reference, inputs), call)))
-        shape = (-1, 2**self.output_qubits, 2**self.input_qubits)
-        return np.sqrt(shape[2]) * ket_of(circuit).reshape(shape)
+        return kraus_of(self, without_gradient(choi_circuit(self)), padded=True)
 
     @property
     def choi(self) -> Array:
@@ -158,9 +145,13 @@ class Channel:
         require_memory(
             2 * COMPLEX_BYTES * side**2, "This channel's Choi matrix", "Use fewer qubits."
         )
-        kraus = traced_kraus(self)
-        factor = namespace(kraus).reshape(permute(kraus, [2, 1, 0]), (side, -1))
-        return factor @ dagger(factor)
+
+        def matrix(circuit: Routine) -> Array:
+            kraus = kraus_of(self, circuit)
+            factor = namespace(kraus).reshape(permute(kraus, [2, 1, 0]), (side, -1))
+            return factor @ dagger(factor)
+
+        return routine_from_inside(matrix, choi_circuit(self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,25 +211,29 @@ def dimensions(channel: Channel) -> tuple[int, int]:
     )
 
 
-def unlifted(channel: Channel) -> Channel:
-    """The channel at the very strengths given, for a value that must not carry their lift."""
-    if channel._unlifted is None:
-        return channel
-    result = copy.copy(channel)
-    result._dilation = channel._unlifted
-    return result
+def is_matrices(channel: Channel) -> bool:
+    """Whether it was given as matrices, and not as a circuit."""
+    return isinstance(channel._dilation, Isometry)
 
 
-def traced_kraus(channel: Channel) -> Array:
-    """Kraus matrices without padding, which carry the channel's derivatives."""
+def choi_circuit(channel: Channel) -> Block:
+    """The channel on half of a maximally entangled state: its output, the other half, the rest."""
     refuse_batches("A channel's numbers", channel._dilation)
     sizes = channel.output_qubits, channel.input_qubits, channel.environment_qubits
     output, reference, environment = split_wires(*sizes)
     inputs, call = dilate(channel, output, environment)
-    factor = factor_of(Block(sum(sizes), (*bell_pairs(reference, inputs), call)), sum(sizes[:2]))
-    kraus = namespace(factor).reshape(factor, (2 ** sizes[0], 2 ** sizes[1], -1))
-    columns, rows = dimensions(channel)
-    return 2 ** (sizes[1] / 2) * permute(kraus[:rows, :columns], [2, 0, 1])
+    return Block(sum(sizes), (*bell_pairs(reference, inputs), call))
+
+
+def kraus_of(channel: Channel, circuit: Routine, padded: bool = False) -> Array:
+    """Kraus matrices from the channel's `choi_circuit`, which carry that circuit's derivatives."""
+    outputs, inputs = channel.output_qubits, channel.input_qubits
+    # A constant list that is short stays the dilation's own, which keeps the least weights.
+    simulate = ket_of if padded and circuit.size <= _SHORT_LIST else factor_of
+    factor = simulate(circuit, outputs + inputs)
+    kraus = namespace(factor).reshape(factor, (2**outputs, 2**inputs, -1))
+    columns, rows = (None, None) if padded else dimensions(channel)
+    return 2 ** (inputs / 2) * permute(kraus[:rows, :columns], [2, 0, 1])
 
 
 def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
@@ -305,18 +300,6 @@ def dilate(
 def channel_noise(channel: Channel) -> float:
     """How far rounding may have moved its Kraus matrices."""
     return ket_noise(without_gradient(channel._dilation))
-
-
-def _lifted(op: Any) -> Any:
-    if not _may_be_on_an_edge(op):
-        return op
-    with qml.QueuingManager.stop_recording():
-        return qml.ops.functions.bind_new_parameters(op, list(map(off_the_edge, op.data)))
-
-
-def _may_be_on_an_edge(op: Any) -> bool:
-    traced = filter(is_traced, op.data) if isinstance(op, qml.operation.Channel) else ()
-    return any(not qml.math.ndim(p) and concrete(p) in (None, 0, 1) for p in traced)
 
 
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:

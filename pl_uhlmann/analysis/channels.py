@@ -1,25 +1,51 @@
 """The fidelities of two channels: on half of an entangled state, and on the worst input."""
 
+import contextlib
 import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pennylane as qml
 from scipy.optimize import minimize
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.access.channels import Channel, read_channel_pair, traced_kraus, unlifted
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, constant, dagger, namespace, permute
+from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
+from pl_uhlmann.access.channels import (
+    Channel,
+    choi_circuit,
+    is_matrices,
+    kraus_of,
+    read_channel_pair,
+)
+from pl_uhlmann.circuits.edges import routine_from_inside
+from pl_uhlmann.circuits.kets import ket_of
+from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
+from pl_uhlmann.circuits.noise import leaves
+from pl_uhlmann.circuits.routine import Call, Routine, split_params
+from pl_uhlmann.engines.api import exact_fidelity
+from pl_uhlmann.engines.task import NARROW, Context
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    dagger,
+    is_traced_twice,
+    is_trainable,
+    namespace,
+    permute,
+)
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
+from pl_uhlmann.math.mps import Truncation
 from pl_uhlmann.math.tangents import with_own_gradient
 from pl_uhlmann.typing import ChannelLike
 
 _CLOSED, _OPEN = 1e-7, 1e-5  # widths of the bracket at which it stops, and above which it warns
 _STEPS = 400
+_SMALL_VECTOR = 20  # qubits
+
+Circuits: TypeAlias = tuple[Routine, ...]
 
 
 def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
@@ -36,7 +62,13 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     >>> print(f"{pu.process_fidelity(qml.DepolarizingChannel(0.1, 0), np.eye(2)):.3f}")
     0.900
     """
-    return _compared(_choi_fidelity, a, b)
+    channels = read_channel_pair({"a": a, "b": b})
+    circuits = tuple(map(choi_circuit, channels))
+    if _suit_the_engines(channels, circuits):
+        # A chain is exact only for some pairs, and arrays may then still fit.
+        with contextlib.suppress(TooLargeError):
+            return _of_choi_states(channels, circuits)
+    return _of_kraus(_choi_fidelity, channels, circuits)
 
 
 def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
@@ -49,17 +81,56 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     >>> print(f"{pu.channel_fidelity(qml.AmplitudeDamping(0.1, 0), np.eye(2)):.3f}")
     0.900
     """
-    return _compared(functools.partial(with_own_gradient, _least_fidelity), a, b)
-
-
-def _compared(compare: Callable[[Sequence[Array]], Array], a: Any, b: Any) -> Array:
-    """At a noise strength of 0 or 1, the value at the point and the derivative from inside."""
     channels = read_channel_pair({"a": a, "b": b})
-    value, exact = compare(_kraus(channels)), list(map(unlifted, channels))
-    if exact == channels:
-        return value
-    at_point = compare(list(map(constant, _kraus(exact))))
-    return value - constant(value) + as_real(at_point, value)[0]
+    least = functools.partial(with_own_gradient, _least_fidelity)
+    return _of_kraus(least, channels, tuple(map(choi_circuit, channels)))
+
+
+def _of_kraus(
+    compare: Callable[[Sequence[Array]], Array], channels: list[Channel], circuits: Circuits
+) -> Array:
+    """A function of both channels' Kraus matrices."""
+
+    def value(moved: Circuits) -> Array:
+        with qml.QueuingManager.stop_recording():
+            kraus = as_complex(*map(kraus_of, channels, moved))
+        side = min(math.prod(kraus[0].shape[1:]), *map(len, kraus))
+        size = 8 * COMPLEX_BYTES * side * max(map(len, kraus))
+        require_memory(size, "The overlaps of the Kraus matrices of a and b", "Use fewer qubits.")
+        return compare(kraus)
+
+    return routine_from_inside(value, circuits)
+
+
+def _suit_the_engines(channels: list[Channel], circuits: Circuits) -> bool:
+    """Whether the channels are large, and circuits or constant unitaries.
+
+    Otherwise the overlaps of their Kraus matrices are the quickest way, with second derivatives
+    too. An engine would complete a list of Kraus matrices to a unitary, of the square of its size.
+    """
+    wires = channels[0].output_qubits + channels[0].input_qubits
+    if wires <= NARROW or max(circuit.size for circuit in circuits) <= _SMALL_VECTOR:
+        return False
+    matrices = [
+        step.routine
+        for circuit in circuits
+        for step in leaves(circuit)
+        if isinstance(step, Call) and isinstance(step.routine, Isometry) and step.routine.size > 2
+    ]
+    plain = all(m.size <= wires // 2 and not is_trainable(m.params[0]) for m in matrices)
+    return plain and not any(map(is_traced_twice, split_params(circuits)[0]))
+
+
+@qml.QueuingManager.stop_recording()
+def _of_choi_states(channels: list[Channel], circuits: Circuits) -> Array:
+    outputs, inputs = channels[0].output_qubits, channels[0].input_qubits
+    # Each wire of the reference lies beside its own input, so that no pair crosses a bond.
+    sites = [*range(0, 2 * outputs, 2), *range(1, 2 * inputs, 2)]
+    states = [
+        Amplitudes(circuit.size, (ket_of(circuit)[0],)) if is_matrices(channel) else circuit
+        for channel, circuit in zip(channels, circuits, strict=True)
+    ]
+    return exact_fidelity(states, outputs + inputs, sites, Context(truncation=Truncation()))
 
 
 def _choi_fidelity(kraus: Sequence[Array]) -> Array:
@@ -68,15 +139,6 @@ def _choi_fidelity(kraus: Sequence[Array]) -> Array:
         for k in kraus
     )
     return pair_fidelity(PurifiedPair(first, second))
-
-
-def _kraus(channels: list[Channel]) -> tuple[Array, ...]:
-    with qml.QueuingManager.stop_recording():
-        kraus = as_complex(*map(traced_kraus, channels))
-    side = min(math.prod(kraus[0].shape[1:]), *map(len, kraus))
-    size = 8 * COMPLEX_BYTES * side * max(map(len, kraus))
-    require_memory(size, "The overlaps of the Kraus matrices of a and b", "Use fewer qubits.")
-    return kraus
 
 
 class _Trial(NamedTuple):

@@ -10,18 +10,25 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.access.states import comparable, read_circuit, read_preparation, refuse_batches
+from pl_uhlmann.access.states import (
+    comparable,
+    read_circuit,
+    read_preparation,
+    refuse_batches,
+    state_operations,
+)
 from pl_uhlmann.analysis.broadcasting import stacked_circuits
 from pl_uhlmann.analysis.executors import spreader
-from pl_uhlmann.circuits.record import is_circuit, listed
+from pl_uhlmann.circuits.edges import routine_from_inside
+from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.qubit import UhlmannQubit
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState
 from pl_uhlmann.engines.device import Backend
-from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace
+from pl_uhlmann.engines.task import OWN_UP_TO, Context, Method, Preparation, Task
+from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace, stack_many
 from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.math.mps import Truncation
 from pl_uhlmann.math.padding import padded
@@ -80,7 +87,7 @@ def fidelity_matrix(
             raise ValueError(f"{name} must be a list of at least one state, got {items!r}.")
     count = sum(map(len, lists.values()))
     named = {f"{name}[{k}]": items[k] for name, items in lists.items() for k in range(len(items))}
-    context = _context_for(backend, all(map(is_mps, named.values())))
+    context = _context_for(backend, all(map(_begins_as_mps, named.values())))
     simulator, width = cast(Backend, context.backend), len(system + purifying)
     if simulator.world is not None and executor is not None:
         raise ValueError(
@@ -107,35 +114,37 @@ def fidelity_matrix(
     promise = read_promise(rank, s_min, "fidelity", most)
     accuracy = Accuracy(fraction("delta", delta, zero=True), promise, degree)
     traced = any(map(is_traced, split_params(tuple(routines))[0]))
+    routines = routines if traced else list(map(without_gradient, routines))
     # Each row starts at the first of `others`, or without them at the diagonal.
     starts = [(row, row if others is None else len(states)) for row in range(len(states))]
-    if traced and not dense:
-        rows = _rows_on_device(routines, starts, system, purifying, accuracy, backend)
-    else:
-        sites = context.sites_of(system + purifying)
-        routines = routines if traced else list(map(without_gradient, routines))
-        preparations = [Preparation.of_routine(r, len(system), sites) for r in routines]
-        task = Task(preparations, "backprop" if traced or here else None)
-        kind = type(engine_for(task, context))
-        recipe = _Recipe(
-            kind,
-            replace(task, preparations=[max(preparations, key=lambda p: len(p.sites))]),
-            backend,
-            not dense,
-        )
+    sites = context.sites_of(system + purifying)
+
+    def prepared_by(given: Sequence[Routine]) -> list[Preparation]:
+        return [Preparation.of_routine(routine, len(system), sites) for routine in given]
+
+    method: Method | None = "backprop" if dense and (traced or here) else None
+    task = Task(prepared_by(routines), method, needs="spectrum" if degree else "fidelity")
+    kind = type(engine_for(task, context))
+    longest = max(task.preparations, key=lambda preparation: len(preparation.sites))
+    recipe = _Recipe(kind, replace(task, preparations=[longest]), backend, not dense)
+
+    def all_rows(given: Sequence[Routine]) -> tuple[Array, ...]:
+        preparations = prepared_by(given) if traced else list(task.preparations)
         with spreader(None if traced else executor, progress) as spread:
             prepared = spread(_prepare, preparations, recipe)
             if not kind.holds_chains:
-                stack = _stack(
-                    prepared, preparations[0].kept, [k for keys, _ in groups for k in keys]
-                )
-                rows = spread(_stacked_rows, starts, (stack, accuracy))
-            else:
-                found = spread(_rows, starts, (recipe, prepared, accuracy))
-                entries = np.concatenate(found)
-                worst = np.argmax(entries[:, 1] / np.clip(entries[:, 2], 1e-17, 1e-3))
-                context.note_error(*entries[worst, 1:])
-                rows = [row[:, 0] for row in found]
+                stack = _stack(prepared, longest.kept, [k for keys, _ in groups for k in keys])
+                return tuple(spread(_stacked_rows, starts, (stack, accuracy)))
+            values, errors = zip(*spread(_rows, starts, (recipe, prepared, accuracy)), strict=True)
+        context.note_error(*max(errors, key=_weight_of_error))
+        return values
+
+    if traced and not kind.backpropagates:
+        rows = _rows_on_device(routines, starts, system, purifying, accuracy, backend)
+    elif traced:
+        rows = list(routine_from_inside(all_rows, tuple(routines), kind.holds_chains))
+    else:
+        rows = list(all_rows(routines))
     xp = namespace(*rows)
     if others is not None:
         return xp.stack(rows)
@@ -149,7 +158,11 @@ def _read_groups(
 ) -> list[tuple[list[int], Routine]]:
     """The states' places in the list, and a routine that prepares those, as a batch if several."""
     names, items = list(states), list(states.values())
-    circuits = {k: listed(names[k], item) for k, item in enumerate(items) if is_circuit(item)}
+    circuits = {
+        k: state_operations(names[k], item)
+        for k, item in enumerate(items)
+        if is_circuit(item) or is_mps(item)
+    }
     stacks = stacked_circuits(circuits) if stack else []
     groups: list[tuple[list[int], Routine]] = [
         (keys, read_circuit(names[keys[0]], ops, system, purifying, grow=True))
@@ -163,6 +176,10 @@ def _read_groups(
         refuse_batches("states", routine)
         groups.append(([k], routine))
     return groups
+
+
+def _begins_as_mps(state: Any) -> bool:
+    return is_mps(state[0] if isinstance(state, (list, tuple)) and state else state)
 
 
 def _context_for(backend: DeviceLike, all_mps: bool) -> Context:
@@ -192,16 +209,23 @@ def _prepare(preparations: list[Preparation], recipe: _Recipe) -> list[PreparedS
 
 def _rows(
     starts: list[tuple[int, int]], shared: tuple[_Recipe, list[PreparedState], Accuracy]
-) -> list[np.ndarray]:
-    """Pair by pair. Each entry stands beside its error bound, since a worker cannot warn."""
+) -> list[tuple[Array, tuple[float, float]]]:
+    """Pair by pair. Each row stands beside its worst error, since a worker cannot warn."""
     recipe, states, accuracy = shared
-    engine = recipe.engine()
+    engine, rows = recipe.engine(), []
+    for row, start in starts:
+        values, errors = [], []
+        for sigma in states[start:]:
+            pair = engine.compare(states[row], sigma, engine.task.preparations[0].kept)
+            values.append(pair.value(accuracy))
+            errors.append(pair.error)
+        rows.append((stack_many(as_real(*values)), max(errors, key=_weight_of_error)))
+    return rows
 
-    def entry(rho: PreparedState, sigma: PreparedState) -> tuple[float, ...]:
-        pair = engine.compare(rho, sigma, engine.task.preparations[0].kept)
-        return pair.value(accuracy), *pair.error
 
-    return [np.array([entry(states[row], sigma) for sigma in states[k:]]) for row, k in starts]
+def _weight_of_error(error: tuple[float, float]) -> float:
+    """How much a bound on the error matters, beside the value that it belongs to."""
+    return error[0] / min(max(error[1], 1e-17), 1e-3)
 
 
 def _stack(states: list[PreparedState], system: Labels, places: list[int]) -> Reduced:

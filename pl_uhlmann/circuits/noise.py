@@ -4,9 +4,10 @@ import itertools
 import math
 import operator
 from collections import Counter
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, cast
+from functools import partial
+from typing import Any, Self
 
 import pennylane as qml
 
@@ -16,12 +17,9 @@ from pl_uhlmann.circuits.routine import (
     Block,
     Call,
     Gate,
-    Node,
     Routine,
     Step,
-    children,
     operations,
-    with_params,
 )
 from pl_uhlmann.closed_forms.superoperators import (
     Flips,
@@ -39,6 +37,7 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.kraus import read_kraus, stinespring
 from pl_uhlmann.math.padding import qubits_for
+from pl_uhlmann.math.tangents import if_differentiated
 
 _ONE_WIRE_OF_ENVIRONMENT = (
     qml.BitFlip,
@@ -53,12 +52,16 @@ _CONTROLLED_PAULIS = {"X": qml.CNOT, "Y": qml.CY, "Z": qml.CZ}
 def _floored(probability: Array) -> Array:
     """An amplitude is the root of a probability, whose derivative at 0 is infinite.
 
-    A traced one is therefore lifted just off 0, where that derivative times the small one of
-    anything measured is right. A constant one stays exact, so that no rank is invented.
+    One that is being differentiated is therefore lifted just off 0, where that derivative times
+    the small one of anything measured is right. Any other stays exact, so that no rank is invented.
     """
-    least = (1e-7 if is_single(probability) else 1e-14) * is_traced(probability)
-    fixed = constant(probability)
-    return probability + namespace(fixed).clip(least - fixed, 0, None)
+
+    def at_least(least: float, value: Array) -> Array:
+        fixed = constant(value)
+        return value + namespace(fixed).clip(least - fixed, 0, None)
+
+    least = 1e-7 if is_single(probability) else 1e-14
+    return if_differentiated(partial(at_least, least), partial(at_least, 0.0), probability)
 
 
 def _angle(probability: Array, rest: Array = None) -> Array:
@@ -205,27 +208,3 @@ def with_channels(routine: Routine, kept: Collection[Hashable]) -> list[qml.oper
         else:
             ops += operations(Block(routine.size, group), wires, native=True, first=not ops)
     return ops
-
-
-def noise_strengths(node: Node) -> list[int]:
-    """Which of its numbers, in the order of `split_params`, are strengths of noise."""
-
-    def visit(item: Node) -> Iterator[int]:
-        for child in children(item):
-            named = isinstance(child, Noise) and not child.param_rank
-            yield from cast(Noise, child).params if named else visit(child)
-
-    return list(visit(with_params(node, itertools.count())))
-
-
-def off_the_edge(strength: Array) -> Array:
-    """A noise strength that is traced at exactly 0 or 1, moved just inside.
-
-    At the edge a state gains rank, which the derivatives of its spectrum do not see. A fidelity is
-    smooth just inside, and has the one-sided derivative there.
-    """
-    if not is_traced(strength) or qml.math.ndim(strength):
-        return strength
-    (strength,) = as_real(strength)
-    fixed, step = constant(strength), 1e-4 if is_single(strength) else 1e-11
-    return strength + step * (1 - 2 * fixed) * ((fixed == 0) | (fixed == 1))

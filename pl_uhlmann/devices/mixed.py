@@ -28,7 +28,6 @@ from pl_uhlmann.devices.configuration import (
 )
 from pl_uhlmann.devices.mixed_preprocess import (
     TRANSFORMED,
-    ask_for_exact,
     decompose_for_mixed,
     defer_measurements,
     drop_mark,
@@ -39,10 +38,9 @@ from pl_uhlmann.devices.mixed_preprocess import (
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
 from pl_uhlmann.engines.api import engine_for, reduced
 from pl_uhlmann.engines.estimator_circuits import estimator_result
-from pl_uhlmann.engines.measuring import run_tape
+from pl_uhlmann.engines.measuring import run_tape, tape_from_inside
 from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.gradients.first_order import first_order_only
-from pl_uhlmann.gradients.one_sided import one_sided
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.math.arrays import namespace
 from pl_uhlmann.math.mps import read_truncation
@@ -105,9 +103,8 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         return self._shared.error_bound
 
     def _takes_mps(self, tape: QuantumScript) -> bool:
-        if self._shared.truncation is None or any(m.layout.sampled for m in fidelities(tape)):
-            return False
-        return engine_for(Task.of(tape, self._shared), self._shared).holds_chains
+        context = self._shared
+        return bool(context.truncation) and engine_for(Task.of(tape, context), context).holds_chains
 
     @property
     def name(self) -> str:
@@ -189,11 +186,8 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         return gather_results(tapes, [(k, 0) for k in range(len(tapes))])
 
     def _run(self, tape: QuantumScript, interface: Any) -> Any:
-        if self._takes_mps(tape):
+        if fidelities(tape) or self._takes_mps(tape):
             return self._run_fidelities(tape, interface)
-        if fidelities(tape):
-            tape = tape if self._shared.truncation is None else ask_for_exact(tape)
-            return one_sided(tape, partial(self._run_fidelities, interface=interface))
         options = sampling_options(self)
         if not has_templates(tape):
             require_density(len(tape.wires), tape.batch_size or 1)
@@ -202,7 +196,11 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         plain = namespace(*tape.data) is np and self.readout_err is None
         if plain and (result := estimator_result(tape, self._context)) is not None:
             return result
+        return tape_from_inside(self._run_templates, tape, self._shared)
+
+    def _run_templates(self, tape: QuantumScript) -> Any:
         measured = tuple(sorted({w for m in tape.measurements for w in m.wires or tape.wires}))
         require_density(len(measured))
         state = reduced(Preparation(tape.operations, tape.wires.labels, measured), self._context)
-        return measure_density(measurements_on(tape, measured), state.density, **options)
+        final = measurements_on(tape, measured)
+        return measure_density(final, state.density, **sampling_options(self))

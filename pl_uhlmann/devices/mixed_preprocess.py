@@ -13,9 +13,8 @@ from pl_uhlmann.circuits.definitions import is_redefined, parts
 from pl_uhlmann.engines.lowering import defer_as_channels, has_long_templates
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY
-from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.process import fidelities
 from pl_uhlmann.measurements.results import Batch, in_turn, rebuild_tape, wrap_tape
-from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import Template
 
 TRANSFORMED = "has_added_transforms"
@@ -45,6 +44,10 @@ def _decompose_around_templates(tape: QuantumScript, as_stock: bool = False) -> 
         ops = [part for op in tape.operations for part in split(op)]
     same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
     return wrap_tape(tape if same else rebuild_tape(tape, operations=ops))
+
+
+def as_on_default_mixed(tape: QuantumScript) -> Batch:
+    return _decompose_around_templates(tape, as_stock=True)
 
 
 def _stock_parts(op: Operator) -> list[Operator]:
@@ -101,21 +104,3 @@ def unbatch_templates(tape: QuantumScript) -> Batch:
 def unbatch_fidelities(tape: QuantumScript) -> Batch:
     """Under jax.jit a callback must know each result's shape, and a tape counts no targets."""
     return split_batches(tape) if fidelities(tape) else wrap_tape(tape)
-
-
-@qml.QueuingManager.stop_recording()
-def ask_for_exact(tape: QuantumScript) -> QuantumScript:
-    """F is its own best lower bound, so backend="mps" gives that wherever it can."""
-
-    def exact(measured: Any) -> Any:
-        if (
-            not isinstance(measured, FidelityMP)
-            or measured.layout.sampled
-            or measured.layout.accuracy.degree
-        ):
-            return measured
-        return FidelityMP.of(replace(measured.comparison, accuracy=Accuracy()), measured.wires)
-
-    return tape.copy(
-        measurements=list(map(exact, tape.measurements)), trainable_params=tape.trainable_params
-    )

@@ -1,7 +1,6 @@
 """The device `uhlmann.qubit`."""
 
 import operator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +34,6 @@ from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Task
 from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
-from pl_uhlmann.gradients.one_sided import one_sided
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY, spell_out_wires
@@ -170,8 +168,8 @@ class UhlmannQubit(NotCompilable, Device):
             _refuse_mixed_states(tape)
         self._context.error_bound = 0.0
         if config.gradient_method == "backprop":
-            run = partial(run_tape, context=self._context, method="backprop")
-            return tuple(one_sided(_with_explicit_wires(tape), run) for tape in circuits)
+            tapes = map(_with_explicit_wires, circuits)
+            return tuple(run_tape(tape, self._context, "backprop") for tape in tapes)
         mcm = config.mcm_config
         options = {"mcm_method": mcm.mcm_method, "postselect_mode": mcm.postselect_mode}
         return tuple(self._run(tape, **options) for tape in circuits)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines import select
 from pl_uhlmann.engines.base import Engine, StatePair
@@ -16,6 +17,7 @@ from pl_uhlmann.engines.density import engine as density
 from pl_uhlmann.engines.task import Context, Needs, Preparation, Task
 from pl_uhlmann.math.arrays import Array
 from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.qsp.accuracy import Accuracy
 
 
 def engine_for(task: Task, context: Context) -> Engine:
@@ -40,6 +42,18 @@ def compare_routines(
     """Two states whose first `system` wires are the system. Wire k of each lies on `sites[k]`."""
     states = [Preparation.of_routine(routine, system, sites) for routine in routines]
     return compare(Task(states, needs=needs), context)
+
+
+def exact_fidelity(
+    routines: Sequence[Routine], system: int, sites: Sequence[int], context: Context
+) -> Array:
+    """F of the states of `compare_routines`, with its derivatives. The context has no backend."""
+    task = Task([Preparation.of_routine(routine, system, sites) for routine in routines])
+    return routine_from_inside(
+        lambda moved: compare_routines(moved, system, sites, context).value(Accuracy()),
+        tuple(routines),
+        keeps_weights=engine_for(task, context).holds_chains,
+    )
 
 
 def reduced(preparation: Preparation, context: Context | None = None) -> Reduced:

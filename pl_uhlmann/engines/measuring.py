@@ -1,18 +1,23 @@
 """A tape's results, from one prepared body and each of its targets."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann.circuits.edges import from_inside, noise_strengths, strengths_of_kind
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState, frequencies
 from pl_uhlmann.engines.task import Context, Method, Task
-from pl_uhlmann.math.arrays import Array, as_complex, namespace
-from pl_uhlmann.measurements.process import FidelityMP
+from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
+from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Table, nest_results
+from pl_uhlmann.qsp.accuracy import Accuracy
+from pl_uhlmann.templates.base import RoutineHolder, Template
 
 
 def run_tape(
@@ -21,6 +26,53 @@ def run_tape(
     """Every measurement must name its wires. `method` and `options` are those of `Task`."""
     task = Task.of(tape, context, method, **options)
     engine = engine_for(task, context)
+
+    def run(moved: QuantumScript) -> Any:
+        own = task if moved is tape else Task.of(moved, context, method, **options)
+        return _results(moved, engine if moved is tape else engine_for(own, context))
+
+    return tape_from_inside(run, tape, context, keeps_weights=engine.holds_chains)
+
+
+def tape_from_inside(
+    run: Callable[[QuantumScript], Any],
+    tape: QuantumScript,
+    context: Context,
+    keeps_weights: bool = False,
+) -> Any:
+    """`from_inside`, for a tape. Only an exact F, or a template's formula, takes such roots."""
+    data = tape.data
+    if tape.shots or not any(map(is_traced, data)):
+        return run(tape)
+    exact = keeps_weights or context.exact_values
+    roots = any(exact or m.layout.accuracy.exact for m in fidelities(tape))
+    if not (roots or any(isinstance(op, Template) for op in tape.operations)):
+        return run(tape)
+
+    def of_numbers(numbers: Sequence[Array]) -> Any:
+        if numbers is data:
+            return run(tape)
+        with qml.QueuingManager.stop_recording():
+            return run(tape.bind_new_parameters(numbers, range(len(data))))
+
+    return from_inside(of_numbers, data, list(_strengths(tape)), keeps_weights)
+
+
+def _strengths(tape: QuantumScript) -> Iterator[int]:
+    """The places of the noise strengths among the tape's numbers, in templates and targets too."""
+    start = 0
+    for item in tape.circuit:
+        holder = item if isinstance(item, Operator) else item.obs
+        count = 0 if holder is None else len(holder.data)
+        if isinstance(item, qml.operation.Channel) and not any(item.ndim_params):
+            yield from (start + k for k in strengths_of_kind(type(item), count))
+        elif isinstance(holder, RoutineHolder) and any(map(is_traced, holder.data)):
+            yield from (start + k for k in noise_strengths(holder.hyperparameters["layout"]))
+        start += count
+
+
+def _results(tape: QuantumScript, engine: Engine) -> Any:
+    task, context = engine.task, engine.context
     states = map(engine.prepare, task.preparations)
     body = next(states)
     if _is_one_histogram(tape):  # whose counts are drawn at once, however many the shots
@@ -51,12 +103,14 @@ def _is_one_histogram(tape: QuantumScript) -> bool:
 def _fidelity(
     engine: Engine, body: PreparedState, targets: Iterator[PreparedState], measured: FidelityMP
 ) -> Array:
-    layout, values = measured.layout, []
+    layout, accuracy, values = measured.layout, measured.layout.accuracy, []
+    if engine.context.exact_values and not engine.holds_chains and not accuracy.degree:
+        accuracy = Accuracy()  # F is its own best lower bound
     for k in range(len(layout.targets)):
         rho = body.entry(k) if layout.listed else body
         pair = engine.compare(rho, next(targets), measured.system_wires)
         engine.context.note_error(*pair.error)
-        values.append(pair.value(layout.accuracy))
+        values.append(pair.value(accuracy))
     if not layout.listed:
         return values[0]
     xp = namespace(*values)

@@ -62,6 +62,24 @@ def tangents(function: Callable[[Array], Array], point: Array) -> Array:
     return columns[:, 0] + 1j * columns[:, 1]
 
 
+def if_differentiated(
+    function: Callable[[Array], Array], otherwise: Callable[[Array], Array], array: Array
+) -> Array:
+    """`function(array)` if a derivative is taken through it, and else `otherwise(array)`.
+
+    Under `jax.jit` every array is traced, and only JAX knows which are differentiated too. Catalyst
+    differentiates the compiled program, and so always gets `function`.
+    """
+    if not is_traced(array):
+        return otherwise(array)
+    if namespace(array).__name__ != "jax.numpy" or qml.compiler.active():
+        return function(array)
+    jax = sys.modules["jax"]
+    either = jax.custom_jvp(lambda value: otherwise(value))
+    either.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return either(array)
+
+
 _REFUSAL = (
     "This takes its gradient by the adjoint method, from shots or by a formula, which give no "
     "second derivative. Take differences of the gradient, or in a QNode on few wires use "

@@ -1,8 +1,9 @@
 """What the protocols share: building their templates, running them, and reporting."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import pennylane as qml
@@ -10,8 +11,9 @@ import pennylane as qml
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.states import refuse_batches
+from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.kets import ket_of
-from pl_uhlmann.circuits.routine import Block, Step
+from pl_uhlmann.circuits.routine import Block, Step, Tree
 from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
 from pl_uhlmann.engines.api import reduced
 from pl_uhlmann.engines.task import Context, Preparation
@@ -102,53 +104,93 @@ def _shown(value: Array) -> str:
     return "not yet computed" if (known := concrete(value)) is None else f"{float(known):.4f}"
 
 
-def run_protocol(
-    source: Block, target: Block, goal: Sequence[Step], transform: Transform, searched: int
-) -> ProtocolResult:
-    """Prepares the source, applies `transform`, and compares the wires of `goal` with its state.
+@dataclass(frozen=True)
+class _Run:
+    """A protocol's states at one value of its numbers, `given`. The receiver has `own` wires."""
 
-    The system's wires come first in the source, and the receiver's own wires follow. `searched`
-    queries went into finding the degree.
-    """
-    refuse_batches("The protocol's arguments", (source, target))
-    own = transform.exchange.purifying
-    system = source.size - own
-    with qml.QueuingManager.stop_recording():
-        receiver = ProtocolTemplate(transform, tuple(range(system, source.size)), None)
-        checked = sorted({wire for step in goal for wire in step.wires})
-        renamed = {wire: k for k, wire in enumerate(checked)}
-        ideal = Block(len(checked), tuple(step.on(renamed) for step in goal))
+    given: Any
+    source: Block
+    target: Block
+    goal: Sequence[Step]
+    own: int
+
+    @property
+    def checked(self) -> list[int]:
+        return sorted({wire for step in self.goal for wire in step.wires})
+
+    @cached_property
+    def kets(self) -> tuple[Array, ...]:
+        """The source and the target with the system as their rows, and the goal."""
+        renamed = {wire: k for k, wire in enumerate(self.checked)}
+        ideal = Block(len(renamed), tuple(step.on(renamed) for step in self.goal))
+        system, steps = self.source.size - self.own, self.source.items
         # The receiver's last wires start in |0⟩, and so add nothing to the source.
-        touched = max(system, *(wire + 1 for step in source.items for wire in step.wires))
-        kets = (
-            ket_of(Block(touched, source.items), system),
-            ket_of(target, system),
-            ket_of(ideal)[0],
+        touched = Block(max(system, *(wire + 1 for step in steps for wire in step.wires)), steps)
+        return as_complex(ket_of(touched, system), ket_of(self.target, system), ket_of(ideal)[0])
+
+    def decoupling(self) -> Array:
+        return pair_fidelity(PurifiedPair(self.kets[0], self.kets[1]))
+
+    def from_circuits(self, transform: Transform) -> Array:
+        rho, sigma, wanted = self.kets
+        accuracy = transform.exchange.polynomial, transform.exchange.rounding
+        return ExchangeChannel.of(rho, sigma, *accuracy).probability(wanted, self.checked)
+
+    def from_copies(self, transform: Transform) -> Array:
+        system, wanted = self.source.size - self.own, self.kets[2]
+        wires = tuple(range(system + transform.size))
+        ops = [
+            Subcircuit(self.source, wires[: self.source.size]),
+            Subcircuit(transform, wires[system:]),
+        ]
+        final = reduced(Preparation(ops, wires, tuple(self.checked)), Context(formulas=True))
+        xp = namespace(wanted)
+        return xp.real(xp.sum(xp.conj(wanted) * (final.density @ wanted)))
+
+
+@qml.QueuingManager.stop_recording()
+def run_protocol(
+    states: Callable[[Tree], tuple[Block, Block, Sequence[Step]]],
+    given: Tree,
+    transform: Transform,
+    searched: int,
+) -> ProtocolResult:
+    """Prepares a source, applies `transform`, and compares the wires of a goal with its state.
+
+    `states(given)` are the source, the target and the goal's steps, where `given` holds all their
+    numbers. The system's wires come first in the source, and the receiver's own wires follow.
+    `searched` queries went into finding the degree.
+    """
+    refuse_batches("The protocol's arguments", given)
+    own, known = transform.exchange.purifying, dict[int, _Run]()
+    receiver = ProtocolTemplate(transform, tuple(range(own)), None)
+    if not receiver.copies:
+        require_memory(
+            _MATRICES * COMPLEX_BYTES * 4**own,
+            f"The transformation on {own} wires of the receiver",
+            "Use fewer qubits.",
         )
-        rho, sigma, wanted = as_complex(*kets)
-        xp = namespace(rho, sigma, wanted)
-        if receiver.copies:
-            ops, wires = (
-                [Subcircuit(source, range(source.size)), receiver],
-                (*range(system), *receiver.wires),
-            )
-            final = reduced(Preparation(ops, wires, tuple(checked)), Context(formulas=True))
-            reached = _probability(xp.real(xp.sum(xp.conj(wanted) * (final.density @ wanted))))
-        else:
-            require_memory(
-                _MATRICES * COMPLEX_BYTES * 4**own,
-                f"The transformation on {own} wires of the receiver",
-                "Use fewer qubits.",
-            )
-            accuracy = transform.exchange.polynomial, transform.exchange.rounding
 
-            def decoded() -> float | Array:
-                with getattr(xp, "enable_grad", contextlib.nullcontext)():
-                    channel = ExchangeChannel.of(rho, sigma, *accuracy)
-                    return _probability(channel.probability(wanted, checked))
+    def run(moved: Tree) -> _Run:
+        if id(moved) not in known:
+            known[id(moved)] = _Run(moved, *states(moved), own)
+        return known[id(moved)]
 
-            reached = decoded if is_traced(rho) else decoded()
-    decoupling = pair_fidelity(PurifiedPair(rho, sigma))
+    decoupling = routine_from_inside(lambda moved: run(moved).decoupling(), given)
+
+    @qml.QueuingManager.stop_recording()
+    def decoded() -> float | Array:
+        with getattr(namespace(decoupling), "enable_grad", contextlib.nullcontext)():
+            if receiver.copies:
+                both = given, transform
+                return _probability(
+                    routine_from_inside(lambda m: run(m[0]).from_copies(m[1]), both)
+                )
+            return _probability(
+                routine_from_inside(lambda m: run(m).from_circuits(transform), given)
+            )
+
+    reached = decoded if is_traced(decoupling) and not receiver.copies else decoded()
     error = receiver.error_bound
     return ProtocolResult(
         fidelity=reached,

@@ -83,13 +83,12 @@ class _Link:
         )
         return Block(sum(sizes), tuple(self.sent(*split_wires(*sizes))))
 
-    def dilated(self, simulated: bool = False) -> tuple[Block, Block, int]:
-        """The source, the target, and the size of their system.
+    def dilated(self, arrived: Routine, simulated: bool = False) -> tuple[Block, Block, int]:
+        """The source and the target from the state that `arrived`, and the size of their system.
 
         Every fidelity depends on the state of RBĜ alone. So a `simulated` environment need be no
         larger than that.
         """
-        arrived: Routine = self.arrived()
         held = arrived.size - self.channel.environment_qubits
         if simulated and arrived.size > 2 * held:
             factor = factor_of(arrived, held)
@@ -128,7 +127,7 @@ class _Link:
         """The source and the target as the decoder may use them, and the size of their system."""
         if self.choi_min is not None:
             return self.from_uses()
-        *circuits, system = self.dilated()
+        *circuits, system = self.dilated(self.arrived())
         source, target = (Oracle(circuit, circuit.size) for circuit in circuits)
         return source, target, system
 
@@ -221,8 +220,11 @@ def transmit_entanglement(
         dimension = dimensions(read_channel(channel, range(message + ebits))[0])[0]
         encoder = drawn_encoder(encoder, dimension, message + ebits, accuracy.log.rng)
     link = _Link.read(channel, encoder, message, ebits)
+
+    def states(arrived: Block) -> tuple[Block, Block, list[Step]]:
+        source, target, system = link.dilated(arrived, simulated=True)
+        r, *_, decoded, _ = link.registers(system - message)
+        return source, target, bell_pairs(r, decoded)
+
     refuse_batches("The protocol's arguments", link.arrived())
-    source, target, system = link.dilated(simulated=True)
-    r, *_, decoded, _ = link.registers(system - message)
-    plan = accuracy.plan(*link.states(), link.rank(rank))
-    return run_protocol(source, target, bell_pairs(r, decoded), *plan)
+    return run_protocol(states, link.arrived(), *accuracy.plan(*link.states(), link.rank(rank)))

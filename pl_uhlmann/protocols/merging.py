@@ -185,4 +185,5 @@ def merge_state(
         unitary = random_unitary(alice, unitary, seed=accuracy.log.rng)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))
     plan = accuracy.plan(*merge.states(isinstance(state, Copies)), rank)
-    return run_protocol(*merge.circuits(merge.state), merge.goal(merge.state), *plan)
+    circuits = *merge.circuits(merge.state), tuple(merge.goal(merge.state))
+    return run_protocol(lambda given: given, circuits, *plan)

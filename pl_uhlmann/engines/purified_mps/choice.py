@@ -5,13 +5,16 @@ from collections import Counter
 
 import pennylane as qml
 
-from pl_uhlmann.circuits.noise import is_noise_call, leaves
+from pl_uhlmann.circuits.matrices import Amplitudes, Purified
+from pl_uhlmann.circuits.matrix_product import MatrixProduct, PurifiedProduct
+from pl_uhlmann.circuits.noise import leaves
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines.density.engine import needs_density, own_steps, wires_held
 from pl_uhlmann.engines.lowering import has_long_templates, runs_in_framework
 from pl_uhlmann.engines.task import NARROW, VECTOR_UP_TO, WIDEST_MATRIX, Context, Preparation, Task
 
 _CHEAP_BOND = 8  # up to which a purified MPS takes under a second on a few wires
+_STATES = Amplitudes, MatrixProduct, PurifiedProduct, Purified, qml.operation.StatePrepBase
 
 
 def suits_purified_mps(task: Task, context: Context) -> bool:
@@ -26,7 +29,9 @@ def suits_purified_mps(task: Task, context: Context) -> bool:
         return not (
             any(state.environment for state in states) and _arrays_are_cheaper(task, context)
         )
-    if context.backend is not None and not task.is_noisy:
+    # A noise model on the device is applied after the method is chosen, and may add no channel.
+    backpropagated = task.method == "backprop" and task.width > VECTOR_UP_TO
+    if context.backend is not None and not (task.is_noisy or backpropagated):
         # A pure MPS is faster, and has a spectrum. It takes only some layouts.
         body, *targets = states
         pure_targets = tape is not None and bool(targets) and all(map(_is_pure, targets))
@@ -52,13 +57,13 @@ def _arrays_are_cheaper(task: Task, context: Context) -> bool:
 
 
 def _largest_bond(state: Preparation) -> int:
-    """If each gate doubled the bonds that it crosses. An array or an MPS does not count."""
+    """If each gate on two wires doubled the bonds that it crosses. A given state does not count."""
     sites, crossings = dict(zip(state.wires, state.sites, strict=False)), Counter[int]()
     for step in own_steps(state):
-        whole = isinstance(getattr(step, "routine", None), Routine) and not is_noise_call(step)
-        if len(step.wires) > 1 and not (whole or isinstance(step, qml.operation.StatePrepBase)):
+        if len(step.wires) > 1 and not isinstance(getattr(step, "routine", step), _STATES):
             own = [sites[wire] for wire in step.wires]
-            crossings.update(range(min(own), max(own)))
+            # A wider step stands for several gates.
+            crossings.update(dict.fromkeys(range(min(own), max(own)), 2 * len(own) - 3))
     return 2 ** max(crossings.values(), default=0)
 
 
