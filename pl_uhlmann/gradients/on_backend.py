@@ -13,8 +13,8 @@ from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import (
     operations,
 )
-from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
+from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.measurements.results import rebuild_tape, unwrap_single
 from pl_uhlmann.templates.base import Template
@@ -37,7 +37,8 @@ def general_jacobian(
 ) -> Any:
     """Parameter shifts around constant transformations, and else the backend on the gates.
 
-    Neither is right for a measurement that is not linear in the state, so those backpropagate.
+    Neither is right for a measurement that is not linear in the state, so our own engines
+    backpropagate those.
     """
     linear = all(isinstance(m, (ExpectationMP, ProbabilityMP)) for m in tape.measurements)
     owners = [tape.get_operation(k)[0] for k in range(len(tape.trainable_params))]
@@ -45,14 +46,17 @@ def general_jacobian(
         tapes, combine = qml.gradients.param_shift(tape)
         return combine(list(map(run, tapes)))
 
-    assert context.backend is not None
-    simulator = context.backend if linear else Backend("default.qubit", np.random.default_rng())
     shapes: list[tuple[int, ...]] = []
 
     def outputs(angles: Any) -> Any:
         moved = tape.bind_new_parameters(list(angles), tape.trainable_params)
-        moved = rebuild_tape(moved, operations=_plain(moved.operations))
-        results = simulator.run(moved, tape.wires, diff_method="best", interface="autograd")
+        if linear and context.backend is not None:
+            moved = rebuild_tape(moved, operations=_plain(moved.operations))
+            results = context.backend.run(
+                moved, tape.wires, diff_method="best", interface="autograd"
+            )
+        else:
+            results = run_tape(moved, Context(), "backprop")
         results = results if len(tape.measurements) > 1 else [results]
         shapes[:] = map(qml.math.shape, results)
         return qml.numpy.concatenate([qml.numpy.ravel(result) for result in results])
