@@ -9,7 +9,7 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
 
 from pl_uhlmann._internals import workflow
-from pl_uhlmann._internals.devices import after
+from pl_uhlmann._internals.devices import added_transforms, after
 from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
 from pl_uhlmann.math.arrays import concrete, is_traced, is_traced_twice, namespace
 from pl_uhlmann.measurements.batches import split_batches
@@ -23,6 +23,10 @@ _EXACT = ("best", "backprop", "adjoint", "device", "parameter-shift")
 
 def holds_fidelity(tape: QuantumScript | None) -> bool:
     return tape is not None and (bool(fidelities(tape)) or is_sealed(tape))
+
+
+def has_noise_model(device: Any) -> bool:
+    return not workflow.NOISE.isdisjoint(map(workflow.stock_name, added_transforms(device)))
 
 
 def differentiates(config: ExecutionConfig, tape: QuantumScript) -> bool:

@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.gates import ELEMENTARY
-from pl_uhlmann.circuits.record import Recorder, record
+from pl_uhlmann.circuits.record import Recorder, has_channels, record
 from pl_uhlmann.circuits.routine import Block, Inverse, map_params, operations, without_gradient
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.gradients.jacobians import as_operations, expand_trainable, is_differentiated
@@ -80,9 +80,13 @@ def scalar_targets(tape: QuantumScript) -> list[Any]:
 @qml.transform
 def scalars_only(tape: QuantumScript) -> Batch:
     """Leaves no array trainable on a tape with fidelities: a device's Jacobian is by scalars."""
+    return _only_scalars(tape) if fidelities(tape) else wrap_tape(tape)
+
+
+def _only_scalars(tape: QuantumScript) -> Batch:
     # Under jax.jit a tape comes here again in NumPy, and must keep its trainable parameters.
     holders = [*tape.operations, *(m.obs for m in fidelities(tape))]
-    if not fidelities(tape) or not any(map(_trainable_array, holders)):
+    if not any(map(_trainable_array, holders)):
         return wrap_tape(tape)
     if any(m.layout.sampled and _trainable_array(m.obs) for m in fidelities(tape)):
         return expand_fidelity(tape)
@@ -123,7 +127,9 @@ def _with_angles(routine: Any) -> Any:
 
 @qml.transform
 def angles_only(tape: QuantumScript) -> Any:
-    """Leaves gate angles as the only trainable parameters."""
+    """Leaves gate angles, and strengths of noise, as the only trainable parameters."""
+    if has_channels(tape.operations):
+        return _only_scalars(tape)
     ops: list[Any] = []
     for op in tape.operations:
         if not any(qml.math.requires_grad(p) for p in op.data) or type(op) in ELEMENTARY:

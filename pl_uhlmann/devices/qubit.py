@@ -1,6 +1,7 @@
 """The device `uhlmann.qubit`."""
 
 import operator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,24 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import NotCompilable
 from pl_uhlmann._internals.operators import gate
-from pl_uhlmann.circuits.record import described, is_noise
+from pl_uhlmann.circuits.record import has_channels, is_noise
 from pl_uhlmann.circuits.routine import Call
 from pl_uhlmann.devices.configuration import (
     differentiates,
+    has_noise_model,
     holds_fidelity,
     needs_backpropagation,
     own_gradient,
     safe_for_fidelities,
 )
+from pl_uhlmann.devices.mixed_preprocess import TRANSFORMED, as_on_default_mixed
 from pl_uhlmann.devices.preprocess import angles_only, constant_observables, open_fidelities
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.estimator_circuits import (
     estimator_result,
 )
-from pl_uhlmann.engines.lowering import runs_in_framework
+from pl_uhlmann.engines.lowering import defer_as_channels, runs_in_framework
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Task
@@ -36,9 +39,9 @@ from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.measurements.batches import split_batches
-from pl_uhlmann.measurements.overlap_circuit import BODY, spell_out_wires
+from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import unwrap_single
+from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Staged
 from pl_uhlmann.typing import Seed, WiresLike
@@ -53,6 +56,8 @@ class UhlmannQubit(NotCompilable, Device):
 
     `pu.fidelity` costs two state vectors on the wires of one state, and `UhlmannTransform` the
     same at any degree. The polynomial's error is included; `delta=0` leaves it out.
+
+    A circuit may hold channels, and before a fidelity mid-circuit measurements and resets too.
 
     Small circuits run in your own framework and are differentiated by backpropagation, so jit,
     vmap, batches and Hessians work as on `default.qubit`. Large ones run on the backend, with the
@@ -115,6 +120,8 @@ class UhlmannQubit(NotCompilable, Device):
         self, config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> ExecutionConfig:
         config = config or ExecutionConfig()
+        if has_noise_model(self):  # `preprocess_transforms` is called on the device without it
+            config = replace(config, device_options={**config.device_options, TRANSFORMED: True})
         if circuit is not None and (method := self._method(config, circuit)):
             return own_gradient(config, method)
         if config.gradient_method in _OWN_METHODS:
@@ -133,12 +140,16 @@ class UhlmannQubit(NotCompilable, Device):
             if tape.shots:
                 return "device"
             can_backpropagate = can_reverse = True
-        elif asked not in _OWN_METHODS or tape.shots or any(map(is_noise, tape.operations)):
+        elif asked not in _OWN_METHODS or tape.shots:
             return None
+        elif any(map(is_noise, tape.operations)) and not has_channels(tape.operations):
+            return None  # the backend makes these mid-circuit measurements, in its own way
         else:
             observed = [p for m in tape.measurements if m.obs is not None for p in m.obs.data]
             can_backpropagate = runs_in_framework(tape)
             can_reverse = not higher and not any(map(qml.math.requires_grad, observed))
+        if can_backpropagate and self._holds_noise(tape):
+            return "backprop"
         if asked in ("backprop", "adjoint"):
             return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
         if can_backpropagate and (
@@ -146,6 +157,15 @@ class UhlmannQubit(NotCompilable, Device):
         ):
             return "backprop"
         return "adjoint" if can_reverse else None
+
+    def _holds_noise(self, tape: QuantumScript) -> bool:
+        """Whether a state will be a density matrix or a purified MPS, which cannot be run back."""
+        if has_noise_model(self):
+            return True
+        if self._context.truncation is None and not any(map(is_noise, tape.operations)):
+            return False
+        task = Task.of(tape, self._context, "best")
+        return task.is_noisy and engine_for(task, self._context).holds_noise
 
     def _prefers_backprop(self, tape: QuantumScript) -> bool:
         return engine_for(Task.of(tape, self._context, "best"), self._context).backpropagates
@@ -156,16 +176,19 @@ class UhlmannQubit(NotCompilable, Device):
         pipeline.add_transform(open_fidelities, self.wires, mixed=False)
         pipeline.add_transform(_expose_transforms)
         pipeline.add_transform(validate_device_wires, self.wires, name=self.name)
+        pipeline.add_transform(_ready_for_noise, self.wires, TRANSFORMED in config.device_options)
         if config.gradient_method != "backprop":
             pipeline.add_transform(split_batches)
             if config.use_device_gradient:
                 pipeline += first_order_only + constant_observables + angles_only
+        elif self._context.truncation is not None:
+            pipeline.add_transform(split_batches)
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         for tape in circuits:
-            _refuse_mixed_states(tape)
+            _refuse_copies(tape)
         self._context.error_bound = 0.0
         if config.gradient_method == "backprop":
             tapes = map(_with_explicit_wires, circuits)
@@ -210,16 +233,22 @@ class UhlmannQubit(NotCompilable, Device):
         return sampled_jacobian(tape, self._context, self._run)
 
 
-def _refuse_mixed_states(tape: QuantumScript) -> None:
-    if not fidelities(tape):
-        return
-    if noise := next(filter(is_noise, tape.operations), None):
-        raise ValueError(
-            f"{BODY} contains {described(noise)}, and uhlmann.qubit holds pure states. Use "
-            'qml.device("uhlmann.mixed"), or wrap the body in pu.purify.'
-        )
+def _refuse_copies(tape: QuantumScript) -> None:
     if any(m.layout.sampled for m in fidelities(tape)):
         raise ValueError('target is given as copies. Use qml.device("uhlmann.mixed").')
+
+
+@qml.transform
+def _ready_for_noise(tape: QuantumScript, wires: Any, noise_model: bool) -> Batch:
+    """Treats a noisy tape as `uhlmann.mixed` does. A `noise_model` is yet to act on its gates."""
+    ops = tape.operations
+    if not (noise_model or (any(map(is_noise, ops)) if fidelities(tape) else has_channels(ops))):
+        return wrap_tape(tape)
+    measurements = spell_out_wires(tape, wires, mixed=True)
+    tape = defer_as_channels(
+        tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
+    )
+    return as_on_default_mixed(tape) if noise_model else wrap_tape(tape)
 
 
 def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:

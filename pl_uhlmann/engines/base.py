@@ -131,6 +131,9 @@ class Engine(ABC):
     holds_chains: ClassVar[bool] = False
     """Whether its states are MPS, and not whole vectors or matrices."""
 
+    holds_noise: ClassVar[bool] = False
+    """Whether a channel is applied as it is, and not as gates on further wires."""
+
     delegates: ClassVar[bool] = False
     """Whether PennyLane's own measurements, and their derivatives, are left to the backend."""
 

@@ -8,6 +8,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann.circuits.record import has_channels
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Gradient
 from pl_uhlmann.engines.task import Context, Task, trainable_gates
@@ -50,6 +51,8 @@ def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
 
 
 def _of_others(context: Context, run: Run, tape: QuantumScript) -> Table:
+    if has_channels(tape.operations):
+        return through_angles(tape, purify_tape, partial(_of_others, context, run))
     engine = engine_for(Task.of(tape, context, "adjoint"), context)
     if engine.delegates:
         return stack_jacobian(tape, general_jacobian(context, tape, run))

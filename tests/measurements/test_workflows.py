@@ -385,11 +385,6 @@ def test_forty_resets_take_no_wires():
     assert_allclose(value, (1 + np.cos(1.0) ** 40) / 2)
 
 
-def test_the_pure_device_says_where_noise_runs():
-    with pytest.raises(ValueError, match="DepolarizingChannel.*uhlmann.mixed.*pu.purify"):
-        node(lambda: (noisy_body(X), pu.fidelity(TARGET, [0]))[1], "uhlmann.qubit")()
-
-
 @pytest.mark.parametrize(
     "where, options, noisy",
     [(w, o, False) for w in OURS for o in ({"delta": 0}, {"degree": 3, "gradient": "envelope"})]

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pennylane.measurements import MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann.circuits.record import record
+from pl_uhlmann.circuits.record import is_noise, record
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines.backend.fused import FusedRun
 from pl_uhlmann.engines.backend.transformations import SplitRun
@@ -45,6 +46,7 @@ class BackendEngine(DenseEngine):
         return context.backend is not None
 
     def prepare(self, preparation: Preparation) -> PreparedState:
+        preparation = preparation.dilated if self.task.has_channels else preparation
         source, wires, kept = preparation.source, preparation.wires, preparation.kept
         if self.task.method == "adjoint":
             require_vectors(len(wires), _GRADIENT_VECTORS)
@@ -57,7 +59,7 @@ class BackendEngine(DenseEngine):
             return GivenArray(
                 Reduced(self.backend.prepare_ket(source).reshape(2 ** len(kept), -1), True)
             )
-        if not self.task.compares:
+        if not (self.task.compares or self.task.has_channels or _needs_small_matrix(self.task)):
             return _Delegated(SplitRun(self.backend, source, wires), self.task.options)
         ops = source if any(map(is_transform, source)) else simple_steps(source)
         return DenseState(
@@ -70,7 +72,7 @@ class BackendEngine(DenseEngine):
         if self.task.method is None and (tape := self.task.tape) is not None:
             self._latest.clear()
             differentiated = tape.trainable_params and not (tape.shots or self.backend.chosen)
-            if differentiated and len(self.task.preparations) == 2:
+            if differentiated and not self.task.has_channels and len(self.task.preparations) == 2:
                 wires = tuple(dict.fromkeys([*fidelities(tape)[0].wires, *tape.op_wires]))
                 kets = [state.reduced(wires).array.ravel() for state in (rho, sigma)]
                 self._latest[_key(tape)] = kets
@@ -84,6 +86,13 @@ class BackendEngine(DenseEngine):
     def _known(self, preparation: Preparation) -> np.ndarray | None:
         ket = self._kets[self.task.preparations.index(preparation)] if self._kets else None
         return ket if ket is not None and ket.size == 2 ** len(preparation.wires) else None
+
+
+def _needs_small_matrix(task: Task) -> bool:
+    """A backend would make the density matrix of all wires, and not of the measured ones."""
+    if task.tape is None or task.tape.shots or any(map(is_noise, task.tape.operations)):
+        return False
+    return any(type(m) in (PurityMP, VnEntropyMP, MutualInfoMP) for m in task.tape.measurements)
 
 
 def _key(tape: QuantumScript) -> Hashable:

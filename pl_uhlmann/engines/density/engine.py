@@ -28,6 +28,8 @@ _VECTOR_UP_TO, _BACKEND_UP_TO = 12, 24
 class DensityEngine(StateVectorEngine):
     """Each state is a density matrix if it needs to be, and otherwise stays a vector."""
 
+    holds_noise = True
+
     @classmethod
     def supports(cls, task: Task, context: Context) -> bool:
         states = task.preparations

@@ -13,7 +13,7 @@ from pl_uhlmann.templates.registers import Labels
 
 
 class PurifiedMPSEngine(Engine):
-    backpropagates = holds_chains = True
+    backpropagates = holds_chains = holds_noise = True
 
     @classmethod
     def supports(cls, task: Task, context: Context) -> bool:
