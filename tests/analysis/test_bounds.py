@@ -13,13 +13,15 @@ from numpy.testing import assert_allclose
 from random_programs import CHANNELS
 
 import pl_uhlmann as pu
-from pl_uhlmann.engines.purified_mps import search
+from pl_uhlmann.engines.purified_mps import choice, search
 
 
 @pytest.fixture
 def no_exact_route(monkeypatch):
     """Few qubits allow the exact F, and the staircases are what is to be checked."""
     monkeypatch.setattr(search.BoundSearch, "_try_exact", lambda _: False)
+    monkeypatch.setattr(search.BoundSearch, "make_exact", lambda _: False)
+    monkeypatch.setattr(choice, "_CHEAP_BOND", np.inf)
 
 
 def dense(rho, sigma, wires, system):
@@ -69,6 +71,44 @@ def test_both_bounds_are_exact_on_few_qubits(seed):
     pair, wires, system = random_pair(seed)
     found = pu.fidelity_bounds(*pair, system)
     assert_allclose([found.lower, found.upper], dense(*pair, wires, system), atol=1e-7)
+
+
+@pytest.mark.parametrize("wires, depth", [(4, 10), (4, 100), (7, 12)])
+def test_deep_noisy_circuits_on_few_qubits_are_exact(wires, depth):
+    pair = [
+        qml.tape.make_qscript(chains.brickwork)(angles, qml.DepolarizingChannel, rate).operations
+        for angles, rate in zip(chains.nearby_angles(depth, wires), (0.01, 0.02), strict=True)
+    ]
+    found, true = (
+        pu.fidelity_bounds(*pair, range(wires)),
+        dense(*pair, [*range(wires)], range(wires)),
+    )
+    assert true - 1e-8 < found.lower <= true <= found.upper < true + 1e-8
+
+
+def test_matrices_allow_for_the_weight_that_they_lose():
+    """A flip of 10⁻¹⁶ is below their rounding, and adds 10⁻⁸ to F."""
+    turns = [qml.RY(0.3, 0), qml.CNOT([0, 1])] * 20
+    found = pu.fidelity_bounds(*([qml.BitFlip(p, 0), *turns] for p in (1e-16, 0.5)), [0, 1])
+    assert 0.5 - 1e-5 < found.lower <= 0.5 + 1e-8 <= found.upper < 0.5 + 1e-5
+
+
+def test_matrices_close_a_gap_that_the_staircases_leave():
+    pair = [
+        qml.tape.make_qscript(chains.brickwork)(angles, qml.DepolarizingChannel, rate).operations
+        for angles, rate in zip(chains.nearby_angles(4, 9), (0.01, 0.02), strict=True)
+    ]
+    found = pu.fidelity_bounds(*pair, range(9), tolerance=1e-4, progress=False)
+    assert found.lower <= dense(*pair, [*range(9)], range(9)) <= found.upper < found.lower + 1e-4
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_truncation_of_either_state_widens_the_bounds(order):
+    """Cut to one product state, the second is the first."""
+    pair = ([qml.Identity(0)], [qml.RY(1.0, 0), qml.CNOT([0, 1])])[::order]
+    with pytest.warns(UserWarning, match="Truncation turned the states by 0.5"):
+        found = pu.fidelity_bounds(*pair, [0, 1], max_bond_dim=1)
+    assert_allclose([found.lower, found.upper], [np.cos(0.5) ** 2, 1], atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, 4, 8, 9])

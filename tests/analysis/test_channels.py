@@ -159,3 +159,68 @@ def test_an_order_of_wires_that_is_a_guess_gets_a_warning():
         pu.process_fidelity(qml.CNOT(["b", "a"]), np.eye(4))
     with pytest.warns(UserWarning, match="compared by position"):
         pu.process_fidelity(*(pu.Channel(qml.CNOT(list(w))) for w in ("ab", "ba")))
+
+
+def test_the_gradient_at_a_worst_input_that_is_complex():
+    """Damping is worst for |1⟩, and so after this turn for a state off the real plane."""
+    turn = qml.RX.compute_matrix(1.0)
+
+    def value(x):
+        first, second = (qml.math.stack(qml.AmplitudeDamping(g, 0).kraus_matrices()) for g in x)
+        return pu.channel_fidelity(first @ turn, second @ turn)
+
+    x = qml.numpy.array([0.1, 0.3])
+    expected = qml.grad(lambda x: damping(pu.channel_fidelity, *x, qml.numpy.sqrt))(x)
+    assert_allclose(qml.grad(value)(x), expected, rtol=1e-3)
+
+
+def two_layers(wires, rate=None):
+    """The noise commutes with the CZs, and so two dephasings act in a row on each wire."""
+    for wire in range(wires):
+        qml.RY(0.1 * wire, wire)
+    for start in 0, 1:
+        for wire in range(start, wires - 1, 2):
+            qml.CZ([wire, wire + 1])
+        for wire in range(0 if rate is None else wires):
+            qml.PhaseFlip(rate, wire)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "jit", "torch"])
+@pytest.mark.parametrize(("wires", "rate", "order"), [(6, 0.01, 1), (6, 0.0, -1), (20, 0.01, -1)])
+def test_a_wide_noisy_circuit_against_its_ideal(framework, wires, rate, order):
+    def value(p):
+        return pu.process_fidelity(
+            *(lambda: two_layers(wires, p), lambda: two_layers(wires))[::order]
+        )
+
+    def exact(p):
+        return (1 - 2 * p * (1 - p)) ** wires
+
+    assert_allclose(value(rate), exact(rate))
+    assert_allclose(ref.gradient(framework, value, rate), ref.gradient("autograd", exact, rate))
+
+
+def test_a_wide_ideal_may_be_a_matrix_and_the_other_noisy_too():
+    ideal = qml.matrix(two_layers, range(6))(6)
+    assert_allclose(pu.process_fidelity(ideal, lambda: two_layers(6, 0.5)), 0.5**6)
+    damped = ([qml.AmplitudeDamping(g, wire) for wire in range(12)] for g in (0.1, 0.3))
+    assert_allclose(pu.process_fidelity(*damped), damping(pu.process_fidelity, 0.1, 0.3) ** 12)
+
+
+def test_many_channels_have_few_kraus_matrices():
+    kraus = pu.Channel([qml.DepolarizingChannel(0.03, 0)] * 20).kraus
+    assert kraus.shape == (4, 2, 2)
+    assert_allclose(np.sum(abs(np.trace(kraus, 0, 1, 2)) ** 2), 1 + 3 * 0.96**20)
+
+
+@pytest.mark.parametrize("differentiated", [False, True])
+def test_the_choi_matrix_at_full_damping_in_single_precision(differentiated):
+    jax = pytest.importorskip("jax")
+
+    def coherence(gamma):
+        return pu.Channel(qml.AmplitudeDamping(gamma, 0)).choi[0, 3].real
+
+    with ref.single_precision():
+        found = jax.jit(jax.value_and_grad(coherence) if differentiated else coherence)(1.0)
+    assert abs(np.ravel(found)[0]) < 1e-6
+    assert not differentiated or found[1] < -10

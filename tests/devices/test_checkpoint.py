@@ -212,3 +212,14 @@ def test_a_run_that_reached_its_limit_can_be_topped_up(tmp_path, method, delta, 
         found = run()
     assert found.shots == tracker.totals["shots"]
     assert abs(found.root_fidelity - np.sqrt(F)) < delta
+
+
+def test_counts_of_another_circuit_are_not_replayed(tmp_path):
+    path = tmp_path / "run"
+    learn(device=Metered(), checkpoint=path)
+    header, first, second, *rest = records(path)
+    assert first["circuit"] != second["circuit"]
+    first["circuit"] = second["circuit"]
+    path.write_text("".join(json.dumps(line) + "\n" for line in [header, first, second, *rest]))
+    with pytest.raises(ValueError, match="whose circuit 0 was another"):
+        learn(device=Metered(), checkpoint=path)

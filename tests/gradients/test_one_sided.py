@@ -1,5 +1,7 @@
 """Derivatives at the points where people start: equal states, and no noise."""
 
+import contextlib
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -129,3 +131,54 @@ def test_zero_noise_away_from_a_mixed_target(framework):
             ),
             0.0,
         )
+
+
+def flipped_and_turned(x):
+    qml.RY(x[1], 0)
+    qml.BitFlip(x[0], 0)
+    return pu.fidelity(np.array([[0.7, 0.2], [0.2, 0.3]]), [0], delta=0)
+
+
+def of_a_pure_state(angle):
+    return 0.5 + 0.2 * np.cos(angle) + 0.2 * np.sin(angle)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("wrap", ["jit of grad", "grad of jit", "vmap"])
+def test_under_jit_only_the_strength_is_moved(wrap, single):
+    jax = pytest.importorskip("jax")
+    node, x = qml.QNode(flipped_and_turned, qml.device("uhlmann.mixed")), np.array([0.0, 0.5])
+    both = {
+        "jit of grad": jax.jit(jax.value_and_grad(node)),
+        "grad of jit": jax.value_and_grad(jax.jit(node)),
+        "vmap": lambda x: [
+            r[1] for r in jax.vmap(jax.value_and_grad(node))(np.array([x + 0.1, x]))
+        ],
+    }
+    with ref.single_precision() if single else contextlib.nullcontext():
+        value, (in_noise, in_angle) = both[wrap](x)
+    wanted = of_a_pure_state(0.5), ref.finite_difference(of_a_pure_state, 0.5)
+    assert_allclose([value, in_angle], wanted, atol=1e-5)
+    assert in_noise > (30 if single else 1e5)
+
+
+def test_a_strength_that_single_precision_hides():
+    node = qml.QNode(flipped_and_turned, qml.device("uhlmann.mixed"))
+    with (
+        ref.single_precision(),
+        pytest.warns(UserWarning, match="does not resolve.*jax_enable_x64"),
+    ):
+        assert ref.gradient("jax", node, [1e-9, 0.5])[0] > 30
+
+
+@pytest.mark.parametrize("name", ["fidelity", "decoupling_fidelity"])
+def test_a_protocols_value_at_the_edge_in_single_precision(name):
+    """Full damping leaves a quarter of the entanglement fidelity."""
+    jax = pytest.importorskip("jax")
+
+    def value(gamma):
+        noise = qml.AmplitudeDamping(gamma, 0)
+        return getattr(pu.transmit_entanglement(noise, np.eye(2), message_qubits=1, delta=0), name)
+
+    with ref.single_precision():
+        assert_allclose(jax.jit(jax.value_and_grad(value))(1.0)[0], 0.25, atol=1e-5)
