@@ -5,6 +5,7 @@ fails on the same program. Each seed gives one program: `print(Program(seed))` s
 `Program(seed).check()` runs it.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -89,10 +90,12 @@ class Device(NamedTuple):
 
 DEVICES = [
     Device("uhlmann.qubit"),
+    Device("uhlmann.qubit", noisy=True),
     Device("uhlmann.qubit", diff_method="adjoint"),
-    Device("uhlmann.qubit", diff_method="parameter-shift"),
-    Device("uhlmann.qubit", (("backend", "default.qubit"),)),
+    Device("uhlmann.qubit", diff_method="parameter-shift", noisy=True),
+    Device("uhlmann.qubit", (("backend", "default.qubit"),), noisy=True),
     Device("uhlmann.qubit", (("backend", "mps"),)),
+    Device("uhlmann.qubit", (("backend", "mps"),), noisy=True),
     Device("uhlmann.mixed", noisy=True),
     Device("uhlmann.mixed", noisy=True),
     Device("uhlmann.mixed", (("backend", "mps"),), noisy=True),
@@ -311,3 +314,65 @@ class Program:
         found = gradient(self.framework, lambda x: loss(qnode, x), self.x)
         expected = finite_difference(lambda x: loss(self.expected, x), self.x)
         assert_allclose(found, expected, atol=2e-5, rtol=1e-4, err_msg=str(self))
+
+
+class ChainProgram:
+    """Two nearby noisy states of a chain with distant gates, on backend="mps".
+
+    Five wires hold the gates. Nine more are flipped, so that no density matrix would be quick.
+    """
+
+    def __init__(self, seed):
+        self.seed, rng = seed, np.random.default_rng(seed)
+        self.device = ["uhlmann.mixed", "uhlmann.qubit"][rng.integers(2)]
+        self.framework = ["autograd", "autograd", "torch", "jax"][rng.integers(4)]
+        self.system = [*rng.permutation(5)[: rng.integers(3, 6)].tolist()]
+
+        def draw(table):
+            # The others become many gates, which is past what a gradient sums along a chain.
+            names = [name for name in table if name not in ("Toffoli", "QFT")]
+            name = names[rng.integers(len(names))]
+            wires = rng.permutation(5)[: table[name][0]].tolist()
+            return Step(name, wires, tuple(rng.integers(NUMBERS - 1, size=2).tolist()))
+
+        steps = [draw(GATES) for _ in range(5)] + [draw(CHANNELS) for _ in range(4)]
+        self.steps = [Step("RY", [wire], (wire % 4, 3 - wire % 4)) for wire in range(5)]
+        self.steps += [steps[k] for k in rng.permutation(len(steps))]
+        self.x = np.append(rng.uniform(0.3, 2.8, NUMBERS - 1), rng.uniform(0.05, 0.3))
+        self.scale = 1 + rng.choice([0.02, 0.1]) * rng.normal(size=NUMBERS)
+
+    def __str__(self):
+        return "\n".join(f"{key}: {value}" for key, value in vars(self).items())
+
+    def apply(self, x, flips=range(5, 14)):
+        ops = [step.apply(x, x[-1]) for step in self.steps]
+        return ops + [qml.BitFlip(x[-1] / 4, wire) for wire in flips]
+
+    def expected(self, x):
+        wires, both = list(range(5)), (x, x * self.scale)
+        states = (simulator.simulate(self.apply(own, ()), wires) for own in both)
+        reduced = (simulator.partial_trace(state, wires, self.system) for state in states)
+        p, q = (own[-1] / 4 for own in both)
+        flips = ((p * q) ** 0.5 + ((1 - p) * (1 - q)) ** 0.5) ** 18
+        return flips * simulator.singular_values(*reduced).sum() ** 2
+
+    def check(self, delta):
+        """At a positive delta, each promise is kept or else there is a warning."""
+
+        @qml.qnode(qml.device(self.device, backend="mps"))
+        def circuit(x):
+            self.apply(x)
+            other = x * like(self.scale, x)
+            return pu.fidelity(
+                lambda: self.apply(other), [*self.system, *range(5, 14)], delta=delta
+            )
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always" if delta else "error", UserWarning)
+            value, found = circuit(self.x), gradient(self.framework, circuit, self.x)
+        said = " ".join(str(warning.message) for warning in caught)
+        lost, expected = self.expected(self.x) - value, finite_difference(self.expected, self.x)
+        assert lost > -1e-6 and (lost < delta + 1e-6 or "not within delta" in said), self
+        error = np.linalg.norm(found - expected)
+        allowed = 2e-5 + 0.1 * np.linalg.norm(expected) * (delta > 0)
+        assert error < allowed or "within 10%" in said, f"{found} for {expected}\n{self}"
