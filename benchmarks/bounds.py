@@ -63,6 +63,19 @@ def lengths():
             report("  by density matrices", run, f"F = {run.value:.6g}")
 
 
+def exact_routes():
+    print("Exact routes: deep circuits on few qubits, and low ranks")
+    for wires, depth in (4, 10), (4, 100), (8, 20), (10, 20):
+        pairs = zip(chains.nearby_angles(depth, wires), (0.01, 0.02), strict=True)
+        states = [
+            lambda a=a, p=p: chains.brickwork(a, qml.DepolarizingChannel, p) for a, p in pairs
+        ]
+        bounds(f"{wires} qubits, {depth} layers", states, wires, 0.01)
+    ghz = [qml.H(0), *(qml.CNOT([wire, wire + 1]) for wire in range(99))]
+    states = [ghz + [qml.PhaseFlip(p, wire) for wire in range(100)] for p in (0.01, 0.02)]
+    bounds("dephased GHZ states of 100", states, 100, 0.01)
+
+
 def pure_target():
     print("A pure target: 100 qubits, six layers, a channel after every gate")
     angles, goal = chains.nearby_angles(6, 100)
@@ -119,6 +132,6 @@ def learning():
     )
 
 
-for part in gaps, lengths, pure_target, learning:
+for part in gaps, lengths, exact_routes, pure_target, learning:
     if part.__name__ in (sys.argv[1:] or [part.__name__]):
         part()

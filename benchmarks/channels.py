@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +11,9 @@ from _measure import measure, report
 from qiskit import quantum_info
 
 import pl_uhlmann as pu
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "support"))
+import chains
 
 
 def nearby_channels(qubits, count):
@@ -22,6 +26,10 @@ def nearby_channels(qubits, count):
 
 def by_qiskit(a, b):
     return quantum_info.process_fidelity(quantum_info.Kraus(list(a)), quantum_info.Kraus(list(b)))
+
+
+def choi_by_qiskit(a):
+    return quantum_info.Choi(quantum_info.Kraus(list(a))).data
 
 
 def by_programme(a, b):
@@ -55,6 +63,33 @@ def worst_case():
     beside(pu.channel_fidelity, by_programme, [(2, 4), (3, 8), (4, 4), (4, 16), (5, 32)], 1)
 
 
+def high_rank():
+    print("Channels of full Kraus rank, beside Qiskit's process_fidelity; target: as fast")
+    beside(pu.process_fidelity, by_qiskit, [(3, 64), (4, 256), (5, 1024)], 1)
+    a, b = nearby_channels(4, 256)
+    compare("4 qubits, the Choi matrix", lambda: pu.Channel(a).choi, lambda: choi_by_qiskit(a))
+
+    def turned(x):
+        return pu.process_fidelity(a * qml.numpy.exp(1j * x * np.arange(16)), b)
+
+    report("4 qubits, gradient", measure(lambda: qml.grad(turned)(qml.numpy.array(0.01))))
+
+
+def noisy_circuits():
+    print("Two noisy layers against their ideal: process_fidelity, and its gradient in the rate")
+    for qubits in 4, 6, 20, 100:
+        angles, _ = chains.nearby_angles(2, qubits)
+
+        def value(rate, angles=angles):
+            return pu.process_fidelity(
+                lambda: chains.brickwork(angles, qml.DepolarizingChannel, rate),
+                lambda: chains.brickwork(angles),
+            )
+
+        report(f"{qubits} qubits", measure(functools.partial(value, 0.01)))
+        report("  gradient", measure(functools.partial(qml.grad(value), qml.numpy.array(0.01))))
+
+
 def codes():
     print("The decoupling fidelity of seven qubits beside pu.math.fidelity on its smaller side")
     start = np.random.default_rng(0).normal(size=(128, 2))
@@ -82,7 +117,7 @@ def codes():
     report("depolarised, value", measure(lambda: ours(start, qml.DepolarizingChannel)))
 
 
-PARTS = {part.__name__: part for part in (process, worst_case, codes)}
+PARTS = {part.__name__: part for part in (process, worst_case, high_rank, noisy_circuits, codes)}
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()
