@@ -124,11 +124,16 @@ _NAMED: dict[type, Callable[..., Flips | Relaxation]] = {
 }
 
 
+def is_named(op: Any) -> bool:
+    """Whether it is one of PennyLane's own channels that take strengths, and no matrices."""
+    return type(op) in _NAMED
+
+
 def named_noise(channel: Any) -> Flips | Relaxation | None:
     """What one of PennyLane's channels does, and None for any other."""
-    if type(channel) not in _NAMED:
+    if not is_named(channel):
         return None
-    _check(channel)
+    _check(channel, channel.data)
     return noise_of_kind(type(channel), channel.data, tuple(channel.hyperparameters.values()))
 
 
@@ -145,10 +150,16 @@ def superoperator(channel: Any) -> Array:
     return named.matrix()
 
 
-def _check(channel: Any) -> None:
+def stacked_superoperators(example: Any, columns: Sequence[Array]) -> Array:
+    """Of many channels like this named one, from a flat array for each of their parameters."""
+    _check(example, columns)
+    return noise_of_kind(type(example), columns, tuple(example.hyperparameters.values())).matrix()
+
+
+def _check(channel: Any, params: Sequence[Array]) -> None:
     """PennyLane checks a channel's parameters only when it makes the Kraus matrices."""
-    values: list[Any] = list(map(concrete, channel.data))
+    values: list[Any] = list(map(concrete, params))
     if len(channel.wires) == 1 and all(value is not None for value in values):
-        for entry in np.broadcast(*values):
+        for entry in set(np.broadcast(*values)):
             with np.errstate(all="ignore"):
                 channel.compute_kraus_matrices(*entry, **channel.hyperparameters)

@@ -26,6 +26,13 @@ class Tensor:
         self.array = matrix @ block
         self.labels = [*outputs, *self.labels[len(inputs) :]]
 
+    def become(self, array: Array, labels: Sequence[Hashable]) -> None:
+        """Takes another vector. If this one held no qubit, it stays as a factor and a framework."""
+        if not self.labels and (type(self.array) is not np.ndarray or (self.array != 1).any()):
+            factor, array = as_complex(self.array, array)
+            array = factor * array
+        (self.array,), self.labels = as_complex(array), list(labels)
+
     def matrix(self, rows: Sequence[Hashable]) -> Array:
         """The vector as a matrix with these qubits as its rows, and all others as its columns."""
         for label in rows:

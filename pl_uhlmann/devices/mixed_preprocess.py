@@ -10,7 +10,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.definitions import is_redefined, parts
-from pl_uhlmann.engines.lowering import defer_as_channels, has_long_templates
+from pl_uhlmann.engines.lowering import defer_as_channels, has_long_templates, is_layers
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import fidelities
@@ -65,7 +65,7 @@ def _supported_parts(op: Any) -> list[Any]:
     whole = isinstance(op, (qml.operation.StatePrepBase, qml.MottonenStatePreparation))
     # A wrapper's decomposition would open what it wraps in PennyLane's own way.
     wraps = isinstance(op, (qml.ops.Adjoint, qml.ops.Controlled)) and not _supported(op.base)
-    if _supported(op) or whole or wraps or (simpler := parts(BODY, op)) is None:
+    if _supported(op) or whole or wraps or is_layers(op) or (simpler := parts(BODY, op)) is None:
         return [op]
     return [part for inner in simpler for part in _supported_parts(inner)]
 

@@ -1,17 +1,13 @@
-"""A circuit as the steps that our own simulators apply, and their matrices."""
+"""A circuit as the steps that our own simulators apply."""
 
-import math
-from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import pennylane as qml
-from pennylane.ops.qubit.attributes import supports_broadcasting
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.definitions import parts
-from pl_uhlmann.circuits.gates import Reset
+from pl_uhlmann.circuits.gates import ELEMENTARY, Reset
 from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import (
     Block,
@@ -22,7 +18,6 @@ from pl_uhlmann.circuits.routine import (
     operations,
     uninverted,
 )
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace, stack_many
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.results import rebuild_tape
@@ -31,7 +26,6 @@ from pl_uhlmann.templates.sequence import Exchange, Staged, Transform
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut, qml.Snapshot)
 _WIDEST_MATRIX = 4
-_BROADCASTING = supports_broadcasting - {"IsingXY"}  # which fails on a batch under torch
 _STANDARD_MODULES = tuple(
     f"pennylane.ops.{name}"
     for name in (
@@ -42,6 +36,19 @@ _STANDARD_MODULES = tuple(
         "qubit.qchem_ops",
     )
 )
+
+LAYERS = {qml.StronglyEntanglingLayers: 3, qml.BasicEntanglerLayers: 2, qml.AngleEmbedding: 1}
+"""Templates whose rotations take their weights in order, and how many axes those weights have."""
+
+
+def is_layers(op: Any) -> bool:
+    """Whether it is such a template, with none but PennyLane's small gates in it."""
+    kinds = (
+        [kind for kind in op.hyperparameters.values() if callable(kind)]
+        if type(op) in LAYERS
+        else [None]
+    )
+    return all(kind in ELEMENTARY for kind in kinds)
 
 
 def is_transform(op: Any) -> bool:
@@ -63,10 +70,12 @@ def defer_as_channels(tape: QuantumScript, postselect: bool = False) -> QuantumS
     return rebuild_tape(gates, operations=ops)
 
 
-def simple_steps(ops: Sequence[Any], used: Iterable[Hashable] = ()) -> list[Any]:
+def simple_steps(
+    ops: Sequence[Any], used: Iterable[Hashable] = (), layers: bool = False
+) -> list[Any]:
     """The circuit as small gates, whole matrices, noise, exchanges, and states on fresh wires.
 
-    The wires `used` are not fresh at the start.
+    The wires `used` are not fresh at the start. With `layers`, a template of those stays whole.
     """
     touched = set(used)
 
@@ -75,7 +84,8 @@ def simple_steps(ops: Sequence[Any], used: Iterable[Hashable] = ()) -> list[Any]
             return
         wires = op.wires.labels
         fresh = touched.isdisjoint(wires)
-        if _is_standard(op) or is_noise(op) or (isinstance(op, qml.StatePrep) and fresh):
+        whole = is_standard(op) or is_noise(op) or (layers and is_layers(op))
+        if whole or (isinstance(op, qml.StatePrep) and fresh):
             yield op
         elif isinstance(op, qml.QubitUnitary):
             yield qml.QubitUnitary(read_unitary(f"{op.name} in {BODY}", op.data[0]), wires)
@@ -122,57 +132,13 @@ def _opens(op: Any) -> bool:
     return composite or type(op).__module__.startswith("pennylane.templates")
 
 
-def _is_standard(op: Any) -> bool:
+def is_standard(op: Any) -> bool:
     """Whether it is one of PennyLane's small gates, with angles as its only parameters."""
     return (
         type(op).__module__.startswith(_STANDARD_MODULES)
         and len(op.wires) <= _WIDEST_MATRIX
         and not (op.data and any(op.ndim_params))
     )
-
-
-@qml.QueuingManager.stop_recording()
-def gate_matrices(steps: Sequence[Any]) -> list[Array]:
-    """Each gate's matrix, and None for any other step.
-
-    Gates of one kind are worked out in one call, which saves most of a small circuit's time. Their
-    angles go to the framework's best precision first, so that single ones are not rounded again.
-    """
-    matrices: list[Array] = [None] * len(steps)
-    kinds: dict[Any, list[int]] = defaultdict(list)
-    for k, op in enumerate(steps):
-        if is_noise(op) or isinstance(op, (qml.StatePrep, qml.GlobalPhase, Template)):
-            continue
-        if op.data and _is_standard(op) and op.name in _BROADCASTING:
-            settings = [op.hyperparameters.get(key) for key in ("pauli_word", "dimension")]
-            shapes = (tuple(getattr(angle, "shape", ())) for angle in op.data)
-            kinds[
-                op.name, len(op.wires), *settings, tuple(shapes), *map(is_traced, op.data)
-            ].append(k)
-        elif isinstance(op, qml.IsingXY):
-            halves = (kind(-op.data[0] / 2, op.wires) for kind in (qml.IsingXX, qml.IsingYY))
-            first, second = (_together([half])[0] for half in halves)
-            matrices[k] = first @ second
-        else:
-            matrices[k] = op.matrix()
-    for places in kinds.values():
-        for k, matrix in zip(places, _together([steps[k] for k in places]), strict=True):
-            matrices[k] = matrix
-    return matrices
-
-
-def _together(gates: Sequence[Any]) -> list[Array]:
-    batch = np.broadcast_shapes(*(tuple(getattr(angle, "shape", ())) for angle in gates[0].data))
-    columns = []
-    for angles in zip(*(gate.data for gate in gates), strict=True):
-        xp = namespace(*angles)
-        column = xp.reshape(stack_many(angles), (len(gates), -1))
-        if column.shape[1] < math.prod(batch):
-            column = xp.concatenate([column] * math.prod(batch), axis=1)
-        columns.append(xp.reshape(column, (-1,)))
-    whole = qml.ops.functions.bind_new_parameters(gates[0], as_real(*columns)).matrix()
-    (whole,) = as_complex(whole)
-    return list(namespace(whole).reshape(whole, (len(gates), *batch, *whole.shape[-2:])))
 
 
 def runs_in_framework(tape: QuantumScript) -> bool:

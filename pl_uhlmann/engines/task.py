@@ -35,8 +35,8 @@ NARROW = 8
 WIDEST_MATRIX = 12
 """The most wires of a density matrix that is tried in place of an MPS. It takes minutes there."""
 
-OWN_UP_TO = 14
-"""The most wires at which a vector in the user's framework is faster than one on the backend."""
+OWN_UP_TO = 18
+"""Up to this many wires, a circuit of any depth is fastest in the user's own framework."""
 
 VECTOR_UP_TO = 20
 """The most wires at which a state vector may stand in for an MPS that the user asked for."""

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -172,8 +172,40 @@ def inverse_or_zero(values: Array) -> Array:
 
 
 def permute(tensor: Array, axes: list[int]) -> Array:
-    xp = namespace(tensor)
-    return tensor.permute(*axes) if xp.__name__ == "torch" else xp.transpose(tensor, axes)
+    return tensor.permute(*axes) if _framework(tensor) == "torch" else tensor.transpose(tuple(axes))
+
+
+def alike(*arrays: Array) -> Sequence[Array]:
+    """The arrays in a form that one product takes. Real ones stay real, if all of them are."""
+    frameworks = set(map(_framework, arrays))
+    if frameworks.isdisjoint(("jax", "torch")):
+        return arrays
+    if any("complex" in str(array.dtype) for array in arrays):
+        return as_complex(*arrays)
+    if "torch" not in frameworks:
+        return arrays
+    torch = sys.modules["torch"]
+    device = next(a.device for a in arrays if torch.is_tensor(a))
+    return [
+        a if torch.is_tensor(a) else torch.tensor(np.array(a, float), device=device) for a in arrays
+    ]
+
+
+def either(condition: Array, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    """`first()` if the condition holds, and else `second()`, which must always be right."""
+    if (known := concrete(condition)) is not None:
+        return first() if known else second()
+    if _framework(condition) == "jax":
+        return sys.modules["jax"].lax.cond(condition, first, second)
+    return second()
+
+
+def unstack(array: Array) -> Sequence[Array]:
+    """Along the first axis. Taking each by its index would cost a whole array in the gradient."""
+    framework = _framework(array)
+    if framework == "jax":
+        return sys.modules["jax"].numpy.unstack(array)
+    return array.unbind() if framework == "torch" else [array[k] for k in range(len(array))]
 
 
 def stack_many(arrays: Sequence[Array]) -> Array:

@@ -1,5 +1,6 @@
 """Derivatives that a framework's own reverse mode does not give."""
 
+import importlib
 import math
 import sys
 from collections import defaultdict
@@ -7,6 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
+import autograd.builtins
+import autograd.extend
 import numpy as np
 import pennylane as qml
 from autograd.differential_operators import make_jvp_reversemode
@@ -78,6 +81,40 @@ def if_differentiated(
     either = jax.custom_jvp(lambda value: otherwise(value))
     either.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return either(array)
+
+
+def can_recompute(arrays: Sequence[Array]) -> bool:
+    """`torch.func` does not allow it."""
+    return namespace(*arrays).__name__ != "torch" or all(
+        concrete(a[..., :1, :1]) is not None for a in arrays
+    )
+
+
+def recomputed(
+    function: Callable[[Sequence[Array]], Sequence[Array]], arrays: Sequence[Array]
+) -> Sequence[Array]:
+    """`function(arrays)`, which backpropagation runs again in place of keeping what it held."""
+    if not any(map(is_traced, arrays)):
+        return function(arrays)
+    framework = namespace(*arrays).__name__
+    if framework == "jax.numpy":
+        return sys.modules["jax"].checkpoint(function)(arrays)
+    if framework == "torch":
+        checkpoint = importlib.import_module("torch.utils.checkpoint").checkpoint
+        return checkpoint(lambda *given: function(given), *arrays, use_reentrant=False)
+    return list(_opaque(autograd.builtins.tuple(arrays), function))
+
+
+def _on_tuple(given: Any, function: Callable[[Sequence[Array]], Sequence[Array]]) -> Any:
+    return autograd.builtins.tuple(function(list(given)))
+
+
+# Autograd's own `checkpoint` builds the backward pass at once, and so keeps everything.
+_opaque = autograd.extend.primitive(_on_tuple)
+autograd.extend.defvjp(
+    _opaque,
+    lambda _, given, function: lambda g: autograd.make_vjp(_on_tuple)(given, function)[0](g),
+)
 
 
 _REFUSAL = (

@@ -11,8 +11,10 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._internals.operators import gate
+from pl_uhlmann.closed_forms.contraction import gate_groups
 from pl_uhlmann.closed_forms.tensor import Tensor, moved_first
-from pl_uhlmann.engines.lowering import gate_matrices, simple_steps
+from pl_uhlmann.engines.lowering import simple_steps
+from pl_uhlmann.engines.stacks import gate_matrices
 from pl_uhlmann.math.arrays import dagger
 
 _BLOCK_WIRES = 5
@@ -113,24 +115,12 @@ def generator_matrix(kind: Any) -> np.ndarray:
 
 def _grouped(steps: Sequence[Any]) -> Iterator[list[Any]]:
     """Runs of gates on a few wires, each of which can be applied before all that are left."""
-    remaining = _bundled(steps)
-    while remaining:
-        wires: set[Hashable] = set()
-        blocked: set[Hashable] = set()
-        group: list[Any] = []
-        later = []
-        for bundle in remaining:
-            own = set(bundle[-1].wires)
-            apart = any(isinstance(part[0], qml.StatePrep) for part in (bundle, group) if part)
-            fits = len(wires | own) <= _BLOCK_WIRES and blocked.isdisjoint(own)
-            if not group or (fits and not apart):
-                group += bundle
-                wires |= own
-            else:
-                later.append(bundle)
-                blocked |= own
-        yield group
-        remaining = later
+    bundles = _bundled(steps)
+    # A state is on fresh wires, so it may come first, and by itself.
+    yield from (bundle for bundle in bundles if isinstance(bundle[0], qml.StatePrep))
+    gates = [bundle for bundle in bundles if not isinstance(bundle[0], qml.StatePrep)]
+    for group in gate_groups([bundle[-1].wires.labels for bundle in gates], _BLOCK_WIRES):
+        yield [op for k in group for op in gates[k]]
 
 
 def _bundled(steps: Sequence[Any]) -> list[list[Any]]:

@@ -84,7 +84,8 @@ class SplitRun:
 
     def _flush(self, last: Sequence[Hashable]) -> None:
         """Brings the state up to date, with these wires as its last."""
-        wires = [*(w for w in self.labels if w in self._touched() - set(last)), *last]
+        others = self._touched() - set(last)
+        wires = [*(wire for wire in self.labels if wire in others), *last]
         if wires:
             self.state = self.backend.state(self._resumed(), wires)
         self.wires, self.pending = wires, []

@@ -1,6 +1,7 @@
 """A density matrix that holds only the wires in use."""
 
 import copy
+import itertools
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any, Self
 
@@ -9,19 +10,21 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pl_uhlmann.closed_forms.density_matrix import require_density
+from pl_uhlmann.closed_forms.fusion import Wires
 from pl_uhlmann.closed_forms.superoperators import (
     WIDEST_SUPEROPERATOR,
     conjugation_superoperator,
-    superoperator,
 )
 from pl_uhlmann.closed_forms.tensor import Tensor
-from pl_uhlmann.engines.lowering import gate_matrices, simple_steps
-from pl_uhlmann.engines.memory import require_room
-from pl_uhlmann.engines.statevector.state import apply_transformation, read_ket
+from pl_uhlmann.engines.lowering import LAYERS, simple_steps
+from pl_uhlmann.engines.network import Network
+from pl_uhlmann.engines.stacks import gate_matrices, read_ket
+from pl_uhlmann.engines.statevector.state import apply_transformation
 from pl_uhlmann.math.arrays import Array, as_complex, dagger, like, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.readers.states import read_density
 from pl_uhlmann.measurements.overlap_circuit import BODY
+from pl_uhlmann.templates.base import Template
 
 _TRACE = np.array([[1.0, 0, 0, 1]])
 _ROW, _COLUMN = 0, 1
@@ -29,6 +32,17 @@ _ROW, _COLUMN = 0, 1
 
 def _axes(wires: Sequence[Hashable], *sides: int) -> list[tuple[Hashable, int]]:
     return [(wire, side) for side in sides or (_ROW, _COLUMN) for wire in wires]
+
+
+def _by_wire(wires: Sequence[Hashable]) -> list[tuple[Hashable, int]]:
+    return [axis for wire in wires for axis in _axes([wire])]
+
+
+def _is_narrow(step: Any) -> bool:
+    """Whether a network takes it, as superoperators."""
+    if isinstance(step, (qml.StatePrep, qml.QubitDensityMatrix, Template)):
+        return False
+    return len(step.wires) <= WIDEST_SUPEROPERATOR or type(step) in LAYERS
 
 
 def _last_uses(ops: Sequence[Any], kept: Collection[Hashable]) -> list[list[Hashable]]:
@@ -71,27 +85,42 @@ class DensityMatrix:
 
         With `twins`, those act on the right of the matrix, and `ops` only on its left.
         """
-        steps = simple_steps(ops, self.wires)
-        most = most_wires_held(steps, kept, self.wires)
-        require_room(steps, 2 * most, f"A density matrix on {most} wires")
-        others, left = steps if twins is None else simple_steps(twins), gate_matrices(steps)
-        right = left if twins is None else gate_matrices(others)
-        for k, finished in enumerate(_last_uses(steps, kept)):
-            if left[k] is None:
-                self._apply_step(steps[k], others[k])
-            else:
-                self.conjugate(steps[k].wires, left[k], right[k])
-            self.discard(finished)
+        steps, others = (
+            [
+                op
+                for op in simple_steps(own, self.wires, layers=True)
+                if not isinstance(op, qml.GlobalPhase)
+            ]
+            for own in (ops, twins or ())
+        )
+        finished = _last_uses(steps, kept)
+        for narrow, run in itertools.groupby(range(len(steps)), lambda k: _is_narrow(steps[k])):
+            if narrow:
+                places = list(run)
+                dropped = tuple(wire for k in places for wire in finished[k])
+                self._contract(
+                    [steps[k] for k in places], dropped, others and [others[k] for k in places]
+                )
+                continue
+            for k in run:
+                self._apply_step(steps[k], (others or steps)[k])
+                self.discard(finished[k])
         return self
 
+    def _contract(self, steps: Sequence[Any], dropped: Wires, twins: Sequence[Any]) -> None:
+        held = tuple(self.wires)
+        # A state that is there already would cost more to turn into real coordinates than it saves.
+        network = Network(steps, "matrix" if held or twins else "hermitian", held, dropped, twins)
+        state = self.tensor.matrix(_by_wire(held)) if held else None
+        self.tensor.become(network.contract(state), _by_wire(network.wires))
+
     def _apply_step(self, op: Any, twin: Any) -> None:
-        axes = _axes(op.wires)
+        """A state, a transformation, or what has too many wires for a superoperator."""
+        require_density(len({*self.wires, *op.wires}))
         if isinstance(op, qml.StatePrep):
             self.add(op.wires, read_ket(op) @ dagger(read_ket(twin)))
         elif isinstance(op, qml.QubitDensityMatrix):
             self.add(op.wires, read_density(f"{op.name} in {BODY}", op.data[0]))
-        elif isinstance(op, qml.operation.Channel) and len(op.wires) <= WIDEST_SUPEROPERATOR:
-            self.tensor.apply(superoperator(op), axes, axes)
         elif isinstance(op, qml.operation.Channel):
             before, total = self.tensor, 0
             for kraus in op.kraus_matrices():
@@ -99,7 +128,9 @@ class DensityMatrix:
                 self.conjugate(op.wires, kraus)
                 total = total + self.tensor.array
             self.tensor.array = total
-        elif not isinstance(op, qml.GlobalPhase):
+        elif not isinstance(op, Template):
+            self.conjugate(op.wires, *gate_matrices([op] if twin is op else [op, twin]))
+        else:
             apply_transformation(self.tensor, op.routine, _axes(op.wires, _ROW))
             apply_transformation(self.tensor, twin.routine, _axes(op.wires, _COLUMN), True)
 

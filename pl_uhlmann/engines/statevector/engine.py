@@ -1,20 +1,15 @@
 """The engine for small circuits without noise, and for any that is backpropagated."""
 
-import pennylane as qml
-
-from pl_uhlmann._checks import COMPLEX_BYTES
-from pl_uhlmann.circuits.matrices import Purified
+from pl_uhlmann.circuits.matrices import Amplitudes, Purified
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines.dense import DenseEngine, DenseState, GivenArray
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.engines.statevector.state import PureState, prepare_ket
+from pl_uhlmann.engines.network import MOST_STORED
+from pl_uhlmann.engines.statevector.state import PureState, backpropagated_bytes, prepare_ket
 from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
-from pl_uhlmann.math.arrays import is_traced, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
 
-# From benchmarks/methods.py: the most wires at which backpropagation is the faster.
-_FASTER_UP_TO = {"jax.numpy": 18}
-_MOST_STORED = 2**31  # bytes
+_WIDEST = 24  # wires, at which one vector is an eighth of what backpropagation may keep
 
 
 class StateVectorEngine(DenseEngine):
@@ -41,11 +36,13 @@ class StateVectorEngine(DenseEngine):
 
 
 def _is_small(task: Task) -> bool:
-    if task.width <= 8:
-        return True
-    traced = [
-        param for param in (task.tape.data if task.tape is not None else ()) if is_traced(param)
-    ]
-    angles = sum(int(qml.math.size(param)) for param in traced)  # the batch counts among them
-    fast = task.width <= _FASTER_UP_TO.get(namespace(*traced).__name__, OWN_UP_TO)
-    return fast and 2 * angles * COMPLEX_BYTES * 2**task.width <= _MOST_STORED
+    """Whether backpropagation would keep little, as it does of a shallow circuit at any width."""
+    if not OWN_UP_TO < task.width <= _WIDEST:
+        return task.width <= _WIDEST
+    states = [state.dilated.operations for state in task.preparations if not _is_array(state)]
+    batch = max((op.batch_size or 1 for ops in states for op in ops), default=1)
+    return batch * sum(map(backpropagated_bytes, states)) <= MOST_STORED
+
+
+def _is_array(state: Preparation) -> bool:
+    return isinstance(state.source, (Amplitudes, Purified))

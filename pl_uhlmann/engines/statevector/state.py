@@ -1,5 +1,6 @@
 """Simulating a body in the user's own framework, so that autodiff, jit and batches pass through."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,41 +10,36 @@ from pl_uhlmann.circuits.matrices import Amplitudes, amplitude_noise
 from pl_uhlmann.circuits.routine import Inverse, Routine, operations, uninverted
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
 from pl_uhlmann.closed_forms.tensor import Tensor
-from pl_uhlmann.engines.lowering import gate_matrices, simple_steps
-from pl_uhlmann.engines.memory import WORKING_COPIES, require_room, require_vectors
+from pl_uhlmann.engines.lowering import simple_steps
+from pl_uhlmann.engines.memory import WORKING_COPIES, require_vectors
+from pl_uhlmann.engines.network import Network
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
     namespace,
 )
 from pl_uhlmann.math.factored_fidelity import Reduced
-from pl_uhlmann.math.readers.states import read_state
-from pl_uhlmann.measurements.overlap_circuit import BODY
-
-
-def read_ket(op: qml.StatePrep) -> Array:
-    ket = op.data[0]
-    if hasattr(ket, "toarray"):
-        ket = ket.toarray().ravel()
-    return read_state(f"{op.name} in {BODY}", ket, kets=True).array[..., None]
+from pl_uhlmann.templates.base import Template
 
 
 class PureState:
     def __init__(self, ops: Sequence[Any]) -> None:
-        steps = simple_steps(ops)
-        count = len({wire for op in steps for wire in op.wires})
-        require_room(steps, count, f"Simulating {count} wires")
+        steps = simple_steps(ops, layers=True)
+        require_vectors(len({wire for op in steps for wire in op.wires}), WORKING_COPIES)
         self.tensor = Tensor()
-        for op, matrix in zip(steps, gate_matrices(steps), strict=True):
-            if matrix is not None:
-                self.tensor.apply(matrix, op.wires.labels, op.wires.labels)
-            elif isinstance(op, qml.StatePrep):
-                self.tensor.apply(read_ket(op), [], op.wires)
-            elif isinstance(op, qml.GlobalPhase):
-                (angle,) = as_complex(op.data[0])
-                self.tensor.apply(namespace(angle).exp(-1j * angle)[..., None, None], [], [])
+        for are_gates, run in itertools.groupby(_without_phases(steps), _is_gate):
+            if are_gates:
+                held = tuple(self.tensor.labels)
+                network = Network(list(run), "ket", held)
+                self.tensor.become(
+                    network.contract(self.tensor.array if held else None), network.wires
+                )
             else:
-                apply_transformation(self.tensor, op.routine, op.wires.labels)
+                for op in run:
+                    apply_transformation(self.tensor, op.routine, op.wires.labels)
+        if angles := [op.data[0] for op in steps if isinstance(op, qml.GlobalPhase)]:
+            angle = sum(as_complex(*angles))
+            self.tensor.apply(namespace(angle).exp(-1j * angle)[..., None, None], [], [])
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
         require_vectors(len({*wires, *self.tensor.labels}), WORKING_COPIES)
@@ -54,6 +50,20 @@ class PureState:
         state = cls([])
         state.tensor = Tensor(ket, wires)
         return state
+
+
+def _without_phases(steps: Sequence[Any]) -> list[Any]:
+    return [op for op in steps if not isinstance(op, qml.GlobalPhase)]
+
+
+def _is_gate(step: Any) -> bool:
+    return not isinstance(step, Template)
+
+
+def backpropagated_bytes(ops: Sequence[Any]) -> int:
+    """What the gradient of a `PureState` must keep at the least."""
+    gates = list(filter(_is_gate, _without_phases(simple_steps(ops, layers=True))))
+    return Network(gates).stored_bytes(recompute=True) if gates else 0
 
 
 def apply_transformation(

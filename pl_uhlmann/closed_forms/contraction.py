@@ -1,0 +1,267 @@
+"""A network of tensors, contracted two at a time in a cheap order, in any framework.
+
+Every leg has one size. A tensor is an array with any batch in front and two last axes, whose
+entries run through its legs in order. So each step is at most two transposes and a matrix product.
+"""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cached_property, partial, reduce
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import opt_einsum
+
+from pl_uhlmann.math.arrays import Array, alike, permute
+from pl_uhlmann.math.tangents import recomputed
+
+Legs: TypeAlias = tuple[int, ...]
+Pairs: TypeAlias = list[tuple[int, int]]
+"""An order of contraction. Each pair's product takes the next free number."""
+
+_GREEDY_UP_TO = 600  # tensors; a deeper circuit gains nothing over a sweep
+_LOOKAHEAD = 300  # gates, which keeps the grouping linear in their number
+_GROUP_SIDE = 64  # of a matrix that is applied to a large tensor in about the time of a copy
+# The time of a step, in multiplications: its fixed part, and that for each entry that it moves.
+_OVERHEAD, _PER_ENTRY = 50_000, 20
+
+
+class _Move(NamedTuple):
+    """Makes a matrix of a tensor: the fewest axes that serve, their new order, and its shape."""
+
+    axes: tuple[int, ...]
+    order: tuple[int, ...]
+    shape: tuple[int, int]
+
+    def __call__(self, tensor: Array) -> Array:
+        batch = tuple(tensor.shape[:-2])
+        if len(self.axes) > 1:
+            order = [*range(len(batch)), *(len(batch) + axis for axis in self.order)]
+            tensor = permute(tensor.reshape(batch + self.axes), order)
+        elif tuple(tensor.shape[-2:]) == self.shape:
+            return tensor
+        return tensor.reshape(batch + self.shape)
+
+
+def _move(legs: Legs, rows: Legs, columns: Legs, size: int) -> _Move:
+    order = list(map(legs.index, rows + columns))
+    starts = [k for i, k in enumerate(order) if i == 0 or k != order[i - 1] + 1]
+    bounds = [*sorted(starts), len(legs)]
+    axes = tuple(size ** (end - start) for start, end in itertools.pairwise(bounds))
+    return _Move(axes, tuple(map(bounds.index, starts)), (size ** len(rows), size ** len(columns)))
+
+
+class _Step(NamedTuple):
+    left: int
+    right: int
+    move_left: _Move
+    move_right: _Move
+
+    @property
+    def entries(self) -> int:
+        """Of its two factors and their product."""
+        (rows, inner), (_, columns) = self.move_left.shape, self.move_right.shape
+        return (rows + columns) * inner + rows * columns
+
+
+class Contraction:
+    """The steps that contract tensors with these `legs` in the order of `pairs`.
+
+    A leg that two tensors have is summed over. The result has the `open_legs`, and `finish` is a
+    matrix to apply to each of those. `legs` ends with the order in which the result has them.
+    """
+
+    def __init__(
+        self,
+        legs: Sequence[Legs],
+        pairs: Pairs,
+        open_legs: Legs,
+        size: int,
+        finish: np.ndarray | None = None,
+    ) -> None:
+        self._size, self._place = size, {leg: k for k, leg in enumerate(open_legs)}
+        self.legs, self._given = dict(enumerate(legs)), len(legs)
+        self.steps: dict[int, _Step] = {}  # by the number of their product
+        self._constants: dict[int, np.ndarray] = {}
+        self._numbers = itertools.count(len(legs) + len(pairs))
+        self._finish = np.eye(size) if finish is None else finish
+        self._unfinished = set(() if finish is None else open_legs)
+        self.result = len(legs) - 1
+        for number, pair in enumerate(pairs, len(legs)):
+            if number == len(legs) + len(pairs) - 1:  # the halves may be far smaller than the whole
+                first, second = (
+                    self._finished(k) if len(self.legs[k]) < len(open_legs) else k for k in pair
+                )
+                pair = first, second
+            self.result = self._add(*pair, number)
+        self.result = self._finished(self.result)
+
+    def _add(self, left: int, right: int, number: int) -> int:
+        """The larger tensor keeps its order where it can, since moving it is most of the work."""
+        left, right = sorted((left, right), key=lambda k: len(self.legs[k]))
+        large, small = self.legs[right], self.legs[left]
+        shared = tuple(leg for leg in large if leg in small)
+        free = {k: tuple(leg for leg in self.legs[k] if leg not in shared) for k in (left, right)}
+        swap = bool(shared) and large[-len(shared) :] == shared
+        if len(large) < len(free[left] + free[right]):  # both are small beside their product
+            free = {k: tuple(sorted(own, key=self._rank)) for k, own in free.items()}
+            swap = self._rank(free[right][0]) < self._rank(free[left][0])
+        left, right = (right, left) if swap else (left, right)
+        moves = (
+            _move(self.legs[left], free[left], shared, self._size),
+            _move(self.legs[right], shared, free[right], self._size),
+        )
+        self.steps[number], self.legs[number] = _Step(left, right, *moves), free[left] + free[right]
+        return number
+
+    def _rank(self, leg: int) -> int:
+        return self._place.get(leg, len(self._place))
+
+    def _finished(self, number: int) -> int:
+        """Applies `finish` to a tensor's open legs, two at a time. Each keeps its number."""
+        while own := tuple(leg for leg in self.legs[number] if leg in self._unfinished)[-2:]:
+            self._unfinished.difference_update(own)
+            matrix, product = next(self._numbers), next(self._numbers)
+            self._constants[matrix] = reduce(np.kron, [self._finish] * len(own))
+            rest = tuple(leg for leg in self.legs[number] if leg not in own)
+            moves = (
+                _Move((), (), self._constants[matrix].shape),
+                _move(self.legs[number], own, rest, self._size),
+            )
+            self.steps[product], self.legs[product] = _Step(matrix, number, *moves), own + rest
+            number = product
+        return number
+
+    @cached_property
+    def cost(self) -> int:
+        return sum(
+            _OVERHEAD
+            + _PER_ENTRY * s.entries
+            + math.prod(s.move_left.shape) * s.move_right.shape[1]
+            for s in self.steps.values()
+        )
+
+    @cached_property
+    def largest(self) -> int:
+        """The entries of the largest tensor."""
+        return self._size ** max(map(len, self.legs.values()))
+
+    @cached_property
+    def stored(self) -> int:
+        """The entries that backpropagation keeps, if it recomputes nothing."""
+        return sum(step.entries for step in self.steps.values())
+
+    @cached_property
+    def stored_by_segments(self) -> int:
+        """The same, if it keeps what passes between segments, and recomputes one at a time."""
+        passed = sum(
+            self._size ** len(self.legs[k]) for own in self._segments for k in self._ends(own)[1]
+        )
+        return passed + max(sum(self.steps[k].entries for k in own) for own in self._segments)
+
+    @cached_property
+    def _segments(self) -> list[list[int]]:
+        """Runs of steps of equal weight. About the root of their number keeps the least."""
+        share, segments, weight = math.isqrt(self.stored * self.largest), [list[int]()], 0
+        for number, step in self.steps.items():
+            if weight > share:
+                segments.append([])
+                weight = 0
+            segments[-1].append(number)
+            weight += step.entries
+        return segments
+
+    def _ends(self, segment: Sequence[int]) -> tuple[list[int], list[int]]:
+        """The tensors that a run of steps takes from earlier ones, and those that it leaves."""
+        used, made = {k for number in segment for k in self.steps[number][:2]}, set(segment)
+        return sorted(used - made - set(self._constants)), sorted(made - used)
+
+    def __call__(self, tensors: Sequence[Array], recompute: bool = False) -> Array:
+        held = dict(enumerate(tensors))
+        for segment in self._segments if recompute else [list(self.steps)]:
+            taken, left = self._ends(segment)
+            run = partial(self._run, segment, taken, left)
+            given = [held.pop(k) for k in taken]
+            held.update(zip(left, recomputed(run, given) if recompute else run(given), strict=True))
+        return held[self.result]
+
+    def _run(
+        self,
+        segment: Sequence[int],
+        taken: Sequence[int],
+        left: Sequence[int],
+        tensors: Sequence[Array],
+    ) -> list[Array]:
+        held = self._constants | dict(zip(taken, tensors, strict=True))
+        for number in segment:
+            step = self.steps[number]
+            first, second = alike(
+                step.move_left(held.pop(step.left)), step.move_right(held.pop(step.right))
+            )
+            held[number] = first @ second
+        return [held[k] for k in left]
+
+
+def cheapest_contraction(
+    legs: Sequence[Legs],
+    wires: Sequence[Collection[object]],
+    open_legs: Legs,
+    size: int,
+    finish: np.ndarray | None = None,
+) -> Contraction:
+    """For the tensors of a circuit, in the order of time, each on these `wires`.
+
+    A shallow circuit is mostly contracted on small tensors, in the order that `opt_einsum` finds.
+    A deep one is swept through, with the gates on a few wires multiplied together first.
+    """
+    widest = round(math.log(_GROUP_SIDE) / math.log(size)) - (size == 2)
+    orders = [_sweep([[k] for k in range(len(legs))], len(legs))]
+    if len(legs) > 2:
+        orders.append(_sweep(gate_groups(wires, widest), len(legs)))
+    if 2 < len(legs) <= _GREEDY_UP_TO:
+        orders.append(_greedy(legs, open_legs, size))
+    found = (Contraction(legs, pairs, open_legs, size, finish) for pairs in orders)
+    return min(found, key=lambda contraction: contraction.cost)
+
+
+def _sweep(groups: Iterable[Sequence[int]], count: int) -> Pairs:
+    pairs: Pairs = []
+
+    def product(first: int, second: int) -> int:
+        pairs.append((first, second))
+        return count + len(pairs) - 1
+
+    reduce(product, (reduce(product, group) for group in groups))
+    return pairs
+
+
+def _greedy(legs: Sequence[Legs], open_legs: Legs, size: int) -> Pairs:
+    sizes = dict.fromkeys(itertools.chain(*legs), size)
+    left, pairs = list(range(len(legs))), Pairs()
+    for places in opt_einsum.paths.greedy(list(map(frozenset, legs)), frozenset(open_legs), sizes):
+        first, *others = (left.pop(place) for place in sorted(places, reverse=True))
+        for other in others:
+            pairs.append((first, other))
+            first = len(legs) + len(pairs) - 1
+        left.append(first)
+    return pairs
+
+
+def gate_groups(wires: Sequence[Collection[object]], widest: int) -> Iterator[list[int]]:
+    """Runs of gates on at most `widest` wires, each of which can be applied before all the rest."""
+    remaining = deque(range(len(wires)))
+    while remaining:
+        group, passed = [remaining.popleft()], list[int]()
+        own, blocked = set(wires[group[0]]), set[object]()
+        while remaining and len(passed) < _LOOKAHEAD and not own <= blocked:
+            gate = remaining.popleft()
+            if len(own.union(wires[gate])) <= widest and blocked.isdisjoint(wires[gate]):
+                group.append(gate)
+                own.update(wires[gate])
+            else:
+                passed.append(gate)
+                blocked.update(wires[gate])
+        remaining.extendleft(reversed(passed))
+        yield group
