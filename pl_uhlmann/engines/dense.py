@@ -24,7 +24,7 @@ from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import Task, measured_wires
 from pl_uhlmann.math.arrays import DOUBLE, Array, dagger, logarithm, namespace
 from pl_uhlmann.math.certified import Certified, certified_factor, certified_root
-from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, pair_of
+from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, narrowed, pair_of
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
 from pl_uhlmann.measurements.results import Table, tabulate_results
 from pl_uhlmann.qsp.accuracy import Accuracy
@@ -133,7 +133,8 @@ class DensePair(StatePair):
         return np.linalg.norm(self.pair.factors[side] @ vectors, axis=0) ** 2
 
     def value(self, accuracy: Accuracy) -> Array:
-        return circuit_value(self.pair, accuracy)
+        # An envelope gradient depends on the purifications, which narrowing changes.
+        return circuit_value(self.pair if accuracy.envelope else narrowed(*self._states), accuracy)
 
     def cotangent(self, side: Side, accuracy: Accuracy) -> Array:
         """With Re⟨λ|dψ⟩ = Re Σ conj(w_k) ⟨l_k| d(X†Y) |r_k⟩, for the singular vectors l and r.

@@ -1,6 +1,7 @@
 """Fidelity, the Bures metrics, and the two numbers that users promise."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.cholesky import plain_root_fidelity
 from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair, read_reduced_pair
+from pl_uhlmann.math.second_order import change_of
 from pl_uhlmann.typing import ArrayState
 
 
@@ -53,19 +55,22 @@ def fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = Non
 
 
 def pair_fidelity(pair: PurifiedPair) -> Array:
-    root = _root_fidelity(pair)
-    if not pair.traced:
+    sides, kind = [k for k in (0, 1) if is_traced(pair.arrays[k])], type(pair)
+    root, slopes = pair.root_and_slopes(sides)
+    if not sides:
         return root**2
-    orthogonal = constant(root) == 0
-    if (
-        isinstance(pair, DensityPair)
-        and (known := concrete(orthogonal)) is not None
-        and known.any()
-    ):
+    if isinstance(pair, DensityPair) and (known := concrete(root == 0)) is not None and known.any():
         _warn_if_no_gradient(pair, known)
-    # Between orthogonal states √F has a kink, and F follows Tr ρσ.
-    product = pair.hilbert_schmidt()
-    return root**2 + orthogonal * (product - constant(product))
+    fixed = [None if k in sides else array for k, array in enumerate(pair.arrays)]
+
+    def expansion(moving: Sequence[Array]) -> Array:
+        given = dict(enumerate(fixed)) | dict(zip(sides, moving, strict=True))
+        moved = kind(given[0], given[1])
+        root = _root_fidelity(moved)
+        # Between orthogonal states √F has a kink, and F follows Tr ρσ.
+        return root**2 + (constant(root) == 0) * moved.hilbert_schmidt()
+
+    return root**2 + change_of(expansion, [pair.arrays[side] for side in sides], slopes)
 
 
 def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:

@@ -6,8 +6,9 @@ that is zero in value and has the first and second derivatives of what it names;
 
 import itertools
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,19 +20,31 @@ from pl_uhlmann.math.arrays import (
     as_complex,
     constant,
     dagger,
+    either,
     epsilon,
     identity,
     inverse_or_zero,
+    is_single,
     is_traced,
+    like,
     namespace,
     squared_modulus,
 )
-from pl_uhlmann.math.factors import Svd, product_svd, root_factor, small_product
+from pl_uhlmann.math.factors import (
+    Svd,
+    product_svd,
+    root_factor,
+    singular_values,
+    small_product,
+    unit_svd,
+)
 from pl_uhlmann.math.mps import across_one_cut
 from pl_uhlmann.math.readers.foreign import reconciled
 from pl_uhlmann.math.readers.mps import is_mps, site_tensors
 from pl_uhlmann.math.readers.states import State, read_mps, read_state
 from pl_uhlmann.typing import ArrayState
+
+_RESOLVED = 1e-13  # of the largest eigenvalue; one at this level adds 10⁻¹⁰ to the error of √F
 
 
 @dataclass(frozen=True)
@@ -69,12 +82,7 @@ class PurifiedPair:
     def values(self) -> Array:
         """The singular values alone, noise included."""
         core = small_product(*self.factors)[1]
-        xp = namespace(core)
-        return (
-            xp.linalg.svdvals(core)
-            if xp.__name__ == "torch"
-            else xp.linalg.svd(core, compute_uv=False)
-        )
+        return singular_values(core)
 
     def hilbert_schmidt(self) -> Array:
         """Tr ρσ."""
@@ -90,6 +98,19 @@ class PurifiedPair:
             return (wide @ dagger(wide)) @ (narrow @ dagger(narrow))
         overlap = dagger(wide) @ narrow
         return dagger(overlap) @ overlap
+
+    def root_and_slopes(self, sides: Sequence[int]) -> tuple[Array, list[Array]]:
+        """The constant √F, and the slope of F in the array on each of these sides, 0 or 1."""
+        values = self.svd.values if sides else self.values()
+        root = namespace(values).clip(values.sum(-1), 0, 1)
+        return root, [self._slope(side, root[..., None, None]) for side in sides]
+
+    def _slope(self, side: int, root: Array) -> Array:
+        """The Λ with dF = Re Tr(Λ† dX), or on side 1 dY: the other factor, turned to face it."""
+        left, values, right = self.svd
+        own, other = (right, left) if side else (left, right)
+        turn = (other * (values > 0)[..., None, :]) @ dagger(own)
+        return self.factors[1 - side] @ (2 * root * turn)
 
     def diagonal_change(self) -> Array:
         """Of X† Y between its singular vectors. For sums in which equal values weigh the same."""
@@ -144,6 +165,41 @@ class DensityPair(PurifiedPair):
 
     def product(self) -> Array:
         return self.rho @ self.sigma
+
+    def root_and_slopes(self, sides: Sequence[int]) -> tuple[Array, list[Array]]:
+        """From one eigenproblem, that of Y†ρY, if the other state's factor Y is a known constant.
+
+        That takes a third of the time of factoring ρ and an SVD. But its eigenvalues are the
+        squared singular values, so it serves only if the least is well above their rounding.
+        """
+        careful = partial(PurifiedPair.root_and_slopes, replace(self), sides)  # with its own caches
+        own = next(
+            (k for k in (0, 1) if self.known[1 - k] is not None and 1 - k not in sides), None
+        )
+        if own is None or is_single(self.rho):
+            return careful()
+        density, factor = as_complex(constant(self.arrays[own]), constant(self.known[1 - own]))
+        xp, gram = namespace(density), dagger(factor) @ (density @ factor)
+        squares, vectors = xp.linalg.eigh(gram) if sides else (xp.linalg.eigvalsh(gram), None)
+
+        def quick() -> tuple[Array, list[Array]]:
+            values = xp.sqrt(squares)
+            root = xp.clip(values.sum(-1), 0, 1)
+            if not sides:
+                return root, []
+            images = factor @ vectors
+            return root, [(images * (root[..., None] / values)[..., None, :]) @ dagger(images)]
+
+        return either((squares[..., 0] > _RESOLVED * abs(squares[..., -1])).all(), quick, careful)
+
+    def _slope(self, side: int, root: Array) -> Array:
+        """√F Σ |Yr⟩⟨Yr| / s over the singular values s of X†Y and their right vectors r.
+
+        Between orthogonal states it is that of Tr ρσ, the other state itself.
+        """
+        images = self.factors[1 - side] @ (self.svd.left if side else self.svd.right)
+        scaled = images * (root * inverse_or_zero(self.svd.values)[..., None, :])
+        return scaled @ dagger(images) + (root == 0) * constant(self.arrays[1 - side])
 
     def diagonal_change(self) -> Array:
         """To first order, for purifications that move no more than they must."""
@@ -274,6 +330,25 @@ def pair_of(rho: Reduced, sigma: Reduced) -> PurifiedPair:
         for s in (rho, sigma)
     )
     return DensityPair(first, second, known=(x, y))
+
+
+def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
+    """`pair_of`, on the support of a factor that is far narrower than the other's density matrix.
+
+    Write Y = B D with D diagonal. Then Y†ρY = D (B†ρB) D, so the small matrices B†ρB and D² have
+    the same singular values as ρ and σ. D holds those of Y, so that B†ρB keeps its digits.
+    """
+    (density, _), (factor, _) = sorted((rho, sigma), key=lambda state: state.is_factor)
+    side = density.shape[-1]
+    if rho.is_factor == sigma.is_factor or side < max(64, 4 * factor.shape[-1]):
+        return pair_of(rho, sigma)
+    density, factor = as_complex(density, factor)
+    _, values, right = unit_svd(factor)
+    scale = (values + (values == 0) * epsilon(values) ** 0.5)[..., None, :]
+    basis = factor @ (right / scale)
+    small = dagger(basis) @ (density @ basis)
+    diagonal = scale * like(np.eye(scale.shape[-1]), scale)
+    return pair_of(Reduced(small, False), Reduced(diagonal, True))
 
 
 def _fold(name: str, state: State, rows: int) -> Array:

@@ -92,6 +92,27 @@ def _svd(matrix: Array) -> Svd:
     return Svd(left, values, dagger(right))
 
 
+def singular_values(matrix: Array) -> Array:
+    """Falling, of a constant matrix or a batch of them.
+
+    For many small ones the Gram matrix's eigenvalues take half the time. They lose half the digits
+    of a small value, so each matrix that has one is done again.
+    """
+    xp = namespace(matrix)
+    if xp is not np or matrix.ndim != 3 or len(matrix) < 32 or is_single(matrix):
+        return (
+            xp.linalg.svdvals(matrix)
+            if xp.__name__ == "torch"
+            else xp.linalg.svd(matrix, compute_uv=False)
+        )
+    tall = matrix if matrix.shape[1] >= matrix.shape[2] else dagger(matrix)
+    squares = np.linalg.eigvalsh(dagger(tall) @ tall)[:, ::-1]
+    values, unsure = np.sqrt(abs(squares)), squares[:, -1] < 1e-7 * squares[:, 0]
+    if unsure.any():
+        values[unsure] = np.linalg.svd(matrix[unsure], compute_uv=False)
+    return values
+
+
 def small_product(first: Array, second: Array) -> tuple[Array | None, Array, Array | None]:
     """`first† second` as left · core · right†, at the cost of the factors' smaller side."""
     if first.shape[-2] >= min(first.shape[-1], second.shape[-1]):

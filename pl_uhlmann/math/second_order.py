@@ -1,0 +1,91 @@
+"""A function with a cheap gradient, whose second derivative is worked out only if it is taken."""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+from pl_uhlmann.math.arrays import Array, concrete, constant, is_traced_twice, namespace
+
+Expansion: TypeAlias = Callable[[Sequence[Array]], Array]
+
+
+def change_of(expansion: Expansion, matrices: Sequence[Array], slopes: Sequence[Array]) -> Array:
+    """Zero, with the first and second derivatives of `expansion(matrices)`.
+
+    That changes by Re Tr(slope† d matrix) for each traced matrix and its constant slope, which is
+    all that training needs. It must read no other traced array, and treat a batch entry by entry.
+    """
+    xp = namespace(*matrices)
+    matrices = [
+        matrix if tuple(matrix.shape) == tuple(slope.shape) else matrix + 0 * slope
+        for matrix, slope in zip(matrices, slopes, strict=True)
+    ]
+    if xp.__name__ == "jax.numpy":
+        return _in_jax(expansion)(matrices, list(slopes))
+    if xp.__name__ == "torch" and all(_is_plain_torch(matrix) for matrix in matrices):
+        return _in_torch(xp).apply(expansion, slopes, *matrices)
+    # In autograd, two matrices of different traces are in two nested derivatives.
+    if (
+        xp.__name__ == "torch"
+        or any(map(is_traced_twice, matrices))
+        or len({m._trace for m in matrices}) > 1
+    ):
+        value = expansion(matrices)
+        return value - constant(value)
+    linear = _linear(slopes, matrices)
+    return linear - constant(linear)
+
+
+def _linear(slopes: Sequence[Array], changes: Sequence[Array]) -> Array:
+    xp = namespace(*changes)
+    pairs = zip(slopes, changes, strict=True)
+    return sum(xp.real((change * slope.conj()).sum((-2, -1))) for slope, change in pairs)
+
+
+def _in_jax(expansion: Expansion) -> Any:
+    """JAX looks at a rule only when it differentiates, which may be after jit has traced this."""
+    jax = sys.modules["jax"]
+
+    @jax.custom_jvp
+    def change(matrices: Any, slopes: Any) -> Array:
+        return jax.numpy.zeros(slopes[0].shape[:-2])
+
+    @jax.custom_jvp
+    def moving(matrices: Any, slopes: Any) -> Any:
+        return slopes
+
+    def gradients(matrices: Any) -> list[Array]:
+        return [g.conj() for g in jax.grad(lambda given: expansion(given).sum())(matrices)]
+
+    change.defjvp(lambda at, by: (change(*at), _linear(moving(*at), by[0])))
+    moving.defjvp(lambda at, by: (at[1], jax.jvp(gradients, at[:1], by[:1])[1]))
+    return change
+
+
+def _is_plain_torch(matrix: Array) -> bool:
+    """Whether it is in reverse mode alone, and outside `torch.func`."""
+    forward = sys.modules["torch"].autograd.forward_ad.unpack_dual(matrix).tangent
+    return forward is None and concrete(matrix[..., :1, :1]) is not None
+
+
+@cache
+def _in_torch(torch: Any) -> Any:
+    """A backward pass that is itself being recorded has gradients enabled."""
+
+    class Change(torch.autograd.Function):
+        @staticmethod
+        def forward(context: Any, expansion: Expansion, slopes: Any, *matrices: Array) -> Array:
+            context.expansion, context.slopes = expansion, slopes
+            context.save_for_backward(*matrices)
+            return matrices[0].real.new_zeros(matrices[0].shape[:-2])
+
+        @staticmethod
+        def backward(context: Any, weight: Array) -> Any:
+            if not torch.is_grad_enabled():
+                return None, None, *(weight[..., None, None] * slope for slope in context.slopes)
+            matrices = [matrix.view_as(matrix) for matrix in context.saved_tensors]
+            value = context.expansion(matrices)
+            return None, None, *torch.autograd.grad(value, matrices, weight, create_graph=True)
+
+    return Change
