@@ -1,6 +1,11 @@
 """Purifications, and the Uhlmann transformation between two of them as a matrix."""
 
+import copy
+import functools
+import hashlib
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +20,9 @@ from pl_uhlmann.math.arrays import (
     is_traced,
     namespace,
 )
+from pl_uhlmann.math.cholesky import plain_factor
 from pl_uhlmann.math.factored_fidelity import read_pair
 from pl_uhlmann.math.factors import (
-    eigen_factor,
     matrix_root,
     polar,
     root_factor,
@@ -58,16 +63,47 @@ def minimal_purification(rho: ArrayState, *, purifying_dim: int | None = None) -
     return _as_ket(_resized(root_factor(density), width))
 
 
+def _remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keeps the latest results for large NumPy matrices: training reads its target each step."""
+    known: dict[Any, Any] = {}
+
+    @functools.wraps(function)
+    def wrapped(density: Array, *others: int) -> Any:
+        if type(density) is not np.ndarray or density.shape[-1] < 32:
+            return function(density, *others)
+        digest = hashlib.sha1(np.ascontiguousarray(density).data, usedforsecurity=False).digest()
+        key = density.shape, density.dtype, digest, *others
+        if (found := known.get(key)) is None:
+            found = function(density, *others)
+            if len(known) >= 4:
+                known.clear()
+            known[key] = found
+        return copy.copy(found)
+
+    return wrapped
+
+
+def _thin_factor(density: Array) -> Array:
+    """`root_factor`. A large matrix of low rank is spared its eigenproblem, which takes minutes."""
+    factor = plain_factor(density) if density.shape[-1] >= 1024 else None
+    if factor is None or 4 * factor.shape[1] > len(factor):
+        return root_factor(density)
+    vectors, roots, _ = np.linalg.svd(factor, full_matrices=False)
+    return vectors * roots
+
+
+@_remembered
 def density_rank(density: Array) -> int | None:
     """The greatest rank in a batch, or None where the values are unknown."""
     values = concrete(density)
-    return None if values is None else int((eigen_factor(values)[1] > 0).sum(axis=-1).max())
+    return None if values is None else int(_thin_factor(values).any(axis=-2).sum(axis=-1).max())
 
 
+@_remembered
 def purification_on(density: Array, width: int) -> Array:
     """The canonical purification if a purifying dimension of `width` holds it, else a minimal."""
     fits = width >= density.shape[-1]
-    return _as_ket(_resized(matrix_root(density) if fits else root_factor(density), width))
+    return _as_ket(_resized(matrix_root(density) if fits else _thin_factor(density), width))
 
 
 def smooth_purification(density: Array, width: int) -> Array:
