@@ -131,12 +131,13 @@ def angles_only(tape: QuantumScript) -> Any:
     if has_channels(tape.operations):
         return _only_scalars(tape)
     ops: list[Any] = []
-    for op in tape.operations:
+    first_use = {w: k for k, op in reversed(list(enumerate(tape.operations))) for w in op.wires}
+    for place, op in enumerate(tape.operations):
         if not any(qml.math.requires_grad(p) for p in op.data) or type(op) in ELEMENTARY:
             ops.append(op)
             continue
         whole = isinstance(op, Template)
-        fresh = all(set(op.wires).isdisjoint(other.wires) for other in ops)
+        fresh = all(first_use[wire] == place for wire in op.wires)
         routine = op.routine if whole else record("The circuit", [op], op.wires, fresh=fresh)
         # An autograd tensor that is not being traced calls itself trainable all the same.
         routine = map_params(lambda p, _: p if is_traced(p) else qml.math.to_numpy(p), routine)

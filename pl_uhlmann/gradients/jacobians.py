@@ -11,7 +11,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
 from pl_uhlmann.engines.task import Context, Method, Preparation, Task, fill_sites, trainable_gates
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.math.arrays import is_traced, stack_many
 from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.results import Table, nest_results, tabulate_results, unwrap_single
@@ -109,9 +109,10 @@ def by_measurement(tape: QuantumScript, of_fidelity: JacobianRule, of_others: Ja
     others = [k for k in range(len(tape.measurements)) if k not in single]
     table: Table = [[None] * len(tape.measurements) for _ in range(max(1, tape.shots.num_copies))]
     for group in filter(None, [others, *([k] for k in single)]):
-        kept = [*range(shared), *(i for k in group for i in range(ends[k], ends[k + 1]))]
+        own = [*range(shared), *(i for k in group for i in range(ends[k], ends[k + 1]))]
+        kept = {index: place for place, index in enumerate(own)}
         rows = [j for j, index in enumerate(tape.trainable_params) if index in kept]
-        trainable = [kept.index(tape.trainable_params[j]) for j in rows]
+        trainable = [kept[tape.trainable_params[j]] for j in rows]
         measurements = [tape.measurements[k] for k in group]
         part = QuantumScript(tape.operations, measurements, tape.shots, trainable)
         found = (of_others if group is others else of_fidelity)(part) if rows else _zeros(part)
@@ -149,7 +150,7 @@ def through_angles(
         ]
         (plain,), _ = qml.transforms.convert_to_numpy_parameters(gates)
         built.append(plain.copy(trainable_params=trainable))
-        return autograd.numpy.array([0 * params[0], *(data[k] for k in trainable)])[1:]
+        return stack_many([0 * params[0], *(data[k] for k in trainable)])[1:]
 
     pull_back, _ = autograd.make_vjp(angles)(np.array(tape.get_parameters(), dtype=float))
     if not built[0].trainable_params:
