@@ -129,6 +129,8 @@ def fidelity_matrix(
     recipe = _Recipe(kind, replace(task, preparations=[longest]), backend, not dense)
 
     def all_rows(given: Sequence[Routine]) -> tuple[Array, ...]:
+        if traced and not kind.backpropagates:
+            return tuple(_rows_on_device(given, starts, system, purifying, accuracy, backend))
         preparations = prepared_by(given) if traced else list(task.preparations)
         with spreader(None if traced else executor, progress) as spread:
             prepared = spread(_prepare, preparations, recipe)
@@ -139,18 +141,18 @@ def fidelity_matrix(
         context.note_error(*max(errors, key=_weight_of_error))
         return values
 
-    if traced and not kind.backpropagates:
-        rows = _rows_on_device(routines, starts, system, purifying, accuracy, backend)
-    elif traced:
-        rows = list(routine_from_inside(all_rows, tuple(routines), kind.holds_chains))
-    else:
-        rows = list(all_rows(routines))
+    keeps_weights = kind.holds_chains and kind.holds_noise
+    rows = (
+        routine_from_inside(all_rows, tuple(routines), keeps_weights)
+        if traced
+        else all_rows(routines)
+    )
     xp = namespace(*rows)
     if others is not None:
-        return xp.stack(rows)
+        return xp.stack(list(rows))
     places = np.zeros((count, count), dtype=int)
     places[np.triu_indices(count)] = np.arange(count * (count + 1) // 2)
-    return xp.concatenate(rows)[np.maximum(places, places.T)]
+    return xp.concatenate(list(rows))[np.maximum(places, places.T)]
 
 
 def _read_groups(
@@ -251,7 +253,7 @@ def _stacked_rows(starts: list[tuple[int, int]], shared: tuple[Reduced, Accuracy
 
 @qml.QueuingManager.stop_recording()
 def _rows_on_device(
-    routines: list[Routine],
+    routines: Sequence[Routine],
     starts: list[tuple[int, int]],
     system: Labels,
     purifying: Labels,

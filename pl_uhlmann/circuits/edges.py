@@ -3,12 +3,14 @@
 At such an *edge* a state gains rank. A fidelity then depends on the square root of the new weight,
 which autodiff does not see, since it holds the rank fixed. Just inside, the fidelity is smooth.
 Where the true slope is infinite, the one from inside is large and has the right sign.
+
+Under jit an edge shows only at run time, so there all the derivatives are those from inside.
 """
 
 import itertools
-import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,11 +23,13 @@ from pl_uhlmann.math.arrays import (
     as_real,
     concrete,
     constant,
+    either,
     epsilon,
     is_single,
     is_traced,
     namespace,
 )
+from pl_uhlmann.math.tangents import if_differentiated
 
 Result = TypeVar("Result")
 """An array, or a tuple of them."""
@@ -46,44 +50,55 @@ def from_inside(
     A strength too near an edge for a density matrix to show counts as on it, unless the function
     `keeps_weights` of any size, by working on amplitudes in double precision.
     """
-    edges, lifted = {}, list(map(constant, numbers)) if strengths else []
+    edges, lifted = {}, list(numbers)
     for k in filter(lambda k: is_traced(numbers[k]), strengths):
         (strength,) = as_real(numbers[k])
-        xp, single = namespace(strength), is_single(strength) and not keeps_weights
-        low = constant(strength) < 0.5
-        distance = abs(constant(strength) - 1.0 * ~low)
-        edge = distance <= (0 if keeps_weights else _HIDDEN[single])
-        if (known := concrete(edge)) is not None and not known.any():
+        single = is_single(strength) and not keeps_weights
+        hidden = 0.0 if keeps_weights else _HIDDEN[single]
+        distance = _distance(strength)
+        if (known := concrete(distance <= hidden)) is not None and not known.any():
             continue
-        if single and known is not None and np.any(concrete(distance * edge)):
+        if single and known is not None and np.any(known * concrete(distance)):
             _warn_of_precision()
-        step = xp.where(low, _STEP[single], -max(_STEP[single], epsilon(strength)))
-        edges[k], lifted[k] = edge, xp.where(edge, strength + step, lifted[k])
+        edges[k] = distance <= hidden
+        lifted[k] = if_differentiated(
+            partial(_lifted, hidden, _STEP[single]), lambda x: x, strength
+        )
     if not edges:
         return function(numbers)
-    held = list(numbers)
-    for k, edge in edges.items():
-        held[k] = namespace(held[k]).where(edge, constant(held[k]), held[k])
-        if concrete(edge) is not None and edge.all():
-            held[k] = constant(held[k])
-    value = function(held)
-    if all(concrete(edge) is not None for edge in edges.values()):
-        return _map(_with_change, value, function(lifted))
+    inside = function(lifted)
+    if any(concrete(edge) is None for edge in edges.values()):
+        # Only the run shows whether there is an edge. Without one, nothing more is simulated.
+        somewhere = sum(edge.sum() for edge in edges.values()) > 0
+        fixed, fixed_inside = list(map(constant, numbers)), _map(constant, inside)
+        point = either(~somewhere, lambda: fixed_inside, lambda: function(fixed))
+        return _map(_with_change, point, inside)
 
-    def at_an_edge() -> Result:
-        # Under jit a strength that is held still counts as traced, so `value` may be just inside.
-        point = function(list(map(constant, numbers)))
-        return _map(
-            lambda p, v, inside: _with_change(p - v, inside), point, fixed, function(lifted)
-        )
+    def held(given: Sequence[Array]) -> list[Array]:
+        return [_held(number, edges[k]) if k in edges else number for k, number in enumerate(given)]
 
-    # Only the run shows whether there is an edge. Without one, nothing more is simulated or stored.
-    jax, fixed = sys.modules["jax"], _map(constant, value)
-    somewhere = sum(edge.sum() for edge in edges.values()) > 0
-    nothing = _map(jax.numpy.zeros_like, fixed)
-    return _map(
-        jax.numpy.add, value, jax.lax.cond(somewhere, jax.checkpoint(at_an_edge), lambda: nothing)
-    )
+    value = _map(_with_change, function(held(numbers)), inside)
+    if not any(map(is_traced, others := held(lifted))):
+        return value
+    # The other numbers get their derivatives at the point. Mixed second ones come from inside.
+    return _map(lambda own, twice: _with_change(own, -twice), value, function(others))
+
+
+def _distance(strength: Array) -> Array:
+    fixed = constant(strength)
+    return namespace(fixed).minimum(abs(fixed), abs(1 - fixed))
+
+
+def _lifted(hidden: float, step: float, strength: Array) -> Array:
+    xp, low = namespace(constant(strength)), constant(strength) < 0.5
+    inwards = xp.where(low, step, -max(step, epsilon(strength)))
+    return strength + inwards * (_distance(strength) <= hidden)
+
+
+def _held(strength: Array, edge: Array) -> Array:
+    """With no derivative in the entries that are on an edge."""
+    fixed = constant(strength)
+    return fixed if edge.all() else namespace(strength).where(edge, fixed, strength)
 
 
 def _map(function: Callable[..., Array], *results: Any) -> Any:

@@ -64,7 +64,7 @@ def _strengths(tape: QuantumScript) -> Iterator[int]:
     for item in tape.circuit:
         holder = item if isinstance(item, Operator) else item.obs
         count = 0 if holder is None else len(holder.data)
-        if isinstance(item, qml.operation.Channel) and not any(item.ndim_params):
+        if isinstance(item, qml.operation.Channel) and max(item.ndim_params, default=0) < 2:
             yield from (start + k for k in strengths_of_kind(type(item), count))
         elif isinstance(holder, RoutineHolder) and any(map(is_traced, holder.data)):
             yield from (start + k for k in noise_strengths(holder.hyperparameters["layout"]))

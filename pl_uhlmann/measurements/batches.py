@@ -1,18 +1,20 @@
 """Batches of bodies and of targets, entry by entry."""
 
 import operator
+from collections.abc import Sequence
 
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann.closed_forms.superoperators import is_named
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape, wrap_tape
 
 
 def check_batches(tape: QuantumScript) -> None:
     for measurement in fidelities(tape):
-        if measurement.batch_size and (size := reveal_batches(tape).batch_size) not in (
+        if measurement.batch_size and (size := _batch_size(reveal_batches(tape))) not in (
             None,
             measurement.batch_size,
         ):
@@ -22,23 +24,52 @@ def check_batches(tape: QuantumScript) -> None:
             )
 
 
+def _strength_batches(ops: Sequence[Operator]) -> set[int]:
+    """PennyLane's channels do not declare a batch of strengths, though our engines take one."""
+    return {len(p) for op in filter(is_named, ops) for p in op.data if qml.math.ndim(p)}
+
+
+def _batch_size(tape: QuantumScript) -> int | None:
+    sizes = _strength_batches(tape.operations) | ({tape.batch_size} - {None})
+    if len(sizes) > 1:
+        raise ValueError(
+            f"The QNode's gates and channels have batches of {sorted(sizes)} entries. Make them "
+            "equal."
+        )
+    return sizes.pop() if sizes else None
+
+
+@qml.QueuingManager.stop_recording()
+def _bodies(tape: QuantumScript, size: int) -> list[list[Operator]]:
+    """The operations for each entry of the batch."""
+
+    def entry(op: Operator, k: int) -> Operator:
+        if not _strength_batches([op]):
+            return op
+        strengths = [p[k] if qml.math.ndim(p) else p for p in op.data]
+        return qml.ops.functions.bind_new_parameters(op, strengths)
+
+    tapes = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape] * size
+    return [[entry(op, k) for op in one.operations] for k, one in enumerate(tapes)]
+
+
 @qml.transform
 def split_batches(tape: QuantumScript) -> Batch:
     """A batch of bodies becomes many tapes. One body meets a batch of targets on one tape."""
     tape = reveal_batches(tape)
     check_batches(tape)
     sizes = [m.batch_size if isinstance(m, FidelityMP) else None for m in tape.measurements]
-    if not any(sizes):
+    if not any(sizes) and not _strength_batches(tape.operations):
         return qml.transforms.broadcast_expand(tape) if tape.batch_size else wrap_tape(tape)
     pairs = list(zip(tape.measurements, sizes, strict=True))
-    if tape.batch_size:
+    if count := _batch_size(tape):
         tapes = [
-            rebuild_tape(one, measurements=[m.entry(k) if size else m for m, size in pairs])
-            for k, one in enumerate(qml.transforms.broadcast_expand(tape)[0])
+            rebuild_tape(
+                tape, operations=ops, measurements=[m.entry(k) if size else m for m, size in pairs]
+            )
+            for k, ops in enumerate(_bodies(tape, count))
         ]
-        return gather_results(
-            tapes, [[(k, j) for k in range(len(tapes))] for j in range(len(pairs))]
-        )
+        return gather_results(tapes, [[(k, j) for k in range(count)] for j in range(len(pairs))])
     singles: list[qml.measurements.MeasurementProcess] = []
     places: list[object] = []
     for measurement, size in pairs:

@@ -145,7 +145,7 @@ def of_a_pure_state(angle):
 
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("wrap", ["jit of grad", "grad of jit", "vmap"])
-def test_under_jit_only_the_strength_is_moved(wrap, single):
+def test_under_jit_the_value_stays_at_the_point(wrap, single):
     jax = pytest.importorskip("jax")
     node, x = qml.QNode(flipped_and_turned, qml.device("uhlmann.mixed")), np.array([0.0, 0.5])
     both = {
@@ -158,7 +158,8 @@ def test_under_jit_only_the_strength_is_moved(wrap, single):
     with ref.single_precision() if single else contextlib.nullcontext():
         value, (in_noise, in_angle) = both[wrap](x)
     wanted = of_a_pure_state(0.5), ref.finite_difference(of_a_pure_state, 0.5)
-    assert_allclose([value, in_angle], wanted, atol=1e-5)
+    assert_allclose(value, wanted[0], atol=1e-6)
+    assert_allclose(in_angle, wanted[1], atol=0.01 if single else 1e-5)
     assert in_noise > (30 if single else 1e5)
 
 
@@ -182,3 +183,64 @@ def test_a_protocols_value_at_the_edge_in_single_precision(name):
 
     with ref.single_precision():
         assert_allclose(jax.jit(jax.value_and_grad(value))(1.0)[0], 0.25, atol=1e-5)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch"])
+def test_an_angle_beside_an_edge_has_its_derivative_at_the_point(framework):
+    node = qml.QNode(flipped_and_turned, qml.device("uhlmann.qubit"))
+    found = ref.gradient(framework, node, [0.0, 0.5])[1]
+    assert_allclose(found, 0.2 * (np.cos(0.5) - np.sin(0.5)), atol=1e-9)
+
+
+def test_a_strength_that_is_only_jitted_is_not_moved():
+    jax = pytest.importorskip("jax")
+    node = qml.QNode(lambda p, angle: flipped_and_turned([p, angle]), qml.device("uhlmann.qubit"))
+    with ref.single_precision():
+        found = jax.jit(jax.grad(node, argnums=1))(0.0, 0.5)
+    assert_allclose(found, 0.2 * (np.cos(0.5) - np.sin(0.5)), atol=1e-5)
+
+
+def turned_then_flipped(x):
+    return [qml.RX(x[0], 0), qml.BitFlip(x[1], 0)]
+
+
+@pytest.mark.parametrize("caller", ["channel", "qnode"])
+def test_the_mixed_second_derivative_at_an_edge(caller):
+    """Both are F = (1 − p) cos²(x/2) + p sin²(x/2)."""
+
+    def value(x):
+        if caller == "channel":
+            return pu.process_fidelity(turned_then_flipped(x), np.eye(2))
+        return qml.QNode(
+            lambda: (turned_then_flipped(x), pu.fidelity([1, 0], [0], delta=0))[1],
+            qml.device("uhlmann.qubit"),
+        )()
+
+    hessian = qml.jacobian(qml.grad(value))(qml.numpy.array([0.4, 0.0]))
+    assert_allclose([*hessian[0], hessian[1, 0]], [-np.cos(0.4) / 2, *[np.sin(0.4)] * 2], atol=1e-5)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "torch", "jit"])
+@pytest.mark.parametrize("options", [{}, {"backend": "mps"}])
+def test_a_batch_of_strengths_goes_entry_by_entry(framework, options):
+    @qml.qnode(qml.device("uhlmann.qubit", **options))
+    def circuit(p, angle=0.0):
+        qml.RZ(angle, 0)
+        qml.BitFlip(p, 0)
+        return pu.fidelity(lambda: qml.BitFlip(0.1, 0), [0], delta=0)
+
+    rates = np.array([0.0, 0.2])
+    assert_allclose(circuit(rates, np.array([0.4, 0.9])), [0.9, 0.98])
+    at_edge, inside = ref.gradient(framework, lambda p: circuit(p).sum(), rates)
+    assert at_edge > 1e4
+    assert_allclose(inside, -0.35, atol=1e-6)
+
+
+@pytest.mark.parametrize("backend", ["lightning.qubit", "mps"])
+def test_a_kernels_diagonal_is_flat_at_an_edge(backend):
+    def diagonal(p):
+        return pu.fidelity_matrix([qml.BitFlip(p, 0), qml.RY(0.3, 0)], [0], [], backend=backend)[
+            0, 0
+        ]
+
+    assert abs(ref.gradient("autograd", diagonal, 0.0)) < 1e-3
