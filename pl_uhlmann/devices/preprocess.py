@@ -126,9 +126,9 @@ def _with_angles(routine: Any) -> Any:
 
 
 @qml.transform
-def angles_only(tape: QuantumScript) -> Any:
+def angles_only(tape: QuantumScript, keep_gates: bool = False) -> Any:
     """Leaves gate angles, and strengths of noise, as the only trainable parameters."""
-    if has_channels(tape.operations):
+    if keep_gates or has_channels(tape.operations):
         return _only_scalars(tape)
     ops: list[Any] = []
     first_use = {w: k for k, op in reversed(list(enumerate(tape.operations))) for w in op.wires}

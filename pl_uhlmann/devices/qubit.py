@@ -34,7 +34,7 @@ from pl_uhlmann.engines.estimator_circuits import (
 from pl_uhlmann.engines.lowering import defer_as_channels, runs_in_framework
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.seeding import generator
-from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Task
+from pl_uhlmann.engines.task import VECTOR_UP_TO, WIDEST_MATRIX, Context, Task
 from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
@@ -148,7 +148,7 @@ class UhlmannQubit(NotCompilable, Device):
             observed = [p for m in tape.measurements if m.obs is not None for p in m.obs.data]
             can_backpropagate = runs_in_framework(tape)
             can_reverse = not higher and not any(map(qml.math.requires_grad, observed))
-        if can_backpropagate and self._holds_noise(tape):
+        if can_backpropagate and self._holds_noise(tape, asked):
             return "backprop"
         if asked in ("backprop", "adjoint"):
             return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
@@ -158,10 +158,11 @@ class UhlmannQubit(NotCompilable, Device):
             return "backprop"
         return "adjoint" if can_reverse else None
 
-    def _holds_noise(self, tape: QuantumScript) -> bool:
+    def _holds_noise(self, tape: QuantumScript, asked: Any) -> bool:
         """Whether a state will be a density matrix or a purified MPS, which cannot be run back."""
-        if has_noise_model(self):
-            return True
+        if has_noise_model(self):  # whose channels come later, unless it adds only gates
+            on_backend = asked == "adjoint" or (self._backend.chosen and not self._backend.own_mps)
+            return not on_backend or len(tape.wires) <= WIDEST_MATRIX
         if self._context.truncation is None and not any(map(is_noise, tape.operations)):
             return False
         task = Task.of(tape, self._context, "best")
@@ -176,11 +177,14 @@ class UhlmannQubit(NotCompilable, Device):
         pipeline.add_transform(open_fidelities, self.wires, mixed=False)
         pipeline.add_transform(_expose_transforms)
         pipeline.add_transform(validate_device_wires, self.wires, name=self.name)
-        pipeline.add_transform(_ready_for_noise, self.wires, TRANSFORMED in config.device_options)
+        # A noise model on the device acts after all of this, and must see the user's own gates.
+        before_noise = TRANSFORMED in config.device_options
+        pipeline.add_transform(_ready_for_noise, before_noise)
         if config.gradient_method != "backprop":
             pipeline.add_transform(split_batches)
             if config.use_device_gradient:
-                pipeline += first_order_only + constant_observables + angles_only
+                pipeline += first_order_only + constant_observables
+                pipeline.add_transform(angles_only, before_noise)
         elif self._context.truncation is not None:
             pipeline.add_transform(split_batches)
         return pipeline
@@ -239,20 +243,26 @@ def _refuse_copies(tape: QuantumScript) -> None:
 
 
 @qml.transform
-def _ready_for_noise(tape: QuantumScript, wires: Any, noise_model: bool) -> Batch:
-    """Treats a noisy tape as `uhlmann.mixed` does. A `noise_model` is yet to act on its gates."""
-    ops = tape.operations
-    if not (noise_model or (any(map(is_noise, ops)) if fidelities(tape) else has_channels(ops))):
-        return wrap_tape(tape)
-    measurements = spell_out_wires(tape, wires, mixed=True)
-    tape = defer_as_channels(
+def _ready_for_noise(tape: QuantumScript, before_noise: bool) -> Batch:
+    """Mid-circuit measurements become gates, unless the backend is to make them."""
+    if fidelities(tape) or has_channels(tape.operations):
+        tape = _as_channels(tape)
+    return as_on_default_mixed(tape) if before_noise else wrap_tape(tape)
+
+
+def _as_channels(tape: QuantumScript) -> QuantumScript:
+    if not any(map(is_noise, tape.operations)):
+        return tape
+    measurements = spell_out_wires(tape, mixed=True)
+    return defer_as_channels(
         tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
     )
-    return as_on_default_mixed(tape) if noise_model else wrap_tape(tape)
 
 
 def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:
     """A measurement of "all wires" means 0, 1, 2, … if those are the labels, else the tape's."""
+    if has_channels(tape.operations):  # which a noise model may have added just now
+        return _as_channels(tape)
     if all(m.wires or m.mv is not None or m.obs is not None for m in tape.measurements):
         return tape
     return tape.copy(measurements=spell_out_wires(tape), trainable_params=tape.trainable_params)

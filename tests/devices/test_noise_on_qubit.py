@@ -110,3 +110,25 @@ def test_the_purity_of_one_wire_among_many(beside):
 
     assert_allclose(circuit(0.4)[0], (1 + np.cos(0.4) ** 2) / 2)
     assert_allclose(ref.gradient("autograd", lambda x: circuit(x)[0], 0.4), -np.sin(0.8) / 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"shots": 400_000}])
+def test_a_noise_model_sees_a_trainable_gate_whole(options):
+    rule = {qml.noise.op_eq(qml.Rot): lambda op, **_: qml.BitFlip(0.2, op.wires)}
+
+    def wrap(device):
+        return qml.add_noise(device, qml.NoiseModel(rule))
+
+    both = qml.grad(lambda x: ours(layers, wrap(qml.device("uhlmann.qubit", seed=1)), **options)(x))
+    slope, wanted = both(qml.numpy.array(X)), stock(layers, wrap)
+    assert abs(wanted(X) - stock(layers)(X)) > 0.01
+    assert_allclose(both.forward, wanted(X), atol=0.003)
+    assert_allclose(slope, ref.finite_difference(wanted, X), atol=0.02)
+
+
+def test_a_noise_model_of_gates_leaves_a_state_vector():
+    model = qml.NoiseModel({qml.noise.op_eq(qml.RY): lambda op, **_: qml.RY(0.1, op.wires)})
+    node = qml.QNode(
+        lambda: (qml.RY(0.3, 0), qml.state())[1], qml.add_noise(qml.device("uhlmann.qubit"), model)
+    )
+    assert_allclose(node(), [np.cos(0.2), np.sin(0.2)])
