@@ -41,7 +41,7 @@ OWN_UP_TO = 18
 VECTOR_UP_TO = 20
 """The most wires at which a state vector may stand in for an MPS that the user asked for."""
 
-_LONGEST_ENVIRONMENT = 6  # wires, each of which can double a pure MPS's bonds
+_LONGEST_ENVIRONMENT = 8  # wires, each of which can double a pure MPS's bonds
 
 
 @dataclass(eq=False)
@@ -206,7 +206,13 @@ class Task:
     def is_noisy(self) -> bool:
         """Whether a pure MPS is out of reach. It holds an environment at the end of the chain."""
         most = max(state.environment for state in self.preparations)
-        return self.has_channels or (most > _LONGEST_ENVIRONMENT and self.needs != "spectrum")
+        has_other_way = self.needs != "spectrum" or self.has_small_system
+        return self.has_channels or (most > _LONGEST_ENVIRONMENT and has_other_way)
+
+    @property
+    def has_small_system(self) -> bool:
+        """Whether the states' own wires, without the environment of their noise, fit a matrix."""
+        return all(len(s.wires) - s.environment <= WIDEST_MATRIX for s in self.preparations)
 
 
 def trainable_gates(tape: QuantumScript) -> list[int]:

@@ -1,5 +1,6 @@
 """Fidelities of channels, against closed forms, Qiskit and a semidefinite programme."""
 
+import chains
 import numpy as np
 import pennylane as qml
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
 from pl_uhlmann.analysis import channels
+from pl_uhlmann.engines.purified_mps.engine import PurifiedMPSEngine
 
 BOTH = pytest.mark.parametrize("compare", [pu.process_fidelity, pu.channel_fidelity])
 
@@ -224,3 +226,13 @@ def test_the_choi_matrix_at_full_damping_in_single_precision(differentiated):
         found = jax.jit(jax.value_and_grad(coherence) if differentiated else coherence)(1.0)
     assert abs(np.ravel(found)[0]) < 1e-6
     assert not differentiated or found[1] < -10
+
+
+def test_a_deep_circuit_with_little_noise_is_not_held_as_a_chain(monkeypatch):
+    monkeypatch.setattr(PurifiedMPSEngine, "prepare", None)
+    (angles, _), kind = chains.nearby_angles(12, 7), qml.BitFlip
+    noisy, ideal = (
+        (lambda: chains.brickwork(angles, kind, 0.01, False)),
+        (lambda: chains.brickwork(angles)),
+    )
+    assert_allclose(pu.process_fidelity(noisy, ideal), 0.99**7)

@@ -69,15 +69,14 @@ def _has_formulas(preparation: Preparation, context: Context) -> bool:
 def needs_density(preparation: Preparation, vector_up_to: int = _VECTOR_UP_TO) -> bool:
     """For noise, and for a long vector of which few wires are in use at a time.
 
-    Noise stays purified where that vector is the smaller, and for a routine much the smaller.
+    Beyond a few wires, noise stays purified where that vector is the smaller.
     """
     source, width = preparation.source, len(preparation.wires)
-    if isinstance(source, Routine) and any(map(is_noise_call, leaves(source))):
-        return 2 * wires_held(preparation) <= width + 8
-    if isinstance(source, Routine) or not any(map(is_noise, source)):
+    steps = leaves(source) if isinstance(source, Routine) else source
+    if not any(map(is_noise_call if isinstance(source, Routine) else is_noise, steps)):
         return width > vector_up_to and 2 * wires_held(preparation) < width
     held = wires_held(preparation)
-    if held <= NARROW or any(isinstance(op, Postselection) for op in source):
+    if held <= NARROW or any(isinstance(step, Postselection) for step in steps):
         return True
     return 2 * held <= len(preparation.dilated.wires)
 

@@ -14,6 +14,7 @@ from pl_uhlmann.engines.lowering import has_long_templates, runs_in_framework
 from pl_uhlmann.engines.task import NARROW, VECTOR_UP_TO, WIDEST_MATRIX, Context, Preparation, Task
 
 _CHEAP_BOND = 8  # up to which a purified MPS takes under a second on a few wires
+_LONGEST_VECTOR = 27  # wires
 _STATES = Amplitudes, MatrixProduct, PurifiedProduct, Purified, qml.operation.StatePrepBase
 
 
@@ -21,7 +22,7 @@ def suits_purified_mps(task: Task, context: Context) -> bool:
     tape, states = task.tape, task.preparations
     if context.truncation is None or task.method == "adjoint":
         return False
-    if tape is None and task.needs == "spectrum":
+    if task.needs == "spectrum" and (tape is None or (context.backend and task.has_small_system)):
         return False
     if tape is not None and has_long_templates(tape.operations) and not runs_in_framework(tape):
         return False
@@ -47,13 +48,16 @@ def _arrays_are_cheaper(task: Task, context: Context) -> bool:
     costs the bond to the sixth power, and a matrix of side 2ⁿ costs 8ⁿ to decompose.
     """
     states = task.preparations
-    if max(len(state.kept) for state in states) > 2 * WIDEST_MATRIX:
+    if max(len(state.kept) for state in states) > _LONGEST_VECTOR:
         return False
-    qubits = max(2 * wires_held(s) if needs_density(s) else len(s.wires) for s in states)
+    densities = list(map(needs_density, states))
+    sizes = zip(states, densities, strict=True)
+    qubits = max(2 * wires_held(state) if dense else len(state.wires) for state, dense in sizes)
     bond = max(map(_largest_bond, states))
     if context.truncation is not None and qubits > 2 * (WIDEST_MATRIX - 2):
         bond = min(bond, context.truncation.max_bond or bond)  # which spares the user minutes
-    return qubits <= 2 * WIDEST_MATRIX and bond > _CHEAP_BOND and 4 * bond**4 >= 2**qubits
+    most, weight = (2 * WIDEST_MATRIX, 4) if any(densities) else (_LONGEST_VECTOR, 64)
+    return qubits <= most and bond > _CHEAP_BOND and weight * bond**4 >= 2**qubits
 
 
 def _largest_bond(state: Preparation) -> int:
