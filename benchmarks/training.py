@@ -45,10 +45,10 @@ SIZES = (11, 3), (16, 4), (4, 0), (6, 0), (8, 0)
 SECTIONS = {
     "jitted": [Row("jit", *size, TC, "1.5") for size in SIZES],
     "other_circuits": [
-        Row("jit", 11, 3, TC, "", 16),
+        Row("jit", 8, 2, TC, "", 16),
         Row("jit", 6, 0, TC, "", 16),
         Row("jit", 11, 3, TC, "", 2, "entangling"),
-        Row("jit", 8, 2, TC, "", 12, "entangling"),
+        Row("jit", 8, 2, TC, "", 8, "entangling"),
         Row("jit", 6, 0, TC, "", 4, "entangling"),
     ],
     "stock": [

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import opt_einsum
 
-from pl_uhlmann.math.arrays import Array, alike, permute
+from pl_uhlmann.math.arrays import Array, matmul, permute
 from pl_uhlmann.math.tangents import recomputed
 
 Legs: TypeAlias = tuple[int, ...]
@@ -197,10 +197,8 @@ class Contraction:
         held = self._constants | dict(zip(taken, tensors, strict=True))
         for number in segment:
             step = self.steps[number]
-            first, second = alike(
-                step.move_left(held.pop(step.left)), step.move_right(held.pop(step.right))
-            )
-            held[number] = first @ second
+            first, second = held.pop(step.left), held.pop(step.right)
+            held[number] = matmul(step.move_left(first), step.move_right(second))
         return [held[k] for k in left]
 
 

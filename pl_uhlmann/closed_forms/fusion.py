@@ -14,13 +14,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import Array, alike, namespace, permute, unstack
+from pl_uhlmann.math.arrays import Array, alike, matmul, namespace, permute, unstack
 
 Wires: TypeAlias = tuple[Hashable, ...]
 Run: TypeAlias = list[int]
 """Rows of a table, in the order in which they act."""
 
 _AT_ONCE = 4  # factors of a run that are multiplied in one round
+_SMALL_CHOICE = 512  # rows of a table, times the rows that are taken from it
 
 
 @dataclass
@@ -85,7 +86,8 @@ class Fusion:
         for wire in list(waiting):
             close(wire)
         self._alone, self._blocks = len(self._runs), blocks
-        self._runs += [run for b in blocks for f in b.factors if isinstance(f, list) for run in f]
+        pairs = [factor for b in blocks for factor in b.factors if isinstance(factor, list)]
+        self._runs += [pair[side] for side in (0, 1) for pair in pairs]
 
     def __call__(self, one: Array, two: Array, wide: Sequence[Array]) -> list[Array]:
         """The matrices, from the tables for one and for two wires."""
@@ -132,26 +134,35 @@ def _products(table: Array, runs: Sequence[Run]) -> Array:
     """The product of each run. A long one takes a number of rounds that grows as its logarithm."""
     while True:
         longest = max(1, *map(len, runs))
-        width, last = (longest, True) if longest <= _AT_ONCE else (_AT_ONCE, False)
+        last = longest <= _AT_ONCE * (2 if len(runs) == 1 else 1)  # one run needs no padding
+        width = longest if last else _AT_ONCE
         pieces, later = [] if last else [[0] * width], []
         for run in runs:
             starts = range(0, max(1, len(run)), width)
             later.append(list(range(len(pieces), len(pieces) + len(starts))))
             pieces += [(run[k : k + width] + [0] * width)[:width] for k in starts]
-        table, *factors = unstack(table[np.array(pieces).T])
+        table, *factors = unstack(_rows(table, np.array(pieces).T))
         for factor in factors:
-            table = factor @ table
+            table = matmul(factor, table)
         if last:
             return table
         runs = later
 
 
+def _rows(table: Array, indices: np.ndarray) -> Array:
+    """`table[indices]`. Under XLA a small one is faster as a product, above all its gradient."""
+    if namespace(table).__name__ != "jax.numpy" or len(table) * indices.size > _SMALL_CHOICE:
+        return table[indices]
+    chosen = np.eye(len(table))[indices.ravel()]
+    return (chosen @ table.reshape(len(table), -1)).reshape(*indices.shape, *table.shape[1:])
+
+
 def _kronecker(table: Array) -> Array:
-    """The tensor product of each two rows in turn."""
+    """The tensor product of each row in the first half with the same row in the second."""
     side, batch = table.shape[-1], tuple(table.shape[1:-2])
-    first = table[0::2].reshape(-1, side, 1, side, 1)
-    second = table[1::2].reshape(-1, 1, side, 1, side)
-    return (first * second).reshape(-1, *batch, side**2, side**2)
+    first, second = unstack(table.reshape(2, -1, side, side))
+    product = first.reshape(-1, side, 1, side, 1) * second.reshape(-1, 1, side, 1, side)
+    return product.reshape(-1, *batch, side**2, side**2)
 
 
 def _swapped(table: Array) -> Array:

@@ -17,7 +17,7 @@ from pl_uhlmann.closed_forms.fusion import Fusion, Wires, joined
 from pl_uhlmann.closed_forms.superoperators import conjugation_superoperator
 from pl_uhlmann.engines.memory import WORKING_COPIES
 from pl_uhlmann.engines.stacks import Kind, sorted_by_kind
-from pl_uhlmann.math.arrays import Array, alike, is_traced, like, namespace, unstack
+from pl_uhlmann.math.arrays import Array, is_traced, like, matmul, namespace, unstack
 from pl_uhlmann.math.mps import ANY_LAYOUT
 from pl_uhlmann.math.tangents import can_recompute
 
@@ -153,8 +153,7 @@ class Network:
             twins = self._twins and kind._replace(steps=[self._twins[k] for k in kind.places])
             stack = conjugation_superoperator(stack, twins.stack() if twins else stack)
         into, out_of = _change_of_basis(len(kind.steps[0].wires), self._space)
-        into, stack, out_of = alike(into, stack, out_of)
-        stack = into @ stack @ out_of
+        stack = matmul(matmul(into, stack), out_of)
         return namespace(stack).real(stack) if self._space == "hermitian" else stack
 
     def _require_room(self, tensors: Sequence[Array]) -> bool:
@@ -198,16 +197,13 @@ def _change_of_basis(count: int, space: Space) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cut(matrix: Array, outputs: tuple[bool, ...], inputs: tuple[bool, ...], size: int) -> Array:
-    if not all(outputs):
-        matrix = matrix[..., _entries(outputs, size), :]
-    # A state has one column, for its fresh wires.
-    return matrix if all(inputs) or matrix.shape[-1] == 1 else matrix[..., _entries(inputs, size)]
-
-
-@cache
-def _entries(legs: tuple[bool, ...], size: int) -> slice | np.ndarray:
-    """The indices at which each wire that is no leg has its first entry. A slice is the faster."""
-    indices = np.arange(size ** len(legs)).reshape((size,) * len(legs))
-    kept = np.ravel(indices[tuple(slice(None) if leg else 0 for leg in legs)])
-    steps = set(np.diff(kept).tolist())
-    return kept if len(steps) > 1 else slice(0, int(kept[-1]) + 1, max(steps, default=1))
+    """Keeps only the first entry of each wire that is no leg. A wide state has no other input."""
+    inputs = inputs if matrix.shape[-1] > 1 else ()
+    if all(outputs + inputs):
+        return matrix
+    batch, entries = (
+        tuple(matrix.shape[:-2]),
+        (slice(None) if leg else 0 for leg in outputs + inputs),
+    )
+    by_wire = matrix.reshape(batch + (size,) * len(outputs + inputs))
+    return by_wire[..., *entries].reshape(*batch, size ** sum(outputs), -1)

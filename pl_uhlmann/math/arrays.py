@@ -191,6 +191,15 @@ def alike(*arrays: Array) -> Sequence[Array]:
     ]
 
 
+def matmul(first: Array, second: Array) -> Array:
+    """`first @ second`. XLA merges small sums of products into one loop, but calls each `dot`."""
+    first, second = alike(first, second)
+    work = max(math.prod(first.shape) * second.shape[-1], math.prod(second.shape) * first.shape[-2])
+    if work <= 10_000 and "jax" in (_framework(first), _framework(second)):
+        return (first[..., None] * second[..., None, :, :]).sum(-2)
+    return first @ second
+
+
 def either(condition: Array, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
     """`first()` if the condition holds, and else `second()`, which must always be right."""
     if (known := concrete(condition)) is not None:

@@ -55,22 +55,23 @@ def fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = Non
 
 
 def pair_fidelity(pair: PurifiedPair) -> Array:
-    sides, kind = [k for k in (0, 1) if is_traced(pair.arrays[k])], type(pair)
+    sides, kind = pair.moving, type(pair)
     root, slopes = pair.root_and_slopes(sides)
     if not sides:
         return root**2
     if isinstance(pair, DensityPair) and (known := concrete(root == 0)) is not None and known.any():
         _warn_if_no_gradient(pair, known)
-    fixed = [None if k in sides else array for k, array in enumerate(pair.arrays)]
+    others = [side for side in (0, 1) if side not in sides]
 
-    def expansion(moving: Sequence[Array]) -> Array:
-        given = dict(enumerate(fixed)) | dict(zip(sides, moving, strict=True))
+    def expansion(moving: Sequence[Array], constants: Sequence[Array]) -> Array:
+        given = dict(zip(sides + others, [*moving, *constants], strict=True))
         moved = kind(given[0], given[1])
         root = _root_fidelity(moved)
         # Between orthogonal states √F has a kink, and F follows Tr ρσ.
         return root**2 + (constant(root) == 0) * moved.hilbert_schmidt()
 
-    return root**2 + change_of(expansion, [pair.arrays[side] for side in sides], slopes)
+    moving, constants = ([pair.arrays[side] for side in own] for own in (sides, others))
+    return root**2 + change_of(expansion, moving, slopes, constants)
 
 
 def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:

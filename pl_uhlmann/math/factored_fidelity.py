@@ -27,6 +27,7 @@ from pl_uhlmann.math.arrays import (
     is_single,
     is_traced,
     like,
+    matmul,
     namespace,
     squared_modulus,
 )
@@ -49,11 +50,15 @@ _RESOLVED = 1e-13  # of the largest eigenvalue; one at this level adds 10⁻¹�
 
 @dataclass(frozen=True)
 class PurifiedPair:
-    """Two purifications, each as a d_A × d_B matrix, that were given with this `rounding`."""
+    """Two purifications, each as a d_A × d_B matrix, that were given with this `rounding`.
+
+    `fixed` marks one as a constant. Under jit, any array that JAX has been given looks traced.
+    """
 
     rho: Array
     sigma: Array
     rounding: float = DOUBLE
+    fixed: tuple[bool, bool] = (False, False)
 
     @property
     def arrays(self) -> tuple[Array, Array]:
@@ -62,6 +67,11 @@ class PurifiedPair:
     @property
     def traced(self) -> bool:
         return any(map(is_traced, self.arrays))
+
+    @property
+    def moving(self) -> list[int]:
+        """The sides, 0 or 1, in which a derivative may be taken."""
+        return [side for side in (0, 1) if is_traced(self.arrays[side]) and not self.fixed[side]]
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:
@@ -109,8 +119,10 @@ class PurifiedPair:
         """The Λ with dF = Re Tr(Λ† dX), or on side 1 dY: the other factor, turned to face it."""
         left, values, right = self.svd
         own, other = (right, left) if side else (left, right)
-        turn = (other * (values > 0)[..., None, :]) @ dagger(own)
-        return self.factors[1 - side] @ (2 * root * turn)
+        factor, other = self.factors[1 - side], other * (2 * root * (values > 0)[..., None, :])
+        if factor.shape[-1] > factor.shape[-2]:  # a unitary on that side would be too large
+            return matmul(matmul(factor, other), dagger(own))
+        return matmul(factor, matmul(other, dagger(own)))
 
     def diagonal_change(self) -> Array:
         """Of X† Y between its singular vectors. For sums in which equal values weigh the same."""
@@ -179,7 +191,7 @@ class DensityPair(PurifiedPair):
         if own is None or is_single(self.rho):
             return careful()
         density, factor = as_complex(constant(self.arrays[own]), constant(self.known[1 - own]))
-        xp, gram = namespace(density), dagger(factor) @ (density @ factor)
+        xp, gram = namespace(density), matmul(dagger(factor), matmul(density, factor))
         squares, vectors = xp.linalg.eigh(gram) if sides else (xp.linalg.eigvalsh(gram), None)
 
         def quick() -> tuple[Array, list[Array]]:
@@ -187,8 +199,8 @@ class DensityPair(PurifiedPair):
             root = xp.clip(values.sum(-1), 0, 1)
             if not sides:
                 return root, []
-            images = factor @ vectors
-            return root, [(images * (root[..., None] / values)[..., None, :]) @ dagger(images)]
+            images = matmul(factor, vectors)
+            return root, [matmul(images * (root[..., None] / values)[..., None, :], dagger(images))]
 
         return either((squares[..., 0] > _RESOLVED * abs(squares[..., -1])).all(), quick, careful)
 
@@ -322,14 +334,16 @@ class Reduced(NamedTuple):
 
 
 def pair_of(rho: Reduced, sigma: Reduced) -> PurifiedPair:
+    fixed = not is_traced(rho.array), not is_traced(sigma.array)
     if rho.is_factor and sigma.is_factor:
-        return PurifiedPair(*as_complex(rho.array, sigma.array))
+        first, second = as_complex(rho.array, sigma.array)
+        return PurifiedPair(first, second, fixed=fixed)
     first, second = as_complex(rho.density, sigma.density)
     x, y = (
         s.array if s.is_factor and s.array.shape[-1] <= first.shape[-1] else None
         for s in (rho, sigma)
     )
-    return DensityPair(first, second, known=(x, y))
+    return DensityPair(first, second, fixed=fixed, known=(x, y))
 
 
 def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
@@ -342,11 +356,10 @@ def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     side = density.shape[-1]
     if rho.is_factor == sigma.is_factor or side < max(64, 4 * factor.shape[-1]):
         return pair_of(rho, sigma)
-    density, factor = as_complex(density, factor)
     _, values, right = unit_svd(factor)
     scale = (values + (values == 0) * epsilon(values) ** 0.5)[..., None, :]
-    basis = factor @ (right / scale)
-    small = dagger(basis) @ (density @ basis)
+    basis = matmul(factor, right / scale)
+    small = matmul(dagger(basis), matmul(density, basis))
     diagonal = scale * like(np.eye(scale.shape[-1]), scale)
     return pair_of(Reduced(small, False), Reduced(diagonal, True))
 

@@ -2,19 +2,24 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 from pl_uhlmann.math.arrays import Array, concrete, constant, is_traced_twice, namespace
 
-Expansion: TypeAlias = Callable[[Sequence[Array]], Array]
+Expansion: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Array]
 
 
-def change_of(expansion: Expansion, matrices: Sequence[Array], slopes: Sequence[Array]) -> Array:
-    """Zero, with the first and second derivatives of `expansion(matrices)`.
+def change_of(
+    expansion: Expansion,
+    matrices: Sequence[Array],
+    slopes: Sequence[Array],
+    constants: Sequence[Array],
+) -> Array:
+    """Zero, with the first and second derivatives of `expansion(matrices, constants)`.
 
     That changes by Re Tr(slope† d matrix) for each traced matrix and its constant slope, which is
-    all that training needs. It must read no other traced array, and treat a batch entry by entry.
+    all that training needs. It must read no other array, and treat a batch entry by entry.
     """
     xp = namespace(*matrices)
     matrices = [
@@ -22,16 +27,16 @@ def change_of(expansion: Expansion, matrices: Sequence[Array], slopes: Sequence[
         for matrix, slope in zip(matrices, slopes, strict=True)
     ]
     if xp.__name__ == "jax.numpy":
-        return _in_jax(expansion)(matrices, list(slopes))
+        return _in_jax(expansion)(matrices, list(slopes), list(constants))
     if xp.__name__ == "torch" and all(_is_plain_torch(matrix) for matrix in matrices):
-        return _in_torch(xp).apply(expansion, slopes, *matrices)
+        return _in_torch(xp).apply(lambda given: expansion(given, constants), slopes, *matrices)
     # In autograd, two matrices of different traces are in two nested derivatives.
     if (
         xp.__name__ == "torch"
         or any(map(is_traced_twice, matrices))
         or len({m._trace for m in matrices}) > 1
     ):
-        value = expansion(matrices)
+        value = expansion(matrices, constants)
         return value - constant(value)
     linear = _linear(slopes, matrices)
     return linear - constant(linear)
@@ -48,18 +53,20 @@ def _in_jax(expansion: Expansion) -> Any:
     jax = sys.modules["jax"]
 
     @jax.custom_jvp
-    def change(matrices: Any, slopes: Any) -> Array:
+    def change(matrices: Any, slopes: Any, constants: Any) -> Array:
         return jax.numpy.zeros(slopes[0].shape[:-2])
 
     @jax.custom_jvp
-    def moving(matrices: Any, slopes: Any) -> Any:
+    def moving(matrices: Any, slopes: Any, constants: Any) -> Any:
         return slopes
 
-    def gradients(matrices: Any) -> list[Array]:
-        return [g.conj() for g in jax.grad(lambda given: expansion(given).sum())(matrices)]
+    def gradients(constants: Any, matrices: Any) -> list[Array]:
+        return [
+            g.conj() for g in jax.grad(lambda given: expansion(given, constants).sum())(matrices)
+        ]
 
     change.defjvp(lambda at, by: (change(*at), _linear(moving(*at), by[0])))
-    moving.defjvp(lambda at, by: (at[1], jax.jvp(gradients, at[:1], by[:1])[1]))
+    moving.defjvp(lambda at, by: (at[1], jax.jvp(partial(gradients, at[2]), at[:1], by[:1])[1]))
     return change
 
 
@@ -75,7 +82,7 @@ def _in_torch(torch: Any) -> Any:
 
     class Change(torch.autograd.Function):
         @staticmethod
-        def forward(context: Any, expansion: Expansion, slopes: Any, *matrices: Array) -> Array:
+        def forward(context: Any, expansion: Any, slopes: Any, *matrices: Array) -> Array:
             context.expansion, context.slopes = expansion, slopes
             context.save_for_backward(*matrices)
             return matrices[0].real.new_zeros(matrices[0].shape[:-2])

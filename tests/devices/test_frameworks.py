@@ -120,11 +120,14 @@ def test_torch_func():
     assert_allclose(torch.func.jacfwd(circuit)(torch.tensor(0.7, dtype=float)), slopes[1])
 
 
-@pytest.mark.parametrize("wires, method", [(4, "backprop"), (20, "adjoint")])
-def test_the_method_goes_by_size(wires, method):
+@pytest.mark.parametrize(
+    "wires, depth, method",
+    [(4, 1, "backprop"), (22, 2, "backprop"), (22, 200, "adjoint"), (25, 1, "adjoint")],
+)
+def test_the_method_goes_by_size(wires, depth, method):
     @qml.qnode(qml.device("uhlmann.qubit"))
     def circuit(t):
-        qml.RY(t, 0)
+        qml.BasicEntanglerLayers(t * np.ones((depth, wires)), range(wires))
         return pu.fidelity([1, 0], [0], range(1, wires), delta=0)
 
     config = qml.workflow.construct_execution_config(circuit)(qml.numpy.array(0.3))
@@ -152,8 +155,9 @@ def test_the_fused_adjoint_pass(rng):
     assert_allclose(fused, backpropagated, atol=1e-12)
 
 
-def test_a_large_gradient_reuses_only_its_own_states():
-    @qml.qnode(qml.device("uhlmann.qubit"))
+@pytest.mark.parametrize("method", ["adjoint", "backprop"])
+def test_a_large_gradient_reuses_only_its_own_states(method):
+    @qml.qnode(qml.device("uhlmann.qubit"), diff_method=method)
     def circuit(t):
         for wire in range(16):
             qml.RY(t if wire == 3 else 0.4, wire)
