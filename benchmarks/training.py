@@ -45,10 +45,11 @@ SIZES = (11, 3), (16, 4), (4, 0), (6, 0), (8, 0)
 SECTIONS = {
     "jitted": [Row("jit", *size, TC, "1.5") for size in SIZES],
     "other_circuits": [
-        Row("jit", 8, 2, TC, "", 16),
-        Row("jit", 6, 0, TC, "", 16),
+        # The peer compiles for over 8 minutes at 8+2 and 16 layers, so these are no deeper.
+        Row("jit", 6, 2, TC, "", 8),
+        Row("jit", 4, 0, TC, "", 16),
         Row("jit", 11, 3, TC, "", 2, "entangling"),
-        Row("jit", 8, 2, TC, "", 8, "entangling"),
+        Row("jit", 4, 2, TC, "", 6, "entangling"),
         Row("jit", 6, 0, TC, "", 4, "entangling"),
     ],
     "stock": [
