@@ -24,7 +24,7 @@ from pl_uhlmann.engines.api import compare_routines
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.math.mps import read_truncation
 from pl_uhlmann.math.readers.mps import is_mps
-from pl_uhlmann.measurements.targets import other_wires
+from pl_uhlmann.measurements.targets import other_wires, warn_of_idle_wires
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.typing import State, WiresLike
 
@@ -110,6 +110,7 @@ def fidelity_bounds(
             if is_circuit(_uncopied(name, state)) or is_mps(state)
         }
         purifying = other_wires(circuits.values(), system) if purifying_wires is None else declared
+        warn_of_idle_wires(system, circuits.values(), len(circuits) == 2)
         wires = system + purifying
         # Noise, and the purification of a density matrix, go on wires after all the named ones.
         routines = [

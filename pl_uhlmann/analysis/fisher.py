@@ -34,6 +34,7 @@ from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
 from pl_uhlmann.math.tangents import tangents
 from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
+from pl_uhlmann.measurements.targets import warn_of_idle_wires
 from pl_uhlmann.templates.registers import Labels, read_registers
 from pl_uhlmann.typing import WiresLike
 
@@ -111,6 +112,7 @@ def quantum_fisher(
 @qml.transform
 def _on_system(tape: QuantumScript, system: Labels) -> Batch:
     """Later transforms may move the wires, and then move this measurement with them."""
+    warn_of_idle_wires(system, [tape.operations], True)
     with qml.QueuingManager.stop_recording():
         return wrap_tape(tape.copy(measurements=[qml.probs(system)], shots=None))
 

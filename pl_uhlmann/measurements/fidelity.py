@@ -101,7 +101,9 @@ def fidelity(
     _check_body(body, None if declared is None else system + declared)
 
     with qml.QueuingManager.stop_recording():
-        targets, purifying = read_targets(target, body, system, declared, unitary is None)
+        targets, purifying = read_targets(
+            target, body, system, declared, unitary is None, queue is not None
+        )
         wires, width = system + purifying, targets[0].width
         listed = is_list_of_targets(target)
         if unitary is None:

@@ -1,5 +1,6 @@
 """Reading the target of a fidelity, and the wires that go with it."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -42,12 +43,17 @@ def withdraw_targets(target: Any) -> None:
 
 
 def read_targets(
-    target: Any, body: Sequence[Any], system: Labels, purifying: Labels | None, grow: bool
+    target: Any,
+    body: Sequence[Any],
+    system: Labels,
+    purifying: Labels | None,
+    grow: bool,
+    queued: bool,
 ) -> tuple[tuple[GivenState, ...], Labels]:
     """The targets, all equally wide, and the purifying wires.
 
     Without `purifying`, those are the other wires in use, and a target may be wider than they are.
-    With `grow`, so may one that holds noise.
+    With `grow`, so may one that holds noise. `queued` says that the `body` is known.
     """
     many = is_list_of_targets(target)
     given = {f"target[{k}]": item for k, item in enumerate(target)} if many else {"target": target}
@@ -60,6 +66,8 @@ def read_targets(
     count = None if purifying is None else len(purifying)
     if purifying is None:
         purifying = other_wires([body, *circuits.values()], system)
+    if queued:
+        warn_of_idle_wires(system, [body, *circuits.values()], len(circuits) == len(given), body)
     wires = system + purifying
     given = dict(zip(given, comparable(given, wires), strict=True))
 
@@ -92,3 +100,26 @@ def other_wires(circuits: Iterable[Sequence[Any]], system: Labels) -> Labels:
     if len(sites) > len(system) and all(wire in sites for wire in system + others):
         others += tuple(sorted(set(sites).difference(system, others)))
     return others
+
+
+def warn_of_idle_wires(
+    system: Labels, circuits: Iterable[Sequence[Any]], all_circuits: bool, body: Sequence[Any] = ()
+) -> None:
+    """A mistyped label names a wire in |0⟩, on which any two circuits agree.
+
+    An array or an MPS touches every wire, so some are idle only if the states are `all_circuits`.
+    """
+    ops = [op for circuit in circuits for op in circuit]
+    touched, own = set(touched_wires(ops)), touched_wires(body)
+    idle = [wire for wire in system if wire not in touched]
+    if idle and all_circuits and not any(isinstance(op, GivenMPS) for op in ops):
+        cause, used = f"has {idle}, which no state touches", touched_wires(ops)
+    elif own and set(own).isdisjoint(system):
+        cause, used = f"is {list(system)}, and the circuit touches none of those", own
+    else:
+        return
+    warnings.warn(
+        f"system_wires {cause}, so that part of the state is |0⟩. The gates are on {list(used)}. "
+        "Check the labels and their types, or apply qml.Identity to a wire that should be idle.",
+        stacklevel=4,
+    )

@@ -332,3 +332,23 @@ def test_numpy_data_before_a_trainable_rotation(data, method):
     # At degree 1 the value is F², and F = cos²(angle / 2).
     wanted = np.sum(-(np.cos(angles / 2) ** 2) * np.sin(angles))
     assert_allclose(ref.gradient("torch", lambda x: node(x).sum(), 0.4), wanted, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "target, system, message",
+    [
+        (lambda: qml.H(0), ["0"], r"has \['0'\], which no state touches.*gates are on \[0\]"),
+        (lambda: qml.H(0), [0, "1"], r"has \['1'\], which no state touches"),
+        ([1, 0], ["0"], "the circuit touches none of those"),
+    ],
+)
+def test_a_system_wire_that_looks_mistyped(target, system, message):
+    def circuit():
+        qml.X(0)
+        return pu.fidelity(target, system, delta=0)
+
+    with pytest.warns(UserWarning, match=message):
+        qml.QNode(circuit, qml.device("uhlmann.qubit"))()
+    if callable(target):
+        with pytest.warns(UserWarning, match=message):
+            pu.fidelity_bounds(qml.X(0), target, system)
