@@ -14,8 +14,9 @@ from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_param
 from pl_uhlmann.math.arrays import Array, epsilon
 from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.math.purifications import density_rank
-from pl_uhlmann.math.readers.foreign import reconciled, subsystems
-from pl_uhlmann.math.readers.mps import is_mps, site_dimensions
+from pl_uhlmann.math.readers.foreign import subsystems
+from pl_uhlmann.math.readers.mps import is_mps, site_dimensions, warn_of_fermions
+from pl_uhlmann.math.readers.order import reconciled
 from pl_uhlmann.math.readers.states import read_array, read_density, read_state
 from pl_uhlmann.typing import State
 
@@ -146,6 +147,7 @@ def record_state(
         if len(ops) > 1 or not qudits:
             require_qubits(name, site_dimensions(ops[0].state))
         ops = [ops[0].placed(name, system, purifying), *ops[1:]]
+        warn_of_fermions(name, ops[0].state, [wire in system for wire in ops[0].wires])
     return record(name, ops, [*system, *purifying], noisy=True)
 
 

@@ -17,7 +17,8 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
 )
 from pl_uhlmann.math.cholesky import plain_root_fidelity
-from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair, read_reduced_pair
+from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair
+from pl_uhlmann.math.pairs import read_reduced_pair
 from pl_uhlmann.math.second_order import change_of
 from pl_uhlmann.typing import ArrayState
 

@@ -4,8 +4,6 @@
 that is zero in value and has the first and second derivatives of what it names; see `factors`.
 """
 
-import itertools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_uhlmann._checks import whole_number
 from pl_uhlmann.math.arrays import (
     DOUBLE,
     Array,
@@ -39,11 +36,6 @@ from pl_uhlmann.math.factors import (
     small_product,
     unit_svd,
 )
-from pl_uhlmann.math.mps import across_one_cut
-from pl_uhlmann.math.readers.foreign import reconciled
-from pl_uhlmann.math.readers.mps import is_mps, site_tensors
-from pl_uhlmann.math.readers.states import State, read_mps, read_state
-from pl_uhlmann.typing import ArrayState
 
 _RESOLVED = 1e-13  # of the largest eigenvalue; one at this level adds 10⁻¹⁰ to the error of √F
 
@@ -270,58 +262,6 @@ def _inverse_sums(values: Array) -> Array:
     return inverse_or_zero(values[..., :, None] + values[..., None, :])
 
 
-def read_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None = None) -> PurifiedPair:
-    """Two states as users give them: with `system_dim`, two purifications."""
-    kets = system_dim is not None
-    rho, sigma = reconciled({"rho": rho, "sigma": sigma})
-    states = read_state("rho", rho, kets=kets), read_state("sigma", sigma, kets=kets)
-    if system_dim is not None:
-        rows = whole_number("system_dim", system_dim)
-        matrices = [_fold(n, s, rows) for n, s in zip(("rho", "sigma"), states, strict=True)]
-    elif states[0].dimension != states[1].dimension:
-        raise ValueError(
-            f"rho has dimension {states[0].dimension} and sigma {states[1].dimension}. They must "
-            "be states of one system; for two purifications, give system_dim."
-        )
-    else:
-        matrices = [s.array[..., None] if s.is_ket else s.array for s in states]
-    batches = [tuple(matrix.shape[:-2]) for matrix in matrices]
-    try:
-        np.broadcast_shapes(*batches)
-    except ValueError:
-        raise ValueError(
-            f"rho and sigma have batch shapes {batches[0]} and {batches[1]}, which do not "
-            "broadcast. Add an axis to one of them to compare every pair."
-        ) from None
-    pair = pair_of(*(Reduced(m, s.is_ket) for m, s in zip(matrices, states, strict=True)))
-    return replace(pair, rounding=max(state.rounding for state in states))
-
-
-def read_reduced_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> PurifiedPair:
-    """`read_pair`, free to change the bases. Two matrix product states then stay small."""
-    if not (is_mps(rho) and is_mps(sigma)):
-        return read_pair(rho, sigma, system_dim)
-    given = {"rho": site_tensors("rho", rho), "sigma": site_tensors("sigma", sigma)}
-    dims = [[tensor.shape[1] for tensor in tensors] for tensors in given.values()]
-    count = max(map(len, dims))
-    if system_dim is not None:
-        leading = list(itertools.accumulate(dims[0], operator.mul, initial=1))
-        if whole_number("system_dim", system_dim) not in leading:
-            raise ValueError(
-                f"system_dim={system_dim} is not the dimension of the first sites of rho. For k "
-                "qubits give 2**k; for sites elsewhere, use pu.fidelity_matrix."
-            )
-        count = leading.index(system_dim)
-    if dims[0][:count] != dims[1][:count]:
-        raise ValueError(
-            f"rho has {len(dims[0])} sites and sigma {len(dims[1])}, and they differ on the "
-            "system. They must be states of one system; for two purifications, give system_dim."
-        )
-    states = [read_mps(name, tensors) for name, tensors in given.items()]
-    first, second = across_one_cut(states[0], states[1], count)
-    return PurifiedPair(first, second, max(epsilon(t[0]) for t in given.values()))
-
-
 class Reduced(NamedTuple):
     """A state of the system: a factor X of the density matrix X X†, or that matrix itself."""
 
@@ -362,13 +302,3 @@ def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     small = matmul(dagger(basis), matmul(density, basis))
     diagonal = scale * like(np.eye(scale.shape[-1]), scale)
     return pair_of(Reduced(small, False), Reduced(diagonal, True))
-
-
-def _fold(name: str, state: State, rows: int) -> Array:
-    if state.dimension % rows:
-        raise ValueError(
-            f"{name} has length {state.dimension}, which system_dim={rows} does not divide. "
-            "system_dim is the dimension of the system, 2**qubits."
-        )
-    shape = (*state.array.shape[:-1], rows, state.dimension // rows)
-    return namespace(state.array).reshape(state.array, shape)

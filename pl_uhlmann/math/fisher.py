@@ -15,7 +15,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
 )
 from pl_uhlmann.math.factors import eigen_factor, unit_svd
-from pl_uhlmann.math.readers.foreign import reconciled
+from pl_uhlmann.math.readers.order import reconciled
 from pl_uhlmann.math.readers.states import TYPED_DIGITS, read_array, read_state
 from pl_uhlmann.typing import ArrayState
 

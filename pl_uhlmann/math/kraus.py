@@ -9,7 +9,7 @@ from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, epsilon,
 from pl_uhlmann.math.factors import eigen_factor, polar, root_factor
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.purifications import density_rank
-from pl_uhlmann.math.readers.foreign import reconciled
+from pl_uhlmann.math.readers.order import reconciled
 from pl_uhlmann.math.readers.states import check_small, read_array, read_density, rounding_error
 from pl_uhlmann.typing import ArrayState
 

@@ -21,7 +21,6 @@ from pl_uhlmann.math.arrays import (
     namespace,
 )
 from pl_uhlmann.math.cholesky import plain_factor
-from pl_uhlmann.math.factored_fidelity import read_pair
 from pl_uhlmann.math.factors import (
     matrix_root,
     polar,
@@ -29,7 +28,8 @@ from pl_uhlmann.math.factors import (
     unitary_completion,
 )
 from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.readers.foreign import reconciled
+from pl_uhlmann.math.pairs import read_pair
+from pl_uhlmann.math.readers.order import reconciled
 from pl_uhlmann.math.readers.states import read_array, read_density
 from pl_uhlmann.typing import ArrayState
 
@@ -112,10 +112,13 @@ def smooth_purification(density: Array, width: int) -> Array:
     A purification then moves as a square root. From a trace of full rank, that infinite derivative
     and the zero derivative of anything measured become finite, and their product is right.
     """
-    if is_traced(density) and width >= density.shape[-1]:
-        share = 1e-6 if is_single(density) else 1e-13
-        density = (density + share * identity(density)) / (1 + share * density.shape[-1])
-    return purification_on(density, width)
+    may_grow = is_traced(density) and width >= density.shape[-1]
+    return purification_on(with_full_rank(density) if may_grow else density, width)
+
+
+def with_full_rank(density: Array) -> Array:
+    share = 1e-6 if is_single(density) else 1e-13
+    return (density + share * identity(density)) / (1 + share * density.shape[-1])
 
 
 def _resized(factor: Array, width: int) -> Array:

@@ -11,7 +11,7 @@ from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.math.arrays import concrete, is_traced
 from pl_uhlmann.math.padding import padded, qubits_for
 from pl_uhlmann.math.purifications import density_rank, purification_on
-from pl_uhlmann.math.readers.foreign import reconciled
+from pl_uhlmann.math.readers.order import reconciled
 from pl_uhlmann.math.readers.states import read_density
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
 from pl_uhlmann.templates.registers import read_registers

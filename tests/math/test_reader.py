@@ -83,7 +83,7 @@ def test_qiskit_qubit_k_is_wire_k():
     with pytest.warns(UserWarning, match="qubit 0 first"):
         assert pu.math.fidelity(Statevector(circuit), np.eye(8)[0b100]) == 1
     with pytest.raises(ValueError, match="Qiskit QuantumCircuit.*Statevector"):
-        pu.math.fidelity(circuit, np.eye(8)[0])
+        pu.math.fidelity(circuit, Statevector(circuit))
 
 
 @pytest.mark.parametrize("digits", [4, 5])
@@ -129,4 +129,4 @@ def test_registers():
 )
 def test_what_is_wrong_is_named(state, message):
     with pytest.raises(ValueError, match=message):
-        pu.math.fidelity(state, [1, 0])
+        pu.math.fidelity(state, np.eye(2) / 2)

@@ -1,6 +1,8 @@
 """Reading the matrix product states of quimb and TeNPy. Neither is imported for this."""
 
-from itertools import pairwise
+import warnings
+from collections.abc import Sequence
+from itertools import groupby, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -53,7 +55,7 @@ def _tenpy_tensors(name: str, state: Any) -> list[np.ndarray]:
     for k, site in enumerate(state.sites):
         stored = state.get_B(k, form=None)
         legs = [leg for leg in ("vL", "p", "q", "vR") if leg in stored.get_leg_labels()]
-        array = stored.transpose(legs).to_ndarray()[:, np.argsort(site.perm)]
+        array = stored.transpose(legs).to_ndarray()[:, _standard_basis(site)]
         # Each tensor holds some power of the Schmidt values on either side, and a bond needs one.
         if k and None not in state.form and (power := 1 - state.form[k - 1][1] - state.form[k][0]):
             array = np.tensordot(np.diag(state.get_SL(k) ** power), array, 1)
@@ -61,11 +63,72 @@ def _tenpy_tensors(name: str, state: Any) -> list[np.ndarray]:
     return tensors
 
 
+def _standard_basis(site: Any) -> np.ndarray:
+    """Where TeNPy stores each level: in the order that it has without charges, spin up first."""
+    if parts := getattr(site, "sites", None):  # a GroupedSite, whose pipe is sorted by charge
+        joint = product(*map(_standard_basis, parts))
+        return np.array([site.leg.map_incoming_flat(list(level)) for level in joint])
+    levels = np.argsort(site.perm)
+    return levels[::-1] if _has_down_first(site) else levels
+
+
+def _has_down_first(site: Any) -> bool:
+    if "Sz" not in site.opnames:
+        return False
+    return bool(np.all(np.diff(np.diag(site.Sz.to_ndarray()).real[np.argsort(site.perm)]) > 0))
+
+
+def _single_sites(sites: Any) -> list[Any]:
+    return [
+        one
+        for site in sites
+        for one in (_single_sites(site.sites) if hasattr(site, "sites") else [site])
+    ]
+
+
+def has_turned_spins(state: Any) -> bool:
+    """Whether reading it reverses the levels of a site."""
+    return _is_a(state, "tenpy.", "MPS") and any(map(_has_down_first, _single_sites(state.sites)))
+
+
+def warn_of_fermions(name: str, state: Any, in_system: Sequence[bool]) -> None:
+    """TeNPy stores fermions as spins, with a string of signs across any gap in the system."""
+    if not _is_a(state, "tenpy.", "MPS") or sum(marked for marked, _ in groupby(in_system)) < 2:
+        return
+    if any(np.any(site.JW_exponent) for site in _single_sites(state.sites)):
+        warnings.warn(
+            f"{name} has fermions, and the system is in several pieces. You get the fidelity of "
+            "the spins that the Jordan-Wigner transformation makes of them, which can differ from "
+            "that of the fermions. Bring the system's sites together with permute_sites first.",
+            stacklevel=5,
+        )
+
+
+def refuse_other_networks(name: str, value: Any) -> None:
+    if _is_a(value, "quimb.", "TensorNetwork") or _is_a(value, "tenpy.", "MPO"):
+        raise ValueError(
+            f"{name} is a {type(value).__name__}, and of tensor networks only an MPS is read. Give "
+            "a mixed state as its purification, an MPS with purifying sites, or on a few sites as "
+            "a matrix, such as quimb's .to_dense()."
+        )
+
+
+def is_quimb_bra(value: Any) -> bool:
+    """A row of quimb's holds the conjugate of its ket."""
+    return _is_a(value, "quimb.", "qarray") and value.ndim == 2 and len(value) == 1 < value.size
+
+
 def _quimb_tensors(name: str, state: Any) -> list[np.ndarray]:
     if state.cyclic or state.num_tensors != state.L:
         raise ValueError(
             f"{name} must be an open chain with one tensor on each site. Make it with "
             "cyclic=False, and contract any gates into it."
+        )
+    if state.site_ind_id.startswith("b") and any(np.iscomplexobj(a) for a in state.arrays):
+        warnings.warn(
+            f"{name} has the indices {state.site_ind_id!r}, which quimb gives to a bra, and is "
+            "read as a ket. If it is a bra, pass its .H. Otherwise set its site_ind_id to 'k{}'.",
+            stacklevel=5,
         )
     sites = [state[state.site_tag(k)] for k in range(state.L)]
     bonds = [[], *([i for i in a.inds if i in b.inds] for a, b in pairwise(sites)), []]

@@ -26,9 +26,12 @@ from pl_uhlmann.math.arrays import (
 from pl_uhlmann.math.factors import significant_spectrum
 from pl_uhlmann.math.mps import MPS, dense
 from pl_uhlmann.math.readers.foreign import foreign_array, is_foreign_ket, library_of
-from pl_uhlmann.math.readers.mps import is_mps, site_tensors
+from pl_uhlmann.math.readers.mps import is_mps, is_quimb_bra, refuse_other_networks, site_tensors
 
-NEAREST = "For measured or rounded data, take pu.math.nearest_state(matrix)."
+NEAREST = (
+    "For measured or rounded data, take pu.math.nearest_state(matrix). Against a pure state, "
+    "pu.math.fidelity takes a Hermitian matrix as it is, which avoids that projection's bias."
+)
 TYPED_DIGITS = 1e-3
 """Errors up to this size are taken for digits lost in typing, and mended with a warning."""
 
@@ -58,9 +61,13 @@ def read_array(name: str, value: Any) -> Array:
 def _unwrap(name: str, value: Any) -> Array:
     if library_of(value):
         return foreign_array(name, value)
+    if is_quimb_bra(value):
+        return np.asarray(value).conj().T
     if is_mps(value):
         tensors = site_tensors(name, value)
         return dense(name, tensors).astype(np.result_type(np.complex64, *tensors))
+    if type(value) is not np.ndarray:
+        refuse_other_networks(name, value)
     if scipy.sparse.issparse(value):
         size = COMPLEX_BYTES * int(np.prod(value.shape, dtype=object))
         require_memory(size, f"{name} as a dense array", "Give it as a circuit.")
@@ -100,7 +107,7 @@ def _holds_objects(items: Any) -> bool:
     )
 
 
-def read_state(name: str, value: Any, *, kets: bool = False) -> State:
+def read_state(name: str, value: Any, *, kets: bool = False, remedy: str = NEAREST) -> State:
     """A checked and normalised state, with any leading axes as a batch.
 
     Square last axes are a density matrix, unless `kets` says that only kets are expected.
@@ -114,13 +121,13 @@ def read_state(name: str, value: Any, *, kets: bool = False) -> State:
     if len(shape) > 1 and shape[-1] == 1:
         return State(_read_kets(name, array[..., 0]), True, epsilon(array))
     if len(shape) > 1 and shape[-1] == shape[-2] and not kets:
-        return State(_read_density(name, array), False, epsilon(array))
+        return State(_read_density(name, array, remedy), False, epsilon(array))
     return State(_read_kets(name, array), True, epsilon(array))
 
 
-def read_density(name: str, value: Any) -> Array:
+def read_density(name: str, value: Any, remedy: str = NEAREST) -> Array:
     """Like `read_state`, with a ket turned into its projector."""
-    array, is_ket, _ = read_state(name, value)
+    array, is_ket, _ = read_state(name, value, remedy=remedy)
     if is_ket:
         size = COMPLEX_BYTES * math.prod(array.shape) * array.shape[-1]
         require_memory(3 * size, f"{name} as a density matrix", "Use fewer qubits.")
@@ -165,26 +172,26 @@ def _read_kets(name: str, given: Array) -> Array:
     return kets / norms[..., None]
 
 
-def _read_density(name: str, given: Array) -> Array:
+def _read_density(name: str, given: Array, remedy: str) -> Array:
     (raw,) = as_complex(given)
     matrix = (raw + dagger(raw)) / 2
     if (values := concrete(raw)) is not None:
         rounding = rounding_error(given)
         hint = "For a square batch of kets, add a last axis of length 1."
         skew = np.abs(values - dagger(values)).max()
-        check_small(name, skew, rounding, "is not Hermitian", f"{NEAREST} {hint}")
+        check_small(name, skew, rounding, "is not Hermitian", f"{remedy} {hint}")
         error = np.abs(np.trace(values, axis1=-2, axis2=-1) - 1).max()
         check_small(
-            name, error, rounding, "does not have trace 1", f"Divide by it. {NEAREST} {hint}"
+            name, error, rounding, "does not have trace 1", f"Divide by it. {remedy} {hint}"
         )
         values = (values + dagger(values)).astype(complex) / 2
         # Later steps go by the precision of the result, so a coarser one is dealt with here.
-        if epsilon(given) > epsilon(matrix) or not _is_positive(values, 10 * epsilon(matrix)):
-            matrix = matrix - like(_noise_in(name, values, given), matrix)
+        if epsilon(given) > epsilon(matrix) or not is_positive(values, 10 * epsilon(matrix)):
+            matrix = matrix - like(_noise_in(name, values, given, remedy), matrix)
     return matrix / trace(matrix)[..., None, None]
 
 
-def _is_positive(matrix: np.ndarray, tolerance: float) -> bool:
+def is_positive(matrix: np.ndarray, tolerance: float) -> bool:
     size = matrix.shape[-1]
     try:
         np.linalg.cholesky(matrix + tolerance * np.eye(size))
@@ -193,9 +200,9 @@ def _is_positive(matrix: np.ndarray, tolerance: float) -> bool:
     return True
 
 
-def _noise_in(name: str, matrix: np.ndarray, given: Array) -> np.ndarray:
+def _noise_in(name: str, matrix: np.ndarray, given: Array, remedy: str) -> np.ndarray:
     """The part of the matrix that is negative, or only the rounding of its entries."""
     values, vectors, kept = significant_spectrum(matrix, epsilon(given))
-    remedy = f"That is its most negative eigenvalue. {NEAREST}"
+    remedy = f"That is its most negative eigenvalue. {remedy}"
     check_small(name, -values.min(), rounding_error(given), "is not positive semidefinite", remedy)
     return (vectors * np.where(kept, 0, values)[..., None, :]) @ dagger(vectors)

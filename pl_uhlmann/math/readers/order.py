@@ -1,0 +1,157 @@
+"""The arguments of one call side by side: whether their dimensions, orders and bases can agree."""
+
+import itertools
+import math
+import operator
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from pennylane import math as qmath
+
+from pl_uhlmann.math.readers.foreign import (
+    cirq_qubits,
+    is_foreign_circuit,
+    library_of,
+    numbered_qubits,
+    order_matters,
+    subsystems,
+)
+from pl_uhlmann.math.readers.mps import has_turned_spins, is_mps
+
+Origin: TypeAlias = Literal["qiskit", "array"] | None
+"""Where numbers came from: a Qiskit object whose qubits were reversed, or a plain array whose order
+is unknown. None is anything that says its order in our own terms."""
+
+
+class FromQiskit(np.ndarray):
+    """An array that was made from a Qiskit object, with that object's qubit 0 first."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if not array.ndim else array.view(FromQiskit)
+
+
+def origin_of(value: Any) -> Origin:
+    if isinstance(value, FromQiskit) or (library_of(value) == "qiskit" and order_matters(value)):
+        return "qiskit"
+    if isinstance(value, (list, tuple)) and value and not np.isscalar(value[0]):
+        return origin_of(value[0])
+    return "array" if _is_plain(value) else getattr(value, "_origin", None)  # as a Channel has
+
+
+def with_origin(array: Any, origin: Origin) -> Any:
+    """The array, so that `origin_of` still knows it."""
+    return array.view(FromQiskit) if origin == "qiskit" and type(array) is np.ndarray else array
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, (list, tuple)) and any(map(_is_tagged, value)):
+        yield from value
+    else:
+        yield value
+
+
+def reconciled(states: Mapping[str, Any], chain_order: bool = True) -> list[Any]:
+    """The arguments of one call, with their tags made to agree. Every such check is made here.
+
+    Reading a Qiskit object reverses its subsystems, which is right only if all are reversed alike.
+    `chain_order` says that an array's qubits, system first, are in the order of an MPS's sites.
+    """
+    leaves = {name: list(_leaves(value)) for name, value in states.items()}
+    tagged = [(n, v, dims) for n, items in leaves.items() for v in items if (dims := subsystems(v))]
+    if not any(map(_is_tagged, itertools.chain(*leaves.values()))):
+        return list(states.values())
+    _require_same_qubits(leaves)
+    finest: dict[int, tuple[int, ...]] = {}
+    for name, _, dims in sorted(tagged, key=lambda entry: -len(entry[2])):
+        known = finest.setdefault(math.prod(dims), dims)
+        if not _cuts(dims) <= _cuts(known):
+            raise ValueError(
+                f"{name} has the subsystems {dims}, and another state {known}. Give them the "
+                "same dims, or pass plain arrays."
+            )
+
+    def retagged(value: Any) -> Any:
+        if library_of(value) != "qiskit" or not (dims := subsystems(value)):
+            return value
+        return type(value)(value.data, finest[math.prod(dims)])
+
+    result = [
+        retagged(value) if leaves[name][0] is value else list(map(retagged, value))
+        for name, value in states.items()
+    ]
+    _warn_of_order(dict(zip(states, result, strict=True)), chain_order)
+    return result
+
+
+def _is_tagged(value: Any) -> bool:
+    is_ours = isinstance(value, FromQiskit) or getattr(value, "_origin", None) == "qiskit"
+    return is_ours or bool(library_of(value)) or is_mps(value)
+
+
+def _require_same_qubits(leaves: Mapping[str, list[Any]]) -> None:
+    """Cirq's qubits with no number of their own are numbered by their order in each circuit."""
+    named = {
+        frozenset(qubits): name
+        for name, items in leaves.items()
+        for item in items
+        if library_of(item) == "cirq"
+        and is_foreign_circuit(item)
+        and not numbered_qubits(qubits := cirq_qubits(item))
+    }
+    if len(named) > 1:
+        (first, one), (second, other), *_ = named.items()
+        raise ValueError(
+            f"{one} acts on {sorted(first)}, and {other} on {sorted(second)}, so their qubits "
+            "cannot be matched by order. Add cirq.I on those that each leaves idle, or use "
+            "cirq.LineQubit."
+        )
+
+
+def _cuts(dims: tuple[int, ...]) -> set[int]:
+    return set(itertools.accumulate(dims, operator.mul))
+
+
+def _warn_of_order(states: Mapping[str, Any], chain_order: bool) -> None:
+    """An array beside a tagged object may well be in that object's order too."""
+    leaves = [(name, leaf) for name, value in states.items() for leaf in _leaves(value)]
+    unturned = [(name, leaf) for name, leaf in leaves if library_of(leaf) != "qiskit"]
+    plain = next((name for name, leaf in unturned if origin_of(leaf) == "array"), None)
+    for name, value in leaves if plain else ():
+        if origin_of(value) == "qiskit":
+            warnings.warn(
+                f"{name} is a Qiskit object or was made from one, and is read with its qubit 0 "
+                f"first. {plain} is an array or was made from one, and is read as it is. If that "
+                "array is in Qiskit's order, as a `.data` is, wrap it first in Statevector, "
+                f"DensityMatrix, Operator or Choi. If not, give {name} as an array too, such as "
+                "np.asarray of what you have, or its .reverse_qargs().data.",
+                stacklevel=5,
+            )
+            return
+        if is_mps(value) and has_turned_spins(value):
+            warnings.warn(
+                f'{name} has sites that TeNPy stores with "down" first, as SpinSite does. They are '
+                f'read with "up" first, as |0⟩, and {plain} is an array, read as it is. If it came '
+                "from those sites, give that state as an MPS too, or reverse each site's index.",
+                stacklevel=5,
+            )
+            return
+    whole = {value.L: name for name, value in leaves if is_mps(value) and not chain_order}
+    for other, value in leaves if whole else ():
+        vector = _is_plain(value) and np.prod(qmath.shape(value))
+        if name := next((n for sites, n in whole.items() if vector == 2**sites), ""):
+            warnings.warn(
+                f"{name} is an MPS, whose sites are the wires in rising order, and {other} is an "
+                "array, read with system_wires first and then purifying_wires. If it came from "
+                "to_dense(), give the MPS itself, or reorder its qubits.",
+                stacklevel=5,
+            )
+            return
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether it is an array of any framework, or a nested list of numbers."""
+    if not isinstance(value, (list, tuple)):
+        return hasattr(value, "ndim") and not library_of(value) and not is_mps(value)
+    return bool(value) and (np.isscalar(value[0]) or _is_plain(value[0]))
