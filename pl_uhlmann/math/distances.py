@@ -18,7 +18,9 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.cholesky import plain_root_fidelity
 from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair
-from pl_uhlmann.math.pairs import read_reduced_pair
+from pl_uhlmann.math.measured import linear_fidelity
+from pl_uhlmann.math.pairs import read_reduced_pair, reduced_pair
+from pl_uhlmann.math.readers.order import reconciled
 from pl_uhlmann.math.second_order import change_of
 from pl_uhlmann.typing import ArrayState
 
@@ -35,7 +37,10 @@ def root_fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None 
 
 
 def fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
-    """The squared fidelity F = ‖√ρ √σ‖₁², always in [0, 1].
+    """The squared fidelity F = ‖√ρ √σ‖₁², which for two states is in [0, 1].
+
+    Against a pure state, a measured matrix with negative eigenvalues is taken as it is, with a
+    warning.
 
     First and second derivatives are right in autograd, JAX and torch wherever the rank of ρσ
     does not change, pure and degenerate states included. Higher derivatives are not supported.
@@ -52,7 +57,10 @@ def fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = Non
     """
     if system_dim is None and (quick := plain_root_fidelity(rho, sigma)) is not None:
         return quick**2
-    return pair_fidelity(read_reduced_pair(rho, sigma, system_dim))
+    rho, sigma = reconciled({"rho": rho, "sigma": sigma})
+    if system_dim is None and (linear := linear_fidelity({"rho": rho, "sigma": sigma})) is not None:
+        return linear
+    return pair_fidelity(reduced_pair(rho, sigma, system_dim))
 
 
 def pair_fidelity(pair: PurifiedPair) -> Array:
