@@ -1,43 +1,47 @@
 """Channels as users give them, read into dilations."""
 
 import math
-import warnings
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
-from pl_uhlmann.access.states import comparable, read_eigenvalue_min, refuse_batches
+from pl_uhlmann._checks import COMPLEX_BYTES, one_of, require_memory, whole_number
+from pl_uhlmann.access.channel_matrices import read_choi, read_gate, scale_of
+from pl_uhlmann.access.states import read_eigenvalue_min, refuse_batches
 from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.kets import factor_of, ket_noise, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
+from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
 from pl_uhlmann.math.arrays import (
     Array,
+    as_complex,
+    concrete,
     dagger,
     epsilon,
-    is_single,
     is_traced,
     namespace,
     permute,
 )
 from pl_uhlmann.math.kraus import (
-    input_marginal,
+    CHANNEL_READERS,
     kraus_of_choi,
-    read_isometry,
     read_kraus,
     stinespring,
+    trace_preserving,
 )
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
-from pl_uhlmann.math.readers.states import NEAREST, TYPED_DIGITS, read_array, read_density
+from pl_uhlmann.math.readers.order import Origin, origin_of, with_origin
+from pl_uhlmann.math.readers.states import read_array
+from pl_uhlmann.math.representations import choi_of_chi, choi_of_ptm, choi_of_superoperator
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
 
 _SHORT_LIST = 22  # qubits, of all the Kraus matrices together
@@ -46,11 +50,14 @@ _SHORT_LIST = 22  # qubits, of all the Kraus matrices together
 class Channel:
     """A quantum channel. Functions that take one also take whatever this constructor does.
 
+    It may lose trace, as a gate that leaks out of its qubits does. The two fidelities of channels
+    count that loss as error. Protocols need a channel that keeps the trace.
+
     Args:
-        channel: A list of Kraus matrices, whose input and output sizes may differ, a unitary, a
-            channel of Qiskit or QuTiP in any representation, a gate or channel of Cirq, a PennyLane
-            channel, or a noisy quantum function without arguments.
-        wires: For the last two, the wires of the input and output, in order. The default is the
+        channel: A list of Kraus matrices, whose input and output sizes may differ, or a unitary.
+            A channel or gate of Qiskit, QuTiP, Cirq or Braket, or a propagator of dynamiqs. Or a
+            circuit of PennyLane, Qiskit or Cirq, with or without noise.
+        wires: For a circuit, the wires of the input and output, in order. The default is the
             wires that it touches, sorted if they are numbers.
 
     Attributes:
@@ -65,38 +72,75 @@ class Channel:
 
     _levels = _output_levels = 0
     _labels: tuple[Hashable, ...] = ()
+    _first_use: tuple[Any, ...] = ()
+    """A circuit's wires in the order that it uses them, if the user gave no order."""
+    _origin: Origin = None
+    _choi: Array = None
+    """The Choi matrix that it was given as, if that is being differentiated."""
 
     def __init__(self, channel: ChannelLike, wires: WiresLike | None = None) -> None:
         self._read("channel", channel, wires)
 
-    def _read(self, name: str, channel: Any, wires: WiresLike | None) -> None:
+    @classmethod
+    def _named(
+        cls, name: str, channel: Any, wires: WiresLike | None = None, sure: bool = False
+    ) -> Self:
+        """For another argument. `sure` says that a plain matrix is known to be a gate."""
+        result = cls.__new__(cls)
+        result._read(name, channel, wires, sure)
+        return result
+
+    def _read(self, name: str, channel: Any, wires: WiresLike | None, sure: bool = False) -> None:
         if isinstance(channel, ChannelUses):
             raise ValueError(f"{name} is ChannelUses, a black box. Pass the channel that it holds.")
+        self._origin = origin_of(channel)
         if is_circuit(channel):
             ops = listed(name, channel)
             if odd := [op.name for op in ops if ".qutrit." in str(type(op).__module__)]:
                 raise ValueError(f"{name} has {odd[0]}, on a qutrit. Give its Kraus matrices.")
             self._labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
-            dilation = record(name, ops, self._labels, noisy=True, fresh=False)
+            self._first_use = used_wires(ops) if wires is None else ()
+            dilation = record(name, ops, self._labels, noisy=True, fresh=False, leaky=True)
             self._set(dilation, len(self._labels))
-            return
-        if wires is not None:
+        elif wires is not None:
             raise ValueError("wires was given, but only a circuit has wires. Leave it out.")
-        if isinstance(channel, Channel):
+        elif isinstance(channel, Channel):
             vars(self).update(vars(channel))
-            return
-        if is_foreign_channel(channel):
-            channel = _kraus_of_choi(name, *foreign_choi(channel))
-        given = read_array(name, channel)
-        if given.ndim == 2:
-            remedy = "Give Kraus matrices as a list, and a Choi matrix to pu.Channel.from_choi."
-            read_isometry(name, given, remedy)
-            given = given[None]
-        kraus = read_kraus(name, given)
+        elif is_foreign_channel(channel):
+            self._set_choi(*read_choi(name, *foreign_choi(channel)))
+        else:
+            given = read_array(name, channel)
+            self._set_kraus(
+                name,
+                read_gate(name, given, sure)[None] if given.ndim == 2 else given,
+                epsilon(given),
+            )
+
+    def _set_kraus(self, name: str, given: Array, rounding: float) -> None:
+        kraus = read_kraus(name, given, leaky=True)
         self._output_levels, self._levels = kraus.shape[1:]
         isometry = stinespring(padded_kraus(kraus))
-        whole = Isometry(qubits_for(len(isometry)), (isometry,), epsilon(given))
+        whole = Isometry(qubits_for(len(isometry)), (isometry,), rounding)
         self._set(whole, qubits_for(kraus.shape[2]), range(qubits_for(kraus.shape[1])))
+
+    def _set_choi(self, choi: Array, inputs: int, rounding: float) -> None:
+        self._set_kraus("The channel", kraus_of_choi(choi, inputs), rounding)
+        self._choi = choi if is_traced(choi) else None
+
+    @classmethod
+    def _of_matrix(
+        cls, name: str, given: Any, convert: Callable[[Array], tuple[Array, int]]
+    ) -> Self:
+        """`convert` gives the Choi matrix and the input's dimension."""
+        if is_foreign_channel(given):
+            return cls._named(name, given)
+        matrix = read_array(name, given)
+        if matrix.ndim != 2:
+            raise ValueError(f"{name} must be one matrix, got shape {tuple(matrix.shape)}.")
+        channel = cls.__new__(cls)
+        channel._origin = origin_of(given)
+        channel._set_choi(*read_choi(name, *convert(as_complex(matrix)[0]), given=matrix))
+        return channel
 
     def _set(self, dilation: Routine, inputs: int, outputs: Sequence[int] | None = None) -> None:
         self._dilation = dilation
@@ -105,15 +149,51 @@ class Channel:
 
     @classmethod
     def from_choi(cls, choi: ArrayState, input_dim: int) -> Self:
-        """From Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with trace `input_dim` or 1."""
+        """From Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with trace `input_dim` or 1, less any leakage."""
         inputs = whole_number("input_dim", input_dim)
-        if is_traced(choi):
-            raise ValueError("choi cannot be differentiated. Train Kraus matrices or a circuit.")
-        if not is_foreign_channel(choi):
-            return cls(_kraus_of_choi("choi", read_array("choi", choi), inputs))
-        if (tagged := foreign_choi(choi)[1]) != inputs:
+        if is_foreign_channel(choi) and (tagged := foreign_choi(choi)[1]) != inputs:
             raise ValueError(f"input_dim is {inputs}, and choi says that its input has {tagged}.")
-        return cls(choi)
+        return cls._of_matrix(
+            "choi", choi, lambda m: (m * scale_of("choi", m, [inputs, 1], inputs), inputs)
+        )
+
+    @classmethod
+    def from_ptm(cls, matrix: ArrayState) -> Self:
+        """From the Pauli transfer matrix R_jk = Tr(P_j N(P_k)) / d, on any number of qubits.
+
+        The Pauli words P are in the order I, X, Y, Z, with the first wire the most significant.
+
+        >>> dephasing = pu.Channel.from_ptm(np.diag([1, 0.8, 0.8, 1]))
+        >>> print(f"{pu.process_fidelity(dephasing, np.eye(2)):.3f}")
+        0.900
+        """
+        return cls._of_matrix("matrix", matrix, partial(choi_of_ptm, "matrix"))
+
+    @classmethod
+    def from_chi(cls, matrix: ArrayState) -> Self:
+        """From the process matrix χ of N(ρ) = Σ χ_jk P_j ρ P_k, with P as in `from_ptm`.
+
+        Its trace is 1, or the dimension d as in Qiskit, or d² as in QuTiP, less any leakage.
+        """
+
+        def convert(chi: Array) -> tuple[Array, int]:
+            choi, size = choi_of_chi("matrix", chi)
+            return choi * scale_of("matrix", chi, [1, 1 / size, 1 / size**2], 1), size
+
+        return cls._of_matrix("matrix", matrix, convert)
+
+    @classmethod
+    def from_superoperator(
+        cls, matrix: ArrayState, *, stacking: Literal["rows", "columns"]
+    ) -> Self:
+        """From the matrix that acts on a density matrix whose rows or columns are stacked.
+
+        Cirq and NumPy's `reshape` stack rows. QuTiP, Qiskit and dynamiqs stack columns.
+        """
+        way = one_of("stacking", stacking, ("rows", "columns"))
+        return cls._of_matrix(
+            "matrix", matrix, partial(choi_of_superoperator, "matrix", stacking=way)
+        )
 
     @classmethod
     def from_stinespring(
@@ -136,11 +216,26 @@ class Channel:
     @cached_property
     def kraus(self) -> np.ndarray:
         """Constant Kraus matrices on whole qubits, padding included, along the first axis."""
-        return kraus_of(self, without_gradient(choi_circuit(self)), padded=True)
+        return with_origin(
+            kraus_of(self, without_gradient(choi_circuit(self)), padded=True), self._origin
+        )
+
+    def kraus_matrices(self) -> Array:
+        """Differentiable Kraus matrices in the channel's own dimensions, along the first axis.
+
+        >>> pu.Channel(np.eye(3)).kraus_matrices().shape
+        (1, 3, 3)
+        """
+        kraus = kraus_of(self, choi_circuit(self))
+        if not is_traced(kraus):  # padding adds zeros
+            kraus = kraus[np.flatnonzero(np.any(concrete(kraus), axis=(1, 2)))]
+        return with_origin(kraus, self._origin)
 
     @property
     def choi(self) -> Array:
         """The differentiable Choi matrix Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with no padding."""
+        if self._choi is not None:
+            return self._choi
         side = math.prod(dimensions(self))
         require_memory(
             2 * COMPLEX_BYTES * side**2, "This channel's Choi matrix", "Use fewer qubits."
@@ -151,7 +246,7 @@ class Channel:
             factor = namespace(kraus).reshape(permute(kraus, [2, 1, 0]), (side, -1))
             return factor @ dagger(factor)
 
-        return routine_from_inside(matrix, choi_circuit(self))
+        return with_origin(routine_from_inside(matrix, choi_circuit(self)), self._origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,33 +269,6 @@ class ChannelUses:
     def __post_init__(self) -> None:
         withdraw(self.channel)
         read_eigenvalue_min(self.eigenvalue_min)
-
-
-def _kraus_of_choi(name: str, choi: Any, inputs: int) -> np.ndarray:
-    matrix = np.asarray(choi)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) % inputs:
-        raise ValueError(
-            f"{name} has shape {matrix.shape}, and must be square with a side that "
-            f"input_dim={inputs} divides."
-        )
-    weight, marginal = np.trace(matrix).real, input_marginal(matrix, inputs)
-    if np.abs(marginal).max() <= 1e-6 * np.abs(matrix).max():
-        raise ValueError(
-            f"{name} takes every state to trace 0, as a Liouvillian does. That generates a "
-            "channel: pass (t * L).expm() for the time t."
-        )
-    scale = weight * (inputs if abs(weight - 1) < abs(weight - inputs) and name == "choi" else 1)
-    remedy = f"For measured data, take pu.math.nearest_state(choi, input_dim={inputs})."
-    if (error := np.abs(marginal * scale / weight - np.eye(inputs)).max()) > TYPED_DIGITS:
-        raise ValueError(f"{name} is not trace-preserving (off by {error:.3g}). {remedy}")
-    try:
-        state = read_density(
-            f"The Choi matrix of {name}" if name != "choi" else name, matrix / weight
-        )
-    except ValueError as cause:
-        raise ValueError(str(cause).replace(NEAREST, remedy)) from None
-    kraus = kraus_of_choi(scale * state, inputs)
-    return kraus.astype(np.complex64) if is_single(matrix) else kraus
 
 
 def dimensions(channel: Channel) -> tuple[int, int]:
@@ -236,55 +304,6 @@ def kraus_of(channel: Channel, circuit: Routine, padded: bool = False) -> Array:
     return 2 ** (inputs / 2) * permute(kraus[:rows, :columns], [2, 0, 1])
 
 
-def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
-    """Channels or unitaries to compare. Circuits all act on the wires that any one touches."""
-    circuits, channels = {}, {}
-
-    def read(name: str, value: Any, wires: Any = None) -> None:
-        channels[name] = Channel.__new__(Channel)
-        channels[name]._read(name, value, wires)
-
-    for name, value in zip(given, comparable(given), strict=True):
-        if is_circuit(value):
-            circuits[name] = listed(name, value)
-        else:
-            read(name, value)
-    wires = touched_wires([op for ops in circuits.values() for op in ops])
-    for beside, channel in channels.items():
-        if set(wires) <= set(known := channel._labels or tuple(range(channel.input_qubits))):
-            wires = known
-        elif (
-            not channel._labels
-            and len(wires) > 1
-            and not all(isinstance(w, Integral) for w in wires)
-        ):
-            warnings.warn(
-                f"The circuit beside {beside} is read on the wires {list(wires)}, in the order "
-                "that it first uses them. Give it as pu.Channel(circuit, wires) to say which.",
-                stacklevel=4,
-            )
-        elif channel._labels:
-            raise ValueError(
-                f"{beside} acts on the wires {list(known)}, and the circuit beside it on "
-                f"{list(wires)}. To compare them by position, give both as pu.Channel."
-            )
-    for name, ops in circuits.items():
-        read(name, qml.tape.QuantumScript(ops), wires)
-    orders = [channel._labels for channel in channels.values()]
-    if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):
-        warnings.warn(
-            f"The channels have their wires in the orders {orders}, and are compared by position.",
-            stacklevel=4,
-        )
-    (first, one), (second, other) = ((name, dimensions(channels[name])) for name in given)
-    if one != other:
-        raise ValueError(
-            f"{first} takes dimension {one[0]} to {one[1]}, and {second} takes {other[0]} to "
-            f"{other[1]}. They must agree; pu.Channel(circuit, wires) sets a circuit's wires."
-        )
-    return [channels[name] for name in given]
-
-
 def dilate(
     channel: Channel, output: Sequence[int], environment: Sequence[int]
 ) -> tuple[tuple[int, ...], Call]:
@@ -302,8 +321,12 @@ def channel_noise(channel: Channel) -> float:
     return ket_noise(without_gradient(channel._dilation))
 
 
+def used_wires(ops: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(wire for op in ops for wire in op.wires))
+
+
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
-    labels = tuple(dict.fromkeys(wire for op in ops for wire in op.wires))
+    labels = used_wires(ops)
     return tuple(sorted(labels)) if all(isinstance(wire, Integral) for wire in labels) else labels
 
 
@@ -312,17 +335,46 @@ def unwrapped_channel(channel: ChannelLike) -> ChannelLike:
 
 
 def read_channel(channel: Any, wires: Sequence[Hashable] = ()) -> tuple[Channel, float | None]:
-    """The channel and, if it is a black box, the least eigenvalue promised, or 0.
+    """The channel as a protocol needs it and, if it is a black box, the least eigenvalue or 0.
 
     A circuit that stays within `wires` is taken to act on them all.
     """
-    least = None
+    least, own = None, None
     if isinstance(channel, ChannelUses):
         channel, least = channel.channel, read_eigenvalue_min(channel.eigenvalue_min)
-    if isinstance(channel, Channel):
-        return channel, least
-    if not is_circuit(channel):
-        return Channel(channel), least
-    ops = listed("channel", channel)
-    inside = bool(wires) and set(touched_wires(ops)) <= set(wires)
-    return Channel(qml.tape.QuantumScript(ops), wires if inside else None), least
+    if is_circuit(channel):
+        channel = qml.tape.QuantumScript(listed("channel", channel))
+        own = wires if wires and set(channel.wires) <= set(wires) else None
+    result = Channel._named("channel", channel, own)
+    result._dilation = _without_leaks(result._dilation)
+    vars(result).pop("kraus", None)
+    return result, least
+
+
+def _without_leaks(routine: Routine) -> Routine:
+    """A circuit cannot lose trace. Digits lost in typing are mended, and more is refused."""
+    if isinstance(routine, Isometry):
+        return replace(routine, params=(trace_preserving("channel", routine.params[0]),))
+    if isinstance(routine, Noise) and routine.param_rank:
+        return replace(routine, params=tuple(read_kraus("channel", routine.params)))
+    if not isinstance(routine, Block):
+        return routine
+    steps = (
+        replace(step, routine=_without_leaks(step.routine)) if isinstance(step, Call) else step
+        for step in routine.items
+    )
+    return Block(routine.size, tuple(steps))
+
+
+def _as_kraus_matrices(channel: Any) -> Any:
+    """For `petz_map`, which reads a plain list itself."""
+    if (
+        origin_of(channel) == "array"
+        and not isinstance(channel, Channel)
+        and read_array("kraus", channel).ndim == 3
+    ):
+        return channel
+    return Channel._named("kraus", channel).kraus_matrices()
+
+
+CHANNEL_READERS.append(_as_kraus_matrices)

@@ -12,23 +12,25 @@ import pennylane as qml
 from scipy.optimize import minimize
 
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
+from pl_uhlmann.access.channel_pairs import read_channel_pair
 from pl_uhlmann.access.channels import (
     Channel,
     choi_circuit,
+    dimensions,
     is_matrices,
     kraus_of,
-    read_channel_pair,
 )
 from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
-from pl_uhlmann.circuits.noise import leaves
+from pl_uhlmann.circuits.noise import Noise, leaves
 from pl_uhlmann.circuits.routine import Call, Routine, split_params
 from pl_uhlmann.engines.api import exact_fidelity
 from pl_uhlmann.engines.task import NARROW, Context
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
+    concrete,
     dagger,
     is_traced_twice,
     is_trainable,
@@ -36,7 +38,8 @@ from pl_uhlmann.math.arrays import (
     permute,
 )
 from pl_uhlmann.math.distances import pair_fidelity
-from pl_uhlmann.math.factored_fidelity import PurifiedPair
+from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, pair_of
+from pl_uhlmann.math.kraus import is_isometry
 from pl_uhlmann.math.mps import Truncation
 from pl_uhlmann.math.tangents import with_own_gradient
 from pl_uhlmann.typing import ChannelLike
@@ -52,6 +55,7 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     """The squared fidelity F of two channels' Choi states, which weighs all inputs alike.
 
     If one is a unitary on dimension d, the average gate fidelity is (d F + 1) / (d + 1).
+    Trace that a channel loses, as by leakage, counts as error.
     It is differentiable in both channels in autograd, JAX and torch, and works under jit.
 
     Args:
@@ -64,6 +68,10 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     """
     channels = read_channel_pair({"a": a, "b": b})
     circuits = tuple(map(choi_circuit, channels))
+    if any(channel._choi is not None for channel in channels):
+        # A traced Choi matrix may gain rank, which its Kraus matrices do not show exactly.
+        first, second = (Reduced(c.choi / dimensions(c)[0], False) for c in channels)
+        return pair_fidelity(pair_of(first, second))
     if _suit_the_engines(channels, circuits):
         # A chain is exact only for some pairs, and arrays may then still fit.
         with contextlib.suppress(TooLargeError):
@@ -111,14 +119,23 @@ def _suit_the_engines(channels: list[Channel], circuits: Circuits) -> bool:
     wires = channels[0].output_qubits + channels[0].input_qubits
     if wires <= NARROW or max(circuit.size for circuit in circuits) <= _SMALL_VECTOR:
         return False
-    matrices = [
-        step.routine
-        for circuit in circuits
-        for step in leaves(circuit)
-        if isinstance(step, Call) and isinstance(step.routine, Isometry) and step.routine.size > 2
-    ]
-    plain = all(m.size <= wires // 2 and not is_trainable(m.params[0]) for m in matrices)
-    return plain and not any(map(is_traced_twice, split_params(circuits)[0]))
+    routines = [step.routine for c in circuits for step in leaves(c) if isinstance(step, Call)]
+    # An engine would also mend a leak, unless it is in the one matrix that is a whole channel.
+    whole = [channel._dilation for channel in channels if is_matrices(channel)]
+    for routine in routines:
+        if isinstance(routine, Noise) and routine.param_rank:
+            routine = Isometry(
+                routine.qubits, (namespace(*routine.params).concatenate(routine.params),)
+            )
+        if isinstance(routine, Isometry):
+            (matrix,), alone = routine.params, any(routine is own for own in whole)
+            if (
+                is_trainable(matrix)
+                or routine.size > wires // 2
+                or not (alone or is_isometry(matrix))
+            ):
+                return False
+    return not any(map(is_traced_twice, split_params(circuits)[0]))
 
 
 @qml.QueuingManager.stop_recording()
@@ -126,11 +143,14 @@ def _of_choi_states(channels: list[Channel], circuits: Circuits) -> Array:
     outputs, inputs = channels[0].output_qubits, channels[0].input_qubits
     # Each wire of the reference lies beside its own input, so that no pair crosses a bond.
     sites = [*range(0, 2 * outputs, 2), *range(1, 2 * inputs, 2)]
-    states = [
-        Amplitudes(circuit.size, (ket_of(circuit)[0],)) if is_matrices(channel) else circuit
-        for channel, circuit in zip(channels, circuits, strict=True)
-    ]
-    return exact_fidelity(states, outputs + inputs, sites, Context(truncation=Truncation()))
+    states, weight = list(circuits), 1.0
+    for side in (side for side in (0, 1) if is_matrices(channels[side])):
+        ket = np.asarray(concrete(ket_of(circuits[side])[0]))
+        weight *= (norm := float(np.linalg.norm(ket))) ** 2
+        states[side] = Amplitudes(circuits[side].size, (ket / norm,))
+    return weight * exact_fidelity(
+        states, outputs + inputs, sites, Context(truncation=Truncation())
+    )
 
 
 def _choi_fidelity(kraus: Sequence[Array]) -> Array:

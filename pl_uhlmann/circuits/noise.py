@@ -132,10 +132,10 @@ class Noise(Routine):
     inline = True
 
     @classmethod
-    def of(cls, name: str, op: qml.operation.Channel) -> Self:
+    def of(cls, name: str, op: qml.operation.Channel, leaky: bool = False) -> Self:
         if named_noise(op) is not None:
             return cls(type(op), tuple(op.hyperparameters.values()), len(op.wires), tuple(op.data))
-        kraus = read_kraus(f"{op.name} in {name}", op.kraus_matrices())
+        kraus = read_kraus(f"{op.name} in {name}", op.kraus_matrices(), leaky)
         return cls(qml.QubitChannel, (), len(op.wires), tuple(kraus))
 
     @property

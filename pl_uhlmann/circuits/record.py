@@ -10,6 +10,7 @@ import pennylane as qml
 
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.definitions import parts
+from pl_uhlmann.circuits.foreign import foreign_operations
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
@@ -17,8 +18,8 @@ from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, read_cha
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
-from pl_uhlmann.math.kraus import read_unitary
-from pl_uhlmann.math.readers.foreign import library_of
+from pl_uhlmann.math.kraus import read_contraction, read_unitary
+from pl_uhlmann.math.readers.foreign import is_foreign_circuit, library_of
 from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.math.readers.states import read_array, read_density, read_mps, read_state
 
@@ -38,7 +39,8 @@ def is_circuit(value: Any) -> bool:
         return bool(ops) and all(isinstance(item, qml.operation.Operator) for item in ops)
     # Other libraries' matrices are callable too.
     function = callable(value) and not library_of(value) and not is_mps(value)
-    return function or isinstance(value, (qml.operation.Operator, qml.tape.QuantumScript))
+    ours = isinstance(value, (qml.operation.Operator, qml.tape.QuantumScript))
+    return function or ours or is_foreign_circuit(value)
 
 
 def withdraw(value: Any) -> None:
@@ -55,6 +57,8 @@ def listed(name: str, circuit: Any) -> list[Any]:
         return [circuit]
     if isinstance(circuit, (list, tuple, qml.tape.QuantumScript)):
         return [GivenMPS(item) if is_mps(item) else item for item in circuit]
+    if is_foreign_circuit(circuit):
+        return foreign_operations(name, circuit)
     if isinstance(circuit, qml.QNode):
         raise ValueError(f"{name} is a QNode. Pass the quantum function, with no measurement.")
     try:
@@ -78,12 +82,15 @@ def record(
     *,
     noisy: bool = False,
     fresh: bool = True,
+    leaky: bool = False,
 ) -> Block:
     """The operators on wires 0, 1, 2, …, which start in |0…0⟩ if `fresh`.
 
     With `noisy`, channels, density matrices and mid-circuit measurements add wires at the end.
+    With `leaky`, a gate or channel that is given as matrices may lose trace.
     """
     recorder = Recorder(name, wires, noisy, used=() if fresh else wires)
+    recorder.leaky = leaky
     steps = [step for op in ops for step in recorder.steps(op)]
     return Block(recorder.width, tuple(steps))
 
@@ -119,6 +126,8 @@ def described(noise: Any) -> str:
 
 class Recorder:
     """Reads one operator after another. The wires `used` are not in |0⟩ at the start."""
+
+    leaky = False
 
     def __init__(
         self, name: str, wires: Sequence[Hashable], noisy: bool, used: Iterable[Hashable] = ()
@@ -172,7 +181,7 @@ class Recorder:
         elif isinstance(routine := getattr(op, "routine", None), Routine):
             yield routine(wires)
         elif isinstance(op, qml.operation.Channel):
-            routine = Noise.of(self.name, op)
+            routine = Noise.of(self.name, op, self.leaky)
             yield routine(wires, self.environment(routine.size - len(wires)))
         elif is_noise(op):
             yield from self.coherent(op, wires, forwards)
@@ -196,7 +205,10 @@ class Recorder:
             )
         elif isinstance(op, qml.QubitUnitary) or (simpler := parts(self.name, op)) is None:
             matrix = op.data[0] if isinstance(op, qml.QubitUnitary) else op.matrix()
-            yield Isometry(len(wires), (read_unitary(where, matrix),), epsilon(matrix))(wires)
+            read = (
+                read_contraction if self.leaky and forwards and matrix.ndim == 2 else read_unitary
+            )
+            yield Isometry(len(wires), (read(where, matrix),), epsilon(matrix))(wires)
         else:
             for part in simpler:
                 yield from self.lower(part, forwards)

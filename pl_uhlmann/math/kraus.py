@@ -1,17 +1,31 @@
 """Channels as Kraus matrices, Choi matrices and isometries."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, epsilon, like, namespace
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    concrete,
+    dagger,
+    epsilon,
+    is_traced,
+    like,
+    namespace,
+    permute,
+)
 from pl_uhlmann.math.factors import eigen_factor, polar, root_factor
 from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.purifications import density_rank
+from pl_uhlmann.math.purifications import density_rank, with_full_rank
 from pl_uhlmann.math.readers.order import reconciled
 from pl_uhlmann.math.readers.states import check_small, read_array, read_density, rounding_error
-from pl_uhlmann.typing import ArrayState
+from pl_uhlmann.math.tangents import if_differentiated
+from pl_uhlmann.typing import ArrayState, ChannelLike
+
+CHANNEL_READERS: list[Callable[[Any], Any]] = []
+"""What turns any channel into Kraus matrices. It needs circuits, so a later layer adds it."""
 
 
 def _gram_error(isometry: np.ndarray) -> float:
@@ -41,22 +55,50 @@ def read_isometry(name: str, value: Any, remedy: str = "Its columns must be orth
     return _exact_isometry(name, matrix, "is not an isometry", remedy)
 
 
-def read_kraus(name: str, value: Any) -> Array:
-    """Kraus matrices of a trace-preserving map, stacked along the first axis."""
+def read_kraus(name: str, value: Any, leaky: bool = False) -> Array:
+    """Kraus matrices along the first axis, of a map that keeps the trace unless it is `leaky`."""
     kraus = read_array(name, value)
     if kraus.ndim != 3:
         raise ValueError(
             f"{name} must be a list of Kraus matrices of one shape, got shape "
             f"{tuple(kraus.shape)}. Put a single matrix in a list."
         )
-    xp = namespace(kraus)
-    stacked = xp.reshape(kraus, (-1, kraus.shape[-1]))
+    stacked = kraus.reshape(-1, kraus.shape[-1])
+    exact = read_contraction(name, stacked) if leaky else trace_preserving(name, stacked)
+    return exact.reshape(tuple(kraus.shape))
+
+
+def trace_preserving(name: str, stacked: Array) -> Array:
+    """Kraus matrices one above the other, where a circuit needs them to be an isometry."""
     remedy = (
-        "The sum S of K†K over its Kraus matrices must be the identity. If they are measured or "
-        "rounded, multiply each from the right by the inverse square root of S."
+        "The sum S of K†K over its Kraus matrices must be the identity. If it leaks, add the level "
+        "that it leaks to; pu.process_fidelity and pu.channel_fidelity take it as it is."
     )
-    exact = _exact_isometry(name, stacked, "is not trace-preserving", remedy)
-    return xp.reshape(exact, tuple(kraus.shape))
+    return _exact_isometry(name, stacked, "is not trace-preserving", remedy)
+
+
+def read_contraction(name: str, given: Array, remedy: str = "") -> Array:
+    """Kraus matrices one above the other, whose Σ K†K is at most the identity.
+
+    Lost trace is leakage, however little, and stays. Only a gain can be an error of rounding.
+    """
+    (matrix,) = as_complex(given)
+    if (values := concrete(matrix)) is None or (error := _gram_error(values)) <= 1e-13:
+        return matrix
+    if error <= 50 * epsilon(given):
+        return matrix if is_traced(matrix) else polar(matrix)
+    levels, vectors = np.linalg.eigh(dagger(values) @ values)
+    remedy = remedy or "The sum of K†K over its Kraus matrices can be at most the identity."
+    check_small(name, levels[-1] - 1, rounding_error(given), "gains trace", remedy)
+    if levels[-1] <= 1 + rounding_error(given):
+        return matrix
+    return matrix @ like((vectors / np.sqrt(np.maximum(levels, 1))) @ dagger(vectors), matrix)
+
+
+def is_isometry(matrix: Array) -> bool:
+    """Whether it is known to be one, to rounding."""
+    values = concrete(matrix)
+    return values is not None and _gram_error(values) <= max(1e-13, 50 * epsilon(matrix))
 
 
 def stinespring(kraus: Array) -> Array:
@@ -67,19 +109,20 @@ def stinespring(kraus: Array) -> Array:
     return xp.reshape(xp.swapaxes(padded, 0, 1), (-1, kraus.shape[-1]))
 
 
-def kraus_of_choi(choi: np.ndarray, inputs: int) -> np.ndarray:
-    """The fewest Kraus matrices of the map with Choi matrix Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|)."""
-    vectors, roots = eigen_factor(choi)
-    columns = (vectors * roots)[:, roots > 0]
-    return columns.reshape(inputs, len(choi) // inputs, -1).transpose(2, 1, 0)
+def kraus_of_choi(choi: Array, inputs: int) -> Array:
+    """The fewest Kraus matrices of the map with Choi matrix Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|).
+
+    One that is being differentiated may gain rank, and so gets them all.
+    """
+    if is_traced(choi):
+        columns = root_factor(if_differentiated(with_full_rank, lambda same: same, choi))
+    else:
+        vectors, roots = eigen_factor(choi)
+        columns = (vectors * roots)[:, roots > 0]
+    return permute(columns.reshape(inputs, len(choi) // inputs, -1), [2, 1, 0])
 
 
-def input_marginal(choi: np.ndarray, inputs: int) -> np.ndarray:
-    """The Choi matrix with its output traced out. That is the identity for a channel."""
-    return np.einsum("iaja->ij", choi.reshape((inputs, len(choi) // inputs) * 2))
-
-
-def petz_map(kraus: ArrayLike, sigma: ArrayState) -> Array:
+def petz_map(kraus: ChannelLike, sigma: ArrayState) -> Array:
     """The Kraus matrices √σ K† N(σ)^(−1/2) of the Petz map, which undoes the channel N on σ.
 
     They are the blocks of one polar factor, so no eigenvalue is inverted, and none needs a promise.
@@ -87,16 +130,17 @@ def petz_map(kraus: ArrayLike, sigma: ArrayState) -> Array:
     and make the map preserve the trace. Derivatives in both arguments hold the ranks fixed.
 
     Args:
-        kraus: The Kraus matrices of N, as a list or stacked along the first axis.
+        kraus: The Kraus matrices of N, as a list or stacked along the first axis, or N in any other
+            form that `Channel` takes.
         sigma: A density matrix or a ket. For a code, its maximally mixed state.
 
     >>> pu.math.petz_map([[[0, 1], [1, 0]]], np.eye(2) / 2).real.round(3) + 0
     array([[[0., 1.],
             [1., 0.]]])
     """
-    if hasattr(kraus, "kraus"):
-        raise ValueError("kraus is a Channel. Pass its .kraus, which are padded to whole qubits.")
     given, sigma = reconciled({"kraus": kraus, "sigma": sigma})
+    for read in CHANNEL_READERS:
+        given = read(given)
     noise = 8 * epsilon(read_array("kraus", given))
     matrices, density = as_complex(read_kraus("kraus", given), read_density("sigma", sigma))
     xp, (count, outputs, inputs) = namespace(matrices, density), matrices.shape

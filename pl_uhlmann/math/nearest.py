@@ -20,11 +20,14 @@ from pl_uhlmann.math.arrays import (
     trace,
 )
 from pl_uhlmann.math.factors import matrix_root
-from pl_uhlmann.math.kraus import input_marginal
 from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
+from pl_uhlmann.math.readers.order import origin_of, with_origin
 from pl_uhlmann.math.readers.states import read_array
+from pl_uhlmann.math.representations import input_marginal, readings_hint
 from pl_uhlmann.math.tangents import first_order_guard
 from pl_uhlmann.typing import ArrayState
+
+_FAR = 0.2  # of a matrix's Frobenius norm
 
 
 def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
@@ -32,7 +35,7 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
 
     Tomography, mitigated counts and classical shadows give matrices with negative eigenvalues. This
     lowers all eigenvalues by one amount and cuts them off at 0, so that they sum to 1. It has first
-    derivatives.
+    derivatives. It warns if the matrix has to move far, since that is then likely no such thing.
 
     Args:
         matrix: A square matrix whose trace is about 1. Leading axes are a batch.
@@ -44,6 +47,7 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
     >>> pu.math.nearest_state(np.diag([0.63, 0.4, -0.03])).real.diagonal().round(3)
     array([0.615, 0.385, 0.   ])
     """
+    origin = origin_of(matrix)
     if is_foreign_channel(matrix):
         matrix, input_dim = foreign_choi(matrix)
     (given,) = as_complex(read_array("matrix", matrix))
@@ -53,16 +57,16 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
         )
     hermitian = (given + dagger(given)) / 2
     if input_dim is not None:
-        return _nearest_choi(hermitian, whole_number("input_dim", input_dim))
-    _warn_of_scale(hermitian)
+        return with_origin(_nearest_choi(hermitian, whole_number("input_dim", input_dim)), origin)
     xp, fixed = namespace(hermitian), constant(hermitian)
     values, vectors = namespace(fixed).linalg.eigh(-fixed)
     values, counts = -values, xp.cumsum(xp.ones_like(values), -1)
     weights = values - xp.amax((xp.cumsum(values, -1) - 1) / counts, -1)[..., None]
     kept = weights > 0
     state = (vectors * (weights * kept)[..., None, :]) @ dagger(vectors)
+    _warn_if_far(given, state)
     if not is_traced(hermitian):
-        return state
+        return with_origin(state, origin)
     # The divided differences of max(λ − shift, 0), less what the shift takes to keep the trace.
     change, one = dagger(vectors) @ (hermitian - fixed) @ vectors, identity(fixed) * kept[..., None]
     row, column = weights[..., None, :], weights[..., :, None]
@@ -73,11 +77,21 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
     return state + vectors @ change @ dagger(vectors) + (0 if guard is None else guard)
 
 
-def _warn_of_scale(matrix: Array) -> None:
-    if (traces := concrete(trace(matrix))) is not None and np.abs(traces - 1).max() > 0.25:
+def _warn_if_far(matrix: Array, state: Array, hint: str = "") -> None:
+    if (given := concrete(matrix)) is None:
+        return
+    off = np.abs(np.trace(given, axis1=-2, axis2=-1) - 1).max()
+    moved, size = (np.linalg.norm(m, axis=(-2, -1)) for m in (given - concrete(state), given))
+    if off > 0.25:
         warnings.warn(
-            f"The trace of matrix is off by {np.abs(traces - 1).max():.3g}, and the nearest state "
-            "is no multiple of it. If it is not normalised, divide by the trace first.",
+            f"The trace of matrix is off by {off:.3g}, and the nearest state is no multiple of it. "
+            f"If it is not normalised, divide by the trace first.{hint}",
+            stacklevel=3,
+        )
+    elif (share := np.max(moved / size)) > _FAR:
+        warnings.warn(
+            f"matrix had to move by {share:.0%} of its size, so the result says little about it. "
+            f"Check that it is the kind of matrix asked for, and has enough shots behind it.{hint}",
             stacklevel=3,
         )
 
@@ -91,7 +105,6 @@ def _nearest_choi(hermitian: Array, inputs: int) -> np.ndarray:
         )
     weight, output = np.trace(matrix).real, np.eye(len(matrix) // inputs)
     choi = matrix.astype(complex) / (inputs if abs(weight - inputs) < abs(weight - 1) else 1)
-    _warn_of_scale(choi)
 
     def positive(x: Any) -> np.ndarray:
         values, vectors = np.linalg.eigh(choi - np.kron(multiplier(x), output))
@@ -112,4 +125,5 @@ def _nearest_choi(hermitian: Array, inputs: int) -> np.ndarray:
         minimize(dual, np.zeros(inputs**2), jac=True, method="L-BFGS-B", options=options).x
     )
     even = np.kron(np.linalg.inv(matrix_root(inputs * input_marginal(state, inputs))), output)
-    return even @ state @ even
+    _warn_if_far(choi, state := even @ state @ even, readings_hint(matrix))
+    return state

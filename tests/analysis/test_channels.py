@@ -122,7 +122,7 @@ def test_a_bracket_that_stays_open_is_reported(rng, monkeypatch):
     [
         (np.eye(3), "a takes dimension 4 to 4, and b takes 3 to 3"),
         (np.ones((4, 4)), "b is not an isometry.*from_choi"),
-        ([0.9 * np.eye(4)], "b is not trace-preserving.*inverse square root"),
+        ([1.1 * np.eye(4)], "b .*trace"),
         (qml.RX([0.1, 0.2], 0), "not batches"),
         (qml.TShift(0), "on a qutrit"),
     ],

@@ -77,9 +77,10 @@ def test_cirqs_gates_channels_and_states():
     )
     assert_allclose(pu.math.fidelity(ket, mixed), 0.2)
     placed = cirq.X(cirq.LineQubit(0))
-    for refused in placed, cirq.Circuit(placed), [placed]:
-        with pytest.raises(ValueError, match="is a Cirq"):
-            pu.Channel(refused)
+    for circuit in placed, cirq.Circuit(placed):
+        assert_allclose(pu.process_fidelity(circuit, qml.RX(1.0, 0)), np.sin(0.5) ** 2)
+    with pytest.raises(ValueError, match="is a Cirq"):
+        pu.Channel([placed])
 
 
 def test_a_liouvillian_is_named_as_a_generator():
@@ -128,5 +129,31 @@ def test_qiskits_choi_matrix_is_mended_in_its_own_order():
     choi = pytest.importorskip("qiskit.quantum_info").Choi(gate)
     mended = pu.Channel.from_choi(pu.math.nearest_state(1.02 * choi), 4)
     assert_allclose(pu.process_fidelity(mended, qml.CNOT([0, 1])), 1, atol=1e-6)
-    with pytest.raises(ValueError, match="is a Qiskit .*Operator"):
-        pu.Channel(gate)
+    assert_allclose(pu.process_fidelity(mended, gate), 1, atol=1e-6)
+
+
+BELL = np.array([1, 0, 0, 1]) / 2**0.5
+PUBLISHED = 0.9935 * ref.projector(BELL) + np.diag([0, 0.03, -0.0235, 0])
+
+
+@pytest.mark.parametrize("pure", [BELL, BELL[:, None], ref.projector(BELL)])
+@pytest.mark.parametrize("order", [1, -1])
+def test_against_a_pure_state_a_measured_matrix_is_taken_as_it_is(pure, order):
+    with pytest.warns(UserWarning, match="eigenvalue of -0.02.*linear"):
+        assert_allclose(pu.math.fidelity(*(PUBLISHED, pure)[::order]), 0.9935)
+    assert pu.math.fidelity(pu.math.nearest_state(PUBLISHED), pure) < 0.985
+
+
+@pytest.mark.parametrize("framework", ref.FRAMEWORKS)
+@pytest.mark.filterwarnings("ignore:rho has an eigenvalue")
+def test_that_fidelity_has_its_gradient(framework):
+    def value(angle):
+        ket = qml.math.stack([qml.math.cos(angle), qml.math.sin(angle)])
+        return pu.math.fidelity(ref.like(np.diag([1.02, -0.02]), angle) + 0 * angle, ket)
+
+    assert_allclose(ref.gradient(framework, value, 0.1), -1.04 * np.sin(0.2))
+
+
+def test_nearest_state_warns_when_it_moves_a_matrix_far():
+    with pytest.warns(UserWarning, match="had to move by 45%"):
+        pu.math.nearest_state(np.diag([1.5, -0.5]))

@@ -1,0 +1,101 @@
+"""Two channels to compare: which wire of one is which of the other."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_uhlmann.access.channels import Channel, dimensions, touched_wires, used_wires
+from pl_uhlmann.access.states import comparable
+from pl_uhlmann.circuits.record import is_circuit, listed
+from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.math.readers.order import origin_of
+
+
+def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
+    """Circuits all act on the wires that any one touches, or on those of a channel beside them."""
+    values = dict(zip(given, comparable(given), strict=True))
+    circuits = {name: listed(name, value) for name, value in values.items() if is_circuit(value)}
+    wires = touched_wires([op for ops in circuits.values() for op in ops])
+    # A matrix is a gate, and no superoperator, if what stands beside it has a gate's dimension.
+    sure = len(wires) > 1 or any(map(_says_its_dimension, values.values()))
+    channels = {
+        name: Channel._named(name, value, sure=sure)
+        for name, value in values.items()
+        if name not in circuits
+    }
+    for beside, channel in channels.items() if circuits else ():
+        wires = _wires_beside(beside, channel, wires)
+    for name, ops in circuits.items():
+        channels[name] = Channel._named(name, qml.tape.QuantumScript(ops), wires)
+        channels[name]._first_use = used_wires(ops)
+    (first, one), (second, other) = ((name, dimensions(channels[name])) for name in given)
+    if one != other:
+        raise ValueError(
+            f"{first} takes dimension {one[0]} to {one[1]}, and {second} takes {other[0]} to "
+            f"{other[1]}. They must agree; pu.Channel(circuit, wires) sets a circuit's wires."
+        )
+    for name, beside in (first, second), (second, first):
+        _warn_of_guessed_order(name, channels[name], beside, channels[beside])
+    orders = [channels[name]._labels for name in given]
+    if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):
+        warnings.warn(
+            f"The channels have their wires in the orders {orders}, and are compared by position.",
+            stacklevel=3,
+        )
+    return [channels[name] for name in given]
+
+
+def _says_its_dimension(value: Any) -> bool:
+    if isinstance(value, Channel) or origin_of(value) != "array":
+        return not is_circuit(value)
+    return qml.math.ndim(value[0]) == 2  # a list of Kraus matrices
+
+
+def _wires_beside(name: str, channel: Channel, wires: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+    known = channel._labels or tuple(range(channel.input_qubits))
+    if set(wires) <= set(known):
+        return known
+    if channel._labels:
+        raise ValueError(
+            f"{name} acts on the wires {list(known)}, and the circuit beside it on "
+            f"{list(wires)}. To compare them by position, give both as pu.Channel."
+        )
+    return wires
+
+
+def _warn_of_guessed_order(name: str, circuit: Channel, beside: str, matrices: Channel) -> None:
+    """Matrices name no wires. `qml.matrix` takes them as they are first used, and we sort them."""
+    used, read = circuit._first_use, circuit._labels
+    if matrices._labels or len(used) < 2:
+        return
+    if not all(isinstance(wire, Integral) for wire in used):
+        order = "in the order that it first uses them"
+    elif (
+        list(used) != sorted(used)
+        and matrices._origin == "array"
+        and _order_matters(matrices, used, read)
+    ):
+        order = f"although qml.matrix would take them as {list(used)}"
+    else:
+        return
+    warnings.warn(
+        f"{name}, the circuit beside {beside}, is read on the wires {list(read)}, {order}. Give it "
+        "as pu.Channel(circuit, wires) to say which.",
+        stacklevel=4,
+    )
+
+
+def _order_matters(channel: Channel, used: Sequence[Hashable], read: Sequence[Hashable]) -> bool:
+    """Whether its Kraus matrices change as the wires go from the order `read` to `used`."""
+    kraus, count = concrete(channel.kraus_matrices()), len(read)
+    if kraus is None or kraus.shape[1:] != (2**count,) * 2:
+        return True
+    order = [*map(read.index, used), *(k for k in range(count) if read[k] not in used)]
+    axes = [0, *(1 + side * count + k for side in (0, 1) for k in order)]
+    return not np.allclose(
+        kraus.reshape(-1, *(2,) * 2 * count).transpose(axes).reshape(kraus.shape), kraus
+    )

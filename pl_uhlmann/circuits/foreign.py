@@ -1,0 +1,94 @@
+"""Qiskit's and Cirq's circuits as PennyLane's operations, from each library's own matrices."""
+
+import importlib
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_uhlmann.circuits.noise import KrausChannel
+from pl_uhlmann.math.kraus import kraus_of_choi
+from pl_uhlmann.math.readers.foreign import (
+    cirq_qubits,
+    foreign_array,
+    foreign_choi,
+    library_of,
+    numbered_qubits,
+    qiskit_choi,
+)
+
+_WIDEST = 2  # qubits, of a gate that is taken as a matrix although it has parts
+
+
+@qml.QueuingManager.stop_recording()
+def foreign_operations(name: str, circuit: Any) -> list[Any]:
+    """Qiskit's qubit k is wire k, and so is Cirq's `LineQubit(k)`. Its other qubits go in order."""
+    if library_of(circuit) == "qiskit":
+        circuit = circuit.to_circuit() if hasattr(circuit, "to_circuit") else circuit
+        wires = list(range(circuit.num_qubits))
+        ops = _of_qiskit(name, circuit, wires)
+    else:
+        qubits = cirq_qubits(circuit)
+        wires = (
+            [qubit.x for qubit in qubits] if numbered_qubits(qubits) else list(range(len(qubits)))
+        )
+        whole = sys.modules["cirq"].Circuit(circuit)
+        ops = _of_cirq(name, whole.all_operations(), dict(zip(qubits, wires, strict=True)))
+    return [*map(qml.Identity, wires), *ops]  # an idle qubit counts towards a channel's size
+
+
+def _of_qiskit(name: str, item: Any, wires: Sequence[int]) -> Iterator[Any]:
+    """`item` is a circuit or an instruction."""
+    if hasattr(item, "find_bit"):
+        if item.parameters:
+            raise ValueError(f"{name} has unbound parameters. Call its assign_parameters first.")
+        for step in item.data:
+            own = [wires[item.find_bit(qubit).index] for qubit in step.qubits]
+            yield from _of_qiskit(name, step.operation, own)
+        yield from [qml.GlobalPhase(-float(item.global_phase))] * bool(item.global_phase)
+        return
+    if hasattr(item, "to_circuit"):  # a Clifford, inside a circuit
+        yield from _of_qiskit(name, item.to_circuit(), wires)
+        return
+    if item.name in ("barrier", "delay", "id"):
+        return
+    if item.num_clbits or hasattr(item, "blocks") or getattr(item, "is_parameterized", bool)():
+        raise ValueError(
+            f"{name} contains {item.name}, which is no gate or channel with known numbers. Call "
+            "remove_final_measurements or assign_parameters first, or write it in PennyLane."
+        )
+    info = importlib.import_module("qiskit.quantum_info")
+    is_gate = isinstance(item, sys.modules["qiskit"].circuit.Gate)
+    whole = is_gate and (len(wires) <= _WIDEST or item.name == "unitary")
+    if not whole and getattr(item, "definition", None) is not None:
+        yield from _of_qiskit(name, item.definition, wires)
+    elif is_gate or hasattr(item, "modifiers"):
+        yield qml.QubitUnitary(foreign_array(name, info.Operator(item)), wires)
+    else:
+        yield KrausChannel(*kraus_of_choi(*foreign_choi(qiskit_choi(item))), wires=wires)
+
+
+def _of_cirq(name: str, steps: Any, wires: dict[Any, int]) -> Iterator[Any]:
+    cirq = sys.modules["cirq"]
+    for step in steps:
+        own = [wires[qubit] for qubit in step.qubits]
+        if set(cirq.qid_shape(step)) - {2}:
+            raise ValueError(f"{name} applies {step} to a qudit. Give its Kraus matrices.")
+        if cirq.is_measurement(step) or cirq.control_keys(step) or cirq.is_parameterized(step):
+            raise ValueError(
+                f"{name} contains {step}, which is no gate or channel with known numbers. Call "
+                "cirq.drop_terminal_measurements or cirq.resolve_parameters first."
+            )
+        whole = (
+            len(own) <= _WIDEST or isinstance(step.gate, cirq.MatrixGate)
+        ) and cirq.has_unitary(step)
+        if not whole and (parts := cirq.decompose_once(step, None)) is not None:
+            yield from _of_cirq(name, parts, wires)
+        elif not own:
+            yield qml.GlobalPhase(-np.angle(cirq.unitary(step).item()))
+        elif cirq.has_unitary(step):
+            yield qml.QubitUnitary(cirq.unitary(step), own)
+        else:
+            yield KrausChannel(*cirq.kraus(step), wires=own)
