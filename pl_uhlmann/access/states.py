@@ -4,8 +4,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from pennylane.tape import QuantumScript
+
 from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
+from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.circuits.exponentiation import Copy, Density
 from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain, require_qubits
@@ -280,7 +283,7 @@ def read_accesses(
             "rho and sigma mix Copies with MixedCopies, which are different access models. Give "
             "both as Copies or both as MixedCopies; a circuit goes with either."
         )
-    rho, sigma = comparable({"rho": rho, "sigma": sigma}, [*system, *purifying])
+    rho, sigma = comparable_pair(rho, sigma, system, purifying)
     first = read_access("rho", rho, system, purifying, grow)
     second = read_access("sigma", sigma, system, purifying, grow)
     width = max(first.width, second.width)
@@ -291,10 +294,25 @@ def comparable(states: dict[str, Any], wires: Sequence[Hashable] = ()) -> list[A
     """`reconciled`, also inside `Copies` and `MixedCopies`. `wires` have the system's first."""
     plain = {name: unwrapped(state) for name, state in states.items()}
     inner = reconciled(plain, along_chain(wires) == list(wires))
-    return [
-        replace(state, **{fields(state)[0].name: own}) if state is not unwrapped(state) else own
-        for state, own in zip(states.values(), inner, strict=True)
-    ]
+    return list(map(_rewrapped, states.values(), inner))
+
+
+def _rewrapped(state: Any, own: Any) -> Any:
+    return own if state is unwrapped(state) else replace(state, **{fields(state)[0].name: own})
+
+
+def comparable_pair(
+    rho: Any, sigma: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
+) -> list[Any]:
+    """`comparable`, with a warning if two circuits both leave a wire of the system alone."""
+    states = comparable({"rho": rho, "sigma": sigma}, [*system, *purifying])
+    if not all(is_circuit(unwrapped(state)) for state in states):
+        return states
+    circuits = list(map(listed, ("rho", "sigma"), map(unwrapped, states)))
+    if any(isinstance(op, GivenMPS) for ops in circuits for op in ops):
+        return states
+    warn_of_idle_wires(system, circuits, True)
+    return list(map(_rewrapped, states, map(QuantumScript, circuits)))  # a function runs only once
 
 
 def refuse_batches(name: str, node: Any) -> None:

@@ -18,13 +18,14 @@ from pl_uhlmann.access.states import (
     refuse_batches,
     state_operations,
 )
+from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import without_gradient
 from pl_uhlmann.engines.api import compare_routines
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.math.mps import read_truncation
 from pl_uhlmann.math.readers.mps import is_mps
-from pl_uhlmann.measurements.targets import other_wires, warn_of_idle_wires
+from pl_uhlmann.measurements.targets import other_wires
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.typing import State, WiresLike
 

@@ -1,10 +1,8 @@
 """Reading the target of a fidelity, and the wires that go with it."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pl_uhlmann.access.channels import touched_wires
 from pl_uhlmann.access.models import Oracle, Sampler, widened
 from pl_uhlmann.access.states import (
     Copies,
@@ -17,6 +15,7 @@ from pl_uhlmann.access.states import (
     state_operations,
     unwrapped,
 )
+from pl_uhlmann.access.wires import touched_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.record import is_circuit, withdraw
@@ -100,26 +99,3 @@ def other_wires(circuits: Iterable[Sequence[Any]], system: Labels) -> Labels:
     if len(sites) > len(system) and all(wire in sites for wire in system + others):
         others += tuple(sorted(set(sites).difference(system, others)))
     return others
-
-
-def warn_of_idle_wires(
-    system: Labels, circuits: Iterable[Sequence[Any]], all_circuits: bool, body: Sequence[Any] = ()
-) -> None:
-    """A mistyped label names a wire in |0⟩, on which any two circuits agree.
-
-    An array or an MPS touches every wire, so some are idle only if the states are `all_circuits`.
-    """
-    ops = [op for circuit in circuits for op in circuit]
-    touched, own = set(touched_wires(ops)), touched_wires(body)
-    idle = [wire for wire in system if wire not in touched]
-    if idle and all_circuits and not any(isinstance(op, GivenMPS) for op in ops):
-        cause, used = f"has {idle}, which no state touches", touched_wires(ops)
-    elif own and set(own).isdisjoint(system):
-        cause, used = f"is {list(system)}, and the circuit touches none of those", own
-    else:
-        return
-    warnings.warn(
-        f"system_wires {cause}, so that part of the state is |0⟩. The gates are on {list(used)}. "
-        "Check the labels and their types, or apply qml.Identity to a wire that should be idle.",
-        stacklevel=4,
-    )

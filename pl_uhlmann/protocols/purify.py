@@ -7,7 +7,7 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann._internals.workflow import queued_wires
-from pl_uhlmann.access.channels import touched_wires
+from pl_uhlmann.access.wires import touched_wires
 from pl_uhlmann.circuits.record import Recorder, is_circuit, is_noise, listed
 from pl_uhlmann.circuits.routine import Block, operations
 from pl_uhlmann.templates.registers import read_registers

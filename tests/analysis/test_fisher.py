@@ -196,6 +196,7 @@ def test_a_devices_noise_model_reaches_the_gates_that_it_decomposes(name):
     assert_allclose(pu.quantum_fisher(state, [0])(qml.numpy.array(1.1)), wanted)
 
 
+@pytest.mark.filterwarnings("ignore:system_wires has")
 def test_the_system_follows_its_wire_through_transpile():
     @qml.qnode(qml.device("default.qubit"))
     def circuit(x):

@@ -245,6 +245,7 @@ def test_samples_after_a_transform_are_seeded():
     assert_allclose(runs[0].mean(), np.sin(0.5) ** 2, atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:system_wires has")
 def test_refusals():
     def wide():
         qml.H(0)

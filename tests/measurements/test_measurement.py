@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -216,6 +218,7 @@ def test_envelope_gradient(framework, degree, distance):
     assert np.abs(result - ref.finite_difference(exact_fidelity, x)).max() < distance
 
 
+@pytest.mark.filterwarnings("ignore:system_wires has")
 def test_adjoint_method_builds_no_dense_observable():
     @qml.qnode(qml.device("default.qubit"), diff_method="adjoint")
     def circuit(x):
@@ -253,7 +256,7 @@ BAD = [
     (lambda: fid([np.nan, 0, 0, 0]), "target contains NaN"),
     (lambda: fid("bell"), "target must be an array of numbers"),
     (lambda: fid(entangler), "without arguments"),
-    (lambda: fid(lambda: qml.X(7)), "target applies PauliX to wire 7"),
+    (lambda: fid(lambda: (qml.H(0), qml.X(7))), "target applies PauliX to wire 7"),
     (lambda: fid(lambda: qml.probs(0)), "target.*contains a measurement"),
     (lambda: fid(qml.Hermitian(np.diag([1, 2]), 0)), "not unitary"),
     (lambda: fid(delta=1.5), "delta must lie"),
@@ -352,3 +355,11 @@ def test_a_system_wire_that_looks_mistyped(target, system, message):
     if callable(target):
         with pytest.warns(UserWarning, match=message):
             pu.fidelity_bounds(qml.X(0), target, system)
+
+
+@pytest.mark.parametrize(
+    "use", [partial(pu.estimate_fidelity, delta=0.2), pu.UhlmannTransform, pu.BlockEncOverlap]
+)
+def test_a_mistyped_wire_warns_wherever_two_circuits_are_compared(use):
+    with pytest.warns(UserWarning, match="which no state touches"):
+        use([qml.X(0)], lambda: qml.H(0), ["0"], [0])

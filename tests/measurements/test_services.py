@@ -216,6 +216,7 @@ def test_ibms_resilience_options_are_set_aside_with_a_warning():
 
 
 @pytest.mark.parametrize("name", ["qiskit.remote", "qiskit.aer"])
+@pytest.mark.filterwarnings("ignore:system_wires has")
 def test_forty_one_qubits_on_a_matrix_product_simulator(name):
     aer = pytest.importorskip("qiskit_aer")
     backend = aer.AerSimulator(method="matrix_product_state")

@@ -9,7 +9,13 @@ import pennylane as qml
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.models import Sampler, Unpurified
-from pl_uhlmann.access.states import Copies, MixedCopies, comparable, read_access, refuse_batches
+from pl_uhlmann.access.states import (
+    Copies,
+    MixedCopies,
+    comparable_pair,
+    read_access,
+    refuse_batches,
+)
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.routine import Routine, without_gradient
@@ -80,13 +86,7 @@ def transform_by_tomography(
         raise ValueError("Give one of copies and queries, which also chooses the access model.")
     system, purifying = read_registers(system_wires=system_wires, purifying_wires=purifying_wires)
     wires = system + purifying
-    given = dict(
-        zip(
-            ("rho", "sigma"),
-            comparable({"rho": rho, "sigma": sigma}, system + purifying),
-            strict=True,
-        )
-    )
+    given = dict(zip(("rho", "sigma"), comparable_pair(rho, sigma, system, purifying), strict=True))
     sizes = [len(system if isinstance(s, MixedCopies) else wires) for s in given.values()]
     settings = sum(3**size for size in sizes)
     name, budget = ("copies", copies) if queries is None else ("queries", queries)

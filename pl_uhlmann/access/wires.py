@@ -1,0 +1,44 @@
+"""Which wires users' circuits touch."""
+
+import reprlib
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+from pl_uhlmann.circuits.matrix_product import GivenMPS
+
+
+def used_wires(ops: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(wire for op in ops for wire in op.wires))
+
+
+def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
+    labels = used_wires(ops)
+    return tuple(sorted(labels)) if all(isinstance(wire, Integral) for wire in labels) else labels
+
+
+def warn_of_idle_wires(
+    system: Sequence[Hashable],
+    circuits: Iterable[Sequence[Any]],
+    all_circuits: bool,
+    body: Sequence[Any] = (),
+) -> None:
+    """A mistyped label names a wire in |0⟩, on which any two circuits agree.
+
+    An array or an MPS touches every wire, so some are idle only if the states are `all_circuits`.
+    """
+    ops = [op for circuit in circuits for op in circuit]
+    touched, own = set(touched_wires(ops)), touched_wires(body)
+    idle = [wire for wire in system if wire not in touched]
+    if idle and all_circuits and not any(isinstance(op, GivenMPS) for op in ops):
+        cause, used = f"has {reprlib.repr(idle)}, which no state touches", touched_wires(ops)
+    elif own and set(own).isdisjoint(system):
+        cause, used = f"is {list(system)}, and the circuit touches none of those", own
+    else:
+        return
+    warnings.warn(
+        f"system_wires {cause}, so that part of the state is |0⟩. The gates are on {list(used)}. "
+        "Check the labels and their types, or apply qml.Identity to a wire that should be idle.",
+        stacklevel=4,
+    )
