@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, constant, dagger, namespace, trace
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    concrete,
+    constant,
+    dagger,
+    is_traced,
+    namespace,
+    trace,
+)
 from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.math.readers.states import (
     TYPED_DIGITS,
@@ -22,7 +31,7 @@ def linear_fidelity(states: dict[str, Any]) -> Array | None:
     """⟨ψ|M|ψ⟩, if one of two states is a pure ψ and the other a Hermitian M that is not positive.
 
     Projecting M onto the states would bias that number. Under jit M is not known, and is taken so
-    beside any ket.
+    beside any ket or constant projector.
     """
     if all(map(is_mps, states.values())):
         return None
@@ -35,8 +44,11 @@ def linear_fidelity(states: dict[str, Any]) -> Array | None:
         if (least := _negativity(arrays[name])) == 0:
             continue
         pure, is_ket, _ = read_state(other, states[other])
-        if pure.shape[-1] != arrays[name].shape[-1]:
-            continue
+        if (size := pure.shape[-1]) != arrays[name].shape[-1]:
+            raise ValueError(
+                f"{name} has dimension {arrays[name].shape[-1]} and {other} {size}. They must be "
+                "states of one system."
+            )
         matrix, pure = as_complex(arrays[name], pure)
         image = (matrix @ pure[..., None])[..., 0] if is_ket else matrix
         value = (
@@ -60,11 +72,11 @@ def _is_square(array: Array) -> bool:
     return array.ndim > 1 and array.shape[-1] == array.shape[-2] > 1
 
 
-def _may_be_pure(array: Array, kets_only: bool) -> bool:
-    """A ket, or unless `kets_only` a positive matrix of purity 1."""
+def _may_be_pure(array: Array, constant_only: bool) -> bool:
+    """A ket, or a positive matrix of purity 1."""
     if not _is_square(array):
         return array.ndim > 0
-    if kets_only or (values := concrete(array)) is None:
+    if (values := concrete(array)) is None or (constant_only and is_traced(array)):
         return False
     purity = np.sum(abs(values) ** 2, axis=(-2, -1))
     slack = rounding_error(array)

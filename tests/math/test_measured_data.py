@@ -157,3 +157,10 @@ def test_that_fidelity_has_its_gradient(framework):
 def test_nearest_state_warns_when_it_moves_a_matrix_far():
     with pytest.warns(UserWarning, match="had to move by 45%"):
         pu.math.nearest_state(np.diag([1.5, -0.5]))
+
+
+def test_a_measured_matrix_under_jit_or_of_another_size():
+    value = pytest.importorskip("jax").jit(lambda m: pu.math.fidelity(m, ref.projector(BELL)))
+    assert_allclose(value(PUBLISHED), 0.9935)
+    with pytest.raises(ValueError, match="rho has dimension 4 and sigma 2"):
+        pu.math.fidelity(PUBLISHED, [1, 0])
