@@ -18,10 +18,17 @@ from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, read_cha
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
-from pl_uhlmann.math.kraus import read_contraction, read_unitary
+from pl_uhlmann.math.kraus import is_isometry, read_contraction, read_unitary
 from pl_uhlmann.math.readers.foreign import is_foreign_circuit, library_of
 from pl_uhlmann.math.readers.mps import is_mps
-from pl_uhlmann.math.readers.states import read_array, read_density, read_mps, read_state
+from pl_uhlmann.math.readers.states import (
+    check_small,
+    read_array,
+    read_density,
+    read_mps,
+    read_state,
+    rounding_error,
+)
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
 _STATE_VECTORS = (qml.StatePrep, qml.MottonenStatePreparation)
@@ -185,6 +192,10 @@ class Recorder:
             yield routine(wires, self.environment(routine.size - len(wires)))
         elif is_noise(op):
             yield from self.coherent(op, wires, forwards)
+        elif self.leaky and forwards and _may_leak(op):
+            # PennyLane gives no matrix for a diagonal that leaks.
+            matrix = qml.math.diag(op.data[0]) if kind is qml.DiagonalQubitUnitary else op.matrix()
+            yield Isometry(len(wires), (read_contraction(where, matrix),), epsilon(matrix))(wires)
         elif isinstance(op, qml.ops.Adjoint):
             yield from inverted(list(self.lower(op.base, False)))
         elif isinstance(op, qml.ops.Controlled):
@@ -205,11 +216,10 @@ class Recorder:
             )
         elif isinstance(op, qml.QubitUnitary) or (simpler := parts(self.name, op)) is None:
             matrix = op.data[0] if isinstance(op, qml.QubitUnitary) else op.matrix()
-            read = (
-                read_contraction if self.leaky and forwards and matrix.ndim == 2 else read_unitary
-            )
-            yield Isometry(len(wires), (read(where, matrix),), epsilon(matrix))(wires)
+            yield Isometry(len(wires), (read_unitary(where, matrix),), epsilon(matrix))(wires)
         else:
+            if isinstance(op, qml.DiagonalQubitUnitary):  # whose parts keep only the phases
+                _require_phases(where, op.data[0])
             for part in simpler:
                 yield from self.lower(part, forwards)
 
@@ -269,3 +279,23 @@ class Recorder:
         else:
             return
         raise ValueError(f"{self.name} must be a unitary circuit, and contains {cause}. {remedy}")
+
+
+def _require_phases(name: str, diagonal: Any) -> None:
+    if (known := concrete(diagonal)) is not None:
+        remedy = "Its entries must have modulus 1."
+        error = abs(abs(known) - 1).max()
+        check_small(name, error, rounding_error(diagonal), "is not unitary", remedy)
+
+
+def _may_leak(op: Any) -> bool:
+    """Whether it holds a matrix that is not known to be unitary, however that is wrapped."""
+    if isinstance(op, (qml.QubitUnitary, qml.DiagonalQubitUnitary)):
+        matrix = op.data[0]
+        if op.batch_size is not None:
+            return False
+        if matrix.ndim == 2:
+            return is_traced(matrix) or not is_isometry(matrix)
+        return is_traced(matrix) or not qml.math.allclose(abs(matrix), 1.0, rtol=0, atol=1e-13)
+    inner = [op.base] if hasattr(op, "base") else getattr(op, "operands", ())
+    return op.has_matrix and op.batch_size is None and any(map(_may_leak, inner))
