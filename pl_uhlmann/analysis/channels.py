@@ -45,6 +45,7 @@ from pl_uhlmann.math.tangents import with_own_gradient
 from pl_uhlmann.typing import ChannelLike
 
 _CLOSED, _OPEN = 1e-7, 1e-5  # widths of the bracket at which it stops, and above which it warns
+_EQUAL = 1e-11  # the most infidelity of channels that only rounding tells apart
 _STEPS = 400
 _SMALL_VECTOR = 20  # qubits
 
@@ -90,7 +91,19 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     0.900
     """
     channels = read_channel_pair({"a": a, "b": b})
-    least = functools.partial(with_own_gradient, _least_fidelity)
+
+    def solved(kraus: list[Any], wanted: list[int]) -> tuple[float, dict[int, np.ndarray]]:
+        value, gradients = _least_fidelity(kraus)
+        if value > 1 - _EQUAL and any(is_matrices(channels[side]) for side in wanted):
+            warnings.warn(
+                "The channels are equal, so every input is the worst. A derivative of "
+                "channel_fidelity towards noise or leakage is then that of just one input: take "
+                "it at a little noise instead.",
+                stacklevel=2,
+            )
+        return value, gradients
+
+    least = functools.partial(with_own_gradient, solved)
     return _of_kraus(least, channels, tuple(map(choi_circuit, channels)))
 
 
@@ -181,7 +194,7 @@ def _trial(first: np.ndarray, second: np.ndarray, root: np.ndarray, smoothing: f
     return _Trial(state, contraction, values, (total + dagger(total)) / 2)
 
 
-def _least_fidelity(kraus: list[Any], _: list[int]) -> tuple[float, dict[int, np.ndarray]]:
+def _least_fidelity(kraus: list[Any]) -> tuple[float, dict[int, np.ndarray]]:
     """√F is the saddle value of Re Σ W_jk Tr(B_j† A_k τ), over states τ and contractions W.
 
     Any τ gives an upper bound, the trace norm of those overlaps. Any W gives a lower one, the least
