@@ -13,6 +13,7 @@ from pl_uhlmann.math.arrays import (
     epsilon,
     is_traced,
     like,
+    namespace,
     trace,
 )
 from pl_uhlmann.math.kraus import is_isometry
@@ -26,6 +27,7 @@ from pl_uhlmann.math.representations import (
     with_sides_swapped,
 )
 
+_MEASURED = 1.05  # the most trace that a measured channel has, over an exact one's
 _CONSTRUCTORS = (
     "Give Kraus matrices as a list. For a channel's one matrix, use pu.Channel.from_choi, "
     "from_chi, from_ptm or from_superoperator."
@@ -42,7 +44,8 @@ def read_gate(name: str, given: Array, sure: bool) -> Array:
         if weights[0] <= 0.5 or weights[-1] > 1 + TYPED_DIGITS:
             raise ValueError(
                 f"{name} is not an isometry, nor a gate that leaks a little (off by "
-                f"{abs(weights - 1).max():.3g}).{readings_hint(values)} {_CONSTRUCTORS}"
+                f"{abs(weights - 1).max():.3g}).{readings_hint(values)} {_CONSTRUCTORS} A gate "
+                "that loses half of some state, or more, goes in a list too."
             )
     # A multiple of the identity is the same channel in every reading.
     if not sure and np.any(values != values[0, 0] * np.eye(*values.shape)):
@@ -66,12 +69,16 @@ def scale_of(name: str, matrix: Array, factors: Sequence[float], full: float) ->
         factors[-1],
     )
     for factor in factors[-2::-1]:
-        scale = scale + (factor - scale) * (1.0 * (weight * factor <= 1.2 * full))
-    if (kept := concrete(weight * scale / full)) is not None and 1e-6 < kept < 0.75:
+        scale = scale + (factor - scale) * (1.0 * (weight * factor <= _MEASURED * full))
+    if (kept := concrete(weight * scale / full)) is None:
+        # Under jit nothing can be refused, so a trace that no factor explains gives NaN.
+        return namespace(weight).where(weight * scale > _MEASURED * full, np.nan, scale)
+    # A matrix that was scaled up may instead have lost much more.
+    if 1e-6 < kept < (1 - TYPED_DIGITS if np.any(concrete(scale > 1)) else 0.75):
         warnings.warn(
             f"{name} has the trace {concrete(weight):.3g}, and is read as a map that loses "
-            f"{1 - kept:.0%} of it. If it is only normalised otherwise, scale it so that its trace "
-            f"is {full}.",
+            f"{1 - kept:.1%} of it. If it is normalised otherwise, scale it so that its trace "
+            f"without loss would be {full}, or give Kraus matrices.",
             stacklevel=5,
         )
     return scale

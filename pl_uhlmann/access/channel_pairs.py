@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann.access.channels import Channel, dimensions, touched_wires, used_wires
+from pl_uhlmann.access.channels import Channel, dimensions
 from pl_uhlmann.access.states import comparable
+from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.math.readers.order import origin_of
@@ -34,9 +35,13 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
         channels[name]._first_use = used_wires(ops)
     (first, one), (second, other) = ((name, dimensions(channels[name])) for name in given)
     if one != other:
+        squared = one[0] ** 2 == other[0] or other[0] ** 2 == one[0]
+        hint = " A plain transfer matrix or superoperator needs its constructor, such as from_ptm."
         raise ValueError(
             f"{first} takes dimension {one[0]} to {one[1]}, and {second} takes {other[0]} to "
             f"{other[1]}. They must agree; pu.Channel(circuit, wires) sets a circuit's wires."
+            + hint
+            * squared
         )
     for name, beside in (first, second), (second, first):
         _warn_of_guessed_order(name, channels[name], beside, channels[beside])

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ import pennylane as qml
 from pl_uhlmann._checks import COMPLEX_BYTES, one_of, require_memory, whole_number
 from pl_uhlmann.access.channel_matrices import read_choi, read_gate, scale_of
 from pl_uhlmann.access.states import read_eigenvalue_min, refuse_batches
+from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.kets import factor_of, ket_noise, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
@@ -39,7 +39,7 @@ from pl_uhlmann.math.kraus import (
 )
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
-from pl_uhlmann.math.readers.order import Origin, origin_of, with_origin
+from pl_uhlmann.math.readers.order import Origin, origin_of, qubit_names, with_origin
 from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.math.representations import choi_of_chi, choi_of_ptm, choi_of_superoperator
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
@@ -75,6 +75,7 @@ class Channel:
     _first_use: tuple[Any, ...] = ()
     """A circuit's wires in the order that it uses them, if the user gave no order."""
     _origin: Origin = None
+    _qubit_names: frozenset[str] = frozenset()
     _choi: Array = None
     """The Choi matrix that it was given as, if that is being differentiated."""
 
@@ -95,7 +96,7 @@ class Channel:
             raise ValueError(f"{name} is ChannelUses, a black box. Pass the channel that it holds.")
         self._origin = origin_of(channel)
         if is_circuit(channel):
-            ops = listed(name, channel)
+            ops, self._qubit_names = listed(name, channel), qubit_names(channel)
             if odd := [op.name for op in ops if ".qutrit." in str(type(op).__module__)]:
                 raise ValueError(f"{name} has {odd[0]}, on a qutrit. Give its Kraus matrices.")
             self._labels = touched_wires(ops) if wires is None else qml.wires.Wires(wires).labels
@@ -173,12 +174,19 @@ class Channel:
     def from_chi(cls, matrix: ArrayState) -> Self:
         """From the process matrix χ of N(ρ) = Σ χ_jk P_j ρ P_k, with P as in `from_ptm`.
 
-        Its trace is 1, or the dimension d as in Qiskit, or d² as in QuTiP, less any leakage.
+        Its trace is 1, or the dimension d as in Qiskit, less any leakage. QuTiP's χ has −Y for Y,
+        so give its `Qobj`, and not the array.
         """
 
         def convert(chi: Array) -> tuple[Array, int]:
             choi, size = choi_of_chi("matrix", chi)
-            return choi * scale_of("matrix", chi, [1, 1 / size, 1 / size**2], 1), size
+            if (known := concrete(chi)) is not None and known.trace().real > 1.25 * size:
+                raise ValueError(
+                    f"matrix has the trace {known.trace().real:.3g}, and a χ has 1 or {size}. If "
+                    "it is from QuTiP, whose χ has −Y for Y, pass the Qobj itself. Otherwise "
+                    "divide it by its trace without loss."
+                )
+            return choi * scale_of("matrix", chi, [1, 1 / size], 1), size
 
         return cls._of_matrix("matrix", matrix, convert)
 
@@ -319,15 +327,6 @@ def dilate(
 def channel_noise(channel: Channel) -> float:
     """How far rounding may have moved its Kraus matrices."""
     return ket_noise(without_gradient(channel._dilation))
-
-
-def used_wires(ops: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(dict.fromkeys(wire for op in ops for wire in op.wires))
-
-
-def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
-    labels = used_wires(ops)
-    return tuple(sorted(labels)) if all(isinstance(wire, Integral) for wire in labels) else labels
 
 
 def unwrapped_channel(channel: ChannelLike) -> ChannelLike:

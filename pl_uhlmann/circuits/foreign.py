@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -29,6 +30,15 @@ def foreign_operations(name: str, circuit: Any) -> list[Any]:
         circuit = circuit.to_circuit() if hasattr(circuit, "to_circuit") else circuit
         wires = list(range(circuit.num_qubits))
         ops = _of_qiskit(name, circuit, wires)
+        if (layout := getattr(circuit, "layout", None)) is not None and any(
+            order != wires[: len(order)]
+            for order in (layout.initial_index_layout(True), layout.final_index_layout())
+        ):
+            warnings.warn(
+                f"{name} was transpiled with a layout that moves its qubits, and is read on the "
+                "physical ones. For the original ones, pass Operator.from_circuit of it.",
+                stacklevel=4,
+            )
     else:
         qubits = cirq_qubits(circuit)
         wires = (
@@ -36,6 +46,8 @@ def foreign_operations(name: str, circuit: Any) -> list[Any]:
         )
         whole = sys.modules["cirq"].Circuit(circuit)
         ops = _of_cirq(name, whole.all_operations(), dict(zip(qubits, wires, strict=True)))
+        if hasattr(circuit, "gate"):  # one operation, whose own matrix takes its qubits as given
+            wires = [wires[qubits.index(qubit)] for qubit in circuit.qubits]
     return [*map(qml.Identity, wires), *ops]  # an idle qubit counts towards a channel's size
 
 

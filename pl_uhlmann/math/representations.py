@@ -85,10 +85,10 @@ def other_readings(matrix: np.ndarray) -> Iterator[str]:
         return
     on_qubits = not size & (size - 1)
     # The first row of either is the trace, which rules out most matrices at once.
-    may_be_ptm = on_qubits and abs(matrix[0] - np.eye(1, len(matrix))).max() <= _NEARLY
-    if may_be_ptm and is_nearly_a_channel(*choi_of_ptm("matrix", matrix + 0j)):
+    may_be_ptm = on_qubits and abs(matrix[0, 1:]).max() <= _NEARLY and matrix[0, 0].real > 0.5
+    if may_be_ptm and is_nearly_a_channel(*choi_of_ptm("matrix", matrix + 0j), any_scale=True):
         yield "a Pauli transfer matrix, for pu.Channel.from_ptm"
-    if is_nearly_a_channel(*choi_of_superoperator("matrix", matrix, "rows")):
+    if is_nearly_a_channel(*choi_of_superoperator("matrix", matrix, "rows"), any_scale=True):
         yield "a superoperator, for pu.Channel.from_superoperator"
     if abs(matrix - dagger(matrix)).max() > _NEARLY:
         return

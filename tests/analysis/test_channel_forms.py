@@ -52,6 +52,7 @@ READERS = {
 @BOTH
 @pytest.mark.parametrize("framework", ref.FRAMEWORKS)
 @pytest.mark.parametrize("loss", [0.0, 1e-10, 9e-4, 0.2])
+@pytest.mark.filterwarnings("ignore:The channels are equal")
 def test_lost_trace_is_error(compare, framework, loss):
     def value(x):
         return compare(qml.math.sqrt(1 - x) * ref.like(X, x), X)
@@ -114,9 +115,8 @@ def test_each_matrix_gives_the_channel(name, size, rng):
     assert_allclose(READERS[name](forms(kraus)[name]).choi, forms(kraus)["choi"], atol=1e-12)
 
 
-@pytest.mark.parametrize("scale", [2, 4])
-def test_chi_in_other_libraries_normalisations(scale):
-    channel = pu.Channel.from_chi(scale * forms(DAMPING)["chi"])
+def test_chi_in_qiskits_normalisation():
+    channel = pu.Channel.from_chi(2 * forms(DAMPING)["chi"])
     assert_allclose(channel.choi, forms(DAMPING)["choi"], atol=1e-12)
 
 
@@ -124,6 +124,7 @@ def test_chi_in_other_libraries_normalisations(scale):
 @pytest.mark.parametrize("name", READERS)
 @pytest.mark.parametrize("framework", ["autograd", "jit", "torch"])
 @pytest.mark.parametrize("rate", [0.0, 0.2])
+@pytest.mark.filterwarnings("ignore:The channels are equal")
 def test_each_matrix_is_differentiable(compare, name, framework, rate):
     ideal, flipped = forms([TURN])[name], forms([X @ TURN])[name]
 
@@ -176,7 +177,7 @@ def test_the_wrong_constructor_names_the_right_one():
         pu.Channel.from_superoperator(np.eye(4), stacking="C")
     with pytest.raises(ValueError, match="4ⁿ Pauli words"):
         pu.Channel.from_ptm(np.eye(9))
-    with pytest.warns(UserWarning, match="loses 40%.*scale it"):
+    with pytest.warns(UserWarning, match="loses 40.0%.*scale it"):
         pu.Channel.from_choi(0.3 * forms(DAMPING)["choi"], 2)
 
 
@@ -221,3 +222,60 @@ def test_a_qutrit_channels_own_kraus_matrices(rng):
     assert_allclose(
         pu.process_fidelity(*own), ref.fidelity(*(k.reshape(3, 9).T / 3**0.5 for k in (a, b)))
     )
+
+
+def test_qutips_chi_has_another_sign_and_needs_its_tag():
+    qutip, jax = map(pytest.importorskip, ["qutip", "jax"])
+    gate = qml.RY.compute_matrix(0.5)
+    chi = qutip.to_chi(whole := qutip.to_super(qutip.Qobj(gate)))
+    assert_allclose(pu.process_fidelity(pu.Channel.from_chi(chi), gate), 1)
+    with pytest.raises(ValueError, match="pass the Qobj"):
+        pu.Channel.from_chi(chi.full())
+    assert np.isnan(jax.jit(lambda m: pu.Channel.from_chi(m).choi)(chi.full())).all()
+    with pytest.raises(ValueError, match="cannot undo to_superpauli"):
+        pu.Channel(qutip.to_superpauli(whole))
+
+
+@pytest.mark.parametrize(("kept", "read"), [(0.45, 0.9), (0.58, 0.58)])
+def test_a_choi_matrix_whose_normalisation_is_unclear(kept, read):
+    with pytest.warns(UserWarning, match="is read as a map that loses"):
+        channel = pu.Channel.from_choi(kept * forms([np.eye(2)])["choi"], 2)
+    assert_allclose(pu.process_fidelity(channel, np.eye(2)), read)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize(
+    ("leaky", "ideal", "expected"),
+    [
+        (lambda s: qml.DiagonalQubitUnitary(s ** np.arange(2.0), 0), np.eye(2), 0.95**2),
+        (lambda s: qml.ctrl(qml.QubitUnitary(s * X, 1), 0), qml.CNOT([0, 1]), 0.95**2),
+        (lambda s: qml.adjoint(qml.QubitUnitary(s * X, 0) @ qml.I(0)), X, 0.81),
+    ],
+)
+def test_a_leak_stays_inside_any_gate(leaky, ideal, expected, jit):
+    def value(scale):
+        return pu.process_fidelity(leaky(scale), ideal)
+
+    assert_allclose((pytest.importorskip("jax").jit(value) if jit else value)(0.9), expected)
+
+
+def test_a_state_cannot_have_a_diagonal_gate_that_leaks():
+    with pytest.raises(ValueError, match="DiagonalQubitUnitary in .* is not unitary"):
+        pu.fidelity_bounds(qml.DiagonalQubitUnitary(np.array([1, 0.9]), 0), qml.H(0), [0])
+
+
+def test_a_transfer_matrix_does_not_pass_for_a_leaky_gate():
+    matrix, ideal = 0.94 * np.diag([1, 0.99, 0.99, 0.99]), np.eye(4)
+    with pytest.warns(UserWarning, match="may well be a Pauli transfer matrix"):
+        pu.process_fidelity(matrix, ideal)
+    with pytest.raises(ValueError, match="needs its constructor"):
+        pu.process_fidelity(pu.Channel.from_ptm(matrix), ideal)
+
+
+def test_the_worst_case_of_equal_matrices_has_no_one_slope():
+    def value(loss):
+        return pu.channel_fidelity(qml.numpy.diag((1 - loss) ** np.array([0, 0.5])), np.eye(2))
+
+    with pytest.warns(UserWarning, match="every input is the worst"):
+        qml.grad(value)(qml.numpy.array(0.0))
+    assert_allclose(qml.grad(value)(qml.numpy.array(0.01)), -1, rtol=1e-3)

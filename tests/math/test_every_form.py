@@ -272,3 +272,17 @@ def test_fermions_on_a_system_in_pieces():
     assert_allclose(pu.fidelity_bounds(state, state, [1, 2]).lower, 1)
     with pytest.warns(UserWarning, match="has fermions, and the system is in several pieces"):
         pu.fidelity_bounds(state, state, [0, 2])
+
+
+def test_qubits_whose_order_is_in_doubt():
+    backwards = cirq.CNOT(*cirq.LineQubit.range(2)[::-1])
+    with pytest.warns(UserWarning, match="is read on the wires"):
+        pu.process_fidelity(backwards, cirq.unitary(backwards))
+    first, second = (cirq.Circuit(cirq.X(cirq.GridQubit(0, k))) for k in range(2))
+    with pytest.raises(ValueError, match="cannot be matched by order"):
+        pu.process_fidelity(pu.Channel(first), second)
+    circuit = qiskit_circuit(qiskit.circuit.library.CXGate())
+    kept, moved = (qiskit.transpile(circuit, initial_layout=order) for order in ([0, 1], [1, 0]))
+    assert_allclose(pu.process_fidelity(kept, circuit), 1)
+    with pytest.warns(UserWarning, match="layout that moves its qubits"):
+        pu.process_fidelity(moved, circuit)

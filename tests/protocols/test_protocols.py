@@ -431,7 +431,10 @@ MIXED = np.eye(2) / 2
 @pytest.mark.parametrize(
     "attempt, message",
     [
-        (lambda: pu.Channel(damping(0.3)[:1]), r"not trace-preserving \(off by 0.3\)"),
+        (
+            lambda: pu.StinespringIsometry(damping(0.3)[:1], [0]),
+            r"not trace-preserving \(off by 0.3\)",
+        ),
         (
             lambda: pu.Channel.from_choi(np.diag([1.0, 0.5, 0.5, 0]), 2),
             r"not trace-preserving \(off by 0.5\)",

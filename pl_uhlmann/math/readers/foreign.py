@@ -170,6 +170,8 @@ def foreign_choi(channel: Any) -> tuple[Array, int]:
                 f"A channel from dynamiqs has shape {matrix.shape}, and must be one propagator. "
                 "Take the result's .final_propagator, and one entry of any batch."
             )
+    elif getattr(channel, "superrep", None) == "pauli":
+        raise ValueError("QuTiP cannot undo to_superpauli. Pass the Qobj that was given to it.")
     elif _is_a(channel, "Qobj"):
         matrix = importlib.import_module("qutip").to_super(channel).full()
     else:

@@ -90,15 +90,21 @@ def _is_tagged(value: Any) -> bool:
     return is_ours or bool(library_of(value)) or is_mps(value)
 
 
+def qubit_names(value: Any) -> frozenset[str]:
+    """Those qubits of a Cirq circuit, or of a `Channel` made from one, that have no number."""
+    if library_of(value) != "cirq" or not is_foreign_circuit(value):
+        return getattr(value, "_qubit_names", frozenset())
+    qubits = cirq_qubits(value)
+    return frozenset(() if numbered_qubits(qubits) else map(str, qubits))
+
+
 def _require_same_qubits(leaves: Mapping[str, list[Any]]) -> None:
     """Cirq's qubits with no number of their own are numbered by their order in each circuit."""
     named = {
-        frozenset(qubits): name
+        qubits: name
         for name, items in leaves.items()
         for item in items
-        if library_of(item) == "cirq"
-        and is_foreign_circuit(item)
-        and not numbered_qubits(qubits := cirq_qubits(item))
+        if (qubits := qubit_names(item))
     }
     if len(named) > 1:
         (first, one), (second, other), *_ = named.items()
