@@ -36,6 +36,7 @@ from pl_uhlmann.math.factors import (
     small_product,
     unit_svd,
 )
+from pl_uhlmann.math.remembered import remembered
 
 _RESOLVED = 1e-13  # of the largest eigenvalue; one at this level adds 10⁻¹⁰ to the error of √F
 
@@ -270,7 +271,17 @@ class Reduced(NamedTuple):
 
     @property
     def density(self) -> Array:
-        return self.array @ dagger(self.array) if self.is_factor else self.array
+        if not self.is_factor:
+            return self.array
+        small = self.array.ndim == 2 and len(self.array) <= 1024  # few bytes to keep
+        return (_remembered_outer if small else _outer)(self.array)
+
+
+def _outer(factor: Array) -> Array:
+    return factor @ dagger(factor)
+
+
+_remembered_outer = remembered(_outer)
 
 
 def pair_of(rho: Reduced, sigma: Reduced) -> PurifiedPair:

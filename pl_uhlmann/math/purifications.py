@@ -1,11 +1,6 @@
 """Purifications, and the Uhlmann transformation between two of them as a matrix."""
 
-import copy
-import functools
-import hashlib
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -31,6 +26,7 @@ from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.pairs import read_pair
 from pl_uhlmann.math.readers.order import reconciled
 from pl_uhlmann.math.readers.states import read_array, read_density
+from pl_uhlmann.math.remembered import remembered
 from pl_uhlmann.typing import ArrayState
 
 
@@ -63,26 +59,6 @@ def minimal_purification(rho: ArrayState, *, purifying_dim: int | None = None) -
     return _as_ket(_resized(root_factor(density), width))
 
 
-def _remembered(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keeps the latest results for large NumPy matrices: training reads its target each step."""
-    known: dict[Any, Any] = {}
-
-    @functools.wraps(function)
-    def wrapped(density: Array, *others: int) -> Any:
-        if type(density) is not np.ndarray or density.shape[-1] < 32:
-            return function(density, *others)
-        digest = hashlib.sha1(np.ascontiguousarray(density).data, usedforsecurity=False).digest()
-        key = density.shape, density.dtype, digest, *others
-        if (found := known.get(key)) is None:
-            found = function(density, *others)
-            if len(known) >= 4:
-                known.clear()
-            known[key] = found
-        return copy.copy(found)
-
-    return wrapped
-
-
 def _thin_factor(density: Array) -> Array:
     """`root_factor`. A large matrix of low rank is spared its eigenproblem, which takes minutes."""
     factor = plain_factor(density) if density.shape[-1] >= 1024 else None
@@ -92,14 +68,14 @@ def _thin_factor(density: Array) -> Array:
     return vectors * roots
 
 
-@_remembered
+@remembered
 def density_rank(density: Array) -> int | None:
     """The greatest rank in a batch, or None where the values are unknown."""
     values = concrete(density)
     return None if values is None else int(_thin_factor(values).any(axis=-2).sum(axis=-1).max())
 
 
-@_remembered
+@remembered
 def purification_on(density: Array, width: int) -> Array:
     """The canonical purification if a purifying dimension of `width` holds it, else a minimal."""
     fits = width >= density.shape[-1]

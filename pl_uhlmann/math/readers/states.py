@@ -27,6 +27,7 @@ from pl_uhlmann.math.factors import significant_spectrum
 from pl_uhlmann.math.mps import MPS, dense
 from pl_uhlmann.math.readers.foreign import foreign_array, is_foreign_ket, library_of
 from pl_uhlmann.math.readers.mps import is_mps, is_quimb_bra, refuse_other_networks, site_tensors
+from pl_uhlmann.math.remembered import remembered
 
 NEAREST = (
     "For measured or rounded data, take pu.math.nearest_state(matrix). Against a pure state, "
@@ -191,6 +192,7 @@ def _read_density(name: str, given: Array, remedy: str) -> Array:
     return matrix / trace(matrix)[..., None, None]
 
 
+@remembered
 def is_positive(matrix: np.ndarray, tolerance: float) -> bool:
     size = matrix.shape[-1]
     try:

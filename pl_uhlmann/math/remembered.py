@@ -1,0 +1,34 @@
+"""Work on a constant matrix that training would repeat at each step."""
+
+import copy
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pl_uhlmann.math.arrays import Array
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keeps the latest results for large NumPy matrices: training reads its target each step.
+
+    Beside torch even quick work counts, since NumPy's threads then spin on the cores that it needs.
+    """
+    known: dict[Any, Any] = {}
+
+    @functools.wraps(function)
+    def wrapped(density: Array, *others: float) -> Any:
+        if type(density) is not np.ndarray or density.shape[-1] < 32:
+            return function(density, *others)
+        digest = hashlib.sha1(np.ascontiguousarray(density).data, usedforsecurity=False).digest()
+        key = density.shape, density.dtype, digest, *others
+        if (found := known.get(key)) is None:
+            found = function(density, *others)
+            if len(known) >= 4:
+                known.clear()
+            known[key] = found
+        return copy.copy(found)
+
+    return wrapped
