@@ -31,7 +31,7 @@ from pl_uhlmann.engines.task import WIDEST_MATRIX
 from pl_uhlmann.math.arrays import logarithm
 from pl_uhlmann.math.mps import Truncation
 
-_QUICK_SWEEP, _LONG_SWEEP = 2**18, 2**22  # entries, of what a sweep for a low rank may carry
+_QUICK_SWEEP, _LONG_SWEEP = 2**15, 2**21  # entries, of what a sweep for a low rank may carry
 _FOR_SEARCH = Truncation(32, 1e-3)  # the gates hardly depend on finer detail than this
 _MOST_WORK = 3e8  # multiplications a site, in one pass
 _MOST_STORED = 2**30  # bytes
