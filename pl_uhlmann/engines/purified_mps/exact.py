@@ -116,7 +116,7 @@ def _support(tensor: np.ndarray) -> tuple[np.ndarray, float]:
     """Orthonormal rows onto the support of the first axis, and the norm of what they leave out."""
     matrix = tensor.reshape(len(tensor), -1)
     if matrix.shape[1] > 2 * len(matrix):  # the long right singular vectors are most of the work
-        matrix = np.linalg.qr(matrix.T, mode="r").T
+        matrix = np.asarray(np.linalg.qr(matrix.T, mode="r")).T
     left, values, _ = svd(matrix)
     rank = max(1, int(np.count_nonzero(values > _SUPPORT * values[0])))
     return dagger(left[:, :rank]), float(np.linalg.norm(values[rank:]))
