@@ -48,8 +48,8 @@ SECTIONS = {
         # The peer compiles for over 8 minutes at 8+2 and 16 layers, so these are no deeper.
         Row("jit", 6, 2, TC, "", 8),
         Row("jit", 4, 0, TC, "", 16),
-        Row("jit", 11, 3, TC, "", 2, "entangling"),
-        Row("jit", 4, 2, TC, "", 6, "entangling"),
+        Row("jit", 8, 2, TC, "", 2, "entangling"),
+        Row("jit", 4, 2, TC, "", 4, "entangling"),
         Row("jit", 6, 0, TC, "", 4, "entangling"),
     ],
     "stock": [
