@@ -7,7 +7,7 @@ from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.network import MOST_STORED
 from pl_uhlmann.engines.statevector.state import PureState, backpropagated_bytes, prepare_ket
 from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.math.arrays import is_trainable
 from pl_uhlmann.math.factored_fidelity import Reduced
 
 _WIDEST = 24  # wires, at which one vector is an eighth of what backpropagation may keep
@@ -41,7 +41,7 @@ def _is_small(task: Task) -> bool:
     if not OWN_UP_TO < task.width <= _WIDEST:
         return task.width <= _WIDEST
     states = [state.dilated.operations for state in task.preparations if not _is_array(state)]
-    if not any(is_traced(param) for ops in states for op in ops for param in op.data):
+    if not any(is_trainable(param) for ops in states for op in ops for param in op.data):
         return False  # with no derivative to take, the backend is as fast or faster
     batch = max((op.batch_size or 1 for ops in states for op in ops), default=1)
     return batch * sum(map(backpropagated_bytes, states)) <= MOST_STORED
