@@ -105,7 +105,8 @@ def find_degree(
         checkpoint: A file that keeps every shot as it comes back. After an error or an
             interruption, the same call goes on from there, and pays for nothing twice.
 
-    >>> rho, sigma = ([qml.RY(angle, 0), qml.CNOT([0, 4])] for angle in (1.0, 1.5))
+    >>> rest = [qml.H(wire) for wire in range(1, 4)]
+    >>> rho, sigma = ([qml.RY(angle, 0), qml.CNOT([0, 4]), *rest] for angle in (1.0, 1.5))
     >>> found = pu.find_degree(rho, sigma, range(4), range(4, 8), delta=0.02, seed=1)
     >>> found.degree < 100 < 1000 < pu.transform_cost(4, 4, delta=0.02).degree
     True

@@ -80,6 +80,7 @@ def test_parameter_shift(make, n, gradient):
 
 @everywhere
 @pytest.mark.parametrize("n, method", [(1, "iterative"), (1, "phase_estimation"), (2, "sampling")])
+@pytest.mark.filterwarnings("ignore:system_wires has")
 def test_estimator(make, n, method):
     device = make(4 * n + 5 * (method == "phase_estimation"))
     result = pu.estimate_fidelity(

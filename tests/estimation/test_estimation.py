@@ -252,6 +252,7 @@ def test_intervals_against_scipys_binomial_test():
         assert_allclose(statistics.clopper_pearson(hits, shots, 0.05, 0), expected, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:system_wires has")
 def test_a_spare_wire_shortens_the_estimators_gates():
     device, tapes = recording("uhlmann.qubit")
     for end in (12, 13):
