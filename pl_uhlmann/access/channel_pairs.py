@@ -1,5 +1,6 @@
 """Two channels to compare: which wire of one is which of the other."""
 
+from pl_uhlmann.math.readers.foreign import is_foreign_channel, library_of, subsystems
 import warnings
 from collections.abc import Hashable, Sequence
 from numbers import Integral
@@ -55,7 +56,12 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
 
 
 def _says_its_dimension(value: Any) -> bool:
-    if isinstance(value, Channel) or origin_of(value) != "array":
+    """A lone matrix does not, however it is wrapped: it may be a transfer matrix too."""
+    if isinstance(value, Channel):
+        return not value._is_lone_matrix
+    if library_of(value):
+        return is_foreign_channel(value) or len(subsystems(value) or ()) > 1
+    if origin_of(value) != "array":
         return not is_circuit(value)
     return qml.math.ndim(value[0]) == 2  # a list of Kraus matrices
 

@@ -76,6 +76,7 @@ class Channel:
     """A circuit's wires in the order that it uses them, if the user gave no order."""
     _origin: Origin = None
     _qubit_names: frozenset[str] = frozenset()
+    _is_lone_matrix = False
     _choi: Array = None
     """The Choi matrix that it was given as, if that is being differentiated."""
 
@@ -111,11 +112,9 @@ class Channel:
             self._set_choi(*read_choi(name, *foreign_choi(channel)))
         else:
             given = read_array(name, channel)
-            self._set_kraus(
-                name,
-                read_gate(name, given, sure)[None] if given.ndim == 2 else given,
-                epsilon(given),
-            )
+            self._is_lone_matrix = given.ndim == 2
+            kraus = read_gate(name, given, sure)[None] if self._is_lone_matrix else given
+            self._set_kraus(name, kraus, epsilon(given))
 
     def _set_kraus(self, name: str, given: Array, rounding: float) -> None:
         kraus = read_kraus(name, given, leaky=True)
