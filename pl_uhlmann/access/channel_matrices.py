@@ -15,6 +15,7 @@ from pl_uhlmann.math.arrays import (
     like,
     namespace,
     trace,
+    when_known,
 )
 from pl_uhlmann.math.kraus import is_isometry
 from pl_uhlmann.math.readers.states import TYPED_DIGITS, read_density
@@ -64,24 +65,26 @@ def scale_of(name: str, matrix: Array, factors: Sequence[float], full: float) ->
 
     Libraries normalise differently, and a trace that falls short is leakage.
     """
-    weight, scale = (
-        constant(trace(matrix)).real if matrix.shape[0] == matrix.shape[1] else 0.0,
-        factors[-1],
-    )
+    weight = constant(trace(matrix)).real if matrix.shape[0] == matrix.shape[1] else 0.0
+    scale = factors[-1]
     for factor in factors[-2::-1]:
         scale = scale + (factor - scale) * (1.0 * (weight * factor <= _MEASURED * full))
-    if (kept := concrete(weight * scale / full)) is None:
-        # Under jit nothing can be refused, so a trace that no factor explains gives NaN.
-        return namespace(weight).where(weight * scale > _MEASURED * full, np.nan, scale)
-    # A matrix that was scaled up may instead have lost much more.
-    if 1e-6 < kept < (1 - TYPED_DIGITS if np.any(concrete(scale > 1)) else 0.75):
-        warnings.warn(
-            f"{name} has the trace {concrete(weight):.3g}, and is read as a map that loses "
-            f"{1 - kept:.1%} of it. If it is normalised otherwise, scale it so that its trace "
-            f"without loss would be {full}, or give Kraus matrices.",
-            stacklevel=5,
-        )
-    return scale
+
+    def warn_if_unclear(weight: np.ndarray, scale: np.ndarray) -> None:
+        # A matrix that was scaled up may instead have lost much more.
+        if 1e-6 < (kept := weight * scale / full) < (1 - TYPED_DIGITS if scale > 1 else 0.75):
+            warnings.warn(
+                f"{name} has the trace {weight:.3g}, and is read as a map that loses "
+                f"{1 - kept:.1%} of it. If it is normalised otherwise, scale it so that its trace "
+                f"without loss would be {full}, or give Kraus matrices.",
+                stacklevel=7,
+            )
+
+    when_known(warn_if_unclear, weight, scale)
+    if concrete(weight) is not None:
+        return scale
+    # Under jit nothing can be refused, so a trace that no factor explains gives NaN.
+    return namespace(weight).where(weight * scale > _MEASURED * full, np.nan, scale)
 
 
 def read_choi(name: str, choi: Array, inputs: int, given: Array = None) -> tuple[Array, int, float]:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from autograd.tracer import getval, isbox
+from pennylane import compiler
 from pennylane import numpy as autograd_numpy
 
 Array: TypeAlias = Any
@@ -207,6 +208,17 @@ def either(condition: Array, first: Callable[[], Any], second: Callable[[], Any]
     if _framework(condition) == "jax":
         return sys.modules["jax"].lax.cond(condition, first, second)
     return second()
+
+
+def when_known(check: Callable[..., None], *arrays: Array) -> None:
+    """Gives `check` the arrays' values: at once, or under `jax.jit` at each run of the program."""
+    values = list(map(concrete, arrays))
+    if all(value is not None for value in values):
+        check(*values)
+    elif namespace(*arrays).__name__ == "jax.numpy" and not compiler.active():
+        sys.modules["jax"].debug.callback(
+            lambda *known: check(*map(np.asarray, known)), *map(constant, arrays)
+        )
 
 
 def unstack(array: Array) -> Sequence[Array]:

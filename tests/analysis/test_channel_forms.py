@@ -237,10 +237,16 @@ def test_qutips_chi_has_another_sign_and_needs_its_tag():
 
 
 @pytest.mark.parametrize(("kept", "read"), [(0.45, 0.9), (0.58, 0.58)])
-def test_a_choi_matrix_whose_normalisation_is_unclear(kept, read):
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_choi_matrix_whose_normalisation_is_unclear(kept, read, jit):
+    def value(scale):
+        choi = scale * forms([np.eye(2)])["choi"]
+        return pu.process_fidelity(pu.Channel.from_choi(choi, 2), np.eye(2))
+
+    function = pytest.importorskip("jax").jit(value) if jit else value
+    assert_allclose(function(0.99), 0.99)
     with pytest.warns(UserWarning, match="is read as a map that loses"):
-        channel = pu.Channel.from_choi(kept * forms([np.eye(2)])["choi"], 2)
-    assert_allclose(pu.process_fidelity(channel, np.eye(2)), read)
+        assert_allclose(function(kept), read)
 
 
 @pytest.mark.parametrize("jit", [False, True])
@@ -270,6 +276,15 @@ def test_a_transfer_matrix_does_not_pass_for_a_leaky_gate():
         pu.process_fidelity(matrix, ideal)
     with pytest.raises(ValueError, match="needs its constructor"):
         pu.process_fidelity(pu.Channel.from_ptm(matrix), ideal)
+
+
+@pytest.mark.parametrize("library", ["pl_uhlmann", "qutip", "qiskit.quantum_info"])
+def test_a_wrapped_matrix_does_not_vouch_for_the_one_beside_it(library):
+    kind = {"pl_uhlmann": "Channel", "qutip": "Qobj"}.get(library, "Operator")
+    ideal = getattr(pytest.importorskip(library), kind)(np.eye(4))
+    with pytest.warns(UserWarning, match="may well be a Pauli transfer matrix"):
+        pu.process_fidelity(np.diag([1, 0.99, 0.99, 0.99]), ideal)
+    assert_allclose(pu.process_fidelity(np.kron(X, X), pu.Channel.from_ptm(np.eye(16))), 0)
 
 
 def test_the_worst_case_of_equal_matrices_has_no_one_slope():
