@@ -11,6 +11,7 @@ from pl_uhlmann.math.arrays import (
     concrete,
     constant,
     dagger,
+    either,
     is_traced,
     namespace,
     trace,
@@ -57,7 +58,7 @@ def linear_fidelity(states: dict[str, Any]) -> Array | None:
             .sum(-1 if is_ket else (-2, -1))
         )
         if least is None:
-            return _as_if_positive(value, matrix)
+            return _as_if_known(value, matrix)
         warnings.warn(
             f"{name} has an eigenvalue of {least:.2g}, and so is no state. Its fidelity with the "
             f"pure state {other} is linear, and was taken of the matrix as it is. That has no "
@@ -97,9 +98,21 @@ def _negativity(array: Array) -> float | None:
     return float(np.linalg.eigvalsh(hermitian).min())
 
 
-def _as_if_positive(value: Array, matrix: Array) -> Array:
-    """Over the trace, as a state is read, and within [0, 1] if only rounding takes it outside."""
-    xp = namespace(value)
-    value = value / xp.real(trace(matrix))
+def _as_if_known(value: Array, matrix: Array) -> Array:
+    """Under jit, what the matrix would give if its values were known.
+
+    A state is divided by its trace, and a measured matrix is not. That takes an eigenproblem to
+    tell, but only where the trace is not 1. Rounding does not take the result outside [0, 1].
+    """
+    xp, slack = namespace(value), rounding_error(value)
+    weight = xp.real(trace(matrix))
+    off = abs(constant(weight) - 1)
+
+    def is_measured() -> Array:
+        least = xp.linalg.eigvalsh(constant(matrix))[..., 0]
+        return (off <= _TRACE_SLACK) & (least < -xp.where(off > TYPED_DIGITS, slack, TYPED_DIGITS))
+
+    measured = either((off <= slack).all(), lambda: off < 0, is_measured)
+    value = value / xp.where(measured, 1, weight)
     excess = constant(value) - xp.clip(constant(value), 0, 1)
-    return value - excess * (abs(excess) < rounding_error(value))
+    return value - excess * (abs(excess) < slack)

@@ -162,5 +162,9 @@ def test_nearest_state_warns_when_it_moves_a_matrix_far():
 def test_a_measured_matrix_under_jit_or_of_another_size():
     value = pytest.importorskip("jax").jit(lambda m: pu.math.fidelity(m, ref.projector(BELL)))
     assert_allclose(value(PUBLISHED), 0.9935)
+    assert_allclose(value(1.03 * PUBLISHED), 1.03 * 0.9935)
+    assert_allclose(value(np.eye(4) / 3.9), 0.25)  # a state is still divided by its trace
+    with pytest.warns(UserWarning, match="taken of the matrix as it is"):
+        assert_allclose(pu.math.fidelity(1.03 * PUBLISHED, BELL), 1.03 * 0.9935)
     with pytest.raises(ValueError, match="rho has dimension 4 and sigma 2"):
         pu.math.fidelity(PUBLISHED, [1, 0])
