@@ -1,5 +1,6 @@
 """One random state or channel in every form and wrapping: the same number, or else a warning."""
 
+from chains import thermal_ising, thermal_state
 import itertools
 import warnings
 
@@ -254,6 +255,15 @@ def test_spin_up_is_the_same_on_every_site_of_tenpys():
     assert_allclose(pu.fidelity_bounds(states[-1], [qml.X(1)], range(3)).lower, 1)
     with pytest.warns(UserWarning, match='stores with "down" first'):
         assert_allclose(pu.math.fidelity(states[-1], np.eye(8)[2]), 1)
+
+
+def test_one_thermal_state_from_two_of_tenpys_models():
+    pytest.importorskip("tenpy")
+    from tenpy.models.spins import SpinChain
+
+    spins = SpinChain({"L": 4, "Jx": -4.0, "Jy": 0.0, "Jz": 0.0, "hz": 1.4, "conserve": None})
+    bounds = pu.fidelity_bounds(thermal_ising(4, 0.7, 1.0), thermal_state(spins, 1.0), range(4))
+    assert_allclose([bounds.lower, bounds.upper], 1, atol=1e-6)
 
 
 @pytest.mark.parametrize("labels", list(itertools.product(["up", "down"], repeat=2)))

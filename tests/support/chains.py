@@ -37,12 +37,18 @@ def decohered(wires, p, charges=()):
 def thermal_ising(spins, field, beta, step=0.025, **options):
     """TeNPy's purification of the Gibbs state of −Σ XX − field · Σ Z, on an open chain."""
     pytest.importorskip("tenpy")
-    from tenpy.algorithms.purification import PurificationTEBD
     from tenpy.models.tf_ising import TFIChain
-    from tenpy.networks.purification_mps import PurificationMPS
 
     model = TFIChain({"L": spins, "J": 1.0, "g": field, "conserve": None, **options})
-    state = PurificationMPS.from_infiniteT(model.lat.mps_sites(), unit_cell_width=spins)
+    return thermal_state(model, beta, step)
+
+
+def thermal_state(model, beta, step=0.025):
+    from tenpy.algorithms.purification import PurificationTEBD
+    from tenpy.networks.purification_mps import PurificationMPS
+
+    sites = model.lat.mps_sites()
+    state = PurificationMPS.from_infiniteT(sites, unit_cell_width=len(sites))
     limits = {"trunc_params": {"chi_max": 32, "svd_min": 1e-6}, "dt": step}
     PurificationTEBD(state, model, limits).run_imaginary(beta / 2)
     state.canonical_form()
