@@ -1,6 +1,5 @@
 """Two channels to compare: which wire of one is which of the other."""
 
-from pl_uhlmann.math.readers.foreign import is_foreign_channel, library_of, subsystems
 import warnings
 from collections.abc import Hashable, Sequence
 from numbers import Integral
@@ -14,6 +13,7 @@ from pl_uhlmann.access.states import comparable
 from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.math.readers.foreign import is_foreign_channel, library_of, subsystems
 from pl_uhlmann.math.readers.order import origin_of
 
 

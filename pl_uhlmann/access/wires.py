@@ -3,10 +3,9 @@
 import reprlib
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
-from numbers import Integral
 from typing import Any
 
-from pl_uhlmann.circuits.matrix_product import GivenMPS
+from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain
 
 
 def used_wires(ops: Sequence[Any]) -> tuple[Any, ...]:
@@ -14,8 +13,7 @@ def used_wires(ops: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
-    labels = used_wires(ops)
-    return tuple(sorted(labels)) if all(isinstance(wire, Integral) for wire in labels) else labels
+    return tuple(along_chain(used_wires(ops)))
 
 
 def warn_of_idle_wires(

@@ -5,13 +5,14 @@ State vectors and density matrices both go through this, in whichever framework 
 
 import itertools
 import math
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cache, lru_cache, reduce
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann.circuits.matrix_product import along_chain
 from pl_uhlmann.closed_forms.contraction import Contraction, cheapest_contraction
 from pl_uhlmann.closed_forms.fusion import Fusion, Wires, joined
 from pl_uhlmann.closed_forms.superoperators import conjugation_superoperator
@@ -63,11 +64,11 @@ def _layout(
         current, count = current | after, count + len(own)
         legs.append((*after.values(), *before))
         cuts.append((tuple(outputs), tuple(inputs)))
-    order = dict.fromkeys(wire for own in (held, *wires) for wire in own)
+    order = list(dict.fromkeys(wire for own in (held, *wires) for wire in own))
     contraction = cheapest_contraction(
         legs,
         [held] * bool(held) + fusion.wires,
-        tuple(current[wire] for wire in _rising(order) if wire in current),
+        tuple(current[wire] for wire in along_chain(order) if wire in current),
         2 if space == "ket" else 4,
         _HERMITIAN if space == "hermitian" else None,
     )
@@ -75,11 +76,6 @@ def _layout(
     return _Layout(
         fusion, cuts, contraction, [on_leg[k] for k in contraction.legs[contraction.result]]
     )
-
-
-def _rising(wires: Collection[Any]) -> list[Any]:
-    """The order in which the wires are most likely to be asked for."""
-    return sorted(wires) if all(isinstance(wire, int) for wire in wires) else list(wires)
 
 
 class Network:

@@ -19,13 +19,13 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
     known: dict[Any, Any] = {}
 
     @functools.wraps(function)
-    def wrapped(density: Array, *others: float) -> Any:
-        if type(density) is not np.ndarray or density.shape[-1] < 32:
-            return function(density, *others)
-        digest = hashlib.sha1(np.ascontiguousarray(density).data, usedforsecurity=False).digest()
-        key = density.shape, density.dtype, digest, *others
+    def wrapped(matrix: Array, *others: float) -> Any:
+        if type(matrix) is not np.ndarray or matrix.shape[-1] < 32:
+            return function(matrix, *others)
+        digest = hashlib.sha1(np.ascontiguousarray(matrix).data, usedforsecurity=False).digest()
+        key = matrix.shape, matrix.dtype, digest, *others
         if (found := known.get(key)) is None:
-            found = function(density, *others)
+            found = function(matrix, *others)
             if len(known) >= 4:
                 known.clear()
             known[key] = found

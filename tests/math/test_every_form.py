@@ -1,6 +1,5 @@
 """One random state or channel in every form and wrapping: the same number, or else a warning."""
 
-from chains import thermal_ising, thermal_state
 import itertools
 import warnings
 
@@ -8,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
+from chains import thermal_ising, thermal_state
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
