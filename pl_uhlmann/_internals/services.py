@@ -24,6 +24,7 @@ class ShotLimits(NamedTuple):
     most: float = math.inf
     total: float = math.inf
     circuits: float = math.inf
+    equal_shots: bool = False
 
 
 def _plugin(device: Any) -> Any:
@@ -61,7 +62,7 @@ def shot_limits(device: Any) -> ShotLimits:
         sets = listing.action.get("braket.ir.openqasm.program_set")
         total = getattr(sets, "maximumTotalShots", math.inf)
         circuits = getattr(sets, "maximumExecutables", math.inf if device._parallel else 1)
-        return ShotLimits(max(1, least), min(most, total), total, circuits)
+        return ShotLimits(max(1, least), min(most, total), total, circuits, sets is not None)
     if not _is_from(device, "pennylane_qiskit"):
         return ShotLimits(circuits=1 if is_service(device) else math.inf)
     backend = _plugin(device).backend
@@ -69,9 +70,8 @@ def shot_limits(device: Any) -> ShotLimits:
     most = getattr(listed, "max_shots", None) or math.inf
     if not _is_ibm(device):
         return ShotLimits(most=most, circuits=1)
-    return ShotLimits(
-        1, most, max(most, _IBM_JOB) if most < math.inf else most, backend.max_circuits or 300
-    )
+    total = max(most, _IBM_JOB) if most < math.inf else most
+    return ShotLimits(1, most, total, backend.max_circuits or 300, equal_shots=True)
 
 
 def _is_ibm(device: Any) -> bool:

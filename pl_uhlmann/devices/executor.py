@@ -31,6 +31,7 @@ from pl_uhlmann.typing import DeviceLike
 SIMULATORS = "default.", "lightning.", "uhlmann."
 _AER = "qiskit.aer"
 _PROBABILITIES_UP_TO = 12  # wires
+_BETWEEN_TICKS = 100  # quick circuits on a simulator, for one move of the progress bar
 _QUICK = 2**24  # entries of a state times gates, or bits of samples
 
 
@@ -136,8 +137,9 @@ class Executor:
                 yield new
 
         limits = shot_limits(device)
-        if not is_service(device) and (log.path is not None or _is_slow(device, requests[0])):
-            limits = limits._replace(circuits=1)
+        if not is_service(device):
+            singly = log.path is not None or _is_slow(device, requests[0])
+            limits = limits._replace(circuits=1 if singly else _BETWEEN_TICKS)
         with contextlib.ExitStack() as stack:
             if log.seed is not None and self._given != _AER:
                 # A round that is taken up again must not repeat the draws of its first part.

@@ -138,10 +138,10 @@ def gather_counts(
 
 
 def jobs(parts: Sequence[Part], limits: ShotLimits) -> Iterator[list[Part]]:
-    """Only circuits of equal shots go into one job, and its shots and circuits are limited."""
+    """A job's shots and circuits are limited, and a service may want its circuits' shots equal."""
     shots_of = operator.itemgetter(1)
-    if limits.circuits == 1 or limits.total == limits.circuits == math.inf:
-        size = 1 if limits.circuits == 1 else max(1, len(parts))
+    if limits.circuits == 1 or not limits.equal_shots:
+        size = int(min(limits.circuits, max(1, len(parts))))
         yield from (list(parts[k : k + size]) for k in range(0, len(parts), size))
         return
     for shots, group in itertools.groupby(sorted(parts, key=shots_of), shots_of):
