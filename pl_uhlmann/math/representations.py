@@ -12,7 +12,7 @@ import numpy as np
 
 from pl_uhlmann.math.arrays import Array, dagger, like, permute
 
-_PAULIS = np.array([np.eye(2), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+PAULIS = np.array([np.eye(2), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _NEARLY = 0.05  # how far a measured channel may be from an exact one, and still look like it
 
 
@@ -24,7 +24,7 @@ def _pauli_columns(name: str, matrix: Array) -> tuple[int, Array]:
             f"{name} has shape {tuple(matrix.shape)}, and must have a row and a column for each of "
             "the 4ⁿ Pauli words on n qubits. Give any other channel to from_superoperator."
         )
-    words = reduce(np.kron, [_PAULIS] * qubits)
+    words = reduce(np.kron, [PAULIS] * qubits)
     return 2**qubits, like(words.reshape(len(words), -1).T, matrix)
 
 

@@ -32,11 +32,7 @@ class Readout:
         zeros is Π (1 − bit), and a swap test is Π (1 − 2 · bit · partner's bit).
         """
         false, true = self._ones / self._shots
-        if (true - false).min() < 0.2:
-            raise ValueError(
-                f"A qubit tells 0 from 1 only {(true - false).min():.0%} of the time, which is too "
-                "little to calibrate. Use other qubits, or a better device."
-            )
+        require_contrast(true - false)
         bits, weights = _bits(counts)
         bits = (bits - false) / (true - false)
         if not copies:
@@ -50,6 +46,15 @@ class Readout:
             )
             signs.append((1 - 2 * np.where(flips, 1 - pairs, pairs).prod(axis=1)).prod(axis=1))
         return np.array(signs) @ weights / weights.sum()
+
+
+def require_contrast(contrasts: np.ndarray) -> None:
+    """A qubit's contrast is how much more often it reads 1 from |1⟩ than from |0⟩."""
+    if contrasts.min() < 0.2:
+        raise ValueError(
+            f"A qubit tells 0 from 1 only {contrasts.min():.0%} of the time, which is too "
+            "little to calibrate. Use other qubits, or a better device."
+        )
 
 
 def _bits(counts: Counter[str]) -> tuple[np.ndarray, np.ndarray]:
