@@ -37,6 +37,9 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
     lowers all eigenvalues by one amount and cuts them off at 0, so that they sum to 1. It has first
     derivatives. It warns if the matrix has to move far, since that is then likely no such thing.
 
+    The result's fidelity with a state near it is too low: by 0.08 for a thermal state of five
+    qubits, at 1,000 shots a basis. `pu.fidelity_from_counts` has no such bias.
+
     Args:
         matrix: A square matrix whose trace is about 1. Leading axes are a batch.
         input_dim: If given, `matrix` is one measured Choi matrix of a channel on this dimension,
@@ -60,8 +63,7 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
         return with_origin(_nearest_choi(hermitian, whole_number("input_dim", input_dim)), origin)
     xp, fixed = namespace(hermitian), constant(hermitian)
     values, vectors = namespace(fixed).linalg.eigh(-fixed)
-    values, counts = -values, xp.cumsum(xp.ones_like(values), -1)
-    weights = values - xp.amax((xp.cumsum(values, -1) - 1) / counts, -1)[..., None]
+    weights = lowered(-values, 1)
     kept = weights > 0
     state = (vectors * (weights * kept)[..., None, :]) @ dagger(vectors)
     _warn_if_far(given, state)
@@ -75,6 +77,13 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
     change = change - one * (trace(change) / trace(one))[..., None, None]
     guard = first_order_guard([hermitian])
     return state + vectors @ change @ dagger(vectors) + (0 if guard is None else guard)
+
+
+def lowered(values: Array, total: float) -> Array:
+    """Falling values, less the one amount that makes their positive parts sum to `total`."""
+    xp = namespace(values)
+    shifts = (xp.cumsum(values, -1) - total) / xp.cumsum(xp.ones_like(values), -1)
+    return values - xp.amax(shifts, -1)[..., None]
 
 
 def _warn_if_far(matrix: Array, state: Array, hint: str = "") -> None:

@@ -1,0 +1,143 @@
+"""F(ρ, σ) with an interval, for a known σ, from independent unbiased estimates of ρ.
+
+docs/counts.md has the method. With σ = Y Y†, F is the squared trace of the root of Y†ρY, so all
+the work is on those *blocks*, whose side is σ's rank.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import t as student
+
+from pl_uhlmann.estimation.counts.paulis import (
+    PauliCounts,
+    matrix_of_means,
+    pauli_means,
+    word_weights,
+)
+from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.math.nearest import lowered
+
+_FLOOR = 0.7  # of the noise in one entry, as the least eigenvalue of a guess
+_KNEES = np.logspace(-10, 0, 21)
+
+
+class Target(NamedTuple):
+    """σ's eigenvectors on its support, as columns, and the roots of their eigenvalues."""
+
+    support: np.ndarray
+    roots: np.ndarray
+
+    @property
+    def factor(self) -> np.ndarray:
+        return self.support * self.roots
+
+
+class Inferred(NamedTuple):
+    """`witness` has the coefficient of each Pauli word."""
+
+    value: float
+    lower: float
+    upper: float
+    witness: np.ndarray
+
+
+def infer(counts: PauliCounts, target: Target, risk: float, rng: np.random.Generator) -> Inferred:
+    """Each half of the batches chooses a witness, which is then read on the other half."""
+    means, factor = counts.batches(rng), target.factor
+    blocks = np.array([dagger(factor) @ matrix_of_means(own) @ factor for own in means])
+    halves = np.split(np.arange(len(means)), 2)
+    guesses = [_guess(means[half], target) for half in halves]
+    found = [_read(*guess, blocks[half]) for guess, half in zip(guesses, halves[::-1], strict=True)]
+    readings, excess = np.concatenate([own for own, _ in found]), np.mean([own for _, own in found])
+    witness = np.mean([_witness(*guess, factor) for guess in guesses], axis=0)
+
+    # An outcome, or an error of readout, may be too rare to have shown in the batches' spread.
+    one_test = 2 / counts.test_shots.min() if len(counts.tests) else 0
+    unseen = np.log(2 / risk) * np.hypot(counts.leverage(witness), one_test)
+    quantile = student.ppf(1 - risk / 2, len(means) - 2) / np.sqrt(len(means))
+    upper = readings.mean() + np.hypot(quantile * readings.std(ddof=1), unseen)
+    lower, upper = np.clip(sorted([_lower_end(blocks, quantile, unseen), upper]), 0, 1).tolist()
+    overshoot = np.mean([roots.sum() ** 2 for _, roots in guesses]) - readings.mean()
+    value = _towards_projection(readings.mean() - excess, overshoot, means.mean(0), target)
+    return Inferred(float(np.clip(value, lower, upper)), lower, upper, witness)
+
+
+def _guess(means: np.ndarray, target: Target) -> tuple[np.ndarray, np.ndarray]:
+    """U and s with Y†ρY ≈ U s² U†. A poor guess widens the interval, and cannot make it false.
+
+    The means of the words of each weight are shrunk towards a fitted multiple of σ's, as James and
+    Stein do. Eigenvalues below the noise are raised to it.
+    """
+    support, qubits = target.support, len(target.support).bit_length() - 1
+    weights, aim = word_weights(qubits), pauli_means(target.factor @ dagger(target.factor))
+    peers = np.bincount(weights)[weights]
+
+    def pooled(values: np.ndarray) -> np.ndarray:
+        return np.bincount(weights, values)[weights] / peers
+
+    mean, noise = means.mean(0), pooled(means.var(0, ddof=1)) / len(means) + 1e-30
+    prior = aim * (pooled(mean * aim) + noise / peers) / (pooled(aim**2) + noise / peers)
+    spread = pooled((mean - prior) ** 2) + 1e-30
+    kept = np.clip(1 - np.maximum(1 - 2 / peers, 0) * noise / spread, 0, 1)
+    shrunk = dagger(support) @ matrix_of_means(prior + kept * (mean - prior)) @ support
+    values, vectors = np.linalg.eigh(shrunk)
+    floor = _FLOOR * np.sqrt(np.sum(noise * (1 + len(shrunk) * kept)) / 8**qubits) + 1e-9
+    root = target.roots[:, None] * vectors * np.sqrt(np.maximum(values, floor))
+    return np.linalg.svd(root)[:2]
+
+
+def _witness(vectors: np.ndarray, roots: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """W = (Σ s) Y U s⁻¹ U† Y†, by words. Alberti's theorem gives F ≤ Tr ρW for any U and s."""
+    images = factor @ vectors
+    return pauli_means(roots.sum() * (images / roots) @ dagger(images)) / len(factor)
+
+
+def _read(vectors: np.ndarray, roots: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, float]:
+    """Tr ρW from each batch, and an unbiased estimate of how far that is above F to second order.
+
+    That excess is quadratic in ρ less the guess. Taking its two factors from different batches
+    keeps the square of the shot noise out of it.
+    """
+    moved = dagger(vectors) @ blocks @ vectors - np.diag(roots**2)  # (batch, row, column)
+    slopes = np.einsum("kii,i->k", moved, 1 / roots).real
+    scaled = (moved / np.sqrt(np.outer(roots, roots) * np.add.outer(roots, roots))).reshape(
+        len(moved), -1
+    )
+    pairs = roots.sum() / 2 * (scaled @ dagger(scaled)).real - np.outer(slopes, slopes) / 4
+    return roots.sum() * (roots.sum() + slopes), pairs[~np.eye(len(moved), dtype=bool)].mean()
+
+
+def _towards_projection(value: float, overshoot: float, means: np.ndarray, target: Target) -> float:
+    """The value, moved towards that of the nearest state where its expansion has failed.
+
+    Where ρ has next to no weight and σ has, a guess invents some, and second order no longer takes
+    it out. The guess's own F then lies far above what its witness reads, by `overshoot`. The
+    nearest state has no such weight, and is the better estimate there. It takes over as the
+    overshoot grows from once to twice the gap between the two values. That range is empirical.
+    """
+    values, vectors = np.linalg.eigh(
+        -dagger(target.support) @ matrix_of_means(means) @ target.support
+    )
+    weights = np.maximum(lowered(-values, np.clip(-values.sum(), 0, 1)), 0)
+    root = np.linalg.svd(target.roots[:, None] * vectors * np.sqrt(weights), compute_uv=False).sum()
+    gap = max(0.0, value - root**2)
+    return value - np.clip(overshoot - gap, 0, gap)
+
+
+def _lower_end(blocks: np.ndarray, quantile: float, unseen: float) -> float:
+    """The best of (Tr g(block))² less its margin, over g(x) = min(√x, x / √knee).
+
+    Each g is concave on all the reals and at most √x. So by Jensen's inequality, the mean of
+    Tr g at the noisy block is at most √F.
+    """
+    values, vectors = np.linalg.eigh(blocks.mean(0))
+    diagonals = np.einsum("ij,kij->kj", vectors.conj(), blocks @ vectors).real  # (batch, vector)
+    least = values - quantile * diagonals.std(0, ddof=1)  # where g's slope may be steepest
+
+    def end(knee: float) -> float:
+        root = max(0.0, np.sum(values / np.sqrt(np.maximum(values, knee))))
+        slopes = root * np.where(least > knee, 1, 2) / np.sqrt(np.maximum(least, knee))
+        return root**2 - np.hypot(quantile * np.std(diagonals @ slopes, ddof=1), unseen)
+
+    return max(map(end, _KNEES))
