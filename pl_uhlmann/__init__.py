@@ -17,6 +17,8 @@ from pl_uhlmann.analysis.kernel import fidelity_matrix
 from pl_uhlmann.estimation.baselines.metger_yuen import MetgerYuenResult, transform_by_metger_yuen
 from pl_uhlmann.estimation.baselines.tomography import TomographyResult, transform_by_tomography
 from pl_uhlmann.estimation.cost import Cost, transform_cost
+from pl_uhlmann.estimation.counts.fidelity import MeasuredFidelity, fidelity_from_counts
+from pl_uhlmann.estimation.counts.measuring import measure_paulis
 from pl_uhlmann.estimation.degree import FoundDegree, find_degree
 from pl_uhlmann.estimation.estimate_cost import estimate_cost
 from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed
@@ -62,6 +64,7 @@ __all__ = [
     "FidelityEstimate",
     "FoundDegree",
     "LearnedTransform",
+    "MeasuredFidelity",
     "MetgerYuenResult",
     "MixedCopies",
     "OptimalLocalOperation",
@@ -83,11 +86,13 @@ __all__ = [
     "expand_fidelity",
     "fidelity",
     "fidelity_bounds",
+    "fidelity_from_counts",
     "fidelity_matrix",
     "find_degree",
     "is_maximally_mixed",
     "learn_transform",
     "math",
+    "measure_paulis",
     "merge_state",
     "plot",
     "process_fidelity",

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Union
+from typing import TYPE_CHECKING, Any, Protocol, Union
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pennylane.devices import Device
 from pennylane.operation import Operator
+from pennylane.shadows import ClassicalShadow
 from pennylane.tape import QuantumScript
 from pennylane.typing import TensorLike
 from typing_extensions import TypeAliasType
@@ -20,6 +21,7 @@ __all__ = [
     "ArrayState",
     "ChannelLike",
     "Circuit",
+    "Counts",
     "DeviceLike",
     "FilePath",
     "Seed",
@@ -46,6 +48,18 @@ ChannelLike = TypeAliasType(
     "ChannelLike", Union[ArrayLike, TensorLike, Circuit, "Channel", "ChannelUses"]
 )
 """A list of Kraus matrices, a noisy circuit, a `Channel`, or `ChannelUses` of one."""
+
+
+class _Table(Protocol):
+    def items(self) -> Iterable[tuple[Any, Any]]: ...
+
+
+class _ExperimentData(Protocol):
+    def block_for_results(self) -> Any: ...
+
+
+Counts = TypeAliasType("Counts", _Table | ClassicalShadow | ArrayLike | _ExperimentData)
+"""Counts by Pauli basis, a shadow or its bits and recipes, or Qiskit Experiments' data."""
 
 WiresLike = TypeAliasType("WiresLike", Hashable | Iterable[Hashable])
 """One wire's label, or several in order, such as `[0, 1]` or `range(4)`."""

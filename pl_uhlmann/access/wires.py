@@ -21,6 +21,7 @@ def warn_of_idle_wires(
     circuits: Iterable[Sequence[Any]],
     all_circuits: bool,
     body: Sequence[Any] = (),
+    name: str = "system_wires",
 ) -> None:
     """A mistyped label names a wire in |0⟩, on which any two circuits agree.
 
@@ -36,7 +37,7 @@ def warn_of_idle_wires(
     else:
         return
     warnings.warn(
-        f"system_wires {cause}, so that part of the state is |0⟩. The gates are on {list(used)}. "
+        f"{name} {cause}, so that part of the state is |0⟩. The gates are on {list(used)}. "
         "Check the labels and their types, or apply qml.Identity to a wire that should be idle.",
         stacklevel=4,
     )

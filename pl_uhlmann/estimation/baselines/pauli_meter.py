@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.exponentiation import Copy
@@ -14,12 +13,13 @@ from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.routine import Routine, operations
 from pl_uhlmann.devices.executor import SIMULATORS, Executor, Request
+from pl_uhlmann.estimation.counts.measuring import TURNS
+from pl_uhlmann.estimation.counts.paulis import on_each_axis
 from pl_uhlmann.math.nearest import nearest_state
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 
-_TURNS = {"X": (qml.RY, -np.pi / 2), "Y": (qml.RX, np.pi / 2), "Z": (qml.RZ, 0.0)}  # each onto Z
-_BRAS = np.vstack([kind.compute_matrix(angle) for kind, angle in _TURNS.values()])
+_BRAS = np.vstack([kind.compute_matrix(angle) for kind, angle in TURNS.values()])
 _LIKELIHOOD_STEPS = 50
 # An estimate from these is off by about 0.2 rad. The next stage needs 3 times that below π/2.
 _LEAST_SHOTS = 20
@@ -56,8 +56,8 @@ class PauliMeter:
     def _paulis(self, state: Routine, count: int, shots: int, cost: int = 1) -> np.ndarray:
         """The shares in all settings, with an axis of 6 for each qubit's setting and outcome."""
         turns = {
-            "".join(word): [_TURNS[p][0](_TURNS[p][1], self._wires[w]) for w, p in enumerate(word)]
-            for word in itertools.product(_TURNS, repeat=count)
+            "".join(word): [TURNS[p][0](TURNS[p][1], self._wires[w]) for w, p in enumerate(word)]
+            for word in itertools.product(TURNS, repeat=count)
         }
         shares = self._shares(state, count, turns, shots, cost).reshape([3] * count + [2] * count)
         paired = np.arange(2 * count).reshape(2, -1).T.ravel()
@@ -73,9 +73,9 @@ class PauliMeter:
         ket = np.linalg.eigh(_inverted(shares))[1][:, -1]
         hedge = 0.5 / shots  # half a count, so that no outcome is taken for impossible
         for _ in range(_LIKELIHOOD_STEPS):
-            amplitudes = _on_each(_BRAS, ket.reshape([2] * state.size))
+            amplitudes = on_each_axis(_BRAS, ket.reshape([2] * state.size))
             weighted = amplitudes * (shares + hedge) / (abs(amplitudes) ** 2 + hedge)
-            ket = ket + _on_each(_BRAS.conj().T, weighted).ravel() / 3**state.size
+            ket = ket + on_each_axis(_BRAS.conj().T, weighted).ravel() / 3**state.size
             ket /= np.linalg.norm(ket)
         return ket
 
@@ -122,16 +122,10 @@ class PauliMeter:
         return Amplified(step, gain // 2)
 
 
-def _on_each(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    for _ in range(tensor.ndim):
-        tensor = np.tensordot(tensor, matrix, (0, 1))
-    return tensor
-
-
 def _inverted(shares: np.ndarray) -> np.ndarray:
     duals = np.einsum("oi,oj->ijo", _BRAS.conj(), _BRAS) - np.eye(2)[..., None] / 3
     count = shares.ndim
-    tensor = _on_each(duals.reshape(4, 6), shares).reshape([2] * 2 * count)
+    tensor = on_each_axis(duals.reshape(4, 6), shares).reshape([2] * 2 * count)
     return tensor.transpose(np.arange(2 * count).reshape(-1, 2).T.ravel()).reshape(2**count, -1)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann._checks import fraction, whole_number
+from pl_uhlmann._checks import fraction, true_or_false, whole_number
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.devices.checkpoint import ShotLog
@@ -73,8 +73,7 @@ def learn_transform(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     shots, risk = whole_number("shots", shots), 1 - fraction("confidence", confidence)
-    if not isinstance(calibrate, (bool, np.bool_)):
-        raise ValueError(f"calibrate must be True or False, got {calibrate!r}.")
+    calibrate = true_or_false("calibrate", calibrate)
     require_few(len(purifying))
     guess = _read_start(start, len(purifying))
     log = ShotLog(checkpoint, seed)
@@ -82,7 +81,7 @@ def learn_transform(
         states = read_states(rho, sigma, system, purifying, grow=False)
         executor = None if device is None else Executor(device, log)
         least = 1 if executor is None else executor.least_shots
-        shape = len(purifying), takes_copies(states), guess is not None, bool(calibrate)
+        shape = len(purifying), takes_copies(states), guess is not None, calibrate
         schedule = Schedule.within(shots, least, *shape)
         needed = max(500 * 16 ** len(purifying) // 16, schedule.least_shots(least))
         if shots < needed:
@@ -92,7 +91,7 @@ def learn_transform(
             )
         prober = prober_for(states, system, purifying, executor, log)
         call: dict[str, Any] = {"function": "learn_transform", "shots": shots, "start": guess}
-        call |= {"calibrate": bool(calibrate), "confidence": float(confidence)}
+        call |= {"calibrate": calibrate, "confidence": float(confidence)}
         with log.running(call | describe(system, purifying, device), states, progress, shots):
             found = learn(prober, schedule, shots, risk, width=states[0].width, start=guess)
     circuits = sum(isinstance(state, Oracle) for state in states)

@@ -31,7 +31,8 @@ from pl_uhlmann.math.remembered import remembered
 
 NEAREST = (
     "For measured or rounded data, take pu.math.nearest_state(matrix). Against a pure state, "
-    "pu.math.fidelity takes a Hermitian matrix as it is, which avoids that projection's bias."
+    "pu.math.fidelity takes a Hermitian matrix as it is, which avoids that projection's bias. "
+    "From Pauli counts, pu.fidelity_from_counts avoids it for any state."
 )
 TYPED_DIGITS = 1e-3
 """Errors up to this size are taken for digits lost in typing, and mended with a warning."""

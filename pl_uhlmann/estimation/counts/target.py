@@ -1,0 +1,115 @@
+"""The known state that counts are compared with, and whether the counts have the bases it needs."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.stats import poisson
+
+from pl_uhlmann.access.states import (
+    read_array_state,
+    record_state,
+    refuse_batches,
+    state_operations,
+    unwrapped,
+)
+from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
+from pl_uhlmann.circuits.record import is_circuit
+from pl_uhlmann.circuits.routine import Routine, without_gradient
+from pl_uhlmann.engines.api import reduced
+from pl_uhlmann.engines.task import Preparation
+from pl_uhlmann.estimation.counts.inference import Target
+from pl_uhlmann.estimation.counts.paulis import (
+    PauliCounts,
+    word_name,
+    word_weights,
+    words_that_matter,
+)
+from pl_uhlmann.estimation.counts.reading import is_counts
+from pl_uhlmann.math.arrays import concrete, dagger
+from pl_uhlmann.math.factors import eigen_factor, unit_svd
+from pl_uhlmann.math.readers.mps import is_mps
+from pl_uhlmann.math.readers.order import origin_of
+from pl_uhlmann.math.readers.states import read_array
+from pl_uhlmann.measurements.targets import other_wires
+
+
+def read_target(given: Any, counts: PauliCounts, from_qiskit: bool) -> Target:
+    """`from_qiskit` says that the counts were in Qiskit's order, so that an array may be too."""
+    if is_counts(state := unwrapped(given)):
+        raise ValueError(
+            "target is a second set of counts, and must be a known state. The noise of two sets "
+            "would bias their fidelity. Compare each with the state that both should be."
+        )
+    routine = without_gradient(_routine(state, counts))
+    refuse_batches("The numbers of target", routine)
+    array, is_factor = reduced(Preparation.of_routine(routine, counts.qubits))
+    if (values := concrete(array)) is None:
+        raise ValueError("target has no values under jit. Call fidelity_from_counts outside it.")
+    vectors, roots = unit_svd(values)[:2] if is_factor else eigen_factor(values)
+    target = Target(vectors[:, roots > 0].astype(complex), roots[roots > 0].astype(float))
+    if from_qiskit and origin_of(state) == "array" and _order_matters(target, counts.qubits):
+        warnings.warn(
+            "counts is in Qiskit's order, and target is a plain array, read with qubit 0 as its "
+            "first factor. If it is in Qiskit's order, as a `.data` is, wrap it in DensityMatrix. "
+            "If not, say so with DensityMatrix(target).reverse_qargs().",
+            stacklevel=4,
+        )
+    return target
+
+
+def _routine(state: Any, counts: PauliCounts) -> Routine:
+    qubits = counts.qubits
+    if is_circuit(state) or is_mps(state):
+        if is_mps(state) and qubits != state.L:
+            raise ValueError(f"target has {state.L} sites, and counts {qubits} qubits. {_ONE_SIZE}")
+        ops = state_operations("target", state)
+        named = counts.wires and set(counts.wires) <= set(used_wires(ops))
+        system = counts.wires if named else tuple(range(qubits))
+        warn_of_idle_wires(system, [ops], True, name="The register of counts")
+        return record_state("target", ops, system, other_wires([ops], system))
+    shape = tuple(read_array("target", state).shape)
+    if shape not in ((2**qubits,), (2**qubits, 1), (2**qubits,) * 2):
+        raise ValueError(
+            f"target has shape {shape}, and counts has {qubits} qubits, of dimension {2**qubits}. "
+            + _ONE_SIZE
+        )
+    return read_array_state("target", state, qubits, None)
+
+
+_ONE_SIZE = "Give one state of just the measured qubits, tracing out any others."
+
+
+def _order_matters(target: Target, qubits: int) -> bool:
+    density = (target.factor @ dagger(target.factor)).reshape([2] * 2 * qubits)
+    backwards = [*range(qubits)[::-1], *range(qubits, 2 * qubits)[::-1]]
+    return not np.allclose(density, density.transpose(backwards), rtol=0, atol=1e-6)
+
+
+def require_bases(counts: PauliCounts, target: Target) -> None:
+    """Every word that matters must have been measured, unless random bases missed it by chance."""
+    missing = words_that_matter(target.support) & (counts.shots_by_word == 0)
+    if not missing.any() or (counts.drawn and _misses_by_chance(counts)):
+        return
+    sizes = word_weights(counts.qubits)[missing]
+    words = np.flatnonzero(missing)[np.argsort(-sizes, kind="stable")]
+    examples = ", ".join(word_name(word, counts.qubits) for word in words[:5])
+    raise ValueError(
+        f"target needs the means of Pauli words that no shot in counts measures: {examples}"
+        f"{f' and {len(words) - 5:,} more' * (len(words) > 5)}, with wire 0 first. Measure those "
+        "too, with any letter for an I. A target of full rank needs every basis."
+    )
+
+
+def _misses_by_chance(counts: PauliCounts) -> bool:
+    """Whether the unseen words are no more than uniformly random bases could well leave.
+
+    On each set of w qubits, their number is nearly a Poisson variable, of mean 3ʷ (1 − 3⁻ʷ)^shots.
+    """
+    qubits, shots = counts.qubits, counts.table.sum()
+    unseen = np.bincount(word_weights(qubits), counts.shots_by_word == 0)
+    return all(
+        unseen[w] <= math.comb(qubits, w) * poisson.isf(1e-6, 3**w * (1 - 3.0**-w) ** shots + 1e-30)
+        for w in range(1, qubits + 1)
+    )

@@ -1,0 +1,292 @@
+"""A fidelity from counts: its statistics, and the forms in which people keep their data."""
+
+import json
+import pickle
+
+import laboratory as lab
+import numpy as np
+import pennylane as qml
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+
+import pl_uhlmann as pu
+
+SIGMA, RHO = (ref.density(np.random.default_rng(seed), 4) for seed in (1, 2))
+RHO = 0.7 * SIGMA + 0.3 * RHO
+F = ref.density_fidelity(RHO, SIGMA)
+COUNTS = lab.counts_of(RHO, 2000, np.random.default_rng(3))
+GHZ = np.eye(8)[[0, 7]].sum(0) / 2**0.5
+CONFUSION = np.array([[[0.98, 0.02], [0.12, 0.88]], [[0.9, 0.1], [0.03, 0.97]]])
+
+
+def numbers(counts, target=SIGMA, **options):
+    found = pu.fidelity_from_counts(counts, target, **options)
+    return np.array([found.fidelity, found.lower, found.upper, found.shots])
+
+
+def rewritten(basis=str, outcome=str, count=int):
+    return {basis(b): {outcome(o): count(n) for o, n in row.items()} for b, row in COUNTS.items()}
+
+
+def backwards(text):
+    return text[::-1]
+
+
+PAIRS = {
+    "thermal": (lab.as_prepared(lab.gibbs(3, 1)), lab.gibbs(3, 1)),
+    "equal": (lab.gibbs(3, 1), lab.gibbs(3, 1)),
+    "orthogonal": (np.diag([0.5, 0.5, 0, 0]), np.diag([0, 0, 0.3, 0.7])),
+    "low rank": (lab.as_prepared(lab.gibbs(3, 1, 2)), lab.gibbs(3, 1, 2)),
+    "pure target": (0.9 * ref.projector(GHZ) + np.eye(8) / 80, ref.projector(GHZ)),
+    "rare errors": (np.diag([0.998, 0.002]), np.diag([1.0, 0])),
+}
+
+
+@pytest.mark.parametrize("shots", [2, 400])
+@pytest.mark.parametrize("pair", PAIRS.values(), ids=PAIRS)
+def test_the_interval_covers_and_the_value_is_near(pair, shots, rng):
+    table, true = lab.probabilities(pair[0]), ref.density_fidelity(*pair)
+    runs = [numbers(lab.rows_of(table, shots, rng), pair[1]) for _ in range(20)]
+    values, lower, upper, _ = np.transpose(runs)
+    assert np.sum((lower <= true + 1e-7) & (true - 1e-7 <= upper)) >= 18
+    if shots > 2:
+        assert abs(values.mean() - true) < 0.012
+        assert np.mean(upper - lower) < 0.15
+
+
+def test_many_shots_close_in_on_the_fidelity(rng):
+    value, lower, upper, shots = numbers(lab.counts_of(RHO, 10**8, rng))
+    assert lower < F < upper < lower + 2e-4
+    assert_allclose([value, shots], [F, 9 * 10**8], atol=1e-4)
+
+
+def test_a_higher_confidence_widens_the_interval():
+    low, high = (numbers(COUNTS, confidence=level) for level in (0.6, 0.999))
+    assert high[1] < low[1] < low[2] < high[2]
+
+
+def test_a_nearly_pure_state_against_a_target_of_full_rank(rng):
+    rho, sigma = 0.99 * lab.gibbs(3, 1, 1) + np.eye(8) / 800, lab.gibbs(3, 0.5)
+    values = [numbers(lab.counts_of(rho, 1000, rng), sigma)[0] for _ in range(8)]
+    assert abs(np.mean(values) - ref.density_fidelity(rho, sigma)) < 0.03
+
+
+def test_the_witness_lies_above_every_fidelity_and_touches_this_one(rng):
+    found = pu.fidelity_from_counts(lab.counts_of(RHO, 10**6, rng), SIGMA)
+    matrix = qml.matrix(found.witness, [0, 1])
+    assert 0 <= np.trace(RHO @ matrix).real - F < 1e-4
+    for other in (ref.density(rng, 4, rank) for rank in (1, 2, 3, 4)):
+        assert np.trace(other @ matrix).real >= ref.density_fidelity(other, SIGMA)
+    change = ref.density(rng, 4) - RHO
+    slope = ref.finite_difference(lambda t: ref.density_fidelity(RHO + t * change, SIGMA), 0.0)
+    assert_allclose(np.trace(change @ matrix).real, slope, atol=0.01)
+    assert pickle.loads(pickle.dumps(found)).fidelity == found.fidelity
+    assert "interval of F" in str(found)
+
+
+def test_the_witness_takes_one_circuit_a_basis():
+    found, device = pu.fidelity_from_counts(COUNTS, SIGMA), qml.device("default.mixed", seed=1)
+
+    @qml.transforms.split_non_commuting
+    @qml.qnode(device, shots=20_000)
+    def mean():
+        qml.QubitDensityMatrix(RHO, [0, 1])
+        return qml.expval(found.witness)
+
+    with qml.Tracker(device) as tracker:
+        assert abs(mean() - F) < 0.02
+    assert tracker.totals["executions"] == 9
+
+
+FORMS = {
+    "lower case": lambda: rewritten(basis=str.lower),
+    "spaces": lambda: rewritten(" ".join, " ".join),
+    "tuples": lambda: rewritten(tuple, lambda bits: tuple(map(int, bits))),
+    "integers": lambda: rewritten(outcome=lambda bits: np.int64(int(bits, 2))),
+    "JSON": lambda: json.loads(json.dumps(rewritten(str, lambda bits: int(bits, 2), float))),
+    "lists": lambda: {basis: list(row.values()) for basis, row in COUNTS.items()},
+    "pandas": lambda: pytest.importorskip("pandas").DataFrame(COUNTS),
+    "in two parts": lambda: (
+        rewritten(count=lambda n: n - 5) | rewritten(str.lower, str, lambda _: 5)
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_every_form_gives_the_same_numbers(form):
+    assert_allclose(numbers(form()), numbers(COUNTS))
+
+
+def test_unequal_shots_missing_outcomes_and_only_the_bases_needed(rng):
+    rho = PAIRS["pure target"][0]
+    whole = lab.counts_of(rho, rng.integers(20, 3000, 27), rng)
+    counts = {basis: whole[basis] for basis in ("ZZZ", "XXX", "XYY", "YXY", "YYX")}
+    value, lower, upper, _ = numbers(counts, GHZ)
+    assert lower < 0.9125 < upper and abs(value - 0.9125) < 0.03
+    frame = pytest.importorskip("pandas").DataFrame({"ZZ": {"00": 9}, "XX": {"01": 4, "11": 5}})
+    assert_allclose(numbers(frame, [1, 0, 0, 0])[[0, 3]], [1, 18])
+    del counts["XYY"]
+    with pytest.raises(ValueError, match="no shot in counts measures: XYY, with"):
+        pu.fidelity_from_counts(counts, GHZ)
+
+
+def test_a_qubit_marked_i_is_not_read():
+    counts = {"ZI": {"01": 900, "11": 100}, "IZ": {"10": 1000}, "ZZ": {"00": 900, "10": 100}}
+    assert_allclose(numbers(counts, [1, 0, 0, 0])[0], 0.9)
+
+
+def test_the_order_of_qubits():
+    info = pytest.importorskip("qiskit.quantum_info")
+    theirs, target = rewritten(backwards, backwards), info.DensityMatrix(SIGMA).reverse_qargs()
+    assert_allclose(numbers(theirs, target, order="qiskit"), numbers(COUNTS))
+    assert_allclose(numbers(COUNTS, target, order="pennylane"), numbers(COUNTS))
+    with pytest.raises(ValueError, match='target comes from Qiskit.*order="qiskit"'):
+        numbers(theirs, target)
+    tagged = {b: pytest.importorskip("qiskit.result").Counts(row) for b, row in theirs.items()}
+    for counts in tagged, rewritten(backwards, lambda bits: hex(int(bits[::-1], 2))):
+        with pytest.raises(ValueError, match="counts comes from Qiskit"):
+            numbers(counts)
+        with pytest.warns(UserWarning, match="target is a plain array"):
+            assert_allclose(numbers(counts, order="qiskit"), numbers(COUNTS))
+
+
+@pytest.mark.parametrize("order", [None, "qiskit"])
+def test_outcomes_that_run_against_their_bases(order):
+    with pytest.warns(UserWarning, match="read in the other direction"):
+        numbers(rewritten(outcome=backwards), np.eye(4) / 4, order=order)
+
+
+def test_errors_of_readout_are_undone(rng):
+    counts = lab.counts_of(RHO, 10**7, rng, CONFUSION, tests=10**7)
+    value, lower, upper, shots = numbers(counts)
+    assert lower < F < upper and abs(value - F) < 1e-3 and shots == 11 * 10**7
+    assert abs(numbers({key: counts[key] for key in COUNTS})[0] - F) > 5e-3
+    del counts["11"]
+    with pytest.raises(ValueError, match='both "00" and "11"'):
+        numbers(counts)
+    with pytest.raises(ValueError, match="too little to calibrate"):
+        numbers(counts | {"11": counts["00"]})
+
+
+@pytest.mark.parametrize("tests", [10, 300])
+def test_the_interval_allows_for_short_tests_of_readout(tests, rng):
+    rho, confusion = np.diag([0.1, 0.9]), CONFUSION[:1]
+    runs = [numbers(lab.counts_of(rho, 10**6, rng, confusion, tests), [0, 1]) for _ in range(30)]
+    assert sum(lower <= 0.9 <= upper for _, lower, upper, _ in runs) >= 27
+
+
+def prepare():
+    qml.RY(1.0, 0)
+    qml.CNOT([0, 2])
+    qml.RX(0.4, 1)
+    qml.CRY(0.7, [2, 1])
+
+
+def state_of(wires):
+    tape = qml.tape.make_qscript(prepare)().copy(measurements=[qml.density_matrix(wires)])
+    return qml.execute([tape], qml.device("default.qubit"))[0]
+
+
+def test_pennylanes_own_shadow():
+    @qml.qnode(qml.device("default.qubit", seed=1), shots=6000)
+    def measured():
+        prepare()
+        return qml.classical_shadow([1, 0], seed=2)
+
+    bits, recipes = data = measured()
+    wanted = numbers(data, state_of([1, 0]))
+    assert wanted[0] > 0.97 and wanted[1] > 0.85 and wanted[3] == 6000
+    assert_allclose(numbers((bits, recipes), state_of([1, 0])), wanted)
+    assert_allclose(numbers(qml.ClassicalShadow(bits, recipes, [1, 0]), prepare), wanted, atol=1e-6)
+    with pytest.raises(ValueError, match=r"\(bits, recipes\) in that order"):
+        numbers((recipes, bits))
+
+
+def test_a_shadow_may_miss_bases_by_chance_but_not_by_design(rng):
+    ket = np.eye(32)[0]
+    table = lab.probabilities(0.8 * ref.projector(ket) + np.eye(32) / 160)
+    runs = np.array([numbers(lab.shadow_of(table, 60, rng), ket) for _ in range(10)])
+    assert np.all((runs[:, 1] < 0.80625) & (runs[:, 2] > 0.80625))
+    with pytest.raises(ValueError, match="no shot in counts measures"):
+        numbers((rng.integers(2, size=(500, 2)), np.full((500, 2), 2)))
+
+
+def test_random_bases_that_miss_words_leave_no_bias(rng):
+    bell = np.array([1, 0, 0, 1]) / 2**0.5
+    table = lab.probabilities(0.4 * ref.projector(bell) + 0.15 * np.eye(4))
+    values = [numbers(lab.shadow_of(table, 6, rng), bell)[0] for _ in range(150)]
+    assert abs(np.mean(values) - 0.55) < 0.06  # unseen words taken for 0 would give 0.40
+
+
+def test_every_kind_of_target(rng):
+    counts = lab.counts_of(state_of([0, 1]), 500, rng)
+    wanted = numbers(counts, state_of([0, 1]))
+    for target in prepare, pu.MixedCopies(prepare), qml.numpy.array(state_of([0, 1])):
+        assert_allclose(numbers(counts, target), wanted, atol=1e-6)
+    assert_allclose(numbers(counts, state_of([0, 1]).astype(np.complex64)), wanted, atol=1e-3)
+    noisy = [qml.BitFlip(0.3, 0), qml.BitFlip(0.1, 1)]
+    assert_allclose(numbers(counts, noisy), numbers(counts, np.diag([0.63, 0.07, 0.27, 0.03])))
+    chain = pytest.importorskip("quimb.tensor").MPS_computational_state("01")
+    assert_allclose(numbers(counts, chain), numbers(counts, [0, 1, 0, 0]))
+    with pytest.warns(UserWarning, match="no state touches"):
+        numbers(counts, [qml.X("a")])
+
+
+@pytest.mark.parametrize(
+    ("counts", "target", "message"),
+    [
+        (rewritten(count=lambda n: n / 2000), SIGMA, "probabilities.*Multiply each by the shots"),
+        (rewritten(count=lambda n: n + 0.3), SIGMA, "whole numbers.*mitigated"),
+        (rewritten(count=lambda n: -n), SIGMA, "at least 0"),
+        (rewritten(count=lambda n: n * 10**7), SIGMA, "fewer than 10⁹"),
+        (rewritten(outcome=lambda bits: bits + "0"), SIGMA, "An outcome is 2 bits"),
+        (rewritten(outcome=int), SIGMA, "read the outcomes as strings"),
+        ({"Z": {1: 5, -1: 3}}, [1, 0], "outcome -1"),
+        ({"00": 5, "11": 3}, SIGMA, "must be a dict of counts"),
+        ({"ZA": {"00": 1}}, SIGMA, "has the key 'ZA'"),
+        (COUNTS | {"X": {"0": 1}}, SIGMA, r"keys for \[1, 2\] qubits"),
+        ({}, SIGMA, "no Pauli basis"),
+        (SIGMA, SIGMA, "Give a dict such as"),
+        ({"ZZ": COUNTS["ZZ"]}, np.eye(4) / 4, "XX, XY.*7 more.*full rank needs every basis"),
+        (COUNTS | {"XY": {}}, SIGMA, "measures: XY,"),
+        (COUNTS, GHZ, r"shape \(8,\), and counts has 2 qubits"),
+        (COUNTS, np.array([SIGMA, RHO]), "one state"),
+        (COUNTS, qml.RX(np.ones(3), 0) @ qml.H(1), "not batches"),
+        (COUNTS, COUNTS, "second set of counts"),
+        ({"Z" * 10: {0: 1}}, [1], "limit is 9 qubits"),
+    ],
+)
+def test_refusals(counts, target, message):
+    with pytest.raises(ValueError, match=message):
+        pu.fidelity_from_counts(counts, target)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_qiskit_experiments():
+    library, qiskit, aer = map(
+        pytest.importorskip, ["qiskit_experiments.library", "qiskit", "qiskit_aer"]
+    )
+    circuit = qiskit.QuantumCircuit(3, 1)
+    circuit.ry(1.0, 0), circuit.cx(0, 2), circuit.rx(0.4, 1), circuit.cry(0.7, 2, 1)
+    noise = aer.noise.NoiseModel()
+    for qubit, confusion in zip((0, 1), CONFUSION, strict=True):
+        noise.add_readout_error(confusion, [qubit])
+
+    def run(kind, noise=None, **options):
+        experiment, backend = kind(circuit, **options), aer.AerSimulator(noise_model=noise)
+        return experiment.run(backend, None, shots=4000, seed_simulator=1).block_for_results()
+
+    data = run(library.StateTomography, measurement_indices=[1, 0])
+    state = qiskit.quantum_info.DensityMatrix(state_of([0, 1]))  # whose qubit 0 is wire 1
+    assert numbers(data, state)[0] > 0.99
+    assert_allclose(numbers(data, circuit), numbers(data, state), atol=1e-6)
+    with pytest.warns(UserWarning, match="target is a plain array"):
+        assert numbers(data, state.data)[2] < 0.9
+    assert numbers(run(library.StateTomography, noise), circuit)[2] < 0.9
+    value, lower, _, shots = numbers(run(library.MitigatedStateTomography, noise), circuit)
+    assert value > 0.98 and lower > 0.95 and shots == 29 * 4000
+    mitigated = run(library.MitigatedStateTomography, noise, measurement_indices=[1, 0])
+    assert numbers(mitigated, circuit)[0] > 0.98
+    with pytest.raises(ValueError, match="conditional_circuit_clbits"):
+        numbers(run(library.StateTomography, conditional_circuit_clbits=True), circuit)
