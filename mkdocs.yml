@@ -6,6 +6,7 @@ nav:
       - Train on a fidelity: training.md
       - How the circuit works: circuit.md
       - Estimates, copies and costs: access-models.md
+      - The fidelity of a measured state: counts.md
       - From the simulator to a QPU: hardware.md
       - Let the states choose the degree: degree.md
       - Long chains as MPS: long-chains.md
