@@ -184,7 +184,7 @@ class DensityPair(PurifiedPair):
         if own is None or is_single(self.rho):
             return careful()
         density, factor = as_complex(constant(self.arrays[own]), constant(self.known[1 - own]))
-        xp, gram = namespace(density), matmul(dagger(factor), matmul(density, factor))
+        xp, gram = namespace(density), _product(dagger(factor), _product(density, factor))
         squares, vectors = xp.linalg.eigh(gram) if sides else (xp.linalg.eigvalsh(gram), None)
 
         def quick() -> tuple[Array, list[Array]]:
@@ -192,8 +192,10 @@ class DensityPair(PurifiedPair):
             root = xp.clip(values.sum(-1), 0, 1)
             if not sides:
                 return root, []
-            images = matmul(factor, vectors)
-            return root, [matmul(images * (root[..., None] / values)[..., None, :], dagger(images))]
+            images = _product(factor, vectors)
+            return root, [
+                _product(images * (root[..., None] / values)[..., None, :], dagger(images))
+            ]
 
         return either((squares[..., 0] > _RESOLVED * abs(squares[..., -1])).all(), quick, careful)
 
@@ -243,6 +245,15 @@ class DensityPair(PurifiedPair):
             + _total(squared_modulus(rho_rest) * inverse**2) / 2
             + _total(squared_modulus(sigma_rest) * inverse**2) / 2
         )
+
+
+def _product(first: Array, second: Array) -> Array:
+    """Of complex matrices. XLA is a quarter faster at large ones by Gauss's three real products."""
+    if namespace(first, second).__name__ != "jax.numpy" or min(second.shape[-2:]) < 128:
+        return matmul(first, second)
+    real, imaginary = first.real @ second.real, first.imag @ second.imag
+    mixed = (first.real + first.imag) @ (second.real + second.imag)
+    return real - imaginary + 1j * (mixed - real - imaginary)
 
 
 def _change(array: Array) -> Array:

@@ -174,6 +174,27 @@ def test_small_singular_values_take_the_careful_route(jitted):
     assert 1 - (pytest.importorskip("jax").jit(node) if jitted else node)(0.7) < 1e-12
 
 
+def test_a_large_complex_target_of_full_rank_under_jit(rng):
+    factor = ref.purification(rng, 128, 256)
+
+    def body(x):
+        for wire in range(7):
+            qml.RX(x * (wire + 1), wire), qml.DepolarizingChannel(0.3, wire)
+
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(x):
+        body(x)
+        return pu.fidelity(ref.reduced(factor), range(7), delta=0)
+
+    def wanted(x):
+        state = qml.QNode(lambda: (body(x), qml.state())[1], qml.device("default.mixed"))()
+        return ref.density_fidelity(state, ref.reduced(factor))
+
+    assert_allclose(
+        ref.gradient("jit", circuit, 0.4), ref.finite_difference(wanted, 0.4), atol=1e-8
+    )
+
+
 def test_a_mixed_second_derivative_in_two_nested_traces(rng):
     first, second = ref.purification(rng, 2, 2), ref.purification(rng, 2, 2)
 
