@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import math
 import numbers
+import sys
 from collections.abc import Collection, Iterator
 from decimal import Decimal
 from pathlib import Path
@@ -96,11 +97,28 @@ def _container_room(root: Path) -> Iterator[int]:
                 yield max(0, most - used + int(statistics.get(cache, 0)))
 
 
-def require_memory(needed: int, what: str, remedy: str) -> None:
-    """Refuse work that needs more bytes than the machine has free."""
-    if needed > _ALWAYS_FITS and needed > (available := available_memory()):
+def _accelerator_room(device: Any) -> float:
+    """What a device of torch or JAX has free, or infinity if it does not say."""
+    if hasattr(device, "memory_stats"):
+        stats = device.memory_stats() or {}
+        return stats.get("bytes_limit", math.inf) - stats.get("bytes_in_use", 0)
+    if device.type != "cuda":
+        return math.inf
+    cuda = sys.modules["torch"].cuda  # which keeps freed memory for itself
+    return (
+        cuda.mem_get_info(device)[0] + cuda.memory_reserved(device) - cuda.memory_allocated(device)
+    )
+
+
+def require_memory(needed: int, what: str, remedy: str, accelerator: Any = None) -> None:
+    """Refuse work that needs more bytes than the machine, or that accelerator, has free."""
+    if needed <= _ALWAYS_FITS:
+        return
+    available = available_memory() if accelerator is None else _accelerator_room(accelerator)
+    if needed > available:
+        where = "" if accelerator is None else f" on {accelerator}"
         raise TooLargeError(
-            f"{what} needs about {Decimal(needed) / 2**30:.4g} GiB of memory, and "
+            f"{what} needs about {Decimal(needed) / 2**30:.4g} GiB of memory{where}, and "
             f"{available / 2**30:.3g} GiB is free. {remedy}"
         )
 

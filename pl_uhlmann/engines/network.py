@@ -18,7 +18,15 @@ from pl_uhlmann.closed_forms.fusion import Fusion, Wires, joined
 from pl_uhlmann.closed_forms.superoperators import conjugation_superoperator
 from pl_uhlmann.engines.memory import WORKING_COPIES
 from pl_uhlmann.engines.stacks import Kind, sorted_by_kind
-from pl_uhlmann.math.arrays import Array, is_traced, like, matmul, namespace, unstack
+from pl_uhlmann.math.arrays import (
+    Array,
+    accelerator_of,
+    is_traced,
+    like,
+    matmul,
+    namespace,
+    unstack,
+)
 from pl_uhlmann.math.mps import ANY_LAYOUT
 from pl_uhlmann.math.tangents import can_recompute
 
@@ -29,6 +37,8 @@ Space: TypeAlias = Literal["ket", "matrix", "hermitian"]
 # which is four times fewer multiplications. Unlike I and Z, these keep a small population's digits.
 _HERMITIAN = np.array([[1, 0, 0, 0], [0, 1, -1j, 0], [0, 1, 1j, 0], [0, 0, 0, 1]])
 _TRACE = np.outer([1.0, 0, 0, 0], [1, 0, 0, 1])  # in either basis, into a wire's first entry
+
+_ON_LIGHTNING = 'Without noise, backend="lightning.gpu" keeps only a few vectors at any depth.'
 
 MOST_STORED = 2**31
 """The bytes that backpropagation may keep. Past this it recomputes most tensors."""
@@ -149,7 +159,12 @@ class Network:
             twins = self._twins and kind._replace(steps=[self._twins[k] for k in kind.places])
             stack = conjugation_superoperator(stack, twins.stack() if twins else stack)
         into, out_of = _change_of_basis(len(kind.steps[0].wires), self._space)
-        stack = matmul(matmul(into, stack), out_of)
+        if len(into) == 4:  # on one wire, both sides at once are still a small matrix
+            stack = matmul(stack.reshape(-1, 16), np.kron(into.T, out_of)).reshape(
+                tuple(stack.shape)
+            )
+        else:
+            stack = matmul(matmul(into, stack), out_of)
         return namespace(stack).real(stack) if self._space == "hermitian" else stack
 
     def _require_room(self, tensors: Sequence[Array]) -> bool:
@@ -164,11 +179,14 @@ class Network:
             if self._space == "ket"
             else f"A density matrix on {count} wires"
         )
+        accelerator = accelerator_of(tensors)
         require_memory(
             batch
             * (WORKING_COPIES * COMPLEX_BYTES * largest + traced * self.stored_bytes(recompute)),
             what + " by backpropagation" * traced,
-            "Use fewer wires, or a smaller batch. " + ANY_LAYOUT,
+            "Use fewer wires, or a smaller batch. "
+            + (_ON_LIGHTNING if accelerator else ANY_LAYOUT),
+            accelerator,
         )
         return recompute
 

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -87,6 +87,18 @@ def concrete(array: Array) -> np.ndarray | None:
         except RuntimeError:  # torch.func hides the storage
             return None
     return None if framework == "jax" and is_traced(array) else np.asarray(array)
+
+
+def accelerator_of(arrays: Iterable[Array]) -> Any:
+    """The GPU, or other device than the CPU, that any of the arrays is on, or None."""
+    for array in arrays:
+        if (framework := _framework(array)) == "torch" and array.device.type != "cpu":
+            return array.device
+        if framework == "jax":  # a traced array has no device yet, and will be on the default one
+            devices = sys.modules["jax"].devices() if is_traced(array) else array.devices()
+            if (device := next(iter(devices))).platform != "cpu":
+                return device
+    return None
 
 
 def as_complex(*arrays: Array) -> tuple[Array, ...]:
@@ -193,10 +205,13 @@ def alike(*arrays: Array) -> Sequence[Array]:
 
 
 def matmul(first: Array, second: Array) -> Array:
-    """`first @ second`. XLA merges small sums of products into one loop, but calls each `dot`."""
+    """`first @ second`. XLA merges small sums of products into one loop, but calls each `dot`.
+
+    Longer sums it would share among threads, which costs more than the call.
+    """
     first, second = alike(first, second)
     work = max(math.prod(first.shape) * second.shape[-1], math.prod(second.shape) * first.shape[-2])
-    if work <= 10_000 and "jax" in (_framework(first), _framework(second)):
+    if work <= 10_000 and first.shape[-1] < 16 and "jax" in (_framework(first), _framework(second)):
         return (first[..., None] * second[..., None, :, :]).sum(-2)
     return first @ second
 

@@ -7,9 +7,10 @@ from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.network import MOST_STORED
 from pl_uhlmann.engines.statevector.state import PureState, backpropagated_bytes, prepare_ket
 from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
-from pl_uhlmann.math.arrays import is_trainable
+from pl_uhlmann.math.arrays import accelerator_of, is_trainable
 from pl_uhlmann.math.factored_fidelity import Reduced
 
+_SHORT = 14  # wires, up to which a vector costs less than the calls that make it
 _WIDEST = 24  # wires, at which one vector is an eighth of what backpropagation may keep
 
 
@@ -20,12 +21,22 @@ class StateVectorEngine(DenseEngine):
     def supports(cls, task: Task, context: Context) -> bool:
         if task.method == "backprop" or context.backend is None:
             return True
-        if task.method == "adjoint" or context.backend.chosen or not _is_small(task):
+        if task.method == "adjoint" or context.backend.chosen:
             return False
-        # With no derivative to take, the backend is the faster at a transformation, and it alone
-        # runs every kind of tape that has no fidelity.
-        ops = task.tape.operations if task.tape is not None else ()
-        return task.method == "best" or (task.compares and not any(map(is_transform, ops)))
+        if task.tape is not None and accelerator_of(task.tape.data) is not None:
+            return True  # at any size, since the backend would move the states to the host
+        if not _is_small(task):
+            return False
+        if (tape := task.tape) is None:
+            return task.method == "best" or task.compares
+        # With no derivative to take, the backend is the faster at a transformation.
+        long, transforms = task.width > _SHORT, any(map(is_transform, tape.operations))
+        if task.method == "best":
+            return not (long and transforms) or any(map(is_trainable, tape.data))
+        # It alone runs every kind of tape that has no fidelity, and it keeps its vectors for an
+        # adjoint method that is to follow.
+        followed = long and tape.trainable_params and not tape.shots
+        return task.compares and not (followed or transforms)
 
     def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
         if isinstance(routine := preparation.source, Routine):
