@@ -151,5 +151,5 @@ class DensePair(StatePair):
 class DenseEngine(Engine):
     def compare(
         self, rho: DenseState | GivenArray, sigma: DenseState | GivenArray, system: Labels
-    ) -> DensePair:
+    ) -> StatePair:
         return DensePair(rho.reduced(system), sigma.reduced(sigma.kept), self.task)

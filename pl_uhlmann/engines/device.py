@@ -1,4 +1,4 @@
-"""State vectors and their adjoint derivatives, from another PennyLane device."""
+"""Another PennyLane device, as the simulator of our state vectors."""
 
 import contextlib
 import warnings
@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.devices import Device, ExecutionConfig
+from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import require_extra
-from pl_uhlmann._internals.devices import generator_of, one_column_observable, runs_under_mpi
+from pl_uhlmann._internals.devices import generator_of
+from pl_uhlmann._internals.lightning import GPU, measures_across_processes, runs_under_mpi
 from pl_uhlmann._internals.tensor import truncates_unseen, truncation_options
-from pl_uhlmann.circuits.routine import Block, Routine, Step, inverted, operations, split_params
-from pl_uhlmann.engines.memory import require_vectors
+from pl_uhlmann.circuits.uncached import uncached
+from pl_uhlmann.engines.memory import WORKING_COPIES, require_on_each_process
 from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
 from pl_uhlmann.math.mps import Truncation, read_truncation
-from pl_uhlmann.templates.overlap import all_zero
+from pl_uhlmann.measurements.results import rebuild_tape
 
 DEFAULT_BACKEND = "lightning.qubit"
+_STATES = qml.StatePrep, qml.BasisState
 _FUSE_FROM = 17  # wires; below this a gate costs less than multiplying its matrix
 
 
@@ -104,11 +106,51 @@ class Backend:
             return None
         return self.device
 
+    @property
+    def on_gpu(self) -> bool:
+        return (self.name or self.device.name) == GPU
+
+    @property
+    def _global_wires(self) -> int:
+        """Under MPI, the first wires say which process holds an amplitude."""
+        return 0 if self.world is None else self.world.size.bit_length() - 1
+
+    def world_for(self, wires: int) -> Any:
+        """The processes, if a first register of this many wires has a row for each, or None."""
+        return self.world if wires >= self._global_wires else None
+
+    def can_measure(self, tape: QuantumScript) -> bool:
+        return self.world is None or measures_across_processes(tape)
+
+    def own_vectors(self, adjoint: bool) -> int:
+        """How many the device itself holds in the host's memory."""
+        return 0 if self.on_gpu else 4 if adjoint else 1
+
+    def require_vectors(self, wires: int, count: int, beside: int = 0, whole: bool = False) -> None:
+        """Each process holds its slice of each, unless `whole`, and `beside` more amplitudes."""
+        entries = count * 2 ** max(0, wires - self._global_wires * (not whole)) + beside
+        require_on_each_process(self.world, entries, f"Simulating {wires} wires")
+
+    def device_for(self, ops: Sequence[Any], wires: int) -> Any:
+        """Under MPI, the widest gate must fit on the wires that are local to a process."""
+        width = wires
+        if self.world is not None:
+            gates = (op for op in ops if not isinstance(op, (*_STATES, qml.Identity)))
+            local = max(2, self._global_wires, *(len(op.wires) for op in gates))
+            width = max(wires, self._global_wires + local)
+        self.require_vectors(width, 1 + self.own_vectors(False))
+        if self.name and (isinstance(self.device, str) or len(self.device.wires) != width):
+            self.device = self._make(width)
+        if len(self.device.wires or range(width)) < width:
+            raise qml.exceptions.WireError(
+                f"backend has {len(self.device.wires)} wires, and this needs {width}. Give it more."
+            )
+        return self.device
+
     def placed(
         self, tape: QuantumScript, wires: Sequence[Hashable]
     ) -> tuple[Device, QuantumScript]:
         """A device for the tape, and the tape with `wires` moved onto that device's first ones."""
-        require_vectors(len(wires), 2)
         if self.truncation not in (None, Truncation()) and not self.own_mps:
             warnings.warn(
                 "A circuit with a transformation, a mid-circuit measurement or qml.state() runs on "
@@ -116,10 +158,8 @@ class Backend:
                 'Leave those out, or use backend="mps".',
                 stacklevel=2,
             )
-        # Under MPI, each process must hold at least one whole qubit.
-        width = max(len(wires), 0 if self.world is None else self.world.size.bit_length())
-        if self.name and (isinstance(self.device, str) or len(self.device.wires) != width):
-            self.device = self._make(width)
+        hermitian = [m.obs for m in tape.measurements if isinstance(m.obs, qml.Hermitian)]
+        self.device_for([*tape.operations, *hermitian], len(wires))
         if truncates_unseen(self.device, len(wires)):
             raise ValueError(
                 "backend is lightning.tensor, whose max_bond_dim or cutoff could truncate a state "
@@ -127,21 +167,27 @@ class Backend:
                 f'{2 ** (len(wires) // 2)} and no cutoff, or use backend="mps".'
             )
         labels = self.device.wires or range(len(wires))
-        if len(labels) < len(wires):
-            raise qml.exceptions.WireError(
-                f"backend has {len(labels)} wires, and this needs {len(wires)}. Give it more."
-            )
         if list(labels[: len(wires)]) != list(wires):
             (tape,), _ = qml.map_wires(tape, dict(zip(wires, labels, strict=False)))
         return self.device, tape
 
     def run(self, tape: QuantumScript, wires: Sequence[Hashable], **options: Any) -> Any:
+        if not self.can_measure(tape):
+            raise qml.exceptions.DeviceError(
+                f"Under MPI, backend would take {tape.measurements} from one process's slice of "
+                "the state. After a mid-circuit measurement, measure means, or use shots."
+            )
+        return self._execute(tape, wires, **options)
+
+    def _execute(self, tape: QuantumScript, wires: Sequence[Hashable], **options: Any) -> Any:
         measures = any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations)
         if measures and defers(tape, options.get("mcm_method")):
             # Deferring adds wires, which the device must have.
             (tape,), _ = qml.map_wires(tape, {wire: k for k, wire in enumerate(wires)})
             (tape,), _ = qml.defer_measurements(tape)
             wires = range(max(len(wires), 1 + max(tape.wires)))
+        if self.on_gpu:
+            tape = rebuild_tape(tape, operations=uncached(tape.operations))
         device, tape = self.placed(tape, wires)
         if truncation_options(device) is not None:  # it orders its state by first use
             idle = list(map(qml.Identity, device.wires or range(len(wires))))
@@ -152,105 +198,42 @@ class Backend:
                 warn_unseeded(device)
             return qml.execute([tape], device, **{"diff_method": None, **options})[0]
 
-    def _padded(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[Any]:
+    def padded(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[Any]:
         """A device without fixed wires orders them by first use, unless all of 0…n−1 occur."""
         fixed = self.name is not None or self.device.wires is not None
         return list(ops) if fixed else [*ops, *map(qml.Identity, wires)]
 
     def state(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> np.ndarray:
-        ops = _fused(ops) if len(wires) >= _FUSE_FROM else ops
-        tape = QuantumScript(self._padded(ops, wires), [qml.state()], trainable_params=[])
-        state = np.asarray(self.run(tape, wires, interface=None), dtype=complex)
+        """The whole vector, on every process."""
+        vector = whole_vector(self._own_part(ops, wires), self.world)
+        return vector.reshape(2 ** len(wires), -1)[:, 0]
+
+    def state_slice(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> np.ndarray:
+        """This process's part of the vector, if there is a `world_for` its wires."""
+        part = self._own_part(ops, wires).reshape(2 ** (len(wires) - self._global_wires), -1)
+        return np.ascontiguousarray(part[:, 0])
+
+    def _own_part(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> np.ndarray:
+        """Of the state of all the device's wires. Any that are not among `wires` come last."""
+        ops = _fused(ops) if len(wires) >= _FUSE_FROM and not self.on_gpu else ops
+        tape = QuantumScript(self.padded(ops, wires), [qml.state()], trainable_params=[])
+        state = np.asarray(self._execute(tape, wires, interface=None), dtype=complex)
         if state.ndim != 1:
             raise ValueError(
                 f"backend must simulate state vectors, and {self.device.name} gives density "
                 'matrices. Use a Lightning device, or qml.device("uhlmann.mixed") for noise.'
             )
-        if self.world is not None and state.size < 2 ** len(self.device.wires or wires):
-            state = np.concatenate(self.world.allgather(state))  # each process holds one slice
-        return state.reshape(2 ** len(wires), -1)[:, 0]
-
-    def prepare_ket(self, routine: Routine) -> np.ndarray:
-        """The state that a routine makes from |0…0⟩."""
-        wires = range(routine.size)
-        ops = operations(routine, wires, native=True, first=True)
-        if (
-            len(ops) == 1
-            and isinstance(ops[0], qml.StatePrep)
-            and ops[0].wires.tolist() == [*wires]
-        ):
-            return np.asarray(ops[0].data[0])
-        return self.state(ops, wires)
-
-    def vjp(
-        self, block: Block, trainable: Sequence[int], state: np.ndarray, cotangent: np.ndarray
-    ) -> np.ndarray:
-        """Re⟨λ|∂ψ⟩ for some of the block's angles, where ψ is its `state` and λ the `cotangent`.
-
-        A device's adjoint method gives only the gradient of a mean, 2 Re⟨ψ|O|∂ψ⟩. There are two
-        ways to make that the product we want, each in one pass.
-        """
-        opening, _ = _placed_params(block, block.items[:1], first=True)
-        # Kokkos takes no sparse observable under MPI.
-        if opening and isinstance(opening[0], qml.StatePrep) and self.world is None:
-            return self._vjp_forwards(block, trainable, state, cotangent)
-        return self._vjp_backwards(block, trainable, state, cotangent)
-
-    def _vjp_forwards(
-        self, block: Block, trainable: Sequence[int], state: np.ndarray, cotangent: np.ndarray
-    ) -> np.ndarray:
-        """The pass starts from O|ψ⟩, and O = |λ⟩⟨j| / 2ψ_j makes that λ/2, for any entry j."""
-        forward, position = _placed_params(block, block.items, first=True)
-        idle = max(0, len(self.device.wires or ()) - block.size) if self.name is None else 0
-        pivot = int(np.argmax(np.abs(state)))
-        observable = one_column_observable(cotangent / (2 * state[pivot]), pivot, idle)
-        return self._adjoint(forward, observable, [position[k] for k in trainable])
-
-    def _vjp_backwards(
-        self, block: Block, trainable: Sequence[int], state: np.ndarray, cotangent: np.ndarray
-    ) -> np.ndarray:
-        """The faster way: start in λ, undo the circuit, and measure all zeros, which is |⟨λ|ψ⟩|².
-
-        ⟨λ|ψ⟩ is real for any function that ignores the global phase, so that gradient is
-        2⟨λ|ψ⟩ Re⟨λ|∂ψ⟩. Adding a multiple of ψ to λ keeps the factor away from zero, and changes
-        nothing else, since Re⟨ψ|∂ψ⟩ = 0. The undone gates come in reverse, with negated angles.
-        """
-        wires = range(block.size)
-        cotangent += (2 * np.linalg.norm(cotangent) or 1.0) * state
-        norm = np.linalg.norm(cotangent)
-        cotangent /= norm
-        backward, position = _placed_params(block, inverted(block.items), first=False)
-        where = [1 + position[-1 - k] for k in reversed(trainable)]
-        found = self._adjoint([qml.StatePrep(cotangent, wires), *backward], all_zero(wires), where)
-        return -found[::-1] * norm / (2 * np.vdot(state, cotangent).real)
-
-    def _adjoint(self, ops: list[Any], observable: Any, trainable: list[int]) -> np.ndarray:
-        ops = self._padded(ops, observable.wires)
-        tape = QuantumScript(ops, [qml.expval(observable)], trainable_params=trainable)
-        device, tape = self.placed(tape, observable.wires)
-        if not device.supports_derivatives(ExecutionConfig(gradient_method="adjoint")):
-            raise qml.exceptions.DeviceError(
-                f"backend {device.name} has no adjoint method. Use a Lightning backend, or "
-                'diff_method="backprop", which needs none.'
-            )
-        config = device.setup_execution_config(
-            ExecutionConfig(gradient_method="adjoint", use_device_jacobian_product=False)
-        )
-        return np.atleast_1d(np.array(device.compute_derivatives((tape,), config)[0], dtype=float))
+        return state
 
 
-def _placed_params(block: Block, steps: Sequence[Step], first: bool) -> tuple[list[Any], list[int]]:
-    """The steps as operations, and where each of their parameters starts among the operations'."""
-    ops: list[Any] = []
-    position: list[int] = []
-    count = 0
-    for step in steps:
-        single = Block(block.size, (step,))
-        added = operations(single, range(block.size), native=True, first=first and not ops)
-        position += [count] * len(split_params(step)[0])
-        count += sum(op.num_params for op in added)
-        ops += added
-    return ops, position
+def whole_vector(part: np.ndarray, world: Any) -> np.ndarray:
+    """Every process's part in turn, unless there is no `world` of processes."""
+    if world is None:
+        return part
+    require_on_each_process(world, WORKING_COPIES * world.size * part.size, "Gathering the state")
+    whole = np.empty(world.size * part.size, dtype=part.dtype)
+    world.Allgather(np.ascontiguousarray(part), whole)
+    return whole
 
 
 def _fused(ops: Sequence[Any]) -> list[Any]:

@@ -1,20 +1,39 @@
 """Refusing a simulation that would not fit, before it starts."""
 
+import socket
+from typing import Any
+
 from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.math.mps import ANY_LAYOUT
 
+WORKING_COPIES = 4
+_FEWER_WIRES = (
+    "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that. "
+    'For the fidelity of shallow circuits on a chain, use backend="mps". ' + ANY_LAYOUT
+)
+
 
 def require_vectors(wires: int, count: int) -> None:
-    require_memory(
-        count * COMPLEX_BYTES * 2**wires,
-        f"Simulating {wires} wires",
-        "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that. "
-        'For the fidelity of shallow circuits on a chain, use backend="mps". ' + ANY_LAYOUT,
-    )
+    require_on_each_process(None, count * 2**wires, f"Simulating {wires} wires")
+
+
+def require_on_each_process(world: Any, amplitudes: int, what: str) -> None:
+    """The processes of an MPI `world` share each machine's memory, and must all refuse together."""
+    if world is None:
+        require_memory(COMPLEX_BYTES * amplitudes, what, _FEWER_WIRES)
+        return
+    sharing, refusal = world.allgather(machine := socket.gethostname()).count(machine), None
+    try:
+        what += f" in {sharing} of {world.size} processes"
+        require_memory(sharing * COMPLEX_BYTES * amplitudes, what, _FEWER_WIRES)
+    except TooLargeError as error:
+        refusal = error
+    if refusals := list(filter(None, world.allgather(refusal))):
+        raise refusals[0]
 
 
 def require_matrices(tape: QuantumScript) -> None:
@@ -24,6 +43,3 @@ def require_matrices(tape: QuantumScript) -> None:
             require_density(len(measured.wires))
         elif type(measured) in (PurityMP, VnEntropyMP, MutualInfoMP):
             require_density(len(tape.wires))
-
-
-WORKING_COPIES = 4

@@ -10,6 +10,7 @@ import pennylane as qml
 
 from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of
+from pl_uhlmann._internals.lightning import runs_under_mpi
 from pl_uhlmann.typing import Seed
 
 _EXTRAS = {
@@ -39,6 +40,18 @@ def mpi_world() -> Any:
     return require_extra("mpi4py.MPI", "mpi").COMM_WORLD
 
 
+def world_of(device: Any) -> Any:
+    """The MPI processes that run the device or its backend together, or None."""
+    if not hasattr(device, "execute"):
+        return None
+    return mpi_world() if runs_under_mpi(device) else getattr(backend_of(device), "world", None)
+
+
+def backend_of(device: Any) -> Any:
+    """The `Backend` of a `uhlmann.qubit`, or of a transformed copy of one, and else None."""
+    return vars(device).get("_backend")
+
+
 def named_device(argument: str, name: str, wires: Any, **options: Any) -> Any:
     try:
         return qml.device(name, wires=wires, **options)
@@ -62,7 +75,7 @@ def seeded(device: Any, rng: np.random.Generator, offset: int = 0) -> Iterator[b
 
     Another `offset` gives other shots, for the same draws from `rng`.
     """
-    inner = getattr(vars(device).get("_backend"), "given", None)
+    inner = getattr(backend_of(device), "given", None)
     with contextlib.ExitStack() as stack:
         if (own := generator_of(device)) is not None:
             bits = own.bit_generator

@@ -50,7 +50,7 @@ def general_jacobian(
 
     def outputs(angles: Any) -> Any:
         moved = tape.bind_new_parameters(list(angles), tape.trainable_params)
-        if linear and context.backend is not None:
+        if linear and context.backend is not None and context.backend.can_measure(tape):
             moved = rebuild_tape(moved, operations=_plain(moved.operations))
             results = context.backend.run(
                 moved, tape.wires, diff_method="best", interface="autograd"

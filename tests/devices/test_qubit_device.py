@@ -150,7 +150,7 @@ def test_gradient_takes_one_pass_a_state_on_the_smaller_side(rng):
     with qml.Tracker(backend) as tracker:
         slope = np.sum(ref.gradient("autograd", circuit, weights) * direction)
     # Lightning's tracker books each adjoint pass twice.
-    assert (tracker.totals["derivatives"] / 2, tracker.totals["executions"]) == (2, 4)
+    assert (tracker.totals["derivatives"] / 2, tracker.totals["executions"]) == (2, 2)
     expected = ref.finite_difference(lambda h: circuit(weights + h * direction), 0.0)
     assert_allclose(slope, expected, atol=1e-7)
 

@@ -1,32 +1,33 @@
 """The engine for large state vectors, and for any backend that the user has chosen."""
 
-from collections.abc import Collection, Hashable, Mapping
-from functools import cached_property
+from collections.abc import Hashable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 from pennylane.measurements import MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.record import is_noise, record
-from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.circuits.routine import Routine, operations
+from pl_uhlmann.engines.backend.adjoint import backend_vjp
 from pl_uhlmann.engines.backend.fused import FusedRun
+from pl_uhlmann.engines.backend.sliced import Layout, Slice, SlicedPair, SlicedState
 from pl_uhlmann.engines.backend.transformations import SplitRun
-from pl_uhlmann.engines.base import Gradient, PreparedState
-from pl_uhlmann.engines.dense import DenseEngine, DensePair, DenseState, GivenArray
-from pl_uhlmann.engines.device import Backend
+from pl_uhlmann.engines.base import PreparedState, StatePair
+from pl_uhlmann.engines.dense import DenseEngine, DenseState
 from pl_uhlmann.engines.lowering import is_transform, simple_steps
-from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import Context, Preparation, Task
-from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import fidelities
 from pl_uhlmann.measurements.results import Table, tabulate_results
 from pl_uhlmann.templates.registers import Labels
 
-_GRADIENT_VECTORS = 12
+# The vectors that the host holds at most: both states, and for a gradient a cotangent and its work.
+_VALUE_VECTORS, _GRADIENT_VECTORS = 3, 5
+_SMALL_MATRICES = 8  # on the smaller register, for the SVD
 
 
 class BackendEngine(DenseEngine):
@@ -46,53 +47,122 @@ class BackendEngine(DenseEngine):
         return context.backend is not None
 
     def prepare(self, preparation: Preparation) -> PreparedState:
-        preparation = preparation.dilated if self.task.has_channels else preparation
+        known = self._known.get(id(preparation))
+        if not (self.task.compares or self._needs_vector()):
+            run = SplitRun(self.backend, preparation.operations, preparation.wires)
+            return _Delegated(run, self.task.options)
+        preparation = preparation.dilated
         source, wires, kept = preparation.source, preparation.wires, preparation.kept
+        if not isinstance(source, Routine) and any(map(is_transform, source)):
+            final = SplitRun(self.backend, source, wires).final_state()
+            return DenseState(PureState.holding(*final), kept)
+        layout = self._layout(preparation)
         if self.task.method == "adjoint":
-            require_vectors(len(wires), _GRADIENT_VECTORS)
-            if self.backend.chosen:
-                return _AdjointState(_BackendRun(self.backend, preparation), preparation)
-            run = FusedRun(preparation.operations, wires, self._known(preparation))
-            return _AdjointState(run, preparation)
+            return self._differentiable(preparation, layout, known)
+        self._require_room(layout, _VALUE_VECTORS)
         if isinstance(source, Routine):
-            require_vectors(len(wires), 5)
-            return GivenArray(
-                Reduced(self.backend.prepare_ket(source).reshape(2 ** len(kept), -1), True)
-            )
-        if not (self.task.compares or self.task.has_channels or _needs_small_matrix(self.task)):
-            return _Delegated(SplitRun(self.backend, source, wires), self.task.options)
-        ops = source if any(map(is_transform, source)) else simple_steps(source)
-        return DenseState(
-            PureState.holding(*SplitRun(self.backend, ops, wires).final_state()), kept
-        )
+            return SlicedState(self._simulated(source, wires, layout), layout, kept)
+        held = self._slice(simple_steps(source), layout)
+        return SlicedState(held, layout, kept, remote=partial(self._measured_apart, source, wires))
 
-    def compare(
-        self, rho: DenseState | GivenArray, sigma: DenseState | GivenArray, system: Labels
-    ) -> DensePair:
-        if self.task.method is None and (tape := self.task.tape) is not None:
-            self._latest.clear()
-            differentiated = tape.trainable_params and not (tape.shots or self.backend.chosen)
-            if differentiated and not self.task.has_channels and len(self.task.preparations) == 2:
-                wires = tuple(dict.fromkeys([*fidelities(tape)[0].wires, *tape.op_wires]))
-                kets = [state.reduced(wires).array.ravel() for state in (rho, sigma)]
-                self._latest[_key(tape)] = kets
-        return super().compare(rho, sigma, system)
+    def _needs_vector(self) -> bool:
+        """Otherwise the backend runs the gates together with their measurements."""
+        if (tape := self.task.tape) is None or self.task.has_channels:
+            return True
+        if tape.shots or any(map(is_noise, tape.operations)):
+            return False
+        # It would make the density matrix of all wires, and not of the measured ones.
+        entropic = any(type(m) in (PurityMP, VnEntropyMP, MutualInfoMP) for m in tape.measurements)
+        return entropic or not self.backend.can_measure(tape)
+
+    def _layout(self, preparation: Preparation) -> Layout:
+        """A body's wires are in the order that its gradient will have them in."""
+        states, tape, system = self.task.preparations, self.task.tape, preparation.kept
+        wires = preparation.wires
+        is_body = self.task.method is None and not isinstance(preparation.source, Routine)
+        if is_body and tape is not None and self.task.compares:
+            measured = fidelities(tape)[0]
+            system = tuple(measured.system_wires)
+            wires = tuple(dict.fromkeys([*measured.wires, *tape.op_wires, *wires]))
+        count = len(states[min(1, len(states) - 1)].kept)
+        widest = max(len(state.dilated.wires) for state in states)
+        others = tuple(wire for wire in wires if wire not in system)
+        return Layout(system, others, 2 * count >= widest or not self._slices_are_compared)
+
+    @property
+    def _slices_are_compared(self) -> bool:
+        """Estimators and kernels read whole states."""
+        return self.task.tape is not None and self.task.compares
+
+    def _require_room(self, layout: Layout, vectors: int) -> None:
+        if not self._slices_are_compared:
+            self.backend.require_vectors(len(layout.wires), _GRADIENT_VECTORS, whole=True)
+            return
+        side = min(map(len, layout.registers))
+        own = self.backend.own_vectors(self.task.method == "adjoint" and self.backend.chosen)
+        self.backend.require_vectors(len(layout.wires), vectors + own, _SMALL_MATRICES * 4**side)
+
+    def _slice(self, ops: list[Any], layout: Layout) -> Slice:
+        rows, columns = layout.registers
+        world = self.backend.world_for(len(rows))
+        simulate = self.backend.state if world is None else self.backend.state_slice
+        return Slice(simulate(ops, layout.wires).reshape(-1, 2 ** len(columns)), world)
+
+    @qml.QueuingManager.stop_recording()
+    def _simulated(self, routine: Routine, wires: Labels, layout: Layout) -> Slice:
+        """The routine's wires have the system first. An array needs no simulation."""
+        ops = operations(routine, wires, native=True, first=True)
+        if len(ops) != 1 or not isinstance(ops[0], qml.StatePrep) or ops[0].wires.labels != wires:
+            return self._slice(ops, layout)
+        matrix = np.asarray(ops[0].data[0], dtype=complex).reshape(2 ** len(layout.system), -1)
+        rows = matrix if layout.system_first else matrix.T
+        if (world := self.backend.world_for(len(layout.registers[0]))) is None:
+            return Slice(rows)
+        return Slice(np.split(rows, world.size)[world.rank], world)
+
+    def _differentiable(
+        self, preparation: Preparation, layout: Layout, known: SlicedState | None
+    ) -> SlicedState:
+        ops, wires, trainable = preparation.operations, preparation.wires, preparation.trainable
+        held = None
+        if known is not None and known.layout.system_first == layout.system_first:
+            if not trainable:
+                return SlicedState(known.held, layout, preparation.kept)
+            held = known.held if len(known.layout.wires) == len(layout.wires) else None
+        self._require_room(layout, _GRADIENT_VECTORS - 2 * (held is not None))
+        if self.backend.chosen:
+            held = held or self._simulated(record(BODY, ops, wires), wires, layout)
+            pull_back = partial(backend_vjp, self.backend, ops, layout.wires, trainable, held)
+        else:
+            run = FusedRun(ops, layout.wires, held and held.rows.ravel())
+            held = Slice(run.state.reshape(2 ** len(layout.registers[0]), -1))
+            pull_back = partial(run.vjp, trainable=trainable)
+        return SlicedState(held, layout, preparation.kept, pull_back)
+
+    def _measured_apart(self, ops: Any, wires: Labels, tape: QuantumScript) -> Table | None:
+        """Under MPI, simulating again costs less than gathering the state."""
+        if self.backend.world is None or not self.backend.can_measure(tape):
+            return None
+        return tabulate_results(tape, SplitRun(self.backend, ops, wires).result(tape))
+
+    def compare(self, rho: Any, sigma: Any, system: Labels) -> StatePair:
+        sliced = isinstance(rho, SlicedState) and self._slices_are_compared
+        if not sliced or rho.layout.system != tuple(system):
+            return super().compare(rho, sigma, system)
+        tape = self.task.tape
+        single = self.task.method is None and len(self.task.preparations) == 2
+        if single and tape and tape.trainable_params and not (tape.shots or self.task.has_channels):
+            self._latest[_key(tape)] = rho, sigma
+        return SlicedPair(rho, sigma)
 
     @cached_property
-    def _kets(self) -> list[np.ndarray]:
-        tape = self.task.tape
-        return self._latest.pop(_key(tape), []) if self._latest and tape is not None else []
-
-    def _known(self, preparation: Preparation) -> np.ndarray | None:
-        ket = self._kets[self.task.preparations.index(preparation)] if self._kets else None
-        return ket if ket is not None and ket.size == 2 ** len(preparation.wires) else None
-
-
-def _needs_small_matrix(task: Task) -> bool:
-    """A backend would make the density matrix of all wires, and not of the measured ones."""
-    if task.tape is None or task.tape.shots or any(map(is_noise, task.tape.operations)):
-        return False
-    return any(type(m) in (PurityMP, VnEntropyMP, MutualInfoMP) for m in task.tape.measurements)
+    def _known(self) -> dict[int, SlicedState]:
+        """The states that the value left, by the `id` of each preparation. Any others are freed."""
+        tape, found = self.task.tape, ()
+        if self._latest and self.task.method == "adjoint" and tape is not None:
+            found = self._latest.get(_key(tape), ())
+        self._latest.clear()
+        return dict(zip(map(id, self.task.preparations), found, strict=False))
 
 
 def _key(tape: QuantumScript) -> Hashable:
@@ -109,29 +179,3 @@ class _Delegated(PreparedState):
 
     def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
         return tabulate_results(tape, self._run.result(tape, **self._options))
-
-
-class _BackendRun:
-    """As `FusedRun`, by the adjoint method of a backend that the user chose."""
-
-    def __init__(self, backend: Backend, preparation: Preparation) -> None:
-        self._backend, self._ops = backend, preparation.operations
-        self._block = record(BODY, self._ops, preparation.wires)
-        self.state = backend.prepare_ket(self._block)
-
-    def vjp(self, cotangent: np.ndarray, trainable: Collection[int]) -> Gradient:
-        owners = [id(op) for op in self._ops for _ in op.data]
-        own = [k for k, owner in enumerate(owners) if owner in trainable]
-        found = self._backend.vjp(self._block, own, self.state, cotangent)
-        return {owners[k]: derivative for k, derivative in zip(own, found, strict=True)}
-
-
-class _AdjointState(DenseState):
-    """Its kept wires come first, so a cotangent is laid out as the vector is."""
-
-    def __init__(self, run: FusedRun | _BackendRun, preparation: Preparation) -> None:
-        super().__init__(PureState.holding(run.state, preparation.wires), preparation.kept)
-        self._run, self._trainable = run, preparation.trainable
-
-    def vjp(self, cotangent: Array) -> Gradient:
-        return self._run.vjp(cotangent.ravel(), self._trainable)

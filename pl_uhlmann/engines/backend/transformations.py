@@ -17,7 +17,7 @@ from pl_uhlmann.closed_forms.reflections import (
 )
 from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.engines.memory import require_matrices, require_vectors
+from pl_uhlmann.engines.memory import require_matrices
 from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.registers import Labels
@@ -49,7 +49,8 @@ class SplitRun:
         return self.state, self.wires
 
     def _advance(self, measured: set[Hashable]) -> None:
-        require_vectors(len(self.labels), 6)
+        if any(map(is_transform, self.ops)):
+            self.backend.require_vectors(len(self.labels), 6, whole=True)
         for k, op in enumerate(self.ops):
             if self._recognises(op):
                 later = measured.union(*(other.wires for other in self.ops[k + 1 :]))
