@@ -1,5 +1,6 @@
 """How counts, results and progress are shown."""
 
+import sys
 from decimal import Decimal
 from typing import Any
 
@@ -18,5 +19,8 @@ def summary(title: str, rows: dict[str, str]) -> str:
 
 
 def progress_bar(show: bool, description: str, **options: Any) -> tqdm:
-    """A bar that appears only if the work turns out to be long."""
+    """A bar that appears only if the work turns out to be long, and under MPI only once."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized():
+        show = show and mpi.COMM_WORLD.rank == 0
     return tqdm(desc=description, disable=not show, delay=2, leave=False, **options)

@@ -78,10 +78,6 @@ def after(first: Any, gradient: Any) -> Any:
     return qml.transform(gradient.tape_transform, expand_transform=expand, final_transform=True)
 
 
-def runs_under_mpi(device: Any) -> bool:
-    return bool(vars(device).get("_mpi"))
-
-
 class NotCompilable:
     """Catalyst asks for this property first, and without it blames a missing file."""
 

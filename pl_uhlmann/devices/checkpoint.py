@@ -18,7 +18,7 @@ import numpy as np
 from pl_uhlmann._report import progress_bar
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Call, Gate, children, split_params
-from pl_uhlmann.engines.seeding import generator
+from pl_uhlmann.engines.seeding import generator, world_of
 from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.typing import FilePath, Seed
 
@@ -34,14 +34,20 @@ class ShotLog:
 
     A run is a function of that generator and the counts. So starting it again from the stored
     state of the generator makes it ask for the same circuits, whose counts are then replayed.
+
+    If the run's `device` is under MPI, all processes take the first one's generator and records,
+    and only that one touches the file.
     """
 
-    def __init__(self, path: FilePath | None, seed: Seed) -> None:
+    def __init__(self, path: FilePath | None, seed: Seed, device: Any = None) -> None:
         if path is not None and not isinstance(path, (str, os.PathLike)):
             raise ValueError(f"checkpoint must be the path of a file, or None, got {path!r}.")
         self.path = None if path is None else Path(path).expanduser()
         self.seed, self.rng, self.spent = seed, generator(seed), 0
-        self._records, self._end = _read(self.path) if self.path else ([], 0)
+        self.world = world_of(device)
+        if self.world is not None:
+            self.rng.bit_generator.state = self.world.bcast(self.rng.bit_generator.state)
+        self._records, self._end = self._once(_read, self.path) if self.path else ([], 0)
         self._saved, self._asked = len(self._records), 0
         if self._records:
             self.rng = _restored(self._records[0]["generator"], self.path)
@@ -50,6 +56,18 @@ class ShotLog:
         for record in self._records[1:]:
             self._stored[record["number"]].append(record)
         self.tick: Callable[[int], object] = lambda _: None
+
+    def _once(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Calls it in the first process alone. Every process gets its result, or its error."""
+        if self.world is None:
+            return function(*args)
+        try:
+            found = function(*args) if self.world.rank == 0 else None
+        except Exception as error:
+            found = error
+        if isinstance(found := self.world.bcast(found), Exception):
+            raise found
+        return found
 
     def spare_generator(self, purpose: int) -> np.random.Generator:
         """One that depends on the run's, and takes no draw from it."""
@@ -97,7 +115,7 @@ class ShotLog:
                 else "on other states"
             )
         try:  # before any shot is paid for
-            cast(Path, self.path).open("ab").close()
+            self._once(lambda: cast(Path, self.path).open("ab").close())
         except OSError as cause:
             raise ValueError(f"checkpoint {self.path} cannot be written: {cause}.") from cause
 
@@ -133,7 +151,11 @@ class ShotLog:
     def _save(self) -> None:
         if self.path is None or self._saved == len(self._records):
             return
-        with self.path.open("r+b") as file:
+        self._once(self._write, self.path)
+        self._saved = len(self._records)
+
+    def _write(self, path: Path) -> None:
+        with path.open("r+b") as file:
             file.seek(max(0, self._end - 1))
             start = "\n" * (self._end > 0 and file.read(1) != b"\n")
             file.truncate(self._end)  # any torn record
@@ -141,7 +163,6 @@ class ShotLog:
             self._end += file.write((start + "".join(lines)).encode())
             file.flush()
             os.fsync(file.fileno())
-        self._saved = len(self._records)
 
 
 def _read(path: Path) -> tuple[list[Record], int]:

@@ -12,7 +12,8 @@ from pennylane.measurements import CountsMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import added_transforms, runs_under_mpi
+from pl_uhlmann._internals.devices import added_transforms
+from pl_uhlmann._internals.lightning import GPU
 from pl_uhlmann._internals.operators import OwnCounts
 from pl_uhlmann._internals.services import (
     fence,
@@ -21,8 +22,9 @@ from pl_uhlmann._internals.services import (
     machine_name,
     shot_limits,
 )
+from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
+from pl_uhlmann.engines.seeding import named_device, seeded, warn_unseeded
 from pl_uhlmann.measurements.services import Part, for_service, gather_counts, takes_counts, thinned
 from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero, is_all_zero
 from pl_uhlmann.templates.registers import Labels
@@ -72,8 +74,6 @@ class Executor:
                 "device is default.tensor, which takes no shots. Pass "
                 'qml.device("uhlmann.qubit", backend="mps").'
             )
-        if log.path is not None and not isinstance(device, str) and _under_mpi(device):
-            raise ValueError("checkpoint cannot be shared by the processes of MPI. Leave it out.")
 
     @property
     def name(self) -> str:
@@ -95,6 +95,9 @@ class Executor:
     def fence(self, wires: Sequence[Hashable], needed: bool) -> list[Any]:
         return fence(self._device(qml.wires.Wires(wires)), wires, needed)
 
+    def _gates(self, operations: Sequence[Operator]) -> Sequence[Operator]:
+        return uncached(operations) if self.name == GPU else operations
+
     def _device(self, wires: qml.wires.Wires) -> Any:
         if not isinstance(self._given, str):
             return self._given
@@ -109,8 +112,8 @@ class Executor:
     @qml.QueuingManager.stop_recording()
     def probability_of_zeros(self, operations: Sequence[Operator], wires: Labels) -> float:
         """Without shots, so on a simulator only."""
-        tape = QuantumScript(operations, [qml.probs(wires)], trainable_params=[])
-        return float(qml.execute([tape], self._device(tape.wires), diff_method=None)[0][0])
+        tape = QuantumScript(self._gates(operations), [qml.expval(all_zero(wires))], None, [])
+        return float(qml.execute([tape], self._device(tape.wires), diff_method=None)[0])
 
     @qml.QueuingManager.stop_recording()
     def counts(self, requests: Sequence[Request]) -> list[Counter[str]]:
@@ -123,6 +126,7 @@ class Executor:
         device, log = self._device(qml.wires.Wires.all_wires(used)), self.log
         if self._view[0] is not device:  # a view keeps one layout for the whole run
             self._view = device, for_service(device, own=True)
+        requests = [r._replace(operations=self._gates(r.operations)) for r in requests]
         abouts = [{**request.about, "wires": request.wires} for request in requests]
         numbers, found = zip(*map(log.replay, abouts), strict=True)
         counts, wanted = dict(enumerate(found)), dict(enumerate(r.shots for r in requests))
@@ -131,7 +135,7 @@ class Executor:
             tapes = [_tape(requests[k], shots, takes_counts(device)) for k, shots in parts]
             results = qml.execute(tapes, self._view[1], diff_method=None)
             # What runs next depends on these, and every MPI process must run the same.
-            results = mpi_world().bcast(results) if _under_mpi(device) else results
+            results = results if log.world is None else log.world.bcast(results)
             for (k, _), tape, result in zip(parts, tapes, results, strict=True):
                 log.append(numbers[k], abouts[k], new := _as_counts(tape, result))
                 yield new
@@ -153,10 +157,6 @@ class Executor:
             own if own.total() == shots else thinned(own, shots, log.spare_generator(number))
             for own, shots, number in zip(found, wanted.values(), numbers, strict=True)
         ]
-
-
-def _under_mpi(device: Any) -> bool:
-    return runs_under_mpi(device) or bool(getattr(vars(device).get("_backend"), "world", None))
 
 
 def _is_slow(device: Any, request: Request) -> bool:

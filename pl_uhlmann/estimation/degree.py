@@ -113,7 +113,7 @@ def find_degree(
     """
     system, purifying = read_parties(system_wires, purifying_wires)
     delta, risk = fraction("delta", delta), 1 - fraction("confidence", confidence)
-    log, device = ShotLog(checkpoint, seed), "uhlmann.qubit" if device is None else device
+    log, device = ShotLog(checkpoint, seed, device), "uhlmann.qubit" if device is None else device
     runner = DeviceRunner(Executor(device, log), system + purifying, None)
     call = {"function": "find_degree", "delta": delta, "confidence": float(confidence)}
     with qml.QueuingManager.stop_recording():

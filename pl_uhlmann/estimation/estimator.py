@@ -96,7 +96,7 @@ def estimate_fidelity(
     if degree is not None and (one_of("degree", degree, ["auto"]) and method == "shallow"):
         raise ValueError('degree="auto" concerns a polynomial, and method="shallow" has none.')
     with qml.QueuingManager.stop_recording():
-        states, log = read_states(rho, sigma, system, purifying), ShotLog(checkpoint, seed)
+        states, log = read_states(rho, sigma, system, purifying), ShotLog(checkpoint, seed, device)
         traced_out = states[0].width - len(system)
         promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), traced_out))
         if device is None and one_of("method", method, METHODS) != "shallow":

@@ -215,7 +215,7 @@ def transmit_entanglement(
     0.9, with 0.82 guaranteed
     """
     message, ebits = whole_number("message_qubits", message_qubits), whole_number("ebits", ebits, 0)
-    accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed))
+    accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed, device))
     if isinstance(encoder, str):
         dimension = dimensions(read_channel(channel, range(message + ebits))[0])[0]
         encoder = drawn_encoder(encoder, dimension, message + ebits, accuracy.log.rng)

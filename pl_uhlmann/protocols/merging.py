@@ -180,7 +180,7 @@ def merge_state(
     reference, alice, bob = (whole_number(f"qubits[{k}]", qubits[k], k % 2) for k in range(3))
     if whole_number("ebits", ebits, 0) > alice:
         raise ValueError(f"ebits is {ebits}, and Alice has only {alice} qubits to keep.")
-    accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed))
+    accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed, device))
     if isinstance(unitary, str):
         unitary = random_unitary(alice, unitary, seed=accuracy.log.rng)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))

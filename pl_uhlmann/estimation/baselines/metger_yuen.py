@@ -90,7 +90,7 @@ def transform_by_metger_yuen(
     """
     system, purifying = read_registers(system_wires=system_wires, purifying_wires=purifying_wires)
     delta, risk = fraction("delta", delta), 1 - fraction("confidence", confidence)
-    log = ShotLog(checkpoint, seed)
+    log = ShotLog(checkpoint, seed, device)
     executor = Executor(device, log)
     if not executor.name.startswith(SIMULATORS) or device_name(device) != executor.name:
         raise ValueError(

@@ -101,7 +101,7 @@ def transform_by_tomography(
     def canonical(density: np.ndarray) -> np.ndarray:
         return padded(matrix_root(density), columns).ravel()
 
-    log = ShotLog(checkpoint, seed)
+    log = ShotLog(checkpoint, seed, device)
     meter = PauliMeter(Executor(device, log), wires, isinstance(device, str))
     call = {"function": "transform_by_tomography", name: budget} | describe(
         system, purifying, device

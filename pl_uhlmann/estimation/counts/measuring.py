@@ -69,7 +69,7 @@ def measure_paulis(
     others = [wire for wire in used_wires(ops) if wire not in measured]
     state = without_gradient(record("circuit", ops, [*measured, *others], noisy=True))
     refuse_batches("The numbers of circuit", state)
-    log = ShotLog(checkpoint, seed)
+    log = ShotLog(checkpoint, seed, device)
     executor = Executor(device, log)
     bases = list(map("".join, itertools.product(TURNS, repeat=len(measured))))
     each, tests = _shares(shots, len(bases), calibrate, executor.least_shots)

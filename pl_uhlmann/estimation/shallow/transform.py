@@ -76,7 +76,7 @@ def learn_transform(
     calibrate = true_or_false("calibrate", calibrate)
     require_few(len(purifying))
     guess = _read_start(start, len(purifying))
-    log = ShotLog(checkpoint, seed)
+    log = ShotLog(checkpoint, seed, device)
     with qml.QueuingManager.stop_recording():
         states = read_states(rho, sigma, system, purifying, grow=False)
         executor = None if device is None else Executor(device, log)
