@@ -14,10 +14,11 @@ SCRIPT = Path(__file__).parent / "under_mpi.py"
 
 @pytest.mark.skipif(not MPIEXEC.exists(), reason="needs the mpich package")
 @pytest.mark.parametrize(
-    "launch, finished", [([SCRIPT, "all"], 2), (["-m", "mpi4py.futures", SCRIPT, "pool"], 1)]
+    "launch, finished",
+    [(["mpi4py", SCRIPT, "all"], 2), (["mpi4py.futures", SCRIPT, "pool"], 1)],
 )
-def test_under_mpiexec(launch, finished):
-    command = [MPIEXEC, "-n", "2", "-host", "localhost", sys.executable, *launch]
+def test_under_mpiexec(launch, finished, tmp_path):
+    command = [MPIEXEC, "-n", "2", "-host", "localhost", sys.executable, "-m", *launch, tmp_path]
     environment = {**os.environ, "OMP_NUM_THREADS": "1"}
     run = subprocess.run(command, capture_output=True, text=True, timeout=120, env=environment)
     assert (run.returncode, run.stdout.count("done")) == (0, finished), run.stderr

@@ -100,16 +100,6 @@ def test_a_high_degree_is_differentiated():
     assert_allclose(ref.gradient("jit", circuit, 0.7), ref.finite_difference(exact, 0.7), atol=1e-3)
 
 
-@pytest.mark.parametrize("options", ACCURACIES)
-@pytest.mark.parametrize("name", ["pure", "noisy"])
-def test_torch_tensors_stay_on_their_device(name, options):
-    torch = pytest.importorskip("torch")
-    angles = torch.ones(3, device="meta", requires_grad=True)
-    values = node(name, options)(angles)
-    values.sum().backward()
-    assert (values.device.type, angles.grad.device.type, values.shape) == ("meta", "meta", (3,))
-
-
 def test_torch_func():
     circuit, points = node("pure", {"delta": 0}), np.array([0.3, 0.7])
     torch = pytest.importorskip("torch")

@@ -1,0 +1,214 @@
+"""GPUs, played by stand-ins: Lightning's, and the devices of torch and JAX."""
+
+import tracemalloc
+from types import SimpleNamespace
+
+import numpy as np
+import pennylane as qml
+import pytest
+import reference as ref
+from lightning_stand_in import StandIn
+from numpy.testing import assert_allclose
+
+import pl_uhlmann as pu
+
+MATRICES = [ref.sgn(ref.gaussian(np.random.default_rng(k), 4, 4)) for k in range(2)]
+
+
+def body(x):
+    qml.RY(x[0], 0)
+    qml.QubitUnitary(MATRICES[0], [0, 1])
+    qml.ControlledPhaseShift(x[1], [1, 0])
+    qml.QubitUnitary(MATRICES[1], [2, 0])
+    qml.PhaseShift(x[2], 2)
+    qml.SingleExcitation(x[0], [1, 2])
+    qml.QFT([0, 1]), qml.QFT([0, 1, 2])
+
+
+MEASUREMENTS = {
+    "fidelity": lambda: pu.fidelity(np.array([[0.7, 0.2j], [-0.2j, 0.3]]), [0], delta=0),
+    "mean": lambda: qml.expval(qml.X(0) @ qml.Y(2)),
+}
+
+
+@pytest.mark.parametrize("c_dtype", [np.complex128, np.complex64])
+@pytest.mark.parametrize("measure", MEASUREMENTS.values(), ids=MEASUREMENTS)
+def test_lightning_gpu_is_sent_no_matrix_that_it_would_store(measure, c_dtype):
+    def circuit(x):
+        body(x)
+        return measure()
+
+    gpu, sizes = StandIn("lightning.gpu", 3, c_dtype=c_dtype), set()
+    node = qml.QNode(circuit, qml.device("uhlmann.qubit", backend=gpu))
+    plain = qml.QNode(circuit, qml.device("uhlmann.mixed"))
+    for x in qml.numpy.array([[0.3, 0.8, 1.1], [0.9, 0.2, 2.0]]):
+        assert_allclose(node(x), plain(x), atol=1e-6)
+        assert_allclose(qml.grad(node)(x), qml.grad(plain)(x), atol=1e-6)
+        sizes.add(len(gpu.stored))
+    assert len(sizes) == 1
+
+
+def test_the_stand_in_mixes_up_two_matrices_as_lightning_gpu_does():
+    ops = qml.tape.make_qscript(body)([0.3, 0.8, 1.1]).operations[:4]
+    tape = qml.tape.QuantumScript(ops, [qml.expval(qml.X(0))], trainable_params=[0])
+    gpu, cpu = (StandIn(f"lightning.{kind}", 3) for kind in ("gpu", "kokkos"))
+    assert abs(gpu.compute_derivatives(tape)[0] - cpu.compute_derivatives(tape)[0]) > 0.01
+
+
+def test_the_state_keeps_its_phase_and_an_estimator_stores_nothing():
+    def circuit():
+        body([0.3, 0.8, 1.1])
+        return qml.state()
+
+    gpu = StandIn("lightning.gpu", 3, seed=1)
+    found = qml.QNode(circuit, qml.device("uhlmann.qubit", backend=gpu))()
+    assert_allclose(found, qml.QNode(circuit, qml.device("default.qubit"))(), atol=1e-12)
+    pu.measure_paulis(lambda: body([0.3, 0.8, 1.1]), 0, shots=30, device=gpu)
+    assert {number for _, number in gpu.stored} == {0}
+
+
+def chain(x, wires):
+    for wire in range(wires):
+        qml.RY(x * (wire + 1), wire)
+    for wire in range(wires - 1):
+        qml.CNOT([wire, wire + 1])
+
+
+@pytest.mark.parametrize("system", [range(14), range(3), [16, 2]])
+def test_a_gradient_simulates_once_and_holds_five_vectors(system):
+    class OffTheHost(StandIn):
+        """What it allocates itself would be on the GPU."""
+
+        def unseen(self, method, *args):
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            found = method(*args)
+            tracemalloc.reset_peak()
+            return found
+
+        def execute(self, *args, **_):
+            return self.unseen(super().execute, *args)
+
+        def compute_derivatives(self, *args):
+            return self.unseen(super().compute_derivatives, *args)
+
+    def circuit(x):
+        chain(x, 17)
+        return pu.fidelity(lambda: chain(0.33, 17), system, delta=0)
+
+    gpu, peaks, x = OffTheHost("lightning.gpu", 17), [], qml.numpy.array(0.3)
+    node = qml.QNode(circuit, qml.device("uhlmann.qubit", backend=gpu))
+    tracemalloc.start()
+    gradient = qml.grad(node)(x)
+    tracemalloc.stop()
+    assert gpu.log == {"simulations": 2, "vectors out": 2, "vectors in": 1}
+    assert max(peaks) < (5 + 1) * 16 * 2**17  # the device's own vector is traced too
+    assert_allclose(gradient, qml.grad(qml.QNode(circuit, qml.device("uhlmann.qubit")))(x))
+
+
+def test_the_guard_asks_the_host_for_five_vectors_at_most(monkeypatch):
+    @qml.qnode(qml.device("uhlmann.qubit", backend=StandIn("lightning.gpu", 17)))
+    def circuit(x):
+        chain(x, 17)
+        return pu.fidelity(np.eye(2) / 2, [0], delta=0)
+
+    monkeypatch.setattr("pl_uhlmann._checks._ALWAYS_FITS", 0)
+    monkeypatch.setattr("pl_uhlmann._checks.available_memory", lambda: 5 * 16 * 2**17)
+    assert np.isfinite(qml.grad(circuit)(qml.numpy.array(0.3)))
+    monkeypatch.setattr("pl_uhlmann._checks.available_memory", lambda: 2 * 16 * 2**17)
+    with pytest.raises(MemoryError, match="Simulating 17 wires"):
+        circuit(0.3)
+
+
+@pytest.fixture
+def accelerator():
+    pytest.importorskip("torch")
+    import torch_stand_in
+
+    with torch_stand_in.accelerator() as found:
+        yield found
+
+
+def fidelity_node(wires, noise=0.0, **options):
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(x):
+        chain(x, wires)
+        if noise:
+            qml.DepolarizingChannel(noise, 0)
+        return pu.fidelity(lambda: chain(0.33, wires), range(wires - 1), **{"delta": 0, **options})
+
+    return circuit
+
+
+def mixed_with(first, second, x):
+    first, second = (qml.math.convert_like(np.asarray(m, complex), x) for m in (first, second))
+    return (1 - x) * first + x * second
+
+
+def noisy_gate(x, compare=pu.process_fidelity):
+    choi = mixed_with(np.outer(*[np.eye(2).ravel()] * 2), np.eye(4) / 2, x)
+    return compare(pu.Channel.from_choi(choi, 2), qml.RX(0.4, 0))
+
+
+def state(x):
+    return mixed_with(np.diag([1, 0]), np.ones((2, 2)) / 2, x)
+
+
+ON_TORCH = {
+    "pure": fidelity_node(3),
+    "polynomial": fidelity_node(3, delta=0.1),
+    "envelope": fidelity_node(3, delta=0.1, gradient="envelope"),
+    "noisy": fidelity_node(3, 0.1),
+    "noisy polynomial": fidelity_node(3, 0.1, delta=0.1),
+    "Choi matrix": noisy_gate,
+    "worst case": lambda x: noisy_gate(x, pu.channel_fidelity),
+    "transfer matrix": lambda x: pu.process_fidelity(
+        pu.Channel.from_ptm(mixed_with(np.eye(4), np.diag([1, 0, 0, 1]), x)), np.eye(2)
+    ),
+    "noisy circuit": lambda x: pu.process_fidelity(qml.AmplitudeDamping(x, 0), np.eye(2)),
+    "matrices": lambda x: pu.math.fidelity(pu.math.nearest_state(state(x)), np.eye(2) / 2),
+    "kernel": lambda x: pu.fidelity_matrix([qml.RY(x, 0), qml.H(0), [1, 0]], [0], []).sum(),
+    "wide": fidelity_node(19),
+}
+
+
+@pytest.mark.parametrize("function", ON_TORCH.values(), ids=ON_TORCH)
+def test_torch_tensors_stay_on_their_device(function, accelerator, monkeypatch):
+    import torch
+
+    monkeypatch.setattr("pl_uhlmann.engines.statevector.engine._WIDEST", 18)
+    device, copied = accelerator
+    x = torch.tensor(0.3, dtype=torch.float64, device=device, requires_grad=True)
+    (value := function(x)).backward()
+    assert value.device == x.grad.device == device
+    assert max(copied, default=0) <= 256
+    assert_allclose(value.detach().cpu(), function(0.3))
+    assert_allclose(
+        x.grad.cpu(),
+        ref.finite_difference(function, 0.3),
+        atol=0.05 * (function is ON_TORCH["envelope"]) + 1e-6,
+    )
+
+
+def test_a_wide_state_is_not_simulated_on_the_host(accelerator, monkeypatch):
+    import torch
+
+    monkeypatch.setattr("pl_uhlmann.engines.statevector.engine._WIDEST", 18)
+    monkeypatch.setattr("pl_uhlmann.engines.backend.engine.BackendEngine.prepare", None)
+    for trainable in False, True:
+        x = torch.tensor(0.33, dtype=torch.float64, device=accelerator[0], requires_grad=trainable)
+        assert_allclose(fidelity_node(19)(x).detach().cpu(), 1)
+
+
+def test_jax_keeps_a_wide_gradient_on_its_gpu(monkeypatch):
+    jax = pytest.importorskip("jax")
+    monkeypatch.setattr("pl_uhlmann.engines.statevector.engine._WIDEST", 18)
+
+    def program():
+        return str(jax.make_jaxpr(jax.grad(fidelity_node(19)))(0.3))
+
+    assert "callback" in program()
+    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**30})
+    monkeypatch.setattr(jax, "devices", lambda *_: [gpu])
+    assert "callback" not in program()
+    with pytest.raises(MemoryError, match="1 GiB is free.*lightning.gpu"):
+        jax.make_jaxpr(jax.grad(fidelity_node(25)))(0.3)
