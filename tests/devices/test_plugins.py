@@ -1,6 +1,8 @@
 """Other vendors' devices. Everything runs locally."""
 
+import runpy
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pennylane as qml
@@ -138,3 +140,14 @@ def test_lightning_tensor_gets_no_seed_and_never_truncates(monkeypatch):
     assert np.isclose(value, (1 + np.sin(1.0)) / 2)
     with pytest.raises(ValueError, match="could truncate"):
         qml.QNode(circuit, make("uhlmann.qubit", backend=Tensor(2)))()
+
+
+def test_the_check_for_accelerators_passes_on_kokkos(monkeypatch, capsys):
+    pytest.importorskip("pennylane_lightning.lightning_kokkos")
+    if not (folder := Path(__file__).parents[2] / "benchmarks").exists():
+        pytest.skip("needs the repository")
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setattr("sys.argv", ["accelerator.py", "lightning.kokkos", "--wires", "6"])
+    with pytest.raises(SystemExit, match="^0$"):
+        runpy.run_path(str(folder / "accelerator.py"), run_name="__main__")
+    assert capsys.readouterr().out.count("times as fast as the CPU") == 2
