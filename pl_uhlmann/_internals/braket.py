@@ -1,69 +1,90 @@
-"""Keeping the Braket plugin going when a task, or one entry of a program set, fails."""
+"""Sending circuits to Braket task by task. Its plugin would hide each task's id and its state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
-import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.operators import is_own
+from pl_uhlmann._internals.queues import (
+    Queue,
+    Returned,
+    Sent,
+    StillQueuedError,
+    counts_of_samples,
+    track,
+)
+
+PROGRAM, PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 
 
-class _TaskFailedError(Exception):
-    pass
+class BraketQueue(Queue):
+    def __init__(self, device: Any) -> None:
+        self._device, self._service = device, device._device
+        self._takes_sets = PROGRAM_SET in self._service.properties.action
+        self.retries = device._max_retries
+        if device._parallel:
+            self.at_once = device._max_parallel or self._service.DEFAULT_MAX_PARALLEL
 
+    def send(self, tapes: Sequence[QuantumScript]) -> Sent:
+        device, shots = self._device, tapes[0].shots.total_shots
+        options = {"trainable_indices": frozenset(), "add_observables": not self._takes_sets}
+        circuits = [device._pl_to_braket_circuit(tape, **options) for tape in tapes]
+        if self._takes_sets:
+            circuits = [import_module("braket.program_sets").ProgramSet(circuits, shots)]
+        device._task = device._run_task(circuits[0], shots=shots * len(tapes))
+        return self._watched(device._task, tapes)
 
-class _Watched:
-    """A service, a task or a batch of tasks. Braket's SDK gives None for a task that failed."""
+    def attach(self, task: str, tapes: Sequence[QuantumScript]) -> Sent:
+        waiting = self._device._poll_timeout_seconds, self._device._poll_interval_seconds
+        found = import_module("braket.aws").AwsQuantumTask(
+            task, self._service.aws_session, *waiting
+        )
+        return self._watched(found, tapes)
 
-    def __init__(self, inner: Any) -> None:
-        self._inner = inner
+    def _watched(self, task: Any, tapes: Sequence[QuantumScript]) -> Sent:
+        def has_ended() -> bool:
+            return task.state() in task.TERMINAL_STATES
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._inner, name)
+        def wait() -> list[Returned]:
+            # The SDK gives None for a task that failed, was cancelled, or is still in the queue.
+            if (result := task.result()) is None and not has_ended():
+                raise StillQueuedError(
+                    f"Task {task.id} is still {task.state(True).lower()} after "
+                    f"poll_timeout_seconds={self._device._poll_timeout_seconds}."
+                )
+            returned = self._read(task, task.result() if result is None else result, tapes)
+            if self._device.tracker.active:
+                track(self._device, returned, **self._device._tracking_data(task))
+            return returned
 
-    def run(self, *args: Any, **options: Any) -> "_Watched":
-        return _Watched(self._inner.run(*args, **options))
+        return Sent(task.id, wait, has_ended, task.cancel)
 
-    def run_batch(self, *args: Any, **options: Any) -> "_Watched":
-        return _Watched(self._inner.run_batch(*args, **options))
+    def _read(self, task: Any, result: Any, tapes: Sequence[QuantumScript]) -> list[Returned]:
+        what = f"Task {task.id}"
+        if result is None:
+            if task.state(True) == "CANCELLED":
+                return [Returned.cancelled(what)] * len(tapes)
+            reason = task.metadata(True).get("failureReason", "the service gave no reason")
+            return [Returned.failed(what, reason)] * len(tapes)
 
-    def result(self) -> Any:
-        if (result := self._inner.result()) is None:
-            raise _TaskFailedError
-        return result
-
-    def results(self, **_: Any) -> Any:
-        """The plugin would have one failure throw away the whole batch."""
-        return self._inner.results(fail_unsuccessful=False, max_retries=0)
-
-
-def braket_members(kind: Any, device: Any) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """As `service_members`, for the plugin's class `kind`."""
-
-    def nothing(tape: QuantumScript) -> dict[str, int]:
-        if not is_own(tape):
-            raise qml.exceptions.DeviceError(
-                f"A task failed on {device._device.name}. Run it again."
+        def read(entry: Any, tape: QuantumScript) -> Returned:
+            if (failure := getattr(entry, "failureMetadata", None)) is not None:
+                reason = f"A circuit of task {task.id} failed: {failure.failureReason}"
+                return Returned({}, reason, not failure.retryable)
+            if not hasattr(entry, "measurements"):
+                return Returned.cancelled(what)
+            qubits = self._device._map_wires(tape.measurements[0].wires)
+            columns = list(map(list(entry.measured_qubits).index, qubits))
+            return Returned(
+                counts_of_samples(entry.measurements, columns) if len(entry.measurements) else {}
             )
-        return {}
 
-    def job(self: Any, tapes: Sequence[QuantumScript], config: Any) -> Sequence[Any]:
-        try:
-            return kind.execute(self, tuple(tapes), config)
-        except _TaskFailedError:
-            return list(map(nothing, tapes))
+        return list(map(read, [own[0] for own in result] if self._takes_sets else [result], tapes))
 
-    def read_task(self: Any, result: Any, tape: QuantumScript) -> Any:
-        return nothing(tape) if result is None else kind._braket_to_pl_result(self, result, tape)
 
-    def read_set(self: Any, results: Any, tapes: Sequence[QuantumScript]) -> list[Any]:
-        return [
-            kind._braket_program_set_to_pl_result(self, [entry], [tape])[0]
-            if len(getattr(entry[0], "measurements", ()))
-            else nothing(tape)
-            for entry, tape in zip(results, tapes, strict=True)
-        ]
+def braket_members(kind: Any, device: Any) -> dict[str, Any]:
+    """The attributes that a view of the device needs, for the plugin's class `kind`."""
 
     def apply(self: Any, *args: Any, apply_identities: bool = True, **options: Any) -> Any:
         """The plugin pads idle wires with the gate `i`, which not every QPU lists."""
@@ -72,14 +93,9 @@ def braket_members(kind: Any, device: Any) -> tuple[Callable[..., Any], dict[str
             circuit = circuit.rz(qubit, 0) if apply_identities else circuit
         return circuit
 
-    members: dict[str, Any] = {
-        "_device": property(lambda self: _Watched(vars(self)["_device"])),
-        "_braket_to_pl_result": read_task,
-        "_braket_program_set_to_pl_result": read_set,
-    }
-    actions = device._device.properties.action
-    if "i" not in actions["braket.ir.openqasm.program"].supportedOperations:
+    members, actions = dict[str, Any](), device._device.properties.action
+    if "i" not in actions[PROGRAM].supportedOperations:
         members["apply"] = apply
-    if "braket.ir.openqasm.program_set" in actions:  # they fail on a circuit with no free parameter
+    if PROGRAM_SET in actions:  # they fail on a circuit with no free parameter
         members["_parametrize_differentiable"] = property(lambda _: False)
-    return job, members
+    return members

@@ -2,82 +2,99 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, MutableMapping, Sequence
 from importlib import import_module
 from typing import Any
 
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.operators import is_own
+from pl_uhlmann._internals.queues import RESUMED_WITHOUT_NOTES, Queue, Returned, Sent, track
 
 _ESTIMATORS_OWN = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 
 
-def ibm_members(kind: Any, fixed_layout: bool) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """As `service_members`, for the plugin's class `kind`.
+class IBMQueue(Queue):
+    """With `notes`, every circuit starts on the physical qubits that the first one got.
 
-    With `fixed_layout`, every circuit starts on the physical qubits that the first one got.
+    Those are kept in the notes under "layout", since the compiler's choice follows the calibration.
     """
-    chosen: dict[str, Any] = {}
-    fetched: dict[int, Any] = {}
 
-    def compiled(self: Any, tape: QuantumScript) -> Any:
-        plugin = import_module("pennylane_qiskit.qiskit_device")
-        circuit = plugin.circuit_to_qiskit(tape, self.num_wires, diagonalize=True, measure=True)
-        given = self._transpile_args
-        if fixed_layout:
-            self._transpile_args = {"seed_transpiler": 0, **given}
+    def __init__(self, device: Any, notes: MutableMapping[str, Any] | None) -> None:
+        self._device, self._notes = device, notes
+        self._runtime = import_module("qiskit_ibm_runtime")
+
+    def _compiled(self, tape: QuantumScript) -> Any:
+        device, notes = self._device, self._notes
+        plugin, given = import_module("pennylane_qiskit.qiskit_device"), device._transpile_args
+        circuit = plugin.circuit_to_qiskit(tape, device.num_wires, diagonalize=True, measure=True)
+        if notes is not None:
+            device._transpile_args = {"seed_transpiler": 0, **given}
             # Routing moves the qubits. A circuit that only tests the readout goes where they end.
-            place = (
-                "end"
-                if all(op.name in ("PauliX", "Barrier") for op in tape.operations)
-                else "start"
-            )
-            if place in chosen:
-                self._transpile_args["initial_layout"] = chosen[place]
+            is_test = all(op.name in ("PauliX", "Barrier") for op in tape.operations)
+            if "layout" in notes:
+                device._transpile_args["initial_layout"] = notes["layout"][
+                    "end" if is_test else "start"
+                ]
         try:
-            (result,) = self.compile_circuits([circuit])
+            (result,) = device.compile_circuits([circuit])
         finally:
-            self._transpile_args = given
-        if fixed_layout and not chosen and result.layout is not None:
-            chosen["start"] = result.layout.initial_index_layout(filter_ancillas=True)
-            chosen["end"] = result.layout.final_index_layout()
+            device._transpile_args = given
+        if notes is not None and "layout" not in notes and result.layout is not None:
+            if notes.get(RESUMED_WITHOUT_NOTES) and "initial_layout" not in given:
+                warnings.warn(
+                    "checkpoint is of version 1, which does not store the physical qubits. If the "
+                    "processor was recalibrated since, the rest of the run may use other qubits "
+                    "than its tests of readout did. Give the device its earlier initial_layout.",
+                    stacklevel=2,
+                )
+            notes["layout"] = {
+                "start": result.layout.initial_index_layout(filter_ancillas=True),
+                "end": result.layout.final_index_layout(),
+            }
         return result
 
-    def job(self: Any, tapes: Sequence[QuantumScript], config: Any) -> Sequence[Any]:
-        if own := list(filter(is_own, tapes)):
-            circuits = [compiled(self, tape) for tape in own]
-            results = _sampled(self, circuits, own[0].shots.total_shots)
-            for tape, counts in zip(own, results, strict=True):
-                fetched[id(tape)] = _on_wires(
-                    counts, self.wires.indices(tape.measurements[0].wires)
-                )
-        return kind.execute(self, tapes, config)  # which keeps the tracker
+    def send(self, tapes: Sequence[QuantumScript]) -> Sent:
+        device = self._device
+        if device._kwargs.get("resilience_level") or device._kwargs.get("resilience"):
+            warnings.warn(
+                "The device's resilience options are those of IBM's Estimator. A fidelity comes "
+                "from counts, so they do not apply to it. Use pu.learn_transform with "
+                "calibrate=True.",
+                stacklevel=2,
+            )
+        sampler = self._runtime.SamplerV2(mode=device._session or device.backend)
+        options = {k: v for k, v in device._kwargs.items() if k not in _ESTIMATORS_OWN}
+        sampler.options.update(**options)
+        circuits = list(map(self._compiled, tapes))
+        return self._watched(sampler.run(circuits, shots=tapes[0].shots.total_shots), tapes)
 
-    def sample(self: Any, tape: QuantumScript, session: Any) -> Any:
-        if id(tape) in fetched:
-            return (fetched.pop(id(tape)),)
-        return kind._execute_sampler(self, tape, session)
+    def attach(self, task: str, tapes: Sequence[QuantumScript]) -> Sent:
+        if self._device.service is None:
+            return super().attach(task, tapes)
+        return self._watched(self._device.service.job(task), tapes)
 
-    return job, {"_execute_sampler": sample}
+    def _watched(self, job: Any, tapes: Sequence[QuantumScript]) -> Sent:
+        errors, what = self._runtime.exceptions, f"Job {job.job_id()}"
 
+        def wait() -> list[Returned]:
+            try:
+                results = job.result()
+            except errors.RuntimeJobMaxTimeoutError as error:
+                return [Returned({}, f"{what} ran too long: {error.message}", True)] * len(tapes)
+            except errors.RuntimeJobFailureError as error:
+                return [Returned.failed(what, error.message)] * len(tapes)
+            except errors.RuntimeInvalidStateError:
+                return [Returned.cancelled(what)] * len(tapes)
+            places = (self._device.wires.indices(tape.measurements[0].wires) for tape in tapes)
+            pairs = zip(results, places, strict=True)
+            returned = [Returned(_on_wires(r.join_data().get_counts(), own)) for r, own in pairs]
+            track(self._device, returned)
+            return returned
 
-def _sampled(device: Any, circuits: list[Any], shots: int) -> list[dict[str, int]]:
-    """The counts of each circuit, or none if the job fails."""
-    runtime = import_module("qiskit_ibm_runtime")
-    if device._kwargs.get("resilience_level") or device._kwargs.get("resilience"):
-        warnings.warn(
-            "The device's resilience options are those of IBM's Estimator. A fidelity comes from "
-            "counts, so they do not apply to it. Use pu.learn_transform with calibrate=True.",
-            stacklevel=2,
-        )
-    sampler = runtime.SamplerV2(mode=device._session or device.backend)
-    sampler.options.update(**{k: v for k, v in device._kwargs.items() if k not in _ESTIMATORS_OWN})
-    try:
-        results = sampler.run(circuits, shots=shots).result()
-    except runtime.RuntimeJobFailureError:
-        return [{} for _ in circuits]
-    return [result.join_data().get_counts() for result in results]
+        if not isinstance(job, self._runtime.RuntimeJobV2):  # a simulator's, in this process
+            returned = wait()
+            return Sent(None, lambda: returned)
+        return Sent(job.job_id(), wait, job.in_final_state, job.cancel)
 
 
 def _on_wires(counts: Mapping[str, int], places: Sequence[int]) -> dict[str, int]:

@@ -187,7 +187,7 @@ def _keep_basis(observable: WholeState, visited: Any, **_: Any) -> Any:
 
 @named_as(CountsMP)
 class OwnCounts(CountsMP):
-    """Counts that we asked for. A service's view gives none at all for a circuit that failed."""
+    """Counts that we asked for, which a service's view gathers until it has all their shots."""
 
 
 def is_own(tape: QuantumScript) -> bool:

@@ -1,20 +1,29 @@
 """What the Braket and Qiskit plugins know of their services' rules, and do not act on."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, MutableMapping, Sequence
 from functools import lru_cache
 from importlib import import_module
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import pennylane as qml
 from pennylane.devices import Device, LegacyDeviceFacade
-from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.braket import braket_members
-from pl_uhlmann._internals.ibm import ibm_members
+from pl_uhlmann._internals.braket import PROGRAM, PROGRAM_SET, BraketQueue, braket_members
+from pl_uhlmann._internals.ibm import IBMQueue
+from pl_uhlmann._internals.queues import Queue
 from pl_uhlmann._internals.views import viewed_device
 
 _IBM_JOB = 10**7  # shots
+_BRAKET_OPTIONS = "disable_qubit_rewiring", "device_parameters"
+_NO_EFFECT = {
+    "id",
+    "default_shots",
+    "environment",
+    "max_execution_time",
+    "memory",
+    "seed_simulator",
+}
 
 
 class ShotLimits(NamedTuple):
@@ -59,9 +68,9 @@ def shot_limits(device: Any) -> ShotLimits:
     if is_braket_service(device):
         listing = device._device.properties
         least, most = listing.service.shotsRange
-        sets = listing.action.get("braket.ir.openqasm.program_set")
+        sets = listing.action.get(PROGRAM_SET)
         total = getattr(sets, "maximumTotalShots", math.inf)
-        circuits = getattr(sets, "maximumExecutables", math.inf if device._parallel else 1)
+        circuits = getattr(sets, "maximumExecutables", 1)
         return ShotLimits(max(1, least), min(most, total), total, circuits, sets is not None)
     if not _is_from(device, "pennylane_qiskit"):
         return ShotLimits(circuits=1 if is_service(device) else math.inf)
@@ -70,8 +79,7 @@ def shot_limits(device: Any) -> ShotLimits:
     most = getattr(listed, "max_shots", None) or math.inf
     if not _is_ibm(device):
         return ShotLimits(most=most, circuits=1)
-    total = max(most, _IBM_JOB) if most < math.inf else most
-    return ShotLimits(1, most, total, backend.max_circuits or 300, equal_shots=True)
+    return ShotLimits(1, min(most, _IBM_JOB), _IBM_JOB, backend.max_circuits or 300, True)
 
 
 def _is_ibm(device: Any) -> bool:
@@ -118,7 +126,7 @@ def fence(device: Any, wires: Sequence[Hashable], needed: bool) -> list[Any]:
         return [barrier]
     if not is_braket_service(device) or device._verbatim or device._device.type != "QPU":
         return []
-    listed = device._device.properties.action["braket.ir.openqasm.program"].supportedOperations
+    listed = device._device.properties.action[PROGRAM].supportedOperations
     if "barrier" not in listed:
         if not needed:
             return []
@@ -146,15 +154,45 @@ def has_own_noise_model(device: Any) -> bool:
     return fake or any(m is not None for m in [*models, *(o.get("noise_model") for o in given)])
 
 
-Job: TypeAlias = Callable[[Device, Sequence[QuantumScript], Any], Sequence[Any]]
-"""Sends tapes that fit in one job to a view of a service."""
+def machine_settings(device: Any) -> dict[str, Any]:
+    """The noise and the options that decide what counts a device gives, as plain data."""
+    plugin = _plugin(device)
+    own = vars(plugin)
+    if _is_from(device, "braket."):
+        models = own["_noise_model"], getattr(plugin._device, "_noise_model", None)
+        options = {key: own["_run_kwargs"].get(key) for key in _BRAKET_OPTIONS}
+        noise = [model.to_dict() for model in models if model]
+        return options | {"noise": noise, "verbatim": own["_verbatim"], "wires": [*device.wires]}
+    if not _is_from(device, "pennylane_qiskit"):
+        limits = getattr(own.get("_shared") or own.get("_context"), "truncation", None)
+        return {"readout": own.get("readout_err"), "truncation": limits}
+    backend, options = plugin.backend, dict[str, Any]()
+    for key in "_kwargs", "_transpile_args", "run_args", "transpile_args":
+        options |= own.get(key) or {}
+    found = {"backend": backend.name, "options": options}
+    if type(backend).__name__ != "IBMBackend":  # whose errors change with each calibration
+        gates = getattr(backend, "target", None) or {}
+        errors = ((name, *item) for name in gates for item in gates[name].items())
+        found["errors"] = {f"{n}{q}": own.error for n, q, own in errors if own and own.error}
+        found["noise"] = getattr(backend.options, "noise_model", None)
+    return _qiskit_data(found)
 
 
-def service_members(device: Device, fixed_layout: bool) -> tuple[Job, dict[str, Any]]:
-    """How a view of the device runs a job, and the attributes that it needs for that."""
-    kind = type(viewed_device(device))
+def _qiskit_data(value: Any) -> Any:
+    """Without the options that do not change the counts' distribution, or a noise's random ids."""
+    value = value.to_dict() if hasattr(value, "to_dict") else value
+    if isinstance(value, dict):
+        return {k: _qiskit_data(v) for k, v in value.items() if k not in _NO_EFFECT}
+    return list(map(_qiskit_data, value)) if isinstance(value, (list, tuple)) else value
+
+
+def service_members(device: Device) -> dict[str, Any]:
+    """The attributes that a view of the device needs."""
+    return braket_members(type(viewed_device(device)), device) if is_braket_service(device) else {}
+
+
+def service_queue(device: Device, notes: MutableMapping[str, Any] | None = None) -> Queue | None:
+    """None for a simulator. With `notes`, a run keeps to one choice of physical qubits."""
     if is_braket_service(device):
-        return braket_members(kind, device)
-    if _is_ibm(device):
-        return ibm_members(kind, fixed_layout)
-    return kind.execute, {}
+        return BraketQueue(device)
+    return IBMQueue(device, notes) if _is_ibm(device) else None

@@ -1,15 +1,13 @@
-"""Running our measurements under a service's rules, and making up for what it fails to return.
+"""Running our measurements under a service's rules.
 
 A QPU may take no projector, and only a range of shots. Every service gives counts, in memory that
 grows with the shots and not with 2ⁿ, so ours are worked out from those.
 """
 
-import itertools
 import math
-import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -18,48 +16,38 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
 
 from pl_uhlmann._internals.devices import added_transforms
+from pl_uhlmann._internals.ibm import IBMQueue
 from pl_uhlmann._internals.operators import OwnCounts, is_own
+from pl_uhlmann._internals.queues import Immediate
 from pl_uhlmann._internals.services import (
-    ShotLimits,
     is_braket_service,
     is_service,
     require_numbered_wires,
     service_members,
+    service_queue,
     shot_limits,
 )
-from pl_uhlmann._internals.views import Stage, view_with
+from pl_uhlmann._internals.views import Stage, view_with, viewed_device
+from pl_uhlmann.measurements.gathering import Gathering, tasks, thinned
 from pl_uhlmann.measurements.results import Batch, in_turn, wrap_tape
 from pl_uhlmann.templates.overlap import is_all_zero
 
-RETRIES = 3
 
-Part: TypeAlias = tuple[int, int]
-"""One run of a circuit: its place in a list, and the shots."""
-
-
-def for_service(device: Any, own: bool = False) -> Any:
-    """The device, or a view of it that keeps to its service's rules.
-
-    `own` says that every tape is one job's worth of `OwnCounts`, from `gather_counts` already.
-    """
-    if not is_service(device) or (hasattr(device, "keeps_service_rules") and not own):
+def for_service(device: Any) -> Any:
+    """The device, or a view of it that keeps to its service's rules."""
+    if not is_service(device) or hasattr(device, "keeps_service_rules"):
         return device
     require_numbered_wires(device)
     if not takes_counts(device):
         return device
-    job, members = service_members(device, fixed_layout=own)
-    limits = shot_limits(device)
+    kind = type(viewed_device(device))
 
     def execute(self: Device, circuits: Any, execution_config: Any = None) -> Any:
         if isinstance(circuits, QuantumScript):
             return execute(self, [circuits], execution_config)[0]
+        return _execute_whole(self, circuits, lambda own: kind.execute(self, own, execution_config))
 
-        def run(tapes: Sequence[QuantumScript]) -> Sequence[Any]:
-            return job(self, tuple(tapes), execution_config)
-
-        return tuple(run(circuits)) if own else _execute_whole(circuits, limits, run)
-
-    members |= {"execute": execute, "keeps_service_rules": True}
+    members = service_members(device) | {"execute": execute, "keeps_service_rules": True}
     return view_with(device, "service", Stage(BoundTransform(counted), members))
 
 
@@ -83,77 +71,18 @@ def counted(tape: QuantumScript) -> Batch:
 
 
 def _execute_whole(
-    tapes: Sequence[QuantumScript], limits: ShotLimits, run: Callable[[list[Any]], Sequence[Any]]
+    device: Device, tapes: Sequence[QuantumScript], run: Callable[[Any], Sequence[Any]]
 ) -> tuple[Any, ...]:
-    """Each of our tapes gets exactly its shots. Any others are only grouped into jobs."""
-    results: dict[int, Any] = {}
+    """Each of our tapes gets exactly its shots. The plugin's `run` gets the others, grouped."""
+    results, limits = dict[int, Any](), shot_limits(device)
     others = [(k, tape.shots.total_shots or 0) for k, tape in enumerate(tapes) if not is_own(tape)]
-    for parts in jobs(others, limits._replace(circuits=math.inf)):
-        results.update(zip(dict(parts), run([tapes[k] for k, _ in parts]), strict=True))
+    for parts in tasks(others, limits._replace(circuits=math.inf)):
+        results.update(zip(dict(parts), run(tuple(tapes[k] for k, _ in parts)), strict=True))
     wanted = {k: tape.shots.total_shots for k, tape in enumerate(tapes) if is_own(tape)}
-    counts, nested = {k: Counter[str]() for k in wanted}, set()
-
-    def send(parts: list[Part]) -> Iterator[Mapping[str, int]]:
-        found = run([tapes[k].copy(shots=shots) for k, shots in parts])
-        for (k, _), result in zip(parts, found, strict=True):
-            nested.update([k] * isinstance(result, tuple))  # as the Qiskit plugin's results are
-            yield result[0] if k in nested else result
-
-    gather_counts(wanted, counts, limits, send)
+    counts = {k: Counter[str]() for k in wanted}
+    queue = service_queue(device) or Immediate(lambda own: run(tuple(own)))
+    Gathering(queue, limits, lambda k, shots: tapes[k].copy(shots=shots), wanted, counts).run()
     for k, shots in wanted.items():
         exact = dict(thinned(counts[k], shots, np.random.default_rng()))
-        results[k] = (exact,) if k in nested else exact
+        results[k] = (exact,) if isinstance(queue, IBMQueue) else exact  # as its plugin nests them
     return tuple(results[k] for k in range(len(tapes)))
-
-
-def gather_counts(
-    wanted: Mapping[int, int],
-    counts: Mapping[int, Counter[str]],
-    limits: ShotLimits,
-    send: Callable[[list[Part]], Iterable[Mapping[str, int]]],
-) -> None:
-    """Adds to each circuit's `counts` until it has its shots. `send` runs one job.
-
-    A service may return fewer shots than it was asked for, or none. Which shots it loses does not
-    depend on their outcomes, so running the missing ones again keeps the statistics valid.
-    """
-    for attempt in range(RETRIES + 2):
-        missing = {k: shots - counts[k].total() for k, shots in wanted.items()}
-        if not (missing := {k: shots for k, shots in missing.items() if shots > 0}):
-            return
-        if attempt > RETRIES:
-            raise qml.exceptions.DeviceError(
-                f"The device has not returned {sum(missing.values()):,} of "
-                f"{sum(wanted.values()):,} shots, in {len(missing)} of {len(wanted)} circuits, "
-                f"after {RETRIES} more tries. Check that it is online, and try again."
-            )
-        parts = []
-        for k, shots in missing.items():
-            shots += (attempt > 1) * (1 + shots // 20)  # a service that always drops a few
-            tasks = max(1, math.ceil(shots / limits.most))
-            parts += [(k, max(limits.least, (shots + j) // tasks)) for j in range(tasks)]
-        for job in jobs(parts, limits):
-            for (k, _), found in zip(job, send(job), strict=True):
-                counts[k].update({str(bits): int(count) for bits, count in found.items()})
-
-
-def jobs(parts: Sequence[Part], limits: ShotLimits) -> Iterator[list[Part]]:
-    """A job's shots and circuits are limited, and a service may want its circuits' shots equal."""
-    shots_of = operator.itemgetter(1)
-    if limits.circuits == 1 or not limits.equal_shots:
-        size = int(min(limits.circuits, max(1, len(parts))))
-        yield from (list(parts[k : k + size]) for k in range(0, len(parts), size))
-        return
-    for shots, group in itertools.groupby(sorted(parts, key=shots_of), shots_of):
-        equal = list(group)
-        size = max(1, int(min(len(equal), limits.circuits, limits.total / max(shots, 1))))
-        yield from (equal[k : k + size] for k in range(0, len(equal), size))
-
-
-def thinned(counts: Counter[str], shots: int, rng: np.random.Generator) -> Counter[str]:
-    """A random subset of independent shots is distributed as that many shots are."""
-    if counts.total() == shots:
-        return counts
-    outcomes = sorted(counts)
-    kept = rng.multivariate_hypergeometric([counts[outcome] for outcome in outcomes], shots)
-    return +Counter(dict(zip(outcomes, map(int, kept), strict=True)))

@@ -11,20 +11,6 @@ import pl_uhlmann as pu
 TARGET = np.diag([0.7, 0.3])
 
 
-@pytest.fixture(params=[False, True], ids=["tasks", "program sets"])
-def qpu(request, monkeypatch):
-    plugin = pytest.importorskip("braket.pennylane_plugin.braket_device")
-    from braket_stand_in import StandIn
-
-    def make(wires, parallel=False, **rules):
-        service = StandIn(request.param, **rules)
-        monkeypatch.setattr(plugin, "AwsDevice", service)
-        return plugin.BraketAwsQubitDevice(wires, "stand-in", parallel=parallel), service
-
-    make.program_sets = request.param
-    return make
-
-
 def body(x):
     qml.RY(x, 0)
     qml.CNOT([0, 1])
@@ -111,8 +97,7 @@ def test_learning_on_a_qpu_keeps_its_mirrors_apart(qpu, wrap):
     assert abs(learned.fidelity - np.cos(0.45) ** 2) < 0.08
     assert learned.shots == service.returned <= 12_000
     assert service.tasks == (4 if qpu.program_sets else learned.circuits)
-    sources = [circuit.to_ir("OPENQASM").source for circuit, _ in service.ran]
-    assert all("barrier q[0], q[1]" in source for source in sources if "cnot" in source)
+    assert all("barrier q[0], q[1]" in source for source, _ in service.ran if "cnot" in source)
 
 
 def test_what_a_qpu_cannot_do_is_refused_before_it_is_paid_for(qpu):
@@ -147,7 +132,7 @@ def test_only_what_a_service_loses_is_run_again(qpu, fault, parallel):
 def test_an_estimate_and_a_qnode_survive_a_loss(qpu, fault):
     device, service = qpu(4, faults={1: fault, 3: fault}.get)
     assert abs(qml.QNode(degree_one, device, shots=2000)(0.8) - at_degree_one(0.8)) < 0.06
-    service.tasks, service.ran = 0, []
+    service.created, service.ran = [], []
     result = pu.estimate_fidelity(
         qml.RY(1.5, 0), qml.Identity(0), [0], [], device=device, delta=0.15, s_min=0.7,
         confidence=0.9999,

@@ -1,0 +1,90 @@
+"""What we need of a service: to send a task, to wait for it, and to find it again by its id.
+
+A *task* is what a service queues and bills as one: Braket's task or program set, or IBM's job.
+"""
+
+import re
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pennylane.tape import QuantumScript
+
+RETRIES = 3
+RESUMED_WITHOUT_NOTES = "begun in version 1"
+"""A note of a run whose first shots were stored with no notes."""
+
+# The services give most reasons as prose alone. These words mean that the circuit is at fault.
+_AT_FAULT = re.compile(
+    r"exceed|limit|too (many|large|long)|valid|support|compil|translat|error code 15\d\d", re.I
+)
+
+
+class Returned(NamedTuple):
+    """One circuit's counts, or the reason that it has none, and whether it is `final`."""
+
+    counts: Mapping[str, int]
+    failure: str = ""
+    final: bool = False
+
+    @classmethod
+    def failed(cls, what: str, reason: str) -> "Returned":
+        return cls({}, f"{what} failed: {reason}", bool(_AT_FAULT.search(reason)))
+
+    @classmethod
+    def cancelled(cls, what: str) -> "Returned":
+        return cls({}, f"{what} was cancelled", True)
+
+
+class StillQueuedError(Exception):
+    """The device's limit on waiting ran out. The task has not failed."""
+
+
+class Sent(NamedTuple):
+    """A task that is on its way. `id` is None if it would not outlive this process."""
+
+    id: str | None
+    wait: Callable[[], Sequence[Returned]]
+    has_ended: Callable[[], bool] = lambda: False
+    cancel: Callable[[], object] = lambda: None
+
+
+class Queue(ABC):
+    at_once = 1
+    """How many tasks may be on their way together."""
+
+    retries = RETRIES
+    """How often a circuit that failed may be sent again."""
+
+    @abstractmethod
+    def send(self, tapes: Sequence[QuantumScript]) -> Sent:
+        """Tapes that ask for counts, and fit in one task."""
+
+    def attach(self, task: str, tapes: Sequence[QuantumScript]) -> Sent:
+        raise ValueError(f"checkpoint waits for the task {task}, which this device cannot find.")
+
+
+class Immediate(Queue):
+    """A simulator, whose `run` gives the counts of each tape."""
+
+    def __init__(self, run: Callable[[Sequence[QuantumScript]], Sequence[Mapping[str, int]]]):
+        self._run = run
+
+    def send(self, tapes: Sequence[QuantumScript]) -> Sent:
+        returned = list(map(Returned, self._run(tapes)))
+        return Sent(None, lambda: returned)
+
+
+def counts_of_samples(samples: Any, columns: Sequence[int]) -> dict[str, int]:
+    rows = np.asarray(samples, dtype=np.uint8)[:, list(columns)] + ord("0")
+    return dict(Counter(row.tobytes().decode() for row in rows))
+
+
+def track(device: Any, returned: Sequence[Returned], **more: Any) -> None:
+    """Books a task with the device's tracker, as its plugin would."""
+    if device.tracker.active:
+        shots = [sum(own.counts.values()) for own in returned if own.counts]
+        device.tracker.update(batches=1, executions=len(shots), shots=sum(shots), **more)
+        device.tracker.record()
