@@ -1,7 +1,4 @@
-"""The log of a run's shots, which a file keeps for a run that is cut short.
-
-docs/hardware.md describes the format. Every later release must read each version of it.
-"""
+"""The log of a run's shots, which a file keeps for a run that is cut short."""
 
 import contextlib
 import hashlib
@@ -9,65 +6,91 @@ import json
 import numbers
 import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn, TypeAlias, cast
+from typing import Any, NoReturn
 
 import numpy as np
 
+from pl_uhlmann._internals.queues import RESUMED_WITHOUT_NOTES
 from pl_uhlmann._report import progress_bar
-from pl_uhlmann.circuits.noise import Noise
-from pl_uhlmann.circuits.routine import Block, Call, Gate, children, split_params
+from pl_uhlmann.devices.checkpoint_file import FORMAT, VERSION, CheckpointFile, Record
+from pl_uhlmann.devices.fingerprints import agree, device_name, plain, states_fingerprint
 from pl_uhlmann.engines.seeding import generator, world_of
-from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.typing import FilePath, Seed
 
-FORMAT, VERSION = "pl_uhlmann checkpoint", 1
-# Numbers that another machine has worked out again differ by rounding, and a fit by more.
-_SAME, _SAME_FIT = 1e-6, 1e-3
-
-Record: TypeAlias = dict[str, Any]
+_SAME_FIT = 1e-3  # for numbers that come from a fit, which another computer rounds otherwise
 
 
 class ShotLog:
     """Every count that came back, and the generator that made the run's choices.
 
-    A run is a function of that generator and the counts. So starting it again from the stored
-    state of the generator makes it ask for the same circuits, whose counts are then replayed.
+    A run is a function of that generator, the counts and its `notes`. So starting it again from the
+    stored state of the generator makes it ask for the same circuits, whose counts are replayed.
 
     If the run's `device` is under MPI, all processes take the first one's generator and records,
     and only that one touches the file.
+
+    Attributes:
+        notes: Choices that a resumed run must repeat and could not derive, such as a layout. A new
+            one is stored with the next task or counts.
     """
 
     def __init__(self, path: FilePath | None, seed: Seed, device: Any = None) -> None:
         if path is not None and not isinstance(path, (str, os.PathLike)):
             raise ValueError(f"checkpoint must be the path of a file, or None, got {path!r}.")
         self.path = None if path is None else Path(path).expanduser()
+        self._file = None if self.path is None else CheckpointFile(self.path)
         self.seed, self.rng, self.spent = seed, generator(seed), 0
         self.world = world_of(device)
         if self.world is not None:
             self.rng.bit_generator.state = self.world.bcast(self.rng.bit_generator.state)
-        self._records, self._end = self._once(_read, self.path) if self.path else ([], 0)
+        self._records: list[Record] = self._on_file(CheckpointFile.read) or []
         self._saved, self._asked = len(self._records), 0
         if self._records:
             self.rng = _restored(self._records[0]["generator"], self.path)
-        self._start = _plain(self.rng.bit_generator.state)
-        self._stored = defaultdict(list)
-        for record in self._records[1:]:
-            self._stored[record["number"]].append(record)
+        self._start = plain(self.rng.bit_generator.state)
         self.tick: Callable[[int], object] = lambda _: None
+        self._index(self._records[1:])
 
-    def _once(self, function: Callable[..., Any], *args: Any) -> Any:
+    def _index(self, records: Sequence[Record]) -> None:
+        """A task's counts stand only once it has ended. Until then they can be fetched again."""
+        self.notes = {k: v for record in records for k, v in record.get("notes", {}).items()}
+        self._noted = set(self.notes)
+        if records and self._records[0]["version"] == 1:
+            self.notes[RESUMED_WITHOUT_NOTES] = True
+        ended = {record["ended"] for record in records if "ended" in record}
+        self._open = [r for r in records if "sent" in r and r["sent"] not in ended]
+        self._stored, seen = defaultdict(list), set()
+        for line, record in enumerate(records):
+            key = (record["task"], record.get("part")) if "task" in record else line
+            if "counts" in record and key not in seen and record.get("task") in {None, *ended}:
+                seen.add(key)
+                self._stored[record["number"]].append(record)
+
+    def _on_file(self, method: Callable[..., Any], *args: Any) -> Any:
         """Calls it in the first process alone. Every process gets its result, or its error."""
-        if self.world is None:
-            return function(*args)
+        if self._file is None or self.world is None:
+            return self._file and method(self._file, *args)
         try:
-            found = function(*args) if self.world.rank == 0 else None
+            found = method(self._file, *args) if self.world.rank == 0 else None
         except Exception as error:
             found = error
         if isinstance(found := self.world.bcast(found), Exception):
             raise found
         return found
+
+    @property
+    def first_call(self) -> Record:
+        """The settings of the call that began the file."""
+        return self._records[0]["call"] if self._records else {}
+
+    @property
+    def upcoming(self) -> Record | None:
+        """What tells the run's next circuit from the others, if it was sent before."""
+        parts = (part for task in self._open for part in task["parts"])
+        known = [*self._stored.get(self._asked, ()), *parts]
+        return next((own["circuit"] for own in known if own["number"] == self._asked), None)
 
     def spare_generator(self, purpose: int) -> np.random.Generator:
         """One that depends on the run's, and takes no draw from it."""
@@ -78,48 +101,53 @@ class ShotLog:
     def running(
         self, call: Record, states: Any, progress: bool, total: int | None = None
     ) -> Iterator[None]:
-        """The span in which shots are spent. A file must agree with `call` and `states`."""
+        """The span in which shots are spent. A file must agree with `call` and `states`.
+
+        `call` has the device itself under "device".
+        """
+        version = self._records[0]["version"] if self._records else VERSION
         whole = isinstance(self.seed, (numbers.Integral, list, tuple))
-        settings = _plain({**call, "seed": self.seed if whole else None})
-        header = {"format": FORMAT, "version": VERSION, "call": settings, "generator": self._start}
-        if self.path is not None:
-            self._begin({**header, "states": fingerprint(states)})
-        try:
-            with progress_bar(progress, "shots", total=total, unit="", unit_scale=True) as bar:
-                self.tick = bar.update
-                yield
-        except BaseException as error:
-            if self.spent:
-                first = [] if self.path else [{**header, "states": fingerprint(states)}]
-                vars(error)["measured"] = [*first, *self._records]
-                error.add_note(
-                    f"The {self.spent:,} shots so far are in {self.path}. The same call goes on."
-                    if self.path
-                    else f"The {self.spent:,} shots so far are in this error's .measured. Give "
-                    "checkpoint= to let a run go on by itself."
-                )
-            raise
-        self._save()
+        call = {**call, "seed": self.seed if whole else None}
+        call["device"] = device_name(call["device"], with_noise=version == 1)
+
+        def header() -> Record:
+            own = {"format": FORMAT, "version": VERSION, "call": plain(call)}
+            return own | {"generator": self._start, "states": states_fingerprint(states)}
+
+        with contextlib.ExitStack() as stack:
+            if self._file is not None:
+                self._begin(header())
+                self._on_file(CheckpointFile.claim)
+                stack.callback(self._file.release)
+            try:
+                with progress_bar(progress, "shots", total=total, unit="", unit_scale=True) as bar:
+                    self.tick = bar.update
+                    yield
+            except BaseException as error:
+                if self.spent or any("sent" in record for record in self._records):
+                    vars(error)["measured"] = [*([] if self.path else [header()]), *self._records]
+                    error.add_note(
+                        f"The {self.spent:,} shots so far are in {self.path}. Repeat the call to "
+                        "resume."
+                        if self.path
+                        else f"The {self.spent:,} shots so far are in this error's .measured. Give "
+                        "checkpoint= to let a run resume by itself."
+                    )
+                raise
+            self._save()
 
     def _begin(self, header: Record) -> None:
         if not self._records:
             self._records.append(header)
-        stored = self._records[0]
-        pairs = {**dict.fromkeys(stored["call"]), **header["call"]}.items()
-        differing = [key for key, value in pairs if not _agree(stored["call"].get(key), value)]
-        if differing or not _agree(stored["states"], header["states"]):
-            key = next(iter(differing), None)
-            self._refuse(
-                f"with {key}={stored['call'].get(key)!r}, not {header['call'].get(key)!r}"
-                if key
-                else "on other states"
-            )
-        try:  # before any shot is paid for
-            self._once(lambda: cast(Path, self.path).open("ab").close())
-        except OSError as cause:
-            raise ValueError(f"checkpoint {self.path} cannot be written: {cause}.") from cause
+        stored, now = self._records[0]["call"], header["call"]
+        # Version 1 has the limit on shots among the settings, and a higher one tops a run up.
+        for key in (key for key in {**stored, **now} if key != "max_shots"):
+            if not agree(stored.get(key), now.get(key)):
+                self.refuse(f"with {key}={stored.get(key)!r}, not {now.get(key)!r}")
+        if not agree(self._records[0]["states"], header["states"]):
+            self.refuse("on other states")
 
-    def _refuse(self, difference: str) -> NoReturn:
+    def refuse(self, difference: str) -> NoReturn:
         raise ValueError(
             f"checkpoint {self.path} is from a run {difference}. It was left as it is. Repeat that "
             "call, or give another path."
@@ -127,84 +155,58 @@ class ShotLog:
 
     def replay(self, circuit: Record) -> tuple[int, Counter[str]]:
         """The number of the run's next circuit, and any counts that it has already."""
-        number, counts = self._asked, Counter[str]()
+        number, counts, stored = self._asked, Counter[str](), self.upcoming
+        if stored is not None and not agree(stored, plain(circuit), _SAME_FIT):
+            self.refuse(f"whose circuit {number} differs from this one's")
         self._asked += 1
         for record in self._stored.pop(number, ()):
-            if not _agree(record["circuit"], _plain(circuit), _SAME_FIT):
-                self._refuse(f"whose circuit {number} was another")
             counts.update(record["counts"])
         self.count(counts.total())
         return number, counts
+
+    def unfinished_tasks(self) -> list[tuple[str, list[tuple[int, int]]]]:
+        """Those of the circuits replayed so far: each id, and each circuit's number and shots."""
+        due = [task for task in self._open if task["parts"][0]["number"] < self._asked]
+        self._open = self._open[len(due) :]
+        return [(own["sent"], [(p["number"], p["shots"]) for p in own["parts"]]) for own in due]
 
     def count(self, shots: int) -> None:
         self.spent += shots
         self.tick(shots)
 
-    def append(self, number: int, circuit: Record, counts: Mapping[str, int]) -> None:
-        if shots := sum(counts.values()):
-            self._records.append(
-                {"number": number, "circuit": _plain(circuit), "counts": _plain(counts)}
-            )
-            self._save()
-            self.count(shots)
+    def require_writable(self) -> None:
+        self._on_file(CheckpointFile.require_writable)
+
+    def sent(self, task: str, parts: Sequence[tuple[int, Record, int]]) -> None:
+        """Each part is a circuit's number, what tells it from the others, and its shots."""
+        keys = "number", "circuit", "shots"
+        self._add([{"sent": task, "parts": [dict(zip(keys, own, strict=True)) for own in parts]}])
+
+    def ended(
+        self, task: str | None, parts: Sequence[tuple[int, Record, Mapping[str, int]]]
+    ) -> None:
+        """As `sent`, with the counts in place of the shots."""
+        records = [
+            {"number": number, "circuit": circuit, "counts": counts}
+            | ({} if task is None else {"task": task, "part": place})
+            for place, (number, circuit, counts) in enumerate(parts)
+            if sum(counts.values())
+        ]
+        self._add([*records, *([] if task is None else [{"ended": task}])])
+        for *_, counts in parts:
+            self.count(sum(counts.values()))
+
+    def _add(self, records: list[Record]) -> None:
+        if new := {key: value for key, value in self.notes.items() if key not in self._noted}:
+            records = [{"notes": new}, *records]
+            self._noted.update(new)
+        self._records += plain(records)
+        self._save()
 
     def _save(self) -> None:
-        if self.path is None or self._saved == len(self._records):
-            return
-        self._once(self._write, self.path)
-        self._saved = len(self._records)
-
-    def _write(self, path: Path) -> None:
-        with path.open("r+b") as file:
-            file.seek(max(0, self._end - 1))
-            start = "\n" * (self._end > 0 and file.read(1) != b"\n")
-            file.truncate(self._end)  # any torn record
-            lines = (json.dumps(record) + "\n" for record in self._records[self._saved :])
-            self._end += file.write((start + "".join(lines)).encode())
-            file.flush()
-            os.fsync(file.fileno())
-
-
-def _read(path: Path) -> tuple[list[Record], int]:
-    """The whole records, and the number of bytes that they take."""
-    if not path.exists():
-        return [], 0
-
-    def refuse(cause: str) -> NoReturn:
-        raise ValueError(f"checkpoint {path} {cause}. It was left as it is. Give another path.")
-
-    if not path.is_file():
-        refuse("is not a file")
-    records: list[Record] = []
-    lines, end = path.read_bytes().splitlines(keepends=True), 0
-    opening = json.dumps({"format": FORMAT})[:-1].encode()
-    for number, line in enumerate(lines, 1):
-        try:
-            records += [json.loads(line.decode("utf-8-sig"))] if line.strip() else []
-        except ValueError:
-            torn = number == len(lines) and (records or opening.startswith(line[: len(opening)]))
-            if torn:
-                break
-            refuse(f"is damaged in line {number}" if records else "is no checkpoint")
-        end += len(line)
-        if len(records) == 1 and not (
-            isinstance(records[0], dict) and records[0].get("format") == FORMAT
-        ):
-            refuse("is no checkpoint")
-        if len(records) == 1 and records[0].get("version") != VERSION:
-            refuse(f"has version {records[0].get('version')!r}, which needs a later pl_uhlmann")
-        if records and not _is_sound(records[-1], len(records) == 1):
-            refuse(f"is damaged in line {number}")
-    return records, end if records else 0
-
-
-def _is_sound(record: Any, first: bool) -> bool:
-    tables = ("call", "states", "generator") if first else ("circuit", "counts")
-    if not (isinstance(record, dict) and all(isinstance(record.get(key), dict) for key in tables)):
-        return False
-    return first or all(
-        type(n) is int and n >= 0 for n in [record.get("number"), *record["counts"].values()]
-    )
+        if self.path is not None and self._saved < len(self._records):
+            self._on_file(CheckpointFile.append, self._records[self._saved :])
+            self._saved = len(self._records)
 
 
 def _restored(state: Record, path: Path | None) -> np.random.Generator:
@@ -214,61 +216,3 @@ def _restored(state: Record, path: Path | None) -> np.random.Generator:
     except (AttributeError, KeyError, TypeError, ValueError):
         raise ValueError(f"checkpoint {path} is damaged in line 1. Give another path.") from None
     return np.random.Generator(bits)
-
-
-def _plain(value: Any) -> Any:
-    """As JSON holds it. A complex number is its two parts."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, (np.ndarray, np.generic)):
-        return _plain(value.tolist())
-    if isinstance(value, complex):
-        return [round(value.real, 9), round(value.imag, 9)]
-    if isinstance(value, (list, tuple, range)):
-        return list(map(_plain, value))
-    return value if value is None or isinstance(value, (str, int, float)) else str(value)
-
-
-def _agree(stored: Any, now: Any, within: float = _SAME) -> bool:
-    if isinstance(stored, dict) and isinstance(now, dict):
-        return stored.keys() == now.keys() and all(
-            _agree(stored[key], now[key], within) for key in now
-        )
-    if isinstance(stored, list) and isinstance(now, list):
-        floor = within * all(isinstance(item, float) for item in [*stored, *now])
-        same = (
-            abs(a - b) <= floor if floor else _agree(a, b, within)
-            for a, b in zip(stored, now, strict=False)
-        )
-        return len(stored) == len(now) and all(same)
-    return bool(stored == now)
-
-
-def fingerprint(states: Any) -> Record:
-    """A digest of the states' gates and wires, and four weighted sums of their numbers."""
-
-    def outline(item: Any) -> Any:
-        if isinstance(item, Gate):
-            return [item.kind.__name__, *item.wires]
-        if isinstance(item, Call):
-            return [outline(item.routine), item.repeats, *item.wires]
-        if isinstance(item, Noise):
-            return [item.kind.__name__, *item.settings]
-        parts = (
-            item.items
-            if isinstance(item, Block)
-            else item
-            if type(item) is tuple
-            else children(item)
-        )
-        promised = getattr(item, "eigenvalue_min", None)
-        return [type(item).__name__, promised, *map(outline, parts)]
-
-    arrays = [np.ravel(np.asarray(concrete(p), dtype=complex)) for p in split_params(states)[0]]
-    entries = np.concatenate([np.zeros(1, complex), *arrays]).view(float)
-    places = np.arange(len(entries))
-    sums = [float(entries @ np.cos(places * root)) for root in np.sqrt([2, 3, 5, 7])]
-    return {
-        "gates": hashlib.sha256(json.dumps(outline(states)).encode()).hexdigest(),
-        "numbers": sums,
-    }

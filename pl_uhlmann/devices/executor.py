@@ -1,9 +1,8 @@
 """Running the circuits of a public function on the device that the user gave it."""
 
 import contextlib
-import re
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -12,20 +11,21 @@ from pennylane.measurements import CountsMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.lightning import GPU
-from pl_uhlmann._internals.operators import OwnCounts
+from pl_uhlmann._internals.operators import OwnCounts, is_own
+from pl_uhlmann._internals.queues import Immediate, Returned
 from pl_uhlmann._internals.services import (
     fence,
-    has_own_noise_model,
     is_service,
-    machine_name,
+    service_queue,
     shot_limits,
 )
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.devices.checkpoint import ShotLog
+from pl_uhlmann.devices.fingerprints import agree, device_name, machine_fingerprint
 from pl_uhlmann.engines.seeding import named_device, seeded, warn_unseeded
-from pl_uhlmann.measurements.services import Part, for_service, gather_counts, takes_counts, thinned
+from pl_uhlmann.measurements.gathering import Gathering, Part, thinned
+from pl_uhlmann.measurements.services import for_service, takes_counts
 from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero, is_all_zero
 from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.typing import DeviceLike
@@ -50,17 +50,6 @@ class Request(NamedTuple):
     zeros_only: bool = False
 
 
-def device_name(device: DeviceLike | None) -> str | None:
-    """For a checkpoint, so with any noise that was added to the device."""
-    if device is not None and not isinstance(device, str) and not hasattr(device, "execute"):
-        raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
-    if device is None or isinstance(device, str):
-        return device
-    added = [f"{t.tape_transform.__name__}{t.args}{t.kwargs}" for t in added_transforms(device)]
-    parts = [machine_name(device), *added, *["a noise model"] * has_own_noise_model(device)]
-    return re.sub(" at 0x[0-9a-f]+", "", " with ".join(parts))
-
-
 class Executor:
     """Runs circuits on the `device` argument of a public function, and logs every shot."""
 
@@ -68,6 +57,7 @@ class Executor:
         device_name(device)
         self._given, self.log, self._warned = cast(Any, device), log, False
         self._made: Any = None
+        self._checked = False
         self._view: tuple[Any, Any] = None, None
         if self.name == "default.tensor":
             raise ValueError(
@@ -115,6 +105,14 @@ class Executor:
         tape = QuantumScript(self._gates(operations), [qml.expval(all_zero(wires))], None, [])
         return float(qml.execute([tape], self._device(tape.wires), diff_method=None)[0])
 
+    def _require_same_machine(self, device: Any, first: QuantumScript) -> None:
+        """Once a run. A device that was given by name has no noise and no options."""
+        if self.log.path is None or self._checked or isinstance(self._given, str):
+            return
+        self._checked, now = True, machine_fingerprint(device, first)
+        if not agree(self.log.notes.setdefault("machine", now), now):
+            self.log.refuse("on a device with other noise, another layout or other options")
+
     @qml.QueuingManager.stop_recording()
     def counts(self, requests: Sequence[Request]) -> list[Counter[str]]:
         """A round of circuits, each with exactly its shots. What the log holds is not run again."""
@@ -124,26 +122,34 @@ class Executor:
             for w in (*(o.wires for o in r.operations), r.wires)
         ]
         device, log = self._device(qml.wires.Wires.all_wires(used)), self.log
-        if self._view[0] is not device:  # a view keeps one layout for the whole run
-            self._view = device, for_service(device, own=True)
+        if self._view[0] is not device:
+            self._view = device, for_service(device)
         requests = [r._replace(operations=self._gates(r.operations)) for r in requests]
+        counted = takes_counts(device)
+        self._require_same_machine(device, _tape(requests[0], 1, counted))
         abouts = [{**request.about, "wires": request.wires} for request in requests]
         numbers, found = zip(*map(log.replay, abouts), strict=True)
-        counts, wanted = dict(enumerate(found)), dict(enumerate(r.shots for r in requests))
+        by_number = dict(zip(numbers, requests, strict=True))
+        wanted = {number: request.shots for number, request in by_number.items()}
+        view, limits = self._view[1], shot_limits(device)
+        queue = service_queue(view, log.notes) if counted else None
 
-        def send(parts: list[Part]) -> Iterator[Mapping[str, int]]:
-            tapes = [_tape(requests[k], shots, takes_counts(device)) for k, shots in parts]
-            results = qml.execute(tapes, self._view[1], diff_method=None)
+        def tape_of(number: int, shots: int) -> QuantumScript:
+            tape = _tape(by_number[number], shots, counted)
+            return tape if queue is None else _preprocessed(tape, view)
+
+        def simulate(tapes: Sequence[QuantumScript]) -> list[Mapping[str, int]]:
+            results = qml.execute(tapes, device, diff_method=None)
             # What runs next depends on these, and every MPI process must run the same.
             results = results if log.world is None else log.world.bcast(results)
-            for (k, _), tape, result in zip(parts, tapes, results, strict=True):
-                log.append(numbers[k], abouts[k], new := _as_counts(tape, result))
-                yield new
+            return list(map(_as_counts, tapes, results))
 
-        limits = shot_limits(device)
         if not is_service(device):
             singly = log.path is not None or _is_slow(device, requests[0])
             limits = limits._replace(circuits=1 if singly else _BETWEEN_TICKS)
+        counts = dict(zip(numbers, found, strict=True))
+        gathering = _Logged(queue or Immediate(simulate), limits, tape_of, wanted, counts)
+        gathering.attach_to(log, dict(zip(numbers, abouts, strict=True)))
         with contextlib.ExitStack() as stack:
             if log.seed is not None and self._given != _AER:
                 # A round that is taken up again must not repeat the draws of its first part.
@@ -152,11 +158,40 @@ class Executor:
                 if not reached and not self._warned:
                     self._warned = True
                     warn_unseeded(device)
-            gather_counts(wanted, counts, limits, send)
+            gathering.run(log.unfinished_tasks())
         return [
             own if own.total() == shots else thinned(own, shots, log.spare_generator(number))
             for own, shots, number in zip(found, wanted.values(), numbers, strict=True)
         ]
+
+
+class _Logged(Gathering):
+    """Its circuits go by their numbers in the run."""
+
+    def attach_to(self, log: ShotLog, abouts: Mapping[int, dict[str, Any]]) -> None:
+        self._log, self._abouts, self.resumable = log, abouts, log.path is not None
+
+    def before_sending(self) -> None:
+        self._log.require_writable()
+
+    def after_sending(self, task: str, parts: Sequence[Part]) -> None:
+        self._log.sent(task, [(number, self._abouts[number], shots) for number, shots in parts])
+
+    def after_ending(
+        self, task: str | None, parts: Sequence[Part], found: Sequence[Returned]
+    ) -> None:
+        pairs = zip(parts, found, strict=True)
+        self._log.ended(task, [(k, self._abouts[k], own.counts) for (k, _), own in pairs])
+
+
+def _preprocessed(tape: QuantumScript, device: Any) -> QuantumScript:
+    tapes, _ = device.preprocess()[0]([tape])
+    if len(tapes) != 1 or not is_own(tapes[0]):
+        raise ValueError(
+            "device has a transform that splits a circuit or changes its measurement, and this "
+            "needs the plain counts. Pass the device without it."
+        )
+    return tapes[0]
 
 
 def _is_slow(device: Any, request: Request) -> bool:

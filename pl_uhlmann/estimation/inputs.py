@@ -4,7 +4,7 @@ from typing import Any
 
 from pl_uhlmann.access.states import read_accesses, refuse_batches
 from pl_uhlmann.circuits.routine import without_gradient
-from pl_uhlmann.devices.executor import Executor, device_name
+from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 from pl_uhlmann.typing import DeviceLike, State, WiresLike
@@ -36,4 +36,4 @@ def device_labels(
 
 def describe(system: Labels, purifying: Labels, device: DeviceLike | None) -> dict[str, Any]:
     """What a checkpoint records of the arguments that all these functions share."""
-    return {"system_wires": system, "purifying_wires": purifying, "device": device_name(device)}
+    return {"system_wires": system, "purifying_wires": purifying, "device": device}

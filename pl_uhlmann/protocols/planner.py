@@ -10,7 +10,7 @@ from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import split_params, without_gradient
 from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor, device_name
+from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.degree import at_the_limit, search
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.math.arrays import concrete
@@ -66,7 +66,7 @@ class Planner:
             "function": "protocol",
             **options,
             "confidence": confidence,
-            "device": device_name(device),
+            "device": device,
         }
         with qml.QueuingManager.stop_recording(), self.log.running(call, states, progress=False):
             found = search(states, exchange.purifying, delta, promise, risk, runner)

@@ -15,7 +15,7 @@ from pl_uhlmann.circuits.noise import KrausChannel
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import without_gradient
 from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor, Request, device_name
+from pl_uhlmann.devices.executor import Executor, Request
 from pl_uhlmann.estimation.counts.reading import require_few_qubits
 from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.templates.registers import read_registers
@@ -89,7 +89,7 @@ def measure_paulis(
                 flips + fence, measured, tests, {"readout": bit}
             )
     call = {"function": "measure_paulis", "shots": shots, "calibrate": calibrate}
-    call |= {"wires": measured, "other_wires": others, "device": device_name(device)}
+    call |= {"wires": measured, "other_wires": others, "device": device}
     with log.running(call, state, progress, sum(request.shots for request in requests.values())):
         found = executor.counts(list(requests.values()))
     return {key: dict(sorted((+own).items())) for key, own in zip(requests, found, strict=True)}

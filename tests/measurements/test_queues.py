@@ -1,0 +1,183 @@
+"""Each task is paid for once: under the SDKs' own task and job classes, with no connection."""
+
+import json
+
+import numpy as np
+import pennylane as qml
+import pytest
+from pennylane.exceptions import DeviceError
+
+import pl_uhlmann as pu
+
+PAIR = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
+IMPATIENT = {"poll_timeout_seconds": 0.01}
+
+
+def measure(device, shots=1200, **options):
+    """Three circuits: three tasks, or one program set."""
+    counts = pu.measure_paulis(qml.X(0), 0, shots=shots, device=device, **options)
+    assert counts["Z"] == {"1": shots // 3}
+    return counts
+
+
+def overlap(device, shots):
+    @qml.qnode(device, shots=shots)
+    def circuit():
+        qml.RY(1.0, 0)
+        return pu.fidelity([1, 0], [0], [], unitary=np.eye(1))
+
+    return circuit()
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_task_that_is_still_queued_is_not_sent_again(qpu, parallel):
+    device, service = qpu(1, parallel, IMPATIENT, faults=lambda _: "queued")
+    with pytest.raises(DeviceError, match="still queued after poll_timeout_seconds.*cancelled"):
+        measure(device)
+    assert service.tasks == (3 if parallel and not qpu.program_sets else 1)
+    with pytest.raises(DeviceError, match="still queued"):
+        overlap(device, 100)
+    assert service.live == 0
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("fault", ["queued", "interrupted", "unreachable"])
+def test_a_resumed_run_attaches_to_its_tasks(qpu, fault, parallel, tmp_path):
+    device, service = qpu(1, parallel, IMPATIENT, faults=lambda _: fault)
+    for _ in range(2):
+        with pytest.raises((DeviceError, KeyboardInterrupt, ConnectionError)):
+            measure(device, checkpoint=tmp_path / "run")
+    service.faults = {}.get
+    counts = measure(device, checkpoint=tmp_path / "run")
+    assert measure(device, checkpoint=tmp_path / "run") == counts
+    assert (service.tasks, service.returned) == (1 if qpu.program_sets else 3, 1200)
+
+
+def test_a_task_whose_end_was_not_stored_counts_once(qpu, tmp_path):
+    (device, service), path = qpu(1), tmp_path / "run"
+    counts = measure(device, checkpoint=path)
+    *lines, last = path.read_text().splitlines(keepends=True)
+    assert "ended" in json.loads(last)
+    path.write_text("".join(lines))
+    assert measure(device, checkpoint=path) == measure(device, checkpoint=path) == counts
+    assert service.returned == 1200
+
+
+def test_the_records_on_an_error_lead_back_to_a_task(qpu, tmp_path):
+    device, service = qpu(1, faults=lambda _: "unreachable")
+    with pytest.raises(ConnectionError) as caught:
+        measure(device)
+    (tmp_path / "run").write_text("".join(json.dumps(r) + "\n" for r in caught.value.measured))
+    service.faults = {}.get
+    measure(device, checkpoint=tmp_path / "run")
+    assert service.returned == 1200
+
+
+@pytest.mark.parametrize(
+    ("fault", "retries", "message"),
+    [
+        ("cancelled", 3, "was cancelled.*not sent again"),
+        ("invalid", 3, "failed: Too many gates.*not sent again"),
+        ("task", 0, "after 0 more tries.*An internal error occurred"),
+    ],
+)
+def test_only_what_can_succeed_is_sent_again(qpu, fault, retries, message, tmp_path):
+    device, service = qpu(1, options={"max_retries": retries}, faults={1: fault}.get)
+    with pytest.raises(DeviceError, match=message):
+        measure(device, checkpoint=tmp_path / "run")
+    assert service.tasks == (3 if fault == "task" and not qpu.program_sets else 1)
+    measure(device, checkpoint=tmp_path / "run")
+    assert service.returned == 1200
+
+
+def test_tasks_of_unequal_shots_lose_nothing_to_one_failure(qpu):
+    device, service = qpu(1, True, total=500, faults={10: "task"}.get)
+    assert abs(overlap(device, 4999) - np.cos(0.5) ** 2) < 0.03
+    assert (service.tasks, service.returned) == (11, 4999)
+
+
+def test_an_error_in_polling_loses_no_finished_task(qpu, tmp_path):
+    device, service = qpu(1, True, total=500, faults={1: "unreachable"}.get)
+    with pytest.raises(ConnectionError) as caught:
+        measure(device, 4500, checkpoint=tmp_path / "run")
+    records = map(json.loads, (tmp_path / "run").read_text().splitlines())
+    assert sum(sum(record.get("counts", {}).values()) for record in records) == 4000
+    assert "4,000 shots so far" in caught.value.__notes__[0]
+    faults = iter(["unreachable"] * 2)  # one that passes costs nothing
+    service.faults = lambda _: next(faults, None)
+    measure(device, 4500, checkpoint=tmp_path / "run")
+    assert service.returned == 4500
+
+
+@pytest.fixture
+def ibm(monkeypatch):
+    sampler = pytest.importorskip("qiskit_ibm_runtime").SamplerV2
+    from ibm_stand_in import StandIn
+
+    service = StandIn()
+    monkeypatch.setattr(sampler, "run", lambda _, circuits, shots: service.run(circuits, shots))
+    return service
+
+
+def ibm_device(service, wires=1, **options):
+    return qml.device("qiskit.remote", wires, backend=service.backend(), **options)
+
+
+@pytest.mark.parametrize(
+    ("fault", "jobs"),
+    [
+        ("Cancelled", 1),
+        ("The circuit exceeds the limit on two-qubit gates", 1),
+        ("Temporary internal error", 4),
+    ],
+)
+def test_ibms_own_reason_is_shown(ibm, fault, jobs):
+    ibm.faults = lambda _: fault
+    with pytest.raises(DeviceError, match=f"(?i){fault}"):
+        measure(ibm_device(ibm))
+    assert len(ibm.jobs) == jobs
+
+
+def test_a_resumed_run_attaches_to_ibms_job_and_keeps_its_qubits(ibm, tmp_path):
+    def learn(device):
+        options = {"shots": 5000, "calibrate": True, "checkpoint": tmp_path / "run"}
+        return pu.learn_transform(*PAIR, [0], [1], device=device, **options)
+
+    def layouts():
+        return {tuple(c.layout.final_index_layout()) for job in ibm.jobs for c in job[0]}
+
+    ibm.faults = {2: "interrupted"}.get
+    with pytest.raises(KeyboardInterrupt):
+        learn(ibm_device(ibm, 2))
+    ibm.faults, recalibrated = {}.get, ibm_device(ibm, 2)
+    (qubits,) = layouts()
+    worse = pytest.importorskip("qiskit.transpiler").InstructionProperties(error=0.3)
+    for pair in qubits, qubits[::-1]:
+        recalibrated.backend.target.update_instruction_properties("cx", pair, worse)
+    learned = learn(recalibrated)
+    assert len(ibm.jobs) == 4 and layouts() == {qubits}
+    assert learned.shots == sum(len(circuits) * shots for circuits, shots, _ in ibm.jobs)
+    pu.learn_transform(*PAIR, [0], [1], shots=1000, device=recalibrated)
+    assert len(layouts()) == 2  # so a new choice would have been another
+    with pytest.raises(ValueError, match="another layout"):
+        learn(ibm_device(ibm, 2, initial_layout=[0, 1]))
+
+
+def test_a_job_keeps_ibms_cap_when_the_backend_lists_none(ibm, monkeypatch):
+    monkeypatch.setattr("pl_uhlmann._internals.services._IBM_JOB", 1000)
+    device = ibm_device(ibm)
+    device.backend.configuration().max_shots = None
+    measure(device, 4500)
+    assert max(len(circuits) * shots for circuits, shots, _ in ibm.jobs) <= 1000
+
+
+def test_a_file_of_version_1_has_no_layout_and_says_so(ibm, tmp_path):
+    measure(ibm_device(ibm), checkpoint=(path := tmp_path / "run"))
+    header, *records = map(json.loads, path.read_text().splitlines())
+    first = next(
+        {k: r[k] for k in ("number", "circuit", "counts")} for r in records if "counts" in r
+    )
+    path.write_text(json.dumps(header | {"version": 1}) + "\n" + json.dumps(first))
+    with pytest.warns(UserWarning, match="does not store the physical qubits"):
+        measure(ibm_device(ibm), checkpoint=path)
+    assert len(ibm.jobs[1][0]) == 2
