@@ -18,7 +18,6 @@ from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.inputs import describe, read_states
-from pl_uhlmann.estimation.plan import Runner
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.estimation.statistics import clopper_pearson
 from pl_uhlmann.estimation.trials import Trial
@@ -152,7 +151,7 @@ def search(
     allowed: float,
     promise: Promise,
     risk: float,
-    runner: Runner,
+    runner: DeviceRunner,
     most: float = math.inf,
 ) -> Search:
     """Tries rising degrees, up to the one that the promise alone certifies.
@@ -174,6 +173,8 @@ def search(
     for degree in degrees:
         if runner.spent + 2 * full + 2 * len(_LOOKS) * runner.least_shots > most:
             break
+        if "direction" not in (runner.device.log.upcoming or ["direction"]):
+            break  # a lower limit ended it here before, and the shots since then are to be kept
         polynomial, depth = sign_of_degree(degree, promise), 2 * degree + 1
         ways = (rho, sigma), (sigma, rho)
         blocks = [RealBlock(Exchange(a, b, purifying, polynomial)) for a, b in ways]

@@ -25,7 +25,12 @@ from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate,
 from pl_uhlmann.estimation.promises import simulated_purification
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.estimation.shallow.estimate import estimate as shallow_estimate
-from pl_uhlmann.estimation.shallow.transform import prober_for, require_few, takes_copies
+from pl_uhlmann.estimation.shallow.transform import (
+    prober_for,
+    read_twirls,
+    require_few,
+    takes_copies,
+)
 from pl_uhlmann.estimation.statistics import estimation_bits
 from pl_uhlmann.estimation.trials import random_phase_state
 from pl_uhlmann.qsp import SignPolynomial
@@ -54,6 +59,7 @@ def estimate_fidelity(
     degree: str | None = None,
     max_shots: int | None = None,
     checkpoint: FilePath | None = None,
+    twirls: int | None = None,
 ) -> FidelityEstimate:
     """Estimates the root fidelity √F to within `delta`, with the given confidence.
 
@@ -82,9 +88,11 @@ def estimate_fidelity(
             The search's queries are counted, and its risk is part of `confidence`.
         max_shots: The most to spend. If they run out first, the interval still holds, but is wider
             than `delta` asks, and a warning says so. With the same `checkpoint`, a higher limit
-            tops the run up, except for `method="shallow"` and `degree="auto"`.
+            tops the run up. If the limit had cut short the search of `degree="auto"`, the run keeps
+            the degree that it fell back on.
         checkpoint: A file that keeps every shot as it comes back. After an error or an
             interruption, the same call goes on from there, and pays for nothing twice.
+        twirls: For the shallow method, as in `learn_transform`.
 
     >>> result = pu.estimate_fidelity(np.eye(2) / 2, [1, 0, 0, 0], [0], [1], delta=0.01, seed=1)
     >>> result.interval[0] <= 0.5**0.5 <= result.interval[1]
@@ -95,6 +103,7 @@ def estimate_fidelity(
     most = math.inf if max_shots is None else whole_number("max_shots", max_shots)
     if degree is not None and (one_of("degree", degree, ["auto"]) and method == "shallow"):
         raise ValueError('degree="auto" concerns a polynomial, and method="shallow" has none.')
+    twirls = read_twirls(twirls, method)
     with qml.QueuingManager.stop_recording():
         states, log = read_states(rho, sigma, system, purifying), ShotLog(checkpoint, seed, device)
         traced_out = states[0].width - len(system)
@@ -110,14 +119,13 @@ def estimate_fidelity(
             "degree": degree,
             "rank": promise.rank,
             "s_min": promise.s_min,
-            # Where the limit only cuts the last circuit short, a higher one can top the run up.
-            "max_shots": max_shots and most if degree or method == "shallow" else None,
+            "twirls": twirls,
         }
         with log.running(call | describe(system, purifying, device), states, progress):
             if method == "shallow" or executor is None:
                 require_few(traced_out)
                 require_one_model(states)
-                prober = prober_for(states, system, purifying, executor, log, work_wires)
+                prober = prober_for(states, system, purifying, executor, log, twirls, work_wires)
                 result = shallow_estimate(
                     prober, traced_out, takes_copies(states), delta, confidence, most
                 )

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -60,8 +61,12 @@ def records(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
+def counted(path):
+    return [record for record in records(path) if "counts" in record]
+
+
 def stored_shots(path):
-    return sum(sum(record["counts"].values()) for record in records(path)[1:])
+    return sum(sum(record["counts"].values()) for record in counted(path))
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -71,7 +76,7 @@ def test_an_interrupted_run_pays_for_nothing_twice(name, tmp_path):
         RUNS[name](device=devices[0], checkpoint=path, seed=None)
     assert stored_shots(path) == sum(devices[0].paid) > 0
     result = RUNS[name](device=devices[1], checkpoint=path, seed=None)
-    numbers = [record["number"] for record in records(path)[1:]]
+    numbers = [record["number"] for record in counted(path)]
     assert numbers == list(range(len(devices[0].paid + devices[1].paid)))
     assert getattr(result, "shots", stored_shots(path)) == stored_shots(path)
     finished = path.read_bytes()
@@ -100,7 +105,7 @@ checkpoint=sys.argv[1])
 def test_a_killed_process_has_lost_nothing(tmp_path):
     path, device = tmp_path / "run", Metered()
     assert subprocess.run([sys.executable, "-c", CHILD, path], check=False).returncode
-    assert len(records(path)) == 1 + 15
+    assert len(counted(path)) == 15
     learned = learn(device=device, checkpoint=path)
     assert len(device.paid) == learned.circuits - 15
     assert abs(learned.fidelity - F) < 0.04
@@ -164,7 +169,7 @@ def test_a_file_of_another_run_is_left_alone(stored, run, cause):
         (lambda _: b"my thesis", "is no checkpoint"),
         (lambda _: b'{"a": 1}\n', "is no checkpoint"),
         (lambda _: np.arange(9.0).tobytes(), "is no checkpoint"),
-        (lambda text: text.replace(b'"version": 1', b'"version": 2'), "needs a later"),
+        (lambda text: text.replace(b'"version": 1', b'"version": 3'), "needs a later"),
         (lambda text: text.replace(b'"number": 3,', b'"number": 3'), "damaged in line 5"),
         (lambda text: text.replace(b'"00": ', b'"00": -', 1), "damaged in line 2"),
     ],
@@ -197,7 +202,7 @@ def test_shots_under_other_noise_are_not_replayed(tmp_path):
     first = learn(device=noisy(0.1), checkpoint=tmp_path / "run", seed=None)
     assert learn(device=noisy(0.1), checkpoint=tmp_path / "run", seed=None).shots == first.shots
     for device in noisy(0.2), qml.device("default.mixed"):
-        with pytest.raises(ValueError, match="device="):
+        with pytest.raises(ValueError, match="other noise"):
             learn(device=device, checkpoint=tmp_path / "run", seed=None)
 
 
@@ -217,9 +222,112 @@ def test_a_run_that_reached_its_limit_can_be_topped_up(tmp_path, method, delta, 
 def test_counts_of_another_circuit_are_not_replayed(tmp_path):
     path = tmp_path / "run"
     learn(device=Metered(), checkpoint=path)
-    header, first, second, *rest = records(path)
+    header, notes, first, second, *rest = records(path)
     assert first["circuit"] != second["circuit"]
     first["circuit"] = second["circuit"]
-    path.write_text("".join(json.dumps(line) + "\n" for line in [header, first, second, *rest]))
-    with pytest.raises(ValueError, match="whose circuit 0 was another"):
+    path.write_text(
+        "".join(json.dumps(own) + "\n" for own in [header, notes, first, second, *rest])
+    )
+    with pytest.raises(ValueError, match="whose circuit 0 differs"):
         learn(device=Metered(), checkpoint=path)
+
+
+def by_function(rate):
+    def flip(op, **_):
+        qml.BitFlip(rate, op.wires[1])
+
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): flip})
+    return qml.add_noise(qml.device("default.mixed"), model)
+
+
+def on_aer(rate, name="qiskit.aer"):
+    aer = pytest.importorskip("qiskit_aer")
+    model = aer.noise.NoiseModel()
+    if rate:
+        model.add_all_qubit_quantum_error(aer.noise.depolarizing_error(rate, 2), "cx")
+    return qml.device(name, 2, backend=aer.AerSimulator(noise_model=model))
+
+
+def on_braket(rate):
+    circuits = pytest.importorskip("braket.circuits")
+    criteria = circuits.noise_model.GateCriteria(circuits.Gate.CNot)
+    model = circuits.noise_model.NoiseModel().add_noise(circuits.Noise.BitFlip(rate), criteria)
+    return qml.device("braket.local.qubit", 2, backend="braket_dm", noise_model=model)
+
+
+@pytest.mark.parametrize(
+    "machine",
+    [by_function, on_aer, lambda rate: on_aer(rate, "qiskit.remote"), on_braket],
+    ids=["function", "aer", "remote", "braket"],
+)
+@pytest.mark.filterwarnings("ignore:.*(noise|Noise).*:UserWarning")
+def test_a_checkpoint_knows_what_its_noise_does(machine, tmp_path):
+    def run(rate):
+        options = {"shots": 30, "device": machine(rate), "checkpoint": tmp_path / "run"}
+        return pu.measure_paulis(RHO, 0, **options)
+
+    first, stored = run(0.1), (tmp_path / "run").read_bytes()
+    assert run(0.1) == first
+    for rate in 0.0, 0.3:
+        with pytest.raises(ValueError, match="other noise"):
+            run(rate)
+    assert (tmp_path / "run").read_bytes() == stored
+
+
+def test_two_runs_cannot_share_a_file(tmp_path):
+    class Crowded(Metered):
+        def execute(self, circuits, execution_config=None):
+            if not self.paid:
+                with pytest.raises(ValueError, match="in use by another run"):
+                    learn(device=Metered(0), checkpoint=tmp_path / "run")
+            return super().execute(circuits, execution_config)
+
+    learned = learn(device=Crowded(), checkpoint=tmp_path / "run")
+    assert learn(device=Metered(0), checkpoint=tmp_path / "run").shots == learned.shots
+
+
+def test_a_read_only_file_is_replayed_but_nothing_is_spent_beside_it(stored, monkeypatch):
+    def refused(*_):
+        raise PermissionError("Read-only file system")
+
+    with monkeypatch.context() as patch:  # permissions would not stop a superuser
+        patch.setattr("pl_uhlmann.devices.checkpoint_file.os.open", refused)
+        assert learn(device=Metered(0), checkpoint=stored).shots == stored_shots(stored)
+        stored.write_bytes(stored.read_bytes()[:-40])
+        with pytest.raises(ValueError, match="cannot be written"):
+            learn(device=Metered(0), checkpoint=stored)
+
+
+@pytest.mark.parametrize(
+    ("options", "limits"),
+    [
+        ({"method": "shallow", "delta": 0.02}, [3000, 20_000]),
+        ({"delta": 0.004, "degree": "auto"}, [100, 4000]),
+        ({"delta": 0.004, "degree": "auto"}, [10_000]),
+    ],
+)
+def test_shallow_runs_and_searches_are_topped_up_too(options, limits, tmp_path):
+    device = qml.device("uhlmann.qubit")
+    options = options | {"device": device, "checkpoint": tmp_path / "run", "seed": 1}
+    with (
+        qml.Tracker(device) as tracker,
+        warnings.catch_warnings(record=True, action="always") as seen,
+    ):
+        for most in limits:
+            assert pu.estimate_fidelity(*PAIR, max_shots=most, **options).shots <= most
+        found = pu.estimate_fidelity(*PAIR, **options)
+        assert pu.estimate_fidelity(*PAIR, **options) == found
+    assert len(seen) <= len(limits)
+    assert found.shots == tracker.totals["shots"]
+    assert abs(found.root_fidelity - np.sqrt(F)) < options["delta"]
+
+
+def test_a_limited_shallow_run_of_version_1_is_topped_up(tmp_path):
+    path = Path(shutil.copy(VERSION_1.with_name("checkpoint_1_shallow.jsonl"), tmp_path))
+    before, run = stored_shots(path), estimate("shallow", 0.05, checkpoint=path, seed=1)
+    with pytest.warns(UserWarning, match="max_shots"):
+        assert run(device=Metered(0), max_shots=2000).shots == before
+    found = run(device=(device := Metered()))
+    assert found.shots == before + sum(device.paid) == run(device=Metered(0)).shots
+    with pytest.raises(ValueError, match="max_shots of at least"):
+        run(device=Metered(0), max_shots=1000)

@@ -5,6 +5,7 @@ import math
 
 from scipy.special import ndtri
 
+from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.estimation.plan import FidelityEstimate, central_estimate
 from pl_uhlmann.estimation.shallow.learning import Schedule, Shares, learn
 from pl_uhlmann.estimation.shallow.probes import Prober
@@ -40,10 +41,25 @@ def _sizes(width: float, risk: float, qubits: int, copies: bool, least: int) -> 
     return max(floor, _shots_for(width, risk, qubits, copies, False)), max(floor, math.ceil(last))
 
 
-def predicted_shots(delta: float, confidence: float, qubits: int, copies: bool) -> int:
+def predicted_circuits(qubits: int, copies: bool, frames: int) -> int:
+    """For as many runs as `predicted_shots` allows."""
+    return (_RUNS_BEFORE_LAST + 1) * _schedule(qubits, copies).circuits(frames)
+
+
+def predicted_shots(delta: float, confidence: float, qubits: int, copies: bool, frames: int) -> int:
     """The first run, the last, and up to half as many again between them."""
-    first, last = _sizes(2 * delta, (1 - confidence) / 2, qubits, copies, 1)
+    first, last = _sizes(2 * delta, (1 - confidence) / 2, qubits, copies, frames)
     return first + last + last // 2
+
+
+def _within_limit(log: ShotLog, run: int, shots: int, spent: int, most: float) -> int:
+    """A run that an earlier limit cut short keeps its size. A higher limit adds further runs."""
+    if log.upcoming is not None:  # a checkpoint of version 1 has that limit, and no notes
+        shots = int(min(shots, (log.first_call.get("max_shots") or math.inf) - spent))
+    shots = log.notes.setdefault(f"shots of run {run}", int(min(shots, most - spent)))
+    if shots > most - spent:
+        log.refuse(f"with a max_shots of at least {spent + shots:,}")
+    return shots
 
 
 def estimate(
@@ -51,13 +67,13 @@ def estimate(
 ) -> FidelityEstimate:
     """Each run takes half of the risk that is left, so all of their intervals hold together."""
     schedule, width, risk = _schedule(qubits, copies), 2 * delta, (1 - confidence) / 2
-    floor = schedule.least_shots(prober.least_shots)
+    floor = schedule.least_shots(least := prober.least_shots * prober.frames)
     if most < floor:
         raise ValueError(f'max_shots must be at least {floor:,} for method="shallow" here.')
-    shots, last = _sizes(width, risk, qubits, copies, prober.least_shots)
+    shots, last = _sizes(width, risk, qubits, copies, least)
     between, spent, low, high = 0, 0, 0.0, 1.0
     for runs in itertools.count(1):
-        if (shots := int(min(shots, most - spent))) > _MOST_SHOTS:
+        if (shots := _within_limit(prober.log, runs, shots, spent, most)) > _MOST_SHOTS:
             raise ValueError(
                 f'delta={delta} needs {shots:.1e} shots with method="shallow" for these states. '
                 "Raise it, or give max_shots."
