@@ -244,7 +244,35 @@ def known_circuits():
         )
 
 
-EVERY = wide, copies, coverage, training, under_noise, readout, known_circuits
+def twirling(sizes=(3, 7)):
+    print("Calibrated value less F under coherent errors; target: under 0.02 for the CNOTs")
+    errors = {
+        "CNOTs turned 0.2 too far": lambda op, **_: qml.CRX(0.2, op.wires),
+        "ZZ of 0.1": lambda op, **_: qml.IsingZZ(0.1, op.wires),
+    }
+    for (name, error), n_a in itertools.product(errors.items(), sizes):
+        if n_a > 3 and name.startswith("ZZ"):
+            continue
+        model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): error})
+        device = qml.add_noise(qml.device("lightning.qubit"), model)
+        pairs = [pair(n_a, 1, seed, 1.0 / (n_a + 1) ** 0.5) for seed in range(5)]
+        true = np.array([exact(*states, n_a, 1) for states in pairs])
+        for twirls in None, 32:
+            options = {"shots": 200_000, "calibrate": True, "twirls": twirls, "progress": False}
+            found = [
+                pu.learn_transform(*states, *registers(n_a, 1), device=device, seed=1, **options)
+                for states in pairs
+            ]
+            off = np.array([own.fidelity for own in found]) - true
+            above = sum(own.interval[0] ** 2 > f for own, f in zip(found, true, strict=True))
+            print(
+                f"  {name}, {n_a}+1, twirls={twirls}: mean {abs(off).mean():.3f}, each "
+                f"{off.round(3)}; lower end above F in {above}",
+                flush=True,
+            )
+
+
+EVERY = wide, copies, coverage, training, under_noise, readout, twirling, known_circuits
 PARTS = {part.__name__: part for part in EVERY}
 if __name__ == "__main__":
     for name in sys.argv[1:] or PARTS:

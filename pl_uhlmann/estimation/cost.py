@@ -47,6 +47,7 @@ class Cost:
         with_spare_wire: The two-qubit gates with one more qubit, where that would lower them.
         methods: For an estimate, the queries or copies of the shallow method beside those of the
             paper's circuit, where both apply.
+        circuits: For the shallow method, the most distinct circuits, twirled ones included.
     """
 
     degree: int
@@ -59,6 +60,7 @@ class Cost:
     orders: dict[str, int] = field(default_factory=dict)
     with_spare_wire: int | None = None
     methods: dict[str, int] | None = None
+    circuits: int | None = None
 
     def __str__(self) -> str:
         unit = "copies" if self.copies else "queries"
@@ -71,6 +73,8 @@ class Cost:
             rows[name] = f"{rows[name]:<12} the paper's constants: {readable(count)}"
         if not self.degree:
             del rows["degree"]
+        if self.circuits is not None:
+            rows["circuits"] = f"at most {readable(self.circuits)}"
         if totals := self.methods:
             best, other = sorted(totals, key=totals.__getitem__)
             counts = (readable(totals[name]) for name in (best, other))

@@ -19,9 +19,9 @@ from pl_uhlmann.circuits.random_purification import purification_gates
 from pl_uhlmann.circuits.routine import COPIES, Block, Routine
 from pl_uhlmann.estimation.cost import Cost, any_sign, read_sizes, stand_in, with_spare
 from pl_uhlmann.estimation.plan import METHODS, plan_estimate
-from pl_uhlmann.estimation.shallow.estimate import predicted_shots
+from pl_uhlmann.estimation.shallow.estimate import predicted_circuits, predicted_shots
 from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
-from pl_uhlmann.estimation.shallow.transform import require_few, takes_copies
+from pl_uhlmann.estimation.shallow.transform import read_twirls, require_few, takes_copies
 from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.qsp import MAX_DEGREE
 from pl_uhlmann.qsp.certificate import Promise, read_promise
@@ -62,6 +62,7 @@ def estimate_cost(
     s_min: float | None = None,
     eigenvalue_min: float | None = None,
     spare_wires: int = 0,
+    twirls: int | None = None,
 ) -> Cost:
     """The cost of `estimate_fidelity`, with its arguments and those of `transform_cost`.
 
@@ -83,10 +84,10 @@ def estimate_cost(
     def rehearsed(name: str, spare: int) -> Cost:
         return _rehearsed(state, purifying, promise, name, spare, *aim)
 
-    costs = {}
+    costs, frames = {}, read_twirls(twirls, method) or 1
     if one_of("method", method, METHODS) == "shallow":
         require_few(purifying)
-        costs[method] = _shallow(state, purifying, *aim)
+        costs[method] = _shallow(state, purifying, *aim, frames)
         with contextlib.suppress(TooLargeError):
             costs["iterative"] = rehearsed("iterative", spare_wires)
     else:
@@ -99,14 +100,17 @@ def estimate_cost(
     return replace(costs[method], methods=totals if len(totals) > 1 else None)
 
 
-def _shallow(state: GivenState, purifying: int, delta: float, confidence: float) -> Cost:
+def _shallow(
+    state: GivenState, purifying: int, delta: float, confidence: float, frames: int = 1
+) -> Cost:
     copies = takes_copies((state, state))
-    uses = 2 * predicted_shots(delta, confidence, purifying, copies)
+    uses = 2 * predicted_shots(delta, confidence, purifying, copies, frames)
     gates = copies * state.width
     if purifying:
         generic = unitary_group.rvs(2**purifying, random_state=0)
         gates += Isometry(purifying, (generic,)).two_qubit_gates
-    return Cost(0, uses * (not copies), uses * copies, state.width * (1 + copies), gates)
+    cost = Cost(0, uses * (not copies), uses * copies, state.width * (1 + copies), gates)
+    return replace(cost, circuits=predicted_circuits(purifying, copies, frames))
 
 
 def _rehearsed(

@@ -28,8 +28,8 @@ class LearnedTransform:
     Attributes:
         unitary: The learned unitary V on the purifying wires, for `fidelity` or `qml.QubitUnitary`.
         fidelity: The estimate of F: `raw_fidelity`, corrected for noise and errors of readout if
-            `calibrate` was set. Coherent errors, such as a gate that always turns too far, are not
-            corrected and do not widen `interval`: they cancel in the circuits that calibrate.
+            `calibrate` was set. Coherent errors, such as a gate that always turns too far, can
+            cancel in the circuits that calibrate. `twirls` brings out those of two-qubit gates.
         raw_fidelity: The overlap of V|ρ⟩ with |σ⟩, from shots that did not help to choose V.
         interval: Holds √F with the stated confidence on a device without noise. Its upper end is 1
             if calibration has seen noise.
@@ -105,6 +105,11 @@ class Schedule:
             return [(wide + near + tests, explore), (near + tests, 2 * refine), (last, final)]
         return [(wide + tests, explore), *[(near + tests, refine)] * 2, (last, final)]
 
+    def circuits(self, frames: int) -> int:
+        """Each comes in this many frames, but for the tests of readout."""
+        tests = 2 * self.calibrated * max(1, len(self.rounds) - 1)
+        return tests + frames * (sum(circuits for circuits, _ in self.rounds) - tests)
+
     def overlaps(self, shares: np.ndarray) -> np.ndarray:
         """p(V) from the share of hits. A swap test passes with probability (1 + p) / 2."""
         return 2 * shares - 1 if self.copies else shares
@@ -130,7 +135,8 @@ def learn(
     fixed in advance. docs/shallow-bounds.md proves both. Each round is one batch of circuits, and
     the counts of queries and copies are those of one access model.
     """
-    *each, final = (int(share * shots / circuits) for circuits, share in schedule.rounds)
+    sizes = (int(share * shots / circuits) for circuits, share in schedule.rounds)
+    *each, final = (size - size % prober.frames for size in sizes)
     calibrated, before = schedule.calibrated, prober.log.spent
     readout = Readout() if calibrated else None
 
@@ -167,7 +173,7 @@ def learn(
         interval=(math.sqrt(lower), math.sqrt(min(1.0, max(upper, raw)))),
         confidence=1 - risk,
         shots=used,
-        circuits=sum(circuits for circuits, _ in schedule.rounds),
+        circuits=schedule.circuits(prober.frames),
         queries=2 * used * (not schedule.copies),
         copies=2 * used * schedule.copies,
     )

@@ -8,7 +8,7 @@ gives p(PV) for every Pauli matrix P at once.
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +18,7 @@ from pl_uhlmann._checks import require_memory
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.circuits.twirling import in_clifford_pairs, twirled
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor, Request
 from pl_uhlmann.estimation.shallow.readout import Readout
@@ -54,6 +55,10 @@ class Prober(Protocol):
     @property
     def least_shots(self) -> int: ...
 
+    @property
+    def frames(self) -> int:
+        """Among how many twirled circuits a probe's shots are shared, evenly."""
+
     def __call__(
         self, probes: Sequence[Probe], shots: int, calibrated: bool, readout: Readout | None = None
     ) -> Outcomes:
@@ -84,6 +89,11 @@ class DeviceProber:
     system: int
     wires: Labels
     second: Labels
+    twirls: int | None = None
+
+    @property
+    def frames(self) -> int:
+        return self.twirls or 1
 
     @property
     def log(self) -> ShotLog:
@@ -105,8 +115,9 @@ class DeviceProber:
         misreads = calibrated and self.device.name != "uhlmann.qubit"
         zeros_only = not (self.second or misreads)
         requests = [
-            Request(self._gates(probe, fence), measured, shots, _about(probe), zeros_only)
+            Request(gates, measured, shots // self.frames, about, zeros_only)
             for probe in probes
+            for gates, about in self._framed(probe, fence)
         ]
         for bit in (0, 1) if readout is not None else ():
             flips = [qml.X(wire) for wire in measured if bit]
@@ -114,12 +125,28 @@ class DeviceProber:
         counts = self.device.counts(requests)
         if readout is not None and not zeros_only:
             readout.add(*counts[-2:])
-        counts = counts[: len(probes)]
+        starts = range(0, len(probes) * self.frames, self.frames)
+        counts = [sum(counts[k : k + self.frames], Counter()) for k in starts]
         if self.second:
             hits = _bell_hits(np.array(list(map(self._tallies, counts))))
         else:
             hits = np.array([[own["0" * len(measured)]] for own in counts])
         return Outcomes(hits, counts if misreads else ())
+
+    def _framed(self, probe: Probe, fence: list[Any]) -> list[tuple[list[Any], dict[str, Any]]]:
+        gates = self._gates(probe, fence)
+        if self.twirls is None:
+            return [(gates, _about(probe))]
+        gates = [
+            part for op in gates for part in ([op] if op in fence else in_clifford_pairs([op]))
+        ]
+        # One draw a frame, however many gates a fitted unitary takes.
+        seeds = self.log.rng.integers(2**32, size=self.twirls).tolist()
+        around = cache(partial(self.device.fence, needed=False))
+        return [
+            (twirled(gates, np.random.default_rng(seed), around), _about(probe) | {"frame": seed})
+            for seed in seeds
+        ]
 
     @cached_property
     def _prepared(self) -> list[list[list[Any]]]:
@@ -162,7 +189,10 @@ class IdealProber:
 
     least_shots = 1
 
-    def __init__(self, rho: np.ndarray, sigma: np.ndarray, copies: bool, log: ShotLog) -> None:
+    def __init__(
+        self, rho: np.ndarray, sigma: np.ndarray, copies: bool, log: ShotLog, frames: int = 1
+    ) -> None:
+        self.frames = frames  # which without noise change nothing
         self._overlap, self._copies = overlap_matrix(rho, sigma), copies
         self.log, self._rng = log, log.rng
         self._marginals = overlap_matrix(rho, rho), overlap_matrix(sigma, sigma)

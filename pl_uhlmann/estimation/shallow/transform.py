@@ -43,6 +43,7 @@ def learn_transform(
     seed: Seed = None,
     progress: bool = True,
     checkpoint: FilePath | None = None,
+    twirls: int | None = None,
 ) -> LearnedTransform:
     """Learns the Uhlmann unitary, and the fidelity, from circuits that use each state once.
 
@@ -65,6 +66,9 @@ def learn_transform(
         progress: Whether to show a progress bar on long runs.
         checkpoint: A file that keeps every shot as it comes back. After an error or an
             interruption, the same call goes on from there, and pays for nothing twice.
+        twirls: How many random Pauli frames share each circuit's shots. That turns coherent errors
+            of two-qubit gates into random ones, which `calibrate` can correct. It takes that many
+            times the circuits, and no more shots. Try 32.
 
     >>> rho = [qml.RY(1.0, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
     >>> learned = pu.learn_transform(rho, np.eye(2) / 2, [0], [1], shots=100_000, seed=1)
@@ -75,28 +79,36 @@ def learn_transform(
     shots, risk = whole_number("shots", shots), 1 - fraction("confidence", confidence)
     calibrate = true_or_false("calibrate", calibrate)
     require_few(len(purifying))
+    twirls = read_twirls(twirls)
     guess = _read_start(start, len(purifying))
     log = ShotLog(checkpoint, seed, device)
     with qml.QueuingManager.stop_recording():
         states = read_states(rho, sigma, system, purifying, grow=False)
         executor = None if device is None else Executor(device, log)
-        least = 1 if executor is None else executor.least_shots
+        least = (1 if executor is None else executor.least_shots) * (twirls or 1)
         shape = len(purifying), takes_copies(states), guess is not None, calibrate
         schedule = Schedule.within(shots, least, *shape)
         needed = max(500 * 16 ** len(purifying) // 16, schedule.least_shots(least))
         if shots < needed:
             raise ValueError(
                 f"shots={shots:,} is too few for {len(purifying)} purifying_wires here: give at "
-                f"least {needed:,}. Each wire needs 16 times more; for many, {_PAPERS_CIRCUIT}."
+                f"least {needed:,}{', or fewer twirls' * bool(twirls)}. Each wire needs 16 times "
+                f"more; for many, {_PAPERS_CIRCUIT}."
             )
-        prober = prober_for(states, system, purifying, executor, log)
+        prober = prober_for(states, system, purifying, executor, log, twirls)
         call: dict[str, Any] = {"function": "learn_transform", "shots": shots, "start": guess}
-        call |= {"calibrate": calibrate, "confidence": float(confidence)}
+        call |= {"calibrate": calibrate, "confidence": float(confidence), "twirls": twirls}
         with log.running(call | describe(system, purifying, device), states, progress, shots):
             found = learn(prober, schedule, shots, risk, width=states[0].width, start=guess)
     circuits = sum(isinstance(state, Oracle) for state in states)
     queries, copies = circuits * found.shots, (2 - circuits) * found.shots
     return replace(found, confidence=float(confidence), queries=queries, copies=copies)
+
+
+def read_twirls(twirls: int | None, method: str = "shallow") -> int | None:
+    if twirls is not None and method != "shallow":
+        raise ValueError(f'twirls needs method="shallow", got method={method!r}. Leave it out.')
+    return None if twirls is None else whole_number("twirls", twirls)
 
 
 def require_few(purifying: int) -> None:
@@ -122,6 +134,7 @@ def prober_for(
     purifying: Labels,
     device: Executor | None,
     log: ShotLog,
+    twirls: int | None,
     work_wires: WiresLike | None = None,
 ) -> Prober:
     copies, width = takes_copies(states), states[0].width
@@ -129,7 +142,11 @@ def prober_for(
     if device is None:
         require_vectors(width, 6)
         return IdealProber(
-            purification(rho, len(system)), purification(sigma, len(system)), copies, log
+            purification(rho, len(system)),
+            purification(sigma, len(system)),
+            copies,
+            log,
+            twirls or 1,
         )
     if copies and device.holds_mps and width > _COPIED_ON_A_CHAIN:
         raise ValueError(
@@ -137,7 +154,7 @@ def prober_for(
             "cannot sample the Bell pairs that join two such chains. Give them as circuits."
         )
     labels = device_labels(device, system + purifying, work_wires, width * (1 + copies))
-    return DeviceProber(device, (rho, sigma), len(system), labels[:width], labels[width:])
+    return DeviceProber(device, (rho, sigma), len(system), labels[:width], labels[width:], twirls)
 
 
 def _circuit(state: Any) -> Routine:
