@@ -7,7 +7,9 @@ transformation" (arXiv:2509.03619).
 import sys as _sys
 
 from pl_uhlmann import _moved, math, plot, qsp, typing  # noqa: F401
+from pl_uhlmann._checks import TooLargeError
 from pl_uhlmann._internals import workflow as _workflow
+from pl_uhlmann._warnings import UhlmannWarning
 from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import Copies, MixedCopies
 from pl_uhlmann.analysis.bounds import FidelityBounds, fidelity_bounds
@@ -77,8 +79,10 @@ __all__ = [
     "StinespringInverse",
     "StinespringIsometry",
     "TomographyResult",
+    "TooLargeError",
     "UhlmannDecoder",
     "UhlmannTransform",
+    "UhlmannWarning",
     "VariantUhlmannMixedSample",
     "channel_fidelity",
     "estimate_cost",

@@ -25,7 +25,10 @@ _CGROUP_V1 = (
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A request was refused before it started, because of its size."""
+    """A request was refused before it started, because it is too large for this machine.
+
+    The message gives the size, and what would make it smaller.
+    """
 
 
 def real_number(name: str, value: Any) -> float:

@@ -1,6 +1,5 @@
 """Sending many circuits to IBM as one job, on one layout. The plugin sends a job for each."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, MutableMapping, Sequence
 from importlib import import_module
@@ -9,6 +8,7 @@ from typing import Any
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.queues import RESUMED_WITHOUT_NOTES, Queue, Returned, Sent, track
+from pl_uhlmann._warnings import warn
 
 _ESTIMATORS_OWN = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 
@@ -41,11 +41,10 @@ class IBMQueue(Queue):
             device._transpile_args = given
         if notes is not None and "layout" not in notes and result.layout is not None:
             if notes.get(RESUMED_WITHOUT_NOTES) and "initial_layout" not in given:
-                warnings.warn(
+                warn(
                     "checkpoint is of version 1, which does not store the physical qubits. If the "
                     "processor was recalibrated since, the rest of the run may use other qubits "
-                    "than its tests of readout did. Give the device its earlier initial_layout.",
-                    stacklevel=2,
+                    "than its tests of readout did. Give the device its earlier initial_layout."
                 )
             notes["layout"] = {
                 "start": result.layout.initial_index_layout(filter_ancillas=True),
@@ -56,11 +55,10 @@ class IBMQueue(Queue):
     def send(self, tapes: Sequence[QuantumScript]) -> Sent:
         device = self._device
         if device._kwargs.get("resilience_level") or device._kwargs.get("resilience"):
-            warnings.warn(
+            warn(
                 "The device's resilience options are those of IBM's Estimator. A fidelity comes "
                 "from counts, so they do not apply to it. Use pu.learn_transform with "
-                "calibrate=True.",
-                stacklevel=2,
+                "calibrate=True."
             )
         sampler = self._runtime.SamplerV2(mode=device._session or device.backend)
         options = {k: v for k, v in device._kwargs.items() if k not in _ESTIMATORS_OWN}

@@ -1,10 +1,10 @@
 """Checking a matrix that stands for a whole channel, and naming what else it may have been."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.arrays import (
     Array,
     concrete,
@@ -52,10 +52,9 @@ def read_gate(name: str, given: Array, sure: bool) -> Array:
     if not sure and np.any(values != values[0, 0] * np.eye(*values.shape)):
         kinds = [kind for kind in other_readings(values) if "Choi" not in kind and "χ" not in kind]
         if kinds:
-            warnings.warn(
+            warn(
                 f"{name} is read as a gate on dimension {len(values)}, and may well be "
-                f"{', or '.join(kinds)}. If it is a gate, say so by putting it in a list.",
-                stacklevel=5,
+                f"{', or '.join(kinds)}. If it is a gate, say so by putting it in a list."
             )
     return given
 
@@ -73,11 +72,10 @@ def scale_of(name: str, matrix: Array, factors: Sequence[float], full: float) ->
     def warn_if_unclear(weight: np.ndarray, scale: np.ndarray) -> None:
         # A matrix that was scaled up may instead have lost much more.
         if 1e-6 < (kept := weight * scale / full) < (1 - TYPED_DIGITS if scale > 1 else 0.75):
-            warnings.warn(
+            warn(
                 f"{name} has the trace {weight:.3g}, and is read as a map that loses "
                 f"{1 - kept:.1%} of it. If it is normalised otherwise, scale it so that its trace "
-                f"without loss would be {full}, or give Kraus matrices.",
-                stacklevel=7,
+                f"without loss would be {full}, or give Kraus matrices."
             )
 
     when_known(warn_if_unclear, weight, scale)

@@ -1,6 +1,5 @@
 """Two channels to compare: which wire of one is which of the other."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.channels import Channel, dimensions
 from pl_uhlmann.access.states import comparable
 from pl_uhlmann.access.wires import touched_wires, used_wires
@@ -48,10 +48,7 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
         _warn_of_guessed_order(name, channels[name], beside, channels[beside])
     orders = [channels[name]._labels for name in given]
     if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):
-        warnings.warn(
-            f"The channels have their wires in the orders {orders}, and are compared by position.",
-            stacklevel=3,
-        )
+        warn(f"The channels have their wires in the orders {orders}, and are compared by position.")
     return [channels[name] for name in given]
 
 
@@ -93,10 +90,9 @@ def _warn_of_guessed_order(name: str, circuit: Channel, beside: str, matrices: C
         order = f"although qml.matrix would take them as {list(used)}"
     else:
         return
-    warnings.warn(
+    warn(
         f"{name}, the circuit beside {beside}, is read on the wires {list(read)}, {order}. Give it "
-        "as pu.Channel(circuit, wires) to say which.",
-        stacklevel=4,
+        "as pu.Channel(circuit, wires) to say which."
     )
 
 

@@ -1,10 +1,10 @@
 """Which wires users' circuits touch."""
 
 import reprlib
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain
 
 
@@ -36,8 +36,7 @@ def warn_of_idle_wires(
         cause, used = f"is {list(system)}, and the circuit touches none of those", own
     else:
         return
-    warnings.warn(
+    warn(
         f"{name} {cause}, so that part of the state is |0⟩. The gates are on {list(used)}. "
-        "Check the labels and their types, or apply qml.Identity to a wire that should be idle.",
-        stacklevel=4,
+        "Check the labels and their types, or apply qml.Identity to a wire that should be idle."
     )

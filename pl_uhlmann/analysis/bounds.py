@@ -1,7 +1,6 @@
 """Proven bounds on the fidelity of two mixed states of a long chain."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 import pennylane as qml
@@ -9,6 +8,7 @@ from pennylane.operation import Operator
 
 from pl_uhlmann._checks import real_number, whole_number
 from pl_uhlmann._report import progress_bar, summary
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
@@ -137,7 +137,7 @@ def fidelity_bounds(
             unitary = tuple(gates)
     low, high = found.log_lower, found.log_upper
     if not found.close:
-        warnings.warn(_shortfall(low, high, tolerance, found.angle), stacklevel=2)
+        warn(_shortfall(low, high, tolerance, found.angle))
     # Rounding to a subnormal number could go either way.
     lower, upper = math.exp(low) * (low > -700), math.exp(max(high, -700))
     return FidelityBounds(lower, upper, low, high, unitary)

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,6 +11,7 @@ import pennylane as qml
 from scipy.optimize import minimize
 
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.channel_pairs import read_channel_pair
 from pl_uhlmann.access.channels import (
     Channel,
@@ -95,11 +95,10 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     def solved(kraus: list[Any], wanted: list[int]) -> tuple[float, dict[int, np.ndarray]]:
         value, gradients = _least_fidelity(kraus)
         if value > 1 - _EQUAL and any(is_matrices(channels[side]) for side in wanted):
-            warnings.warn(
+            warn(
                 "The channels are equal, so every input is the worst. A derivative of "
                 "channel_fidelity towards noise or leakage is then that of just one input: take "
-                "it at a little noise instead.",
-                stacklevel=2,
+                "it at a little noise instead."
             )
         return value, gradients
 
@@ -223,10 +222,9 @@ def _least_fidelity(kraus: list[Any]) -> tuple[float, dict[int, np.ndarray]]:
         if upper**2 - lower**2 < max(1e-13, min(_CLOSED, 1e-4 * (1 - upper))):
             break
     if upper**2 - lower**2 > _OPEN:
-        warnings.warn(
+        warn(
             f"channel_fidelity could only place F between {lower**2:.7f} and {upper**2:.7f}, and "
-            "returns the second, which an input reaches.",
-            stacklevel=4,
+            "returns the second, which an input reaches."
         )
     assert best is not None
     weights, state = 2 * upper * best.contraction, best.state

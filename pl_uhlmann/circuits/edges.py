@@ -8,7 +8,6 @@ Under jit an edge shows only at run time, so there all the derivatives are those
 """
 
 import itertools
-import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -16,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pennylane as qml
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Tree, children, split_params, with_params
 from pl_uhlmann.math.arrays import (
@@ -115,11 +115,10 @@ def _with_change(value: Array, inside: Array) -> Array:
 
 
 def _warn_of_precision() -> None:
-    warnings.warn(
+    warn(
         f"A strength of noise lies within {_HIDDEN[True]:g} of 0 or 1, which a density matrix in "
         f"single precision does not resolve. Its derivative is taken {_STEP[True]:g} further "
-        "inside. Turn on jax_enable_x64.",
-        stacklevel=3,
+        "inside. Turn on jax_enable_x64."
     )
 
 

@@ -2,13 +2,13 @@
 
 import importlib
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.noise import KrausChannel
 from pl_uhlmann.math.kraus import kraus_of_choi
 from pl_uhlmann.math.readers.foreign import (
@@ -34,10 +34,9 @@ def foreign_operations(name: str, circuit: Any) -> list[Any]:
             order != wires[: len(order)]
             for order in (layout.initial_index_layout(True), layout.final_index_layout())
         ):
-            warnings.warn(
+            warn(
                 f"{name} was transpiled with a layout that moves its qubits, and is read on the "
-                "physical ones. For the original ones, pass Operator.from_circuit of it.",
-                stacklevel=4,
+                "physical ones. For the original ones, pass Operator.from_circuit of it."
             )
     else:
         qubits = cirq_qubits(circuit)

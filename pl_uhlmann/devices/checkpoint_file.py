@@ -6,10 +6,11 @@ docs/hardware.md describes the format. Every later release must read each versio
 import json
 import os
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, NoReturn, TypeAlias
+
+from pl_uhlmann._warnings import warn
 
 FORMAT, VERSION = "pl_uhlmann checkpoint", 2
 
@@ -108,10 +109,9 @@ def _locked(file: IO[bytes]) -> bool:
     except (BlockingIOError, PermissionError):
         return False
     except OSError as cause:
-        warnings.warn(
+        warn(
             f"checkpoint is on a file system without locks ({cause}). Make sure that no other run "
-            "uses it, or they will destroy each other's shots.",
-            stacklevel=2,
+            "uses it, or they will destroy each other's shots."
         )
     return True
 

@@ -1,7 +1,6 @@
 """Another PennyLane device, as the simulator of our state vectors."""
 
 import contextlib
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of
 from pl_uhlmann._internals.lightning import GPU, measures_across_processes, runs_under_mpi
 from pl_uhlmann._internals.tensor import truncates_unseen, truncation_options
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.engines.memory import WORKING_COPIES, require_on_each_process
 from pl_uhlmann.engines.seeding import mpi_world, named_device, seeded, warn_unseeded
@@ -152,11 +152,10 @@ class Backend:
     ) -> tuple[Device, QuantumScript]:
         """A device for the tape, and the tape with `wires` moved onto that device's first ones."""
         if self.truncation not in (None, Truncation()) and not self.own_mps:
-            warnings.warn(
+            warn(
                 "A circuit with a transformation, a mid-circuit measurement or qml.state() runs on "
                 "default.tensor itself, where the error from max_bond_dim or cutoff has no bound. "
-                'Leave those out, or use backend="mps".',
-                stacklevel=2,
+                'Leave those out, or use backend="mps".'
             )
         hermitian = [m.obs for m in tape.measurements if isinstance(m.obs, qml.Hermitian)]
         self.device_for([*tape.operations, *hermitian], len(wires))

@@ -1,7 +1,6 @@
 """Making devices by name, and putting the shots of any device under a seed."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ import pennylane as qml
 from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of
 from pl_uhlmann._internals.lightning import runs_under_mpi
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.typing import Seed
 
 _EXTRAS = {
@@ -85,4 +85,4 @@ def seeded(device: Any, rng: np.random.Generator, offset: int = 0) -> Iterator[b
 
 
 def warn_unseeded(device: Any) -> None:
-    warnings.warn(f"seed does not reach the shots of {device.name}; seed it itself.", stacklevel=4)
+    warn(f"seed does not reach the shots of {device.name}; seed it itself.")

@@ -4,7 +4,6 @@ docs/degree.md derives the bound.
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,6 +13,7 @@ import pennylane as qml
 
 from pl_uhlmann._checks import TooLargeError, fraction
 from pl_uhlmann._report import readable, summary
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
@@ -123,7 +123,7 @@ def find_degree(
             found = search(states, traced_out, delta, promise, risk, runner)
     polynomial = found.polynomial
     if polynomial.error_bound > delta:
-        warnings.warn(at_the_limit(polynomial, "F", delta), stacklevel=2)
+        warn(at_the_limit(polynomial, "F", delta))
     return FoundDegree(polynomial.degree, polynomial.error_bound, found.queries, found.shots)
 
 

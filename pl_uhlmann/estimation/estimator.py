@@ -1,13 +1,13 @@
 """Estimating the fidelity of two states with real shots."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
 
 from pl_uhlmann._checks import TooLargeError, fraction, one_of, whole_number
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.access.states import (
     Copies,
@@ -134,10 +134,9 @@ def estimate_fidelity(
                 options = promise, method, degree is not None, most
                 result = _by_polynomial(states, traced_out, runner, delta, confidence, *options)
     if (width := result.interval[1] - result.interval[0]) > 2 * delta * (1 + 1e-9):
-        warnings.warn(
+        warn(
             f"max_shots={max_shots} was reached with an interval of width {width:.2g}, which "
-            f"holds, but is wider than the {2 * delta:g} that delta asks for.",
-            stacklevel=2,
+            f"holds, but is wider than the {2 * delta:g} that delta asks for."
         )
     return result
 

@@ -1,11 +1,11 @@
 """Fidelity, the Bures metrics, and the two numbers that users promise."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from pl_uhlmann._checks import fraction
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.arrays import (
     Array,
     concrete,
@@ -87,11 +87,10 @@ def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:
     for varied, other in zip(pair.arrays, pair.factors[::-1], strict=True):
         weights = np.linalg.svd(np.asarray(concrete(other)), compute_uv=False)[..., 1:]
         if is_traced(varied) and (orthogonal & np.any(weights > 1e-12, -1)).any():
-            warnings.warn(
+            warn(
                 "A density matrix is being differentiated where it is orthogonal to a mixed state. "
                 "F has no gradient there, and you get that of Tr ρσ, which can be less. "
-                "Start from a state with some overlap.",
-                stacklevel=4,
+                "Start from a state with some overlap."
             )
 
 

@@ -1,10 +1,10 @@
 """The fidelity of a measured matrix with a pure state, which is linear in that matrix."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -59,11 +59,10 @@ def linear_fidelity(states: dict[str, Any]) -> Array | None:
         )
         if least is None:
             return _as_if_known(value, matrix)
-        warnings.warn(
+        warn(
             f"{name} has an eigenvalue of {least:.2g}, and so is no state. Its fidelity with the "
             f"pure state {other} is linear, and was taken of the matrix as it is. That has no "
-            "bias, but can lie outside [0, 1].",
-            stacklevel=3,
+            "bias, but can lie outside [0, 1]."
         )
         return value
     return None

@@ -6,7 +6,6 @@
 import copy
 import itertools
 import math
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -17,6 +16,7 @@ from autograd.tracer import isbox
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory, whole_number
 from pl_uhlmann._report import readable
+from pl_uhlmann._warnings import warn
 
 ROUNDING = 1e-14
 _LARGE_TENSOR = 2 * 64**2  # entries
@@ -261,10 +261,9 @@ def warn_of_truncation(bound: float, what: str = "F", value: float = 1.0) -> Non
     """Of an error that matters, by itself or beside a small `value`."""
     if bound > min(MATTERS, _SHARE_THAT_MATTERS * value):
         beside = f", beside a value of {value:.2g}" if bound <= MATTERS else ""
-        warnings.warn(
+        warn(
             f"Truncating the matrix product states may have changed {what} by up to {bound:.2g}"
-            f"{beside}. Raise the backend's max_bond_dim, or lower its cutoff.",
-            stacklevel=2,
+            f"{beside}. Raise the backend's max_bond_dim, or lower its cutoff."
         )
 
 

@@ -1,12 +1,12 @@
 """Turning a measured matrix into a state, or into a channel's Choi state."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
 from pl_uhlmann._checks import whole_number
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -92,16 +92,14 @@ def _warn_if_far(matrix: Array, state: Array, hint: str = "") -> None:
     off = np.abs(np.trace(given, axis1=-2, axis2=-1) - 1).max()
     moved, size = (np.linalg.norm(m, axis=(-2, -1)) for m in (given - concrete(state), given))
     if off > 0.25:
-        warnings.warn(
+        warn(
             f"The trace of matrix is off by {off:.3g}, and the nearest state is no multiple of it. "
-            f"If it is not normalised, divide by the trace first.{hint}",
-            stacklevel=3,
+            f"If it is not normalised, divide by the trace first.{hint}"
         )
     elif (share := np.max(moved / size)) > _FAR:
-        warnings.warn(
+        warn(
             f"matrix had to move by {share:.0%} of its size, so the result says little about it. "
-            f"Check that it is the kind of matrix asked for, and has enough shots behind it.{hint}",
-            stacklevel=3,
+            f"Check that it is the kind of matrix asked for, and has enough shots behind it.{hint}"
         )
 
 

@@ -1,7 +1,6 @@
 """What `fidelity` puts on the tape, which depends on what will become of that tape."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import added_transforms
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.definitions import hides_parameters
 from pl_uhlmann.circuits.record import is_noise, record
 from pl_uhlmann.circuits.routine import operations
@@ -133,10 +133,9 @@ def _remove_replacement(
 def _body_alone(measurement: FidelityMP, queue: AnnotatedQueue, purify: bool) -> MeasurementProcess:
     """For transforms that describe the body, and so must meet neither circuit nor target."""
     if any(map(is_traced, measurement.obs.data)):
-        warnings.warn(
+        warn(
             "The metric tensor describes the QNode's body alone. Its entries for the target's "
-            "parameters are zero, so a natural gradient will not move them.",
-            stacklevel=4,
+            "parameters are zero, so a natural gradient will not move them."
         )
     body = [item for item in queue.queue if not isinstance(item, MeasurementProcess)]
     if purify and any(map(is_noise, body)):  # the device will see no fidelity to do it for

@@ -1,11 +1,11 @@
 """The best operation on one half of a mixed state, from the paper's appendix."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.math.arrays import concrete, is_traced
@@ -62,7 +62,7 @@ def _best_target(rho: np.ndarray, sigma: np.ndarray, discarded: int) -> np.ndarr
             break
         channel = _nearest_isometry(np.einsum("becg,cfb->efg", overlap.conj(), operation))
     if value - previous > 1e-10:
-        warnings.warn("The search for the best operation was still improving.", stacklevel=3)
+        warn("The search for the best operation was still improving.")
     return np.einsum("acg,efg->aecf", sigma, channel)
 
 

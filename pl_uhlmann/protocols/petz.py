@@ -6,7 +6,6 @@ dropped. The singular values are √(λ / (d_R d_E)) for the eigenvalues λ of N
 """
 
 import math
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from scipy.linalg import svd, svdvals
 
 from pl_uhlmann._checks import TooLargeError, fraction
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.channels import (
     Channel,
     channel_noise,
@@ -175,10 +175,9 @@ class PetzRecovery(ProtocolTemplate):
             least = fraction("eigenvalue_min", eigenvalue_min, one=True)
         elif black_box:
             least = 0.1 / 2**outputs
-            warnings.warn(
+            warn(
                 "A black box tells nothing of N(sigma), so PetzRecovery is certified only on its "
-                f"eigenvalues of at least {least:.3g}. Give eigenvalue_min to choose that level.",
-                stacklevel=4,
+                f"eigenvalues of at least {least:.3g}. Give eigenvalue_min to choose that level."
             )
         else:
             least = _least_eigenvalue(noise, density) if delta else 0.0

@@ -1,12 +1,12 @@
 """How a protocol's function comes by its degree: from `delta`, from the user, or by a search."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pennylane as qml
 
 from pl_uhlmann._checks import fraction, one_of
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import split_params, without_gradient
 from pl_uhlmann.devices.checkpoint import ShotLog
@@ -72,6 +72,6 @@ class Planner:
             found = search(states, exchange.purifying, delta, promise, risk, runner)
         polynomial = found.polynomial
         if polynomial.error_bound > delta:
-            warnings.warn(at_the_limit(polynomial, "F", delta), stacklevel=3)
+            warn(at_the_limit(polynomial, "F", delta))
         transform = Transform(replace(exchange, polynomial=polynomial), polynomial.error_bound)
         return transform, found.queries

@@ -1,10 +1,10 @@
 """The gradient of the value that two mixed chains are given, and the check that it is near F's."""
 
-import warnings
 from typing import TypeAlias
 
 import numpy as np
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.engines.purified_mps.circuits import NoisyCircuit
 from pl_uhlmann.engines.purified_mps.lower import LogGradients
 from pl_uhlmann.engines.purified_mps.search import BoundSearch
@@ -37,12 +37,11 @@ def mixed_gradients(sides: list[OnSystem], search: BoundSearch, value: float) ->
     found = _of_overlap(sides, search, of_overlap)
     checks = (_agree(found, _of_means(sides, each)) for each in search.upper_gradients())
     if not (search.exact or search.is_tight or any(checks) or search.is_tight):
-        warnings.warn(
+        warn(
             "The gradient is that of the lower bound on F that is returned, and could not be shown "
             f"to be within 10% of that of F. ln F lies in [{search.log_lower:.3g}, "
             f"{search.log_upper:.3g}]. A smaller delta lets the search for that bound go on. Gates "
-            "between distant wires loosen it, so number the wires in the order of the chain.",
-            stacklevel=2,
+            "between distant wires loosen it, so number the wires in the order of the chain."
         )
     return [{place: value * gradient for place, gradient in own.items()} for own in found]
 

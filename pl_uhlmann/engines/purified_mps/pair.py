@@ -1,11 +1,11 @@
 """Two noisy chains: their fidelity or a lower bound on it, its gradient, and both bounds."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 from pl_uhlmann._checks import TooLargeError
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.closed_forms.circuit_value import pure_circuit_value
 from pl_uhlmann.engines.base import Bounds, Enough, StatePair
 from pl_uhlmann.engines.purified_mps.circuits import NoisyCircuit
@@ -107,11 +107,10 @@ class BoundedPair(StatePair):
             self._note_truncation(value, search.angle)
         elif upper - value > delta:
             self._error = upper - value, value
-            warnings.warn(
+            warn(
                 f"F is shown to lie in [{value:.4g}, {upper:.4g}], a gap of "
                 f"{upper - value:.2g}, and not within delta={delta:g} of the lower bound that "
-                "is returned. Raise delta, or any max_bond_dim.",
-                stacklevel=2,
+                "is returned. Raise delta, or any max_bond_dim."
             )
         if not any(circuit.wanted for circuit, _ in sides):
             return value, [{}, {}]

@@ -2,7 +2,6 @@
 
 import re
 import reprlib
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from numbers import Integral
@@ -13,6 +12,7 @@ import pennylane as qml
 from scipy.stats import chi2
 
 from pl_uhlmann._checks import TooLargeError, require_memory
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.estimation.counts.paulis import LETTERS, PauliCounts, digits
 
 Order: TypeAlias = Literal["pennylane", "qiskit"]
@@ -204,11 +204,10 @@ def _warn_of_crossed_orders(counts: PauliCounts) -> None:
 
     (given, freedom), (crossed, _) = misfit(sums), misfit(sums[:, ::-1])
     if freedom and given > chi2.isf(1e-6, freedom) and crossed - freedom < (given - freedom) / 2:
-        warnings.warn(
+        warn(
             "counts fit one state far better if each outcome is read in the other direction than "
             "its basis. If the bases have qubit 0 first and the outcomes have it last, as Qiskit's "
-            'do, reverse the bases and give order="qiskit".',
-            stacklevel=4,
+            'do, reverse the bases and give order="qiskit".'
         )
 
 

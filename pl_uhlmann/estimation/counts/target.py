@@ -1,12 +1,12 @@
 """The known state that counts are compared with, and whether the counts have the bases it needs."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.stats import poisson
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.states import (
     read_array_state,
     record_state,
@@ -50,11 +50,10 @@ def read_target(given: Any, counts: PauliCounts, from_qiskit: bool) -> Target:
     vectors, roots = unit_svd(values)[:2] if is_factor else eigen_factor(values)
     target = Target(vectors[:, roots > 0].astype(complex), roots[roots > 0].astype(float))
     if from_qiskit and origin_of(state) == "array" and _order_matters(target, counts.qubits):
-        warnings.warn(
+        warn(
             "counts is in Qiskit's order, and target is a plain array, read with qubit 0 as its "
             "first factor. If it is in Qiskit's order, as a `.data` is, wrap it in DensityMatrix. "
-            "If not, say so with DensityMatrix(target).reverse_qargs().",
-            stacklevel=4,
+            "If not, say so with DensityMatrix(target).reverse_qargs()."
         )
     return target
 

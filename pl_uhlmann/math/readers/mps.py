@@ -1,12 +1,12 @@
 """Reading the matrix product states of quimb and TeNPy. Neither is imported for this."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import groupby, pairwise, product
 from typing import Any
 
 import numpy as np
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.arrays import concrete, is_traced
 
 
@@ -96,11 +96,10 @@ def warn_of_fermions(name: str, state: Any, in_system: Sequence[bool]) -> None:
     if not _is_a(state, "tenpy.", "MPS") or sum(marked for marked, _ in groupby(in_system)) < 2:
         return
     if any(np.any(site.JW_exponent) for site in _single_sites(state.sites)):
-        warnings.warn(
+        warn(
             f"{name} has fermions, and the system is in several pieces. You get the fidelity of "
             "the spins that the Jordan-Wigner transformation makes of them, which can differ from "
-            "that of the fermions. Bring the system's sites together with permute_sites first.",
-            stacklevel=5,
+            "that of the fermions. Bring the system's sites together with permute_sites first."
         )
 
 
@@ -125,10 +124,9 @@ def _quimb_tensors(name: str, state: Any) -> list[np.ndarray]:
             "cyclic=False, and contract any gates into it."
         )
     if state.site_ind_id.startswith("b") and any(np.iscomplexobj(a) for a in state.arrays):
-        warnings.warn(
+        warn(
             f"{name} has the indices {state.site_ind_id!r}, which quimb gives to a bra, and is "
-            "read as a ket. If it is a bra, pass its .H. Otherwise set its site_ind_id to 'k{}'.",
-            stacklevel=5,
+            "read as a ket. If it is a bra, pass its .H. Otherwise set its site_ind_id to 'k{}'."
         )
     sites = [state[state.site_tag(k)] for k in range(state.L)]
     bonds = [[], *([i for i in a.inds if i in b.inds] for a, b in pairwise(sites)), []]

@@ -3,13 +3,13 @@
 import itertools
 import math
 import operator
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from pennylane import math as qmath
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.readers.foreign import (
     cirq_qubits,
     is_foreign_circuit,
@@ -126,32 +126,29 @@ def _warn_of_order(states: Mapping[str, Any], chain_order: bool) -> None:
     plain = next((name for name, leaf in unturned if origin_of(leaf) == "array"), None)
     for name, value in leaves if plain else ():
         if origin_of(value) == "qiskit":
-            warnings.warn(
+            warn(
                 f"{name} is a Qiskit object or was made from one, and is read with its qubit 0 "
                 f"first. {plain} is an array or was made from one, and is read as it is. If that "
                 "array is in Qiskit's order, as a `.data` is, wrap it first in Statevector, "
                 f"DensityMatrix, Operator or Choi. If not, give {name} as an array too, such as "
-                "np.asarray of what you have, or its .reverse_qargs().data.",
-                stacklevel=5,
+                "np.asarray of what you have, or its .reverse_qargs().data."
             )
             return
         if is_mps(value) and has_turned_spins(value):
-            warnings.warn(
+            warn(
                 f'{name} has sites that TeNPy stores with "down" first, as SpinSite does. They are '
                 f'read with "up" first, as |0⟩, and {plain} is an array, read as it is. If it came '
-                "from those sites, give that state as an MPS too, or reverse each site's index.",
-                stacklevel=5,
+                "from those sites, give that state as an MPS too, or reverse each site's index."
             )
             return
     whole = {value.L: name for name, value in leaves if is_mps(value) and not chain_order}
     for other, value in leaves if whole else ():
         vector = _is_plain(value) and np.prod(qmath.shape(value))
         if name := next((n for sites, n in whole.items() if vector == 2**sites), ""):
-            warnings.warn(
+            warn(
                 f"{name} is an MPS, whose sites are the wires in rising order, and {other} is an "
                 "array, read with system_wires first and then purifying_wires. If it came from "
-                "to_dense(), give the MPS itself, or reorder its qubits.",
-                stacklevel=5,
+                "to_dense(), give the MPS itself, or reorder its qubits."
             )
             return
 

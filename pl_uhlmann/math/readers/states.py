@@ -1,7 +1,6 @@
 """The one reader through which every state and matrix enters the library."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from autograd.builtins import SequenceBox
 from pennylane import math as qmath
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -149,7 +149,7 @@ def check_small(name: str, error: float, rounding: float, fault: str, remedy: st
     if error > max(TYPED_DIGITS, rounding):
         raise ValueError(f"{name} {fault} (off by {error:.3g}). {remedy}")
     if error > rounding:
-        warnings.warn(f"{name} {fault} (off by {error:.1e}); it was renormalised.", stacklevel=4)
+        warn(f"{name} {fault} (off by {error:.1e}); it was renormalised.")
 
 
 def rounding_error(array: Array) -> float:
