@@ -13,6 +13,7 @@ import pennylane as qml
 import pytest
 
 import pl_uhlmann as pu
+from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 
 if find_spec("jax"):
     import jax
@@ -24,6 +25,13 @@ if find_spec("jax"):
 @pytest.fixture(autouse=True)
 def _usual_imports(doctest_namespace):
     doctest_namespace.update(np=np, qml=qml, pu=pu)
+
+
+@pytest.fixture(autouse=True)
+def _default_delta(request):
+    """Tests may leave `delta` out unwarned. The examples that users copy may not."""
+    example = isinstance(request.node, pytest.DoctestItem) or request.path.name == "test_docs.py"
+    DEFAULT_DELTA.explained = not example
 
 
 @pytest.fixture

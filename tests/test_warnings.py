@@ -3,9 +3,11 @@
 import warnings
 
 import numpy as np
+import pennylane as qml
 import pytest
 
 import pl_uhlmann as pu
+from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 
 
 def test_a_warning_points_at_the_callers_line():
@@ -25,3 +27,43 @@ def test_one_filter_stops_at_any_of_them():
 def test_a_refusal_of_size_is_caught_by_its_public_name():
     with pytest.raises(pu.TooLargeError, match="GiB"):
         pu.random_unitary(25)
+
+
+def bell_fidelity(device="uhlmann.qubit", target=None, shots=None, **options):
+    @qml.qnode(qml.device(device), shots=shots)
+    def circuit():
+        qml.RY(1.0, 0)
+        qml.CNOT([0, 1])
+        return pu.fidelity(np.eye(2) / 2 if target is None else target, [0], [1], **options)
+
+    DEFAULT_DELTA.explained = False
+    return circuit
+
+
+@pytest.mark.parametrize("device", ["uhlmann.qubit", "uhlmann.mixed"])
+def test_a_delta_left_out_is_explained_once(device):
+    circuit = bell_fidelity(device)
+    with pytest.warns(pu.UhlmannWarning, match="up to 0.05 below.*delta=0 ") as caught:
+        value = circuit()
+    assert [warning.filename for warning in caught] == [__file__]
+    assert value == circuit() == bell_fidelity(device, delta=0.05)()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"delta": 0.05},
+        {"degree": 5},
+        {"unitary": np.eye(2)},
+        {"shots": 1000},
+        {"device": "default.qubit"},
+    ],
+    ids=str,
+)
+def test_no_warning_where_the_circuit_was_asked_for(options):
+    assert 0.8 < bell_fidelity(**options)() <= 1
+    assert not DEFAULT_DELTA.explained
+
+
+def test_no_warning_under_expand_fidelity():
+    assert pu.expand_fidelity(bell_fidelity())() == pytest.approx((1 + np.sin(1)) / 2, abs=0.05)

@@ -10,6 +10,7 @@ from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann.access.states import comparable
 from pl_uhlmann.circuits.record import withdraw
 from pl_uhlmann.math.readers.states import read_array
+from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.given_unitary import refuse_with_unitary, turned_back
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
@@ -30,7 +31,7 @@ def fidelity(
     purifying_wires: WiresLike | None = None,
     *,
     work_wires: WiresLike | None = None,
-    delta: float = 0.05,
+    delta: float = DEFAULT_DELTA,
     rank: int | None = None,
     s_min: float | None = None,
     degree: int | None = None,
@@ -57,7 +58,8 @@ def fidelity(
         work_wires: For the circuit: first any idle wires and those that purify noise, and then as
             for `UhlmannTransform`. None picks unused labels, numbers if yours are.
         delta: The error allowed. 0 gives the exact F, on our two devices. Use that to simulate: a
-            positive delta gives the circuit's own value, whose error can move an optimum.
+            positive delta gives the circuit's own value, whose error can move an optimum. If
+            you leave delta out there, a warning says so once.
         rank: A promise on the rank of √σ √ρ. The default, min(d_A, d_B), is always true.
         s_min: A promise on the least non-zero singular value of √σ √ρ.
         degree: An odd degree to use in place of the one that `delta` gives.
@@ -120,7 +122,10 @@ def fidelity(
             turned = turned_back(targets, unitary, purifying)
             comparison = Comparison(turned, width, Accuracy(), listed, direct=True)
         measurement = FidelityMP.of(comparison, wires)
-    return measurement if queue is None else queue_fidelity(measurement, queue)
+    if queue is None:
+        return measurement
+    left_out = delta is DEFAULT_DELTA and degree is None and unitary is None
+    return queue_fidelity(measurement, queue, left_out and not comparison.sampled)
 
 
 def _read_wires(
