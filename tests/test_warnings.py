@@ -53,7 +53,7 @@ def test_a_delta_left_out_is_explained_once(device):
     "options",
     [
         {"delta": 0.05},
-        {"degree": 5},
+        {"degree": 21},
         {"unitary": np.eye(2)},
         {"shots": 1000},
         {"device": "default.qubit"},
