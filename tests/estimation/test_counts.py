@@ -241,8 +241,7 @@ def test_every_kind_of_target(rng):
         (rewritten(count=lambda n: -n), SIGMA, "at least 0"),
         (rewritten(count=lambda n: n * 10**7), SIGMA, "fewer than 10⁹"),
         (rewritten(outcome=lambda bits: bits + "0"), SIGMA, "An outcome is 2 bits"),
-        (rewritten(outcome=int), SIGMA, "read the outcomes as strings"),
-        ({"Z": {1: 5, -1: 3}}, [1, 0], "outcome -1"),
+        ({"Z": {1: 5, -1: 3}}, [1, 0], "eigenvalues"),
         ({"00": 5, "11": 3}, SIGMA, "must be a dict of counts"),
         ({"ZA": {"00": 1}}, SIGMA, "has the key 'ZA'"),
         (COUNTS | {"X": {"0": 1}}, SIGMA, r"keys for \[1, 2\] qubits"),
@@ -290,3 +289,60 @@ def test_qiskit_experiments():
     assert numbers(mitigated, circuit)[0] > 0.98
     with pytest.raises(ValueError, match="conditional_circuit_clbits"):
         numbers(run(library.StateTomography, conditional_circuit_clbits=True), circuit)
+
+
+def test_a_shadow_of_chosen_bases_is_not_scaled_as_a_random_one(rng):
+    """0.6 of a Bell state and 0.4 of noise, in XX, YY and ZZ alone: F = 0.7."""
+    recipes = np.repeat([[0, 0], [1, 1], [2, 2]], 3000, 0)
+    first = rng.integers(2, size=9000)
+    second = first ^ (rng.random(9000) < 0.2) ^ (recipes[:, 0] == 1)
+    bell = np.array([1, 0, 0, 1]) / np.sqrt(2)
+    found = pu.fidelity_from_counts((np.stack([first, second], 1), recipes), bell)
+    assert 0.67 < found.lower < 0.7 < found.upper < 0.73
+
+
+ONE_ZERO = np.tile([1, 0], (500, 1)), np.full((500, 2), 2)
+"""A shadow of |10⟩, all in ZZ."""
+
+
+def test_wires_that_only_partly_match_the_targets_are_refused():
+    shadow = qml.ClassicalShadow(*ONE_ZERO, [1, 2])
+    with pytest.raises(ValueError, match="unclear which wires"):
+        pu.fidelity_from_counts(shadow, [qml.H(0), qml.X(1)])
+    assert pu.fidelity_from_counts(shadow, [qml.H(0), qml.X(1), qml.I(2)]).lower > 0.98
+    elsewhere = qml.ClassicalShadow(*ONE_ZERO, ["a", "b"])
+    assert pu.fidelity_from_counts(elsewhere, [qml.X(0), qml.I(1)]).lower > 0.98
+
+
+@pytest.mark.parametrize("wires", [[1, 2], [1, 0]])
+def test_a_circuit_agrees_with_its_own_counts_on_any_wires(wires):
+    circuit = [qml.RY(2, 0), qml.RY(0.7, 1), qml.CNOT([1, 2])]
+    found = pu.fidelity_from_counts(
+        pu.measure_paulis(circuit, wires, shots=90_000, seed=1), circuit
+    )
+    assert found.lower > 0.9
+    tape = qml.tape.QuantumScript(circuit, [qml.expval(found.witness)])
+    assert 1 - 1e-9 <= qml.device("default.qubit").execute(tape) < 1.1
+
+
+def test_a_shadow_in_qiskits_order():
+    for shadow in ONE_ZERO, qml.ClassicalShadow(*ONE_ZERO):
+        assert pu.fidelity_from_counts(shadow, [qml.I(0), qml.X(1)], order="qiskit").lower > 0.98
+    target = pytest.importorskip("qiskit.quantum_info").Statevector.from_label("10")
+    with pytest.raises(ValueError, match="in doubt"):
+        pu.fidelity_from_counts(ONE_ZERO, target)
+
+
+def test_bits_that_a_file_turned_into_numbers():
+    assert_allclose(numbers(rewritten(outcome=int), SIGMA), numbers(rewritten(), SIGMA))
+    assert pu.fidelity_from_counts(
+        {"ZZ": {10: 900, 11: 60, 0: 40}}, np.eye(4)[2]
+    ).fidelity == pytest.approx(0.9)
+    with pytest.raises(ValueError, match="lost their leading zeros"):
+        pu.fidelity_from_counts({"ZZZZ": {10: 900, 11: 60, 0: 40}}, np.eye(16)[2])
+
+
+@pytest.mark.parametrize("row", [{1.0: 1000}, {1.0: 900, -1.0: 100}])
+def test_eigenvalues_are_not_taken_for_bits(row):
+    with pytest.raises(ValueError, match="eigenvalues"):
+        pu.fidelity_from_counts({"Z": row}, [1, 0])

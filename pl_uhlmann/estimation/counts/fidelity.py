@@ -1,6 +1,7 @@
 """`fidelity_from_counts`, and its result."""
 
 from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import get_args
@@ -37,22 +38,23 @@ class MeasuredFidelity:
     confidence: float
     shots: int
     _coefficients: np.ndarray = field(repr=False)
+    _wires: tuple[Hashable, ...] = field(repr=False)
 
     @cached_property
     def witness(self) -> qml.ops.LinearCombination:
-        """An observable on the wires 0, 1, … whose mean in any state is at least that state's F.
+        """An observable whose mean in any state is at least that state's F.
 
         The two nearly agree, in value and slope, at the measured state. It is a sum of Pauli words,
-        grouped by the basis that measures them.
+        grouped by the basis that measures them. It is on the counts' wires, or on 0, 1, ….
         """
-        qubits = len(self._coefficients).bit_length() // 2
+        wires, qubits = self._wires, len(self._wires)
         kept = np.flatnonzero(abs(self._coefficients) > 1e-14)
         names, groups = [word_name(word, qubits) for word in kept.tolist()], defaultdict(list)
         for place, name in enumerate(names):
             groups[name.replace("I", "Z")].append(place)
         with qml.QueuingManager.stop_recording():
-            words = [qml.pauli.PauliWord(dict(enumerate(name))) for name in names]
-            terms = [word.operation(wire_order=range(qubits)) for word in words]
+            words = [qml.pauli.PauliWord(dict(zip(wires, name, strict=True))) for name in names]
+            terms = [word.operation(wire_order=wires) for word in words]
             witness = qml.ops.LinearCombination(self._coefficients[kept], terms)
         witness.grouping_indices = tuple(map(tuple, groups.values()))
         return witness
@@ -84,7 +86,7 @@ def fidelity_from_counts(
             Experiments' `StateTomography` or `MitigatedStateTomography`.
         target: The known state: a density matrix, a ket, an MPS or another toolkit's state of the
             measured qubits. Or a circuit, with or without noise. Its wires 0, 1, … are compared, or
-            those that a shadow or an experiment names, and any others are traced out.
+            those that the counts name, and any others are traced out.
         confidence: The probability with which the interval should hold F.
         order: "pennylane" if qubit 0 is the first character of each basis and outcome, and "qiskit"
             if it is the last. None is the first, unless something from Qiskit puts that in doubt.
@@ -112,4 +114,5 @@ def fidelity_from_counts(
     require_bases(data, known)
     value, lower, upper, witness = infer(data, known, risk, rng)
     shots = int(data.table.sum() + data.tests.sum())
-    return MeasuredFidelity(value, lower, upper, float(confidence), shots, witness)
+    wires = data.wires or tuple(range(data.qubits))
+    return MeasuredFidelity(value, lower, upper, float(confidence), shots, witness, wires)

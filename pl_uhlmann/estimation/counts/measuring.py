@@ -16,7 +16,7 @@ from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import without_gradient
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor, Request
-from pl_uhlmann.estimation.counts.reading import require_few_qubits
+from pl_uhlmann.estimation.counts.reading import CountsOnWires, require_few_qubits
 from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.typing import Circuit, DeviceLike, FilePath, Seed, WiresLike
@@ -56,6 +56,7 @@ def measure_paulis(
     Returns:
         The counts of each outcome in each basis, with the first of `wires` first, for
         `fidelity_from_counts` or `json`. The tests of readout are under keys such as "00" and "11".
+        The dict remembers `wires`, but a JSON file does not: there they become 0, 1, ….
 
     >>> counts = pu.measure_paulis([qml.X(0), qml.H(1)], [0, 1], shots=900, seed=1)
     >>> counts["ZX"]
@@ -92,7 +93,11 @@ def measure_paulis(
     call |= {"wires": measured, "other_wires": others, "device": device}
     with log.running(call, state, progress, sum(request.shots for request in requests.values())):
         found = executor.counts(list(requests.values()))
-    return {key: dict(sorted((+own).items())) for key, own in zip(requests, found, strict=True)}
+    counts = {key: dict(sorted((+own).items())) for key, own in zip(requests, found, strict=True)}
+    if measured != tuple(range(len(measured))):
+        counts = CountsOnWires(counts)
+        counts.measured_wires = measured
+    return counts
 
 
 def _constant_operations(circuit: Any) -> list[Any]:

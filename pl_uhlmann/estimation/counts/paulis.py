@@ -6,11 +6,13 @@ letters were measured. One shot in it gives a sign for each of the 2ⁿ words th
 wherever they are not I.
 """
 
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy.stats import poisson
 
 from pl_uhlmann.estimation.shallow.readout import require_contrast
 from pl_uhlmann.math.representations import PAULIS
@@ -82,7 +84,7 @@ class PauliCounts:
         table: The counts, with the axes (basis, outcome).
         tests: Those of the readout's tests, with the axes (test, outcome).
         prepared: The number of the outcome that each test should give.
-        drawn: Whether each shot's basis was drawn at random, as for a classical shadow.
+        drawn: Whether each shot's basis may have been drawn at random, as for a classical shadow.
         wires: The measured wires' labels, if the data name them.
     """
 
@@ -121,6 +123,19 @@ class PauliCounts:
         return self._by_word(self.table.sum(1, keepdims=True))
 
     @cached_property
+    def misses_by_chance(self) -> bool:
+        """Whether the unseen words are no more than uniformly random bases could well leave.
+
+        On each set of w qubits their number is nearly Poisson, of mean 3ʷ (1 − 3⁻ʷ)^shots.
+        """
+        qubits, shots = self.qubits, self.table.sum()
+        unseen = np.bincount(word_weights(qubits), self.shots_by_word == 0)
+        means = {w: 3**w * (1 - 3.0**-w) ** shots + 1e-30 for w in range(1, qubits + 1)}
+        return self.drawn and all(
+            unseen[w] <= math.comb(qubits, w) * poisson.isf(1e-6, mean) for w, mean in means.items()
+        )
+
+    @cached_property
     def _shot_weights(self) -> np.ndarray:
         """What one shot's sign adds to each word's mean.
 
@@ -128,7 +143,7 @@ class PauliCounts:
         dividing by the share of those that were seen leaves no bias.
         """
         weights = 1 / np.maximum(self.shots_by_word, 1)
-        if not self.drawn:
+        if not self.misses_by_chance:
             return weights
         sizes = word_weights(self.qubits)
         return weights * (np.bincount(sizes) / np.bincount(sizes, self.shots_by_word > 0))[sizes]

@@ -3,7 +3,7 @@
 import re
 import reprlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Hashable
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
@@ -24,6 +24,12 @@ _FORMS = (
     'Give a dict such as {"XZ": {"01": 12, "11": 30}, ...}, a qml.ClassicalShadow or its (bits, '
     "recipes), or the ExperimentData of a StateTomography."
 )
+
+
+class CountsOnWires(dict[str, dict[str, int]]):
+    """A dict of counts that remembers its wires, where those are not 0, 1, … in order."""
+
+    measured_wires: tuple[Hashable, ...]
 
 
 def is_experiment_data(value: Any) -> bool:
@@ -51,19 +57,23 @@ def read_counts(counts: Any, order: Order | None, beside_qiskit: bool) -> PauliC
             raise ValueError("order is 'pennylane', and counts is Qiskit's data. Leave order out.")
         rows, wires = _experiment_rows(counts)
         return _of_rows(rows, True, wires)
-    if not hasattr(counts, "items"):
+    if isinstance(counts, qml.ClassicalShadow):  # which knows its own order
         return _of_shadow(counts, order == "qiskit")
-    rows = [(key, _outcomes(key, row)) for key, row in counts.items()]
-    found = _of_rows(rows, order == "qiskit")
-    from_qiskit = any(type(row).__module__.startswith("qiskit") for _, row in counts.items())
-    from_qiskit |= any(str(outcome).startswith("0x") for _, row in rows for outcome in row)
+    if hasattr(counts, "items"):
+        rows = [(key, _outcomes(key, row)) for key, row in counts.items()]
+        found = _of_rows(rows, order == "qiskit", getattr(counts, "measured_wires", ()))
+        from_qiskit = any(type(row).__module__.startswith("qiskit") for _, row in counts.items())
+        from_qiskit |= any(str(outcome).startswith("0x") for _, row in rows for outcome in row)
+    else:
+        found, from_qiskit = _of_shadow(counts, order == "qiskit"), False
     if order is None and found.qubits > 1 and (beside_qiskit or from_qiskit):
         raise ValueError(
             f"{'target' if beside_qiskit else 'counts'} comes from Qiskit, so the order of the "
             'qubits in counts is in doubt. Give order="qiskit" if qubit 0 is the last character of '
             'each basis and outcome, or order="pennylane" if it is the first.'
         )
-    _warn_of_crossed_orders(found)
+    if not found.drawn:
+        _warn_of_crossed_orders(found)
     return found
 
 
@@ -92,7 +102,7 @@ def _word(key: Any) -> str:
 
 
 def _of_rows(
-    rows: list[tuple[Any, dict[Any, Any]]], reverse: bool, wires: tuple[int, ...] = ()
+    rows: list[tuple[Any, dict[Any, Any]]], reverse: bool, wires: tuple[Hashable, ...] = ()
 ) -> PauliCounts:
     words = [_word(key)[:: -1 if reverse else 1] for key, _ in rows]
     if all(word.isdigit() for word in words):
@@ -129,7 +139,7 @@ def _reversed_outcomes(qubits: int) -> np.ndarray:
     return np.arange(2**qubits).reshape([2] * qubits).T.ravel()
 
 
-def _outcome_numbers(outcomes: Iterable[Any], qubits: int) -> dict[Any, int]:
+def _outcome_numbers(outcomes: set[Any], qubits: int) -> dict[Any, int]:
     """JSON turns whole numbers into strings. Those are told from bits by all outcomes together."""
 
     def text(outcome: Any) -> str:
@@ -141,9 +151,11 @@ def _outcome_numbers(outcomes: Iterable[Any], qubits: int) -> dict[Any, int]:
     decimal = any(set(own) - {"0", "1"} for own in bare) or set(bare) <= {"0", "1"}
     decimal &= not any(own.startswith("0") for own in bare if own != "0")
 
+    base = _base_of_numbers(outcomes, qubits)
+
     def number(outcome: Any, own: str) -> int:
-        if isinstance(outcome, Integral) or (isinstance(outcome, float) and outcome.is_integer()):
-            return int(outcome)
+        if _is_whole(outcome):
+            return int(str(int(outcome)), base)
         if re.fullmatch("0x[0-9a-fA-F]+|0b[01]+", own):
             return int(own, 0)
         if decimal and isinstance(outcome, str) and own.isdigit():
@@ -155,9 +167,31 @@ def _outcome_numbers(outcomes: Iterable[Any], qubits: int) -> dict[Any, int]:
         raise ValueError(
             f"counts has the outcome {outcome!r}, and its bases are on {qubits} qubits. An outcome "
             f"is {qubits} bits, or the number below {2**qubits} that they spell. Sum over any "
-            "other bits first. From a CSV file, read the outcomes as strings."
+            "other bits first."
         )
     return numbers
+
+
+def _is_whole(outcome: Any) -> bool:
+    return isinstance(outcome, Integral) or (isinstance(outcome, float) and outcome.is_integer())
+
+
+def _base_of_numbers(outcomes: set[Any], qubits: int) -> int:
+    """10, or 2 where a reader of files has turned the bits "0011" into the number eleven."""
+    whole = [outcome for outcome in outcomes if _is_whole(outcome)]
+    if -1 in whole or (whole == [1] and isinstance(whole[0], float)):
+        raise ValueError(
+            "counts has the outcomes ±1, which look like an observable's eigenvalues. An outcome "
+            "is a string of bits, with 0 for +1: rotate into each basis, and count the wires."
+        )
+    if max(whole, default=0) < 10 or any(set(str(int(own))) - {"0", "1"} for own in whole):
+        return 10
+    if max(whole) < 2**qubits:
+        raise ValueError(
+            f"counts has outcomes such as {int(max(whole))}, which may be numbers, or bits that "
+            f"lost their leading zeros. Give each as a string of {qubits} bits."
+        )
+    return 2
 
 
 def _shots(key: Any, row: dict[Any, Any]) -> np.ndarray:
@@ -233,8 +267,9 @@ def _of_shadow(shadow: Any, reverse: bool) -> PauliCounts:
     powers = np.arange(qubits)[:: 1 if reverse else -1]
     table = np.zeros((3**qubits, 2**qubits), dtype=np.int64)
     np.add.at(table, (recipes.astype(int) @ 3**powers, bits.astype(int) @ 2**powers), 1)
-    bases, wires = digits(np.arange(3**qubits), 3, qubits) + 1, shadow.wire_map if named else ()
-    labels = tuple(wires)[:: -1 if reverse else 1]
+    bases = digits(np.arange(3**qubits), 3, qubits) + 1
+    named = named and list(shadow.wire_map) != list(range(qubits))  # the default names nothing
+    labels = tuple(shadow.wire_map)[:: -1 if reverse else 1] if named else ()
     return PauliCounts(bases, table, table[:0], np.zeros(0, dtype=int), True, labels)
 
 

@@ -1,10 +1,9 @@
 """The known state that counts are compared with, and whether the counts have the bases it needs."""
 
-import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from scipy.stats import poisson
 
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.states import (
@@ -64,8 +63,7 @@ def _routine(state: Any, counts: PauliCounts) -> Routine:
         if is_mps(state) and qubits != state.L:
             raise ValueError(f"target has {state.L} sites, and counts {qubits} qubits. {_ONE_SIZE}")
         ops = state_operations("target", state)
-        named = counts.wires and set(counts.wires) <= set(used_wires(ops))
-        system = counts.wires if named else tuple(range(qubits))
+        system = _compared_wires(counts, set(used_wires(ops)), is_mps(state))
         warn_of_idle_wires(system, [ops], True, name="The register of counts")
         return record_state("target", ops, system, other_wires([ops], system))
     shape = tuple(read_array("target", state).shape)
@@ -75,6 +73,22 @@ def _routine(state: Any, counts: PauliCounts) -> Routine:
             + _ONE_SIZE
         )
     return read_array_state("target", state, qubits, None)
+
+
+def _compared_wires(
+    counts: PauliCounts, used: set[Hashable], by_site: bool
+) -> tuple[Hashable, ...]:
+    """Those that the counts name, unless the target is plainly on wires of its own: 0, 1, …."""
+    numbered, named = tuple(range(counts.qubits)), set(counts.wires)
+    if named and named <= (used if named != set(numbered) else named):
+        return counts.wires
+    if not named or by_site or (used <= set(numbered) and used.isdisjoint(named)):
+        return numbered
+    raise ValueError(
+        f"counts was measured on the wires {list(counts.wires)}, and target does not act on all "
+        "of them, so it is unclear which wires to compare. Write target on the measured wires, "
+        "with qml.Identity on any that is idle, or give its matrix."
+    )
 
 
 _ONE_SIZE = "Give one state of just the measured qubits, tracing out any others."
@@ -89,7 +103,7 @@ def _order_matters(target: Target, qubits: int) -> bool:
 def require_bases(counts: PauliCounts, target: Target) -> None:
     """Every word that matters must have been measured, unless random bases missed it by chance."""
     missing = words_that_matter(target.support) & (counts.shots_by_word == 0)
-    if not missing.any() or (counts.drawn and _misses_by_chance(counts)):
+    if not missing.any() or counts.misses_by_chance:
         return
     sizes = word_weights(counts.qubits)[missing]
     words = np.flatnonzero(missing)[np.argsort(-sizes, kind="stable")]
@@ -98,17 +112,4 @@ def require_bases(counts: PauliCounts, target: Target) -> None:
         f"target needs the means of Pauli words that no shot in counts measures: {examples}"
         f"{f' and {len(words) - 5:,} more' * (len(words) > 5)}, with wire 0 first. Measure those "
         "too, with any letter for an I. A target of full rank needs every basis."
-    )
-
-
-def _misses_by_chance(counts: PauliCounts) -> bool:
-    """Whether the unseen words are no more than uniformly random bases could well leave.
-
-    On each set of w qubits, their number is nearly a Poisson variable, of mean 3ʷ (1 − 3⁻ʷ)^shots.
-    """
-    qubits, shots = counts.qubits, counts.table.sum()
-    unseen = np.bincount(word_weights(qubits), counts.shots_by_word == 0)
-    return all(
-        unseen[w] <= math.comb(qubits, w) * poisson.isf(1e-6, 3**w * (1 - 3.0**-w) ** shots + 1e-30)
-        for w in range(1, qubits + 1)
     )
