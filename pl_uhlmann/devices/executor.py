@@ -106,8 +106,8 @@ class Executor:
         return float(qml.execute([tape], self._device(tape.wires), diff_method=None)[0])
 
     def _require_same_machine(self, device: Any, first: QuantumScript) -> None:
-        """Once a run. A device that was given by name has no noise and no options."""
-        if self.log.path is None or self._checked or isinstance(self._given, str):
+        """Once a run."""
+        if self.log.path is None or self._checked:
             return
         self._checked, now = True, machine_fingerprint(device, first)
         if not agree(self.log.notes.setdefault("machine", now), now):

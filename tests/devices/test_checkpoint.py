@@ -331,3 +331,23 @@ def test_a_limited_shallow_run_of_version_1_is_topped_up(tmp_path):
     assert found.shots == before + sum(device.paid) == run(device=Metered(0)).shots
     with pytest.raises(ValueError, match="max_shots of at least"):
         run(device=Metered(0), max_shots=1000)
+
+
+@pytest.mark.parametrize("name_first", [True, False])
+def test_a_device_given_by_name_is_a_machine_without_noise(name_first, tmp_path):
+    noisy = qml.noise.insert(qml.device("default.mixed"), qml.BitFlip, 0.3)
+    first, second = ("default.mixed", noisy)[:: 1 if name_first else -1]
+    pu.measure_paulis(RHO, 0, shots=30, device=first, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="other noise"):
+        pu.measure_paulis(RHO, 0, shots=30, device=second, checkpoint=tmp_path / "run")
+
+
+@pytest.mark.parametrize("name", ["default.mixed", "qiskit.aer"])
+def test_a_device_given_by_name_resumes(name, tmp_path):
+    if name == "qiskit.aer":
+        pytest.importorskip("pennylane_qiskit")
+    first, second = (
+        pu.measure_paulis(RHO, 0, shots=300, device=name, checkpoint=tmp_path / "run")
+        for _ in range(2)
+    )
+    assert first == second
