@@ -35,8 +35,10 @@ def uncached_parts(op: Any) -> list[tuple[Any, float]]:
         return [(qml.CRZ(angle, op.wires), 1), (turn[0], 0.5), (phase, 0)]
     if isinstance(op, qml.ops.Conditional):
         return [(qml.ops.Conditional(op.meas_val, gate), 0) for gate, _ in uncached_parts(op.base)]
-    # A template's own gates are elementary already, and may be too many to build.
-    if type(op) in _KEPT or is_noise(op) or hasattr(op, "routine"):
+    if type(op) in _KEPT or is_noise(op):
         return [(op, 1)]
-    gates = operations(record("The circuit", [op], op.wires, fresh=False), op.wires)
+    if hasattr(op, "routine"):  # a template, which refuses if its gates are too many to build
+        gates = op.decomposition()
+    else:
+        gates = operations(record("The circuit", [op], op.wires, fresh=False), op.wires)
     return [(part, 0) for gate in gates for part, _ in uncached_parts(gate)]

@@ -65,6 +65,14 @@ def test_the_state_keeps_its_phase_and_an_estimator_stores_nothing():
     assert_allclose(found, qml.QNode(circuit, qml.device("default.qubit"))(), atol=1e-12)
     pu.measure_paulis(lambda: body([0.3, 0.8, 1.1]), 0, shots=30, device=gpu)
     assert {number for _, number in gpu.stored} == {0}
+    gpu, rho = (
+        StandIn("lightning.gpu", 6, seed=1),
+        [qml.H(0), qml.CNOT([0, 1]), qml.PhaseShift(0.3, 0)],
+    )
+    pu.estimate_fidelity(
+        rho, [qml.RY(1.9, 0), qml.CNOT([0, 1])], 0, 1, delta=0.3, s_min=0.4, device=gpu
+    )
+    assert {number for _, number in gpu.stored} == {0}
 
 
 def chain(x, wires):
