@@ -23,34 +23,42 @@ class IBMQueue(Queue):
         self._device, self._notes = device, notes
         self._runtime = import_module("qiskit_ibm_runtime")
 
-    def _compiled(self, tape: QuantumScript) -> Any:
-        device, notes = self._device, self._notes
-        plugin, given = import_module("pennylane_qiskit.qiskit_device"), device._transpile_args
+    def _transpiled(self, tape: QuantumScript, **options: Any) -> Any:
+        device, given = self._device, self._device._transpile_args
+        plugin = import_module("pennylane_qiskit.qiskit_device")
         circuit = plugin.circuit_to_qiskit(tape, device.num_wires, diagonalize=True, measure=True)
-        if notes is not None:
-            device._transpile_args = {"seed_transpiler": 0, **given}
-            # Routing moves the qubits. A circuit that only tests the readout goes where they end.
-            is_test = all(op.name in ("PauliX", "Barrier") for op in tape.operations)
-            if "layout" in notes:
-                device._transpile_args["initial_layout"] = notes["layout"][
-                    "end" if is_test else "start"
-                ]
+        if self._notes is not None:
+            device._transpile_args = {"seed_transpiler": 0, **given, **options}
         try:
-            (result,) = device.compile_circuits([circuit])
+            return device.compile_circuits([circuit])[0]
         finally:
             device._transpile_args = given
-        if notes is not None and "layout" not in notes and result.layout is not None:
-            if notes.get(RESUMED_WITHOUT_NOTES) and "initial_layout" not in given:
-                warn(
-                    "checkpoint is of version 1, which does not store the physical qubits. If the "
-                    "processor was recalibrated since, the rest of the run may use other qubits "
-                    "than its tests of readout did. Give the device its earlier initial_layout."
-                )
-            notes["layout"] = {
-                "start": result.layout.initial_index_layout(filter_ancillas=True),
-                "end": result.layout.final_index_layout(),
-            }
-        return result
+
+    def _compiled(self, tape: QuantumScript) -> Any:
+        notes = self._notes
+        if notes is not None and "layout" in notes:
+            # Routing moves the qubits. A circuit that only tests the readout goes where they end.
+            is_test = all(op.name in ("PauliX", "Barrier") for op in tape.operations)
+            return self._transpiled(
+                tape, initial_layout=notes["layout"]["end" if is_test else "start"]
+            )
+        free = self._transpiled(tape)
+        if notes is None or free.layout is None:
+            return free
+        if (
+            notes.get(RESUMED_WITHOUT_NOTES)
+            and "initial_layout" not in self._device._transpile_args
+        ):
+            warn(
+                "checkpoint is of version 1, which does not store the physical qubits. If the "
+                "processor was recalibrated since, the rest of the run may use other qubits "
+                "than its tests of readout did. Give the device its earlier initial_layout."
+            )
+        # From a given start the compiler routes otherwise, and every later circuit has one.
+        start = free.layout.initial_index_layout(filter_ancillas=True)
+        fixed = self._transpiled(tape, initial_layout=start)
+        notes["layout"] = {"start": start, "end": fixed.layout.final_index_layout()}
+        return fixed
 
     def send(self, tapes: Sequence[QuantumScript]) -> Sent:
         device = self._device
