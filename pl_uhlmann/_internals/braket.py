@@ -1,9 +1,12 @@
 """Sending circuits to Braket task by task. Its plugin would hide each task's id and its state."""
 
-from collections.abc import Sequence
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import Any
 
+import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.queues import (
@@ -16,6 +19,12 @@ from pl_uhlmann._internals.queues import (
 )
 
 PROGRAM, PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
+# How the SDK and the plugin stumble over a task, or an entry of one, that has no result.
+_LACKS_A_RESULT = re.compile("failed to complete|'NoneType' object|no attribute 'measurements'")
+_NO_RESULT = (
+    "A Braket task of this QNode's other measurements failed, was cancelled, or is still in the "
+    "queue. It was not sent again. Look at its state in Braket's console."
+)
 
 
 class BraketQueue(Queue):
@@ -34,6 +43,18 @@ class BraketQueue(Queue):
             circuits = [import_module("braket.program_sets").ProgramSet(circuits, shots)]
         device._task = device._run_task(circuits[0], shots=shots * len(tapes))
         return self._watched(device._task, tapes)
+
+    @contextlib.contextmanager
+    def sending_once(self) -> Iterator[None]:
+        self._device._max_retries = 0
+        try:
+            yield
+        except (RuntimeError, AttributeError) as error:
+            if not _LACKS_A_RESULT.search(str(error)):
+                raise
+            raise qml.exceptions.DeviceError(_NO_RESULT) from error
+        finally:
+            self._device._max_retries = self.retries
 
     def attach(self, task: str, tapes: Sequence[QuantumScript]) -> Sent:
         waiting = self._device._poll_timeout_seconds, self._device._poll_interval_seconds

@@ -3,6 +3,7 @@
 A *task* is what a service queues and bills as one: Braket's task or program set, or IBM's job.
 """
 
+import contextlib
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -18,8 +19,10 @@ RESUMED_WITHOUT_NOTES = "begun in version 1"
 
 # The services give most reasons as prose alone. These words mean that the circuit is at fault.
 _AT_FAULT = re.compile(
-    r"exceed|limit|too (many|large|long)|valid|support|compil|translat|error code 15\d\d", re.I
+    r"exceed|limit|too (many|large|long)|valid|(un|not )support|compil|translat|error code 15\d\d",
+    re.I,
 )
+_PASSING = re.compile(r"rate limit|too many requests|try (again )?later", re.I)
 
 
 class Returned(NamedTuple):
@@ -31,7 +34,8 @@ class Returned(NamedTuple):
 
     @classmethod
     def failed(cls, what: str, reason: str) -> "Returned":
-        return cls({}, f"{what} failed: {reason}", bool(_AT_FAULT.search(reason)))
+        final = bool(_AT_FAULT.search(reason)) and not _PASSING.search(reason)
+        return cls({}, f"{what} failed: {reason}", final)
 
     @classmethod
     def cancelled(cls, what: str) -> "Returned":
@@ -61,6 +65,10 @@ class Queue(ABC):
     @abstractmethod
     def send(self, tapes: Sequence[QuantumScript]) -> Sent:
         """Tapes that ask for counts, and fit in one task."""
+
+    def sending_once(self) -> contextlib.AbstractContextManager[None]:
+        """A span in which the plugin runs tapes itself, and resends no task that may be alive."""
+        return contextlib.nullcontext()
 
     def attach(self, task: str, tapes: Sequence[QuantumScript]) -> Sent:
         raise ValueError(f"checkpoint waits for the task {task}, which this device cannot find.")

@@ -61,8 +61,11 @@ class Gathering:
         """`earlier` are the tasks that an interrupted run had sent."""
         try:
             for task, parts in earlier:
-                self._under_way.append((self._queue.attach(task, self._tapes(parts)), parts))
-            self._collect(0)
+                with _way_out(task):
+                    self._under_way.append((self._queue.attach(task, self._tapes(parts)), parts))
+            while self._under_way and not self._is_hopeless:
+                with _way_out(self._under_way[0][0].id):
+                    self._collect(len(self._under_way) - 1)
             self._rounds()
         except BaseException as error:
             self._wind_up(interrupted=not isinstance(error, Exception))
@@ -151,6 +154,19 @@ class Gathering:
         if worst.final:
             return f"{lacking}. {cause}. It was not sent again; repeat the call to do so."
         return f"{lacking}, after {max(0, attempts - 1)} more tries. {cause}. Try again later."
+
+
+@contextlib.contextmanager
+def _way_out(task: str | None) -> Iterator[None]:
+    """A stored task that cannot be found is not sent again: only the account may be wrong."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(
+            f"The checkpoint waits for the task {task}. If that is gone for good, add the line "
+            f'{{"ended": "{task}"}} to the file, and only its circuits will be sent again.'
+        )
+        raise
 
 
 def _patiently(wait: Callable[[], Sequence[Returned]]) -> Sequence[Returned]:

@@ -75,12 +75,13 @@ def _execute_whole(
 ) -> tuple[Any, ...]:
     """Each of our tapes gets exactly its shots. The plugin's `run` gets the others, grouped."""
     results, limits = dict[int, Any](), shot_limits(device)
+    queue = service_queue(device) or Immediate(lambda own: run(tuple(own)))
     others = [(k, tape.shots.total_shots or 0) for k, tape in enumerate(tapes) if not is_own(tape)]
     for parts in tasks(others, limits._replace(circuits=math.inf)):
-        results.update(zip(dict(parts), run(tuple(tapes[k] for k, _ in parts)), strict=True))
+        with queue.sending_once():
+            results.update(zip(dict(parts), run(tuple(tapes[k] for k, _ in parts)), strict=True))
     wanted = {k: tape.shots.total_shots for k, tape in enumerate(tapes) if is_own(tape)}
     counts = {k: Counter[str]() for k in wanted}
-    queue = service_queue(device) or Immediate(lambda own: run(tuple(own)))
     Gathering(queue, limits, lambda k, shots: tapes[k].copy(shots=shots), wanted, counts).run()
     for k, shots in wanted.items():
         exact = dict(thinned(counts[k], shots, np.random.default_rng()))

@@ -1,6 +1,7 @@
 """Each task is paid for once: under the SDKs' own task and job classes, with no connection."""
 
 import json
+import re
 
 import numpy as np
 import pennylane as qml
@@ -8,6 +9,7 @@ import pytest
 from pennylane.exceptions import DeviceError
 
 import pl_uhlmann as pu
+from pl_uhlmann._internals.queues import Returned
 
 PAIR = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
 IMPATIENT = {"poll_timeout_seconds": 0.01}
@@ -181,3 +183,50 @@ def test_a_file_of_version_1_has_no_layout_and_says_so(ibm, tmp_path):
     with pytest.warns(UserWarning, match="does not store the physical qubits"):
         measure(ibm_device(ibm), checkpoint=path)
     assert len(ibm.jobs[1][0]) == 2
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("fault", ["cancelled", "queued", "task", "entry"])
+def test_a_measurement_beside_a_fidelity_is_not_sent_again(qpu, fault, parallel):
+    device, service = qpu(1, parallel, IMPATIENT, faults=lambda _: fault)
+
+    @qml.qnode(device, shots=100)
+    def circuit():
+        qml.RY(1.0, 0)
+        return pu.fidelity([1, 0], [0], [], unitary=np.eye(1)), qml.expval(qml.Z(0))
+
+    with pytest.raises(DeviceError, match="not sent again"):
+        circuit()
+    assert service.tasks == 1
+
+
+def test_a_task_that_is_gone_can_be_given_up(qpu, tmp_path):
+    (device, service), path = qpu(1, faults={1: "unreachable"}.get), tmp_path / "run"
+    for _ in range(2):
+        with pytest.raises(ConnectionError) as caught:
+            measure(device, checkpoint=path)
+    (line,) = re.findall('{"ended".*}', " ".join(caught.value.__notes__))
+    path.write_text(path.read_text() + line + "\n")
+    measure(device, checkpoint=path)
+    assert service.tasks == (2 if qpu.program_sets else 4)
+
+
+@pytest.mark.parametrize(
+    ("reason", "final"),
+    [
+        ("Internal error. Try again or contact support.", False),
+        ("Rate limit reached", False),
+        ("The gate ccx is not supported", True),
+        ("The circuit is over the limit of gates", True),
+    ],
+)
+def test_only_a_fault_of_the_circuit_is_final(reason, final):
+    assert Returned.failed("Job 1", reason).final == final
+
+
+def test_readout_is_tested_on_the_qubits_that_routing_leaves(ibm):
+    pairs = [2, 4], [0, 4], [2, 4], [3, 0], [1, 2], [1, 4], [0, 3]
+    ops = [qml.RY(1.0 + wire, wire) for wire in range(5)]
+    ops += [gate for pair in pairs for gate in (qml.CNOT(pair), qml.RX(0.4, pair[0]))]
+    pu.measure_paulis(ops, [1, 2], shots=110, device=ibm_device(ibm, 5), calibrate=True)
+    assert len({tuple(c.layout.final_index_layout()[1:3]) for job in ibm.jobs for c in job[0]}) == 1
