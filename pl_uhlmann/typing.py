@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Union
 import numpy as np
 from numpy.typing import ArrayLike
 from pennylane.devices import Device
-from pennylane.operation import Operator
 from pennylane.shadows import ClassicalShadow
-from pennylane.tape import QuantumScript
 from pennylane.typing import TensorLike
 from typing_extensions import TypeAliasType
 
@@ -30,22 +28,69 @@ __all__ = [
     "WiresLike",
 ]
 
-Circuit = TypeAliasType(
-    "Circuit", Operator | Sequence[Operator] | QuantumScript | Callable[[], Any]
+
+# A type checker reads PennyLane's classes as `Any`, and a union with `Any` takes None too. So each
+# toolkit's objects are described by an attribute that they have.
+class _Tensor(Protocol):
+    @property
+    def shape(self) -> Any: ...
+
+
+class _OperatorOrTape(Protocol):
+    @property
+    def wires(self) -> Any: ...
+
+
+class _QiskitObjectOrCirqGate(Protocol):
+    @property
+    def num_qubits(self) -> Any: ...
+
+
+class _CirqCircuit(Protocol):
+    def all_qubits(self) -> Any: ...
+
+
+class _CirqOperation(Protocol):
+    @property
+    def qubits(self) -> Any: ...
+
+
+class _CirqState(Protocol):
+    @property
+    def qid_shape(self) -> Any: ...
+
+
+class _BraketGate(Protocol):
+    @property
+    def qubit_count(self) -> Any: ...
+
+
+class _TenpyChain(Protocol):
+    def get_B(self, i: int) -> Any: ...
+
+
+_Gates = TypeAliasType(
+    "_Gates",
+    _OperatorOrTape | _QiskitObjectOrCirqGate | _CirqCircuit | _CirqOperation | _BraketGate,
 )
+
+Circuit = TypeAliasType("Circuit", _Gates | Sequence[Any] | Callable[[], Any])
 """An operator, a list of them, a tape, or a quantum function without arguments."""
 
-ArrayState = TypeAliasType("ArrayState", ArrayLike | TensorLike)
+ArrayState = TypeAliasType(
+    "ArrayState",
+    ArrayLike | Sequence[Any] | _Tensor | _QiskitObjectOrCirqGate | _CirqState | _TenpyChain,
+)
 """A ket or a density matrix: a list, any framework's array, or a Qiskit, QuTiP or quimb state."""
 
 State = TypeAliasType("State", Union[ArrayState, Circuit, "Copies", "MixedCopies"])
 """A state as an array, as the circuit that prepares it, or as copies."""
 
-UnitaryLike = TypeAliasType("UnitaryLike", ArrayLike | TensorLike | Circuit)
+UnitaryLike = TypeAliasType("UnitaryLike", ArrayLike | _Tensor | Circuit)
 """A unitary matrix, or a circuit."""
 
 ChannelLike = TypeAliasType(
-    "ChannelLike", Union[ArrayLike, TensorLike, Circuit, "Channel", "ChannelUses"]
+    "ChannelLike", Union[ArrayLike, _Tensor, Circuit, "Channel", "ChannelUses"]
 )
 """A list of Kraus matrices, a noisy circuit, a `Channel`, or `ChannelUses` of one."""
 

@@ -40,15 +40,15 @@ from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.registers import Labels, read_parties
-from pl_uhlmann.typing import DeviceLike, WiresLike
+from pl_uhlmann.typing import ArrayState, DeviceLike, State, WiresLike
 
 
 def fidelity_matrix(
-    states: Sequence[Any],
+    states: Sequence[State] | ArrayState,
     system_wires: WiresLike,
     purifying_wires: WiresLike,
     *,
-    others: Sequence[Any] | None = None,
+    others: Sequence[State] | ArrayState | None = None,
     delta: float = 0.0,
     rank: int | None = None,
     s_min: float | None = None,

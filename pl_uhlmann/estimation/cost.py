@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias, get_args
 
 from pl_uhlmann._checks import TooLargeError, fraction, one_of, whole_number
 from pl_uhlmann._report import readable, summary
@@ -13,12 +14,13 @@ from pl_uhlmann.circuits.purification import LEAST_IMPURITY, amplitude_promise, 
 from pl_uhlmann.circuits.routine import COPIES, Block
 from pl_uhlmann.estimation.literature import orders_of_growth, paper_constants
 from pl_uhlmann.qsp import MAX_DEGREE, SignPolynomial
-from pl_uhlmann.qsp.certificate import Promise, read_promise
+from pl_uhlmann.qsp.certificate import Metric, Promise, read_promise
 from pl_uhlmann.qsp.root import predicted_root_degree
 from pl_uhlmann.qsp.sign import predicted_degree, sign_within
 from pl_uhlmann.templates.planning import (
     ROUTES,
     GivenState,
+    Route,
     allowed_impurity,
     plan_transform,
     polynomial_share,
@@ -27,7 +29,8 @@ from pl_uhlmann.templates.planning import (
 )
 from pl_uhlmann.templates.sequence import UPSILON_TIME, Exchange, Transform
 
-ACCESS = ("circuits", "copies", "mixed_copies")
+Access: TypeAlias = Literal["circuits", "copies", "mixed_copies"]
+ACCESS = get_args(Access)
 
 
 @dataclass(frozen=True)
@@ -117,12 +120,12 @@ def transform_cost(
     system_qubits: int,
     purifying_qubits: int,
     *,
-    access: str = "circuits",
+    access: Access = "circuits",
     delta: float = 0.05,
     rank: int | None = None,
     s_min: float | None = None,
-    metric: str = "fidelity",
-    route: str = "reflections",
+    metric: Metric = "fidelity",
+    route: Route = "reflections",
     eigenvalue_min: float | None = None,
     spare_wires: int = 0,
     gates_per_query: int = 0,

@@ -17,8 +17,8 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.random_purification import purification_gates
 from pl_uhlmann.circuits.routine import COPIES, Block, Routine
-from pl_uhlmann.estimation.cost import Cost, any_sign, read_sizes, stand_in, with_spare
-from pl_uhlmann.estimation.plan import METHODS, plan_estimate
+from pl_uhlmann.estimation.cost import Access, Cost, any_sign, read_sizes, stand_in, with_spare
+from pl_uhlmann.estimation.plan import METHODS, Method, plan_estimate
 from pl_uhlmann.estimation.shallow.estimate import predicted_circuits, predicted_shots
 from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
 from pl_uhlmann.estimation.shallow.transform import read_twirls, require_few, takes_copies
@@ -56,8 +56,8 @@ def estimate_cost(
     *,
     delta: float,
     confidence: float = 0.95,
-    method: str = "iterative",
-    access: str = "circuits",
+    method: Method = "iterative",
+    access: Access = "circuits",
     rank: int | None = None,
     s_min: float | None = None,
     eigenvalue_min: float | None = None,

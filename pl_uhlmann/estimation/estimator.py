@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import pennylane as qml
 
@@ -21,7 +21,13 @@ from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.degree import Search, at_the_limit, require_circuits, search
 from pl_uhlmann.estimation.inputs import describe, read_states
-from pl_uhlmann.estimation.plan import METHODS, FidelityEstimate, plan_estimate, require_one_model
+from pl_uhlmann.estimation.plan import (
+    METHODS,
+    FidelityEstimate,
+    Method,
+    plan_estimate,
+    require_one_model,
+)
 from pl_uhlmann.estimation.promises import simulated_purification
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.estimation.shallow.estimate import estimate as shallow_estimate
@@ -49,14 +55,14 @@ def estimate_fidelity(
     *,
     delta: float,
     confidence: float = 0.95,
-    method: str = "iterative",
+    method: Method = "iterative",
     device: DeviceLike | None = None,
     seed: Seed = None,
     rank: int | None = None,
     s_min: float | None = None,
     work_wires: WiresLike | None = None,
     progress: bool = True,
-    degree: str | None = None,
+    degree: Literal["auto"] | None = None,
     max_shots: int | None = None,
     checkpoint: FilePath | None = None,
     twirls: int | None = None,

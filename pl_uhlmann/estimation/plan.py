@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol, TypeAlias, get_args
 
 import numpy as np
 
@@ -26,7 +26,8 @@ from pl_uhlmann.qsp.sign import predicted_degree, sign_within
 from pl_uhlmann.templates.planning import GivenState, Roots
 from pl_uhlmann.templates.sequence import Exchange
 
-METHODS = ("iterative", "phase_estimation", "sampling", "collective", "shallow")
+Method: TypeAlias = Literal["iterative", "phase_estimation", "sampling", "collective", "shallow"]
+METHODS = get_args(Method)
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,15 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from autograd.tracer import getval, isbox
 from pennylane import compiler
 from pennylane import numpy as autograd_numpy
+from typing_extensions import TypeAliasType
 
-Array: TypeAlias = Any
+Array = TypeAliasType("Array", Any)
 """A NumPy array, or an autograd, JAX or torch tensor."""
 
 _FRAMEWORKS: dict[type, str] = {}

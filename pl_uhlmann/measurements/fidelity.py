@@ -1,7 +1,7 @@
 """The fidelity of a QNode's state with a target, as something that the QNode returns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
@@ -35,7 +35,7 @@ def fidelity(
     rank: int | None = None,
     s_min: float | None = None,
     degree: int | None = None,
-    gradient: str = "circuit",
+    gradient: Literal["circuit", "envelope"] = "circuit",
     unitary: UnitaryLike | None = None,
 ) -> MeasurementProcess:
     """Measures the squared fidelity F between the state on `system_wires` and a target.

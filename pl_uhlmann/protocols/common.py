@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pennylane as qml
 
@@ -79,12 +79,14 @@ class ProtocolResult:
         if callable(self.fidelity):
             vars(self)["_pending"] = vars(self).pop("fidelity")
 
-    def __getattr__(self, name: str) -> Any:
-        if name != "fidelity" or "_pending" not in vars(self):
-            raise AttributeError(f"'ProtocolResult' object has no attribute {name!r}")
-        vars(self)[name] = vars(self)["_pending"]()
-        del vars(self)["_pending"]
-        return vars(self)[name]
+    if not TYPE_CHECKING:  # or a type checker would allow any misspelt attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name != "fidelity" or "_pending" not in vars(self):
+                raise AttributeError(f"'ProtocolResult' object has no attribute {name!r}")
+            vars(self)[name] = vars(self)["_pending"]()
+            del vars(self)["_pending"]
+            return vars(self)[name]
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -6,7 +6,7 @@ entangled with R, and R̂ has taken R's place.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from pl_uhlmann._checks import whole_number
 from pl_uhlmann.access.channels import (
@@ -189,7 +189,7 @@ def transmit_entanglement(
     delta: float,
     rank: int | None = None,
     s_min: float | None = None,
-    degree: int | str | None = None,
+    degree: int | Literal["auto"] | None = None,
     confidence: float = 0.95,
     device: DeviceLike | None = None,
     seed: Seed = None,

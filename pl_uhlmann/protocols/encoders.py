@@ -2,7 +2,7 @@
 
 import functools
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.stats import unitary_group
@@ -19,7 +19,9 @@ from pl_uhlmann.typing import Seed
 _PAULIS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
 
-def random_unitary(qubits: int, kind: str = "haar", *, seed: Seed = None) -> np.ndarray:
+def random_unitary(
+    qubits: int, kind: Literal["haar", "clifford"] = "haar", *, seed: Seed = None
+) -> np.ndarray:
     """A uniformly random unitary matrix, from the whole group ("haar") or from the "clifford" one.
 
     >>> pu.random_unitary(2, "clifford", seed=1).shape

@@ -6,7 +6,7 @@ has a record of it. R, S and E form the system. Bob holds B, X, the merged regis
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import pennylane as qml
 
@@ -156,7 +156,7 @@ def merge_state(
     delta: float,
     rank: int | None = None,
     s_min: float | None = None,
-    degree: int | str | None = None,
+    degree: int | Literal["auto"] | None = None,
     confidence: float = 0.95,
     device: DeviceLike | None = None,
     seed: Seed = None,

@@ -1,6 +1,7 @@
 """What a sign polynomial can lose on any spectrum that the promises allow."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from pl_uhlmann._checks import fraction, one_of, whole_number
 from pl_uhlmann.qsp.phases import TOLERANCE
 from pl_uhlmann.qsp.series import Enclosure
 
-METRICS = ("fidelity", "diamond")
+Metric: TypeAlias = Literal["fidelity", "diamond"]
+METRICS = get_args(Metric)
 _REFINED_CELLS, _REFINEMENT = 64, 16
 
 

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Protocol
+from typing import Literal, Protocol, TypeAlias, get_args
 
 import numpy as np
 from scipy import fft
@@ -21,7 +21,8 @@ from pl_uhlmann._checks import TooLargeError, one_of
 from pl_uhlmann.qsp.series import derivative, evaluate, power_sum
 
 MAX_DEGREE = 100_001
-SOLVERS = ("nlft", "pyqsp")
+Solver: TypeAlias = Literal["nlft", "pyqsp"]
+SOLVERS = get_args(Solver)
 TOLERANCE = 1e-10
 _PYQSP_MAX_DEGREE = 1001
 _LONGEST_TRANSFORM = 2**26

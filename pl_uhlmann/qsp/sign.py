@@ -12,8 +12,8 @@ from scipy.special import i0
 
 from pl_uhlmann._checks import TooLargeError, fraction, whole_number
 from pl_uhlmann._report import readable
-from pl_uhlmann.qsp.certificate import Promise, certified_error, read_promise
-from pl_uhlmann.qsp.phases import MAX_DEGREE, TOLERANCE, Phases, solve_phases
+from pl_uhlmann.qsp.certificate import Metric, Promise, certified_error, read_promise
+from pl_uhlmann.qsp.phases import MAX_DEGREE, TOLERANCE, Phases, Solver, solve_phases
 from pl_uhlmann.qsp.series import Enclosure, enclose, evaluate
 
 # Times (1 − t)², the polynomial that minimises max y(1 − P) subject to 0 < 1 − P ≤ 30 / y³, where
@@ -48,7 +48,7 @@ class SignPolynomial:
     def __call__(self, x: Any) -> np.ndarray:
         return evaluate(self.coefficients, x)
 
-    def phases(self, solver: str = "nlft") -> Phases:
+    def phases(self, solver: Solver = "nlft") -> Phases:
         """Verified phase angles, from the solver "nlft" or "pyqsp"."""
         return solve_phases(self, solver)
 
@@ -167,7 +167,7 @@ def sign_polynomial(
     rank: int | None = None,
     s_min: float | None = None,
     degree: int | None = None,
-    metric: str = "fidelity",
+    metric: Metric = "fidelity",
 ) -> SignPolynomial:
     """The polynomial that `UhlmannTransform` uses under query access, with the same arguments.
 

@@ -10,7 +10,7 @@ from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Block, split_wires
 from pl_uhlmann.qsp.certificate import Promise
-from pl_uhlmann.qsp.phases import SOLVERS
+from pl_uhlmann.qsp.phases import SOLVERS, Solver
 from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import (
@@ -87,7 +87,7 @@ class QSVTSign(Template):
         work_wires: WiresLike | None = None,
         delta: float = 0.05,
         degree: int | None = None,
-        solver: str = "nlft",
+        solver: Solver = "nlft",
     ) -> None:
         if not is_circuit(block_encoding):
             raise ValueError(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 from pl_uhlmann.access.models import Access, Oracle, Sampler, Unpurified
 from pl_uhlmann.circuits.exponentiation import copies_per_time, require_copies
@@ -14,7 +14,8 @@ from pl_uhlmann.qsp.root import RootPolynomial, root_within
 from pl_uhlmann.qsp.sign import choose_sign, predicted_degree
 from pl_uhlmann.templates.sequence import UPSILON_TIME, Exchange, Transform, UpsilonExchange
 
-ROUTES = ("reflections", "upsilon")
+Route: TypeAlias = Literal["reflections", "upsilon"]
+ROUTES = get_args(Route)
 GivenState: TypeAlias = Oracle | Sampler | Unpurified
 _OTHER_USES = 3  # a copy of σ also starts the circuit, and a measurement may compare with it twice
 

@@ -4,10 +4,10 @@ from pl_uhlmann._checks import fraction, one_of, whole_number
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.access.states import read_accesses
 from pl_uhlmann.circuits.phase import spare_wanted
-from pl_uhlmann.qsp.certificate import read_promise
-from pl_uhlmann.qsp.phases import SOLVERS
+from pl_uhlmann.qsp.certificate import Metric, read_promise
+from pl_uhlmann.qsp.phases import SOLVERS, Solver
 from pl_uhlmann.templates.base import Template
-from pl_uhlmann.templates.planning import ROUTES, plan_transform
+from pl_uhlmann.templates.planning import ROUTES, Route, plan_transform
 from pl_uhlmann.templates.registers import Labels, count_given, read_parties, read_work_wires
 from pl_uhlmann.templates.sequence import Transform
 from pl_uhlmann.typing import State, WiresLike
@@ -91,10 +91,10 @@ class UhlmannTransform(Certified):
         rank: int | None = None,
         s_min: float | None = None,
         degree: int | None = None,
-        metric: str = "fidelity",
+        metric: Metric = "fidelity",
         copies: int | None = None,
-        route: str = "reflections",
-        solver: str = "nlft",
+        route: Route = "reflections",
+        solver: Solver = "nlft",
     ) -> None:
         system, purifying = read_parties(system_wires, purifying_wires)
         states = read_accesses(rho, sigma, system, purifying)

@@ -9,7 +9,7 @@ from pl_uhlmann.access.states import comparable, read_mixed
 from pl_uhlmann.circuits.purification import RootEncoding, signal_repeats
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.routine import Block, split_wires
-from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.qsp.certificate import Metric, read_promise
 from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.planning import Roots, cheapest_share
 from pl_uhlmann.templates.registers import read_registers, read_work_wires
@@ -41,7 +41,7 @@ class VariantUhlmannMixedSample(FromMixedCopies):
         rank: int | None = None,
         s_min: float | None = None,
         degree: int | None = None,
-        metric: str = "fidelity",
+        metric: Metric = "fidelity",
         copies: int | None = None,
     ) -> None:
         (register,) = read_registers(wires=wires)
