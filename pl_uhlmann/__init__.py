@@ -1,5 +1,21 @@
 """The Uhlmann transformation, a trainable fidelity and their protocols, for PennyLane.
 
+F is the squared fidelity of two states, and √F its root. With `import pl_uhlmann as pu`:
+
+    To train a circuit against a mixed target     return pu.fidelity(target, wires, delta=0)
+                                                  from a QNode on qml.device("uhlmann.qubit")
+    To compare two states that you hold           pu.math.fidelity, pu.fidelity_matrix
+    To compare two noisy chains of many qubits    pu.fidelity_bounds
+    To compare two gates or channels              pu.process_fidelity, pu.channel_fidelity
+    To check the state that a device made         pu.measure_paulis, pu.fidelity_from_counts
+    To estimate F of two circuits from shots      pu.learn_transform, pu.estimate_fidelity
+    To apply the Uhlmann unitary in a circuit     pu.UhlmannTransform
+    To decode, merge or recover a state           pu.transmit_entanglement, pu.merge_state,
+                                                  pu.PetzRecovery
+    To learn the cost first                       pu.transform_cost, pu.estimate_cost
+
+Each has an example in its own help. Our warnings are `pu.UhlmannWarning`.
+
 The algorithms are those of Utsumi, Nakata, Wang and Takagi, "Quantum algorithms for Uhlmann
 transformation" (arXiv:2509.03619).
 """

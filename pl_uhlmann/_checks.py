@@ -8,7 +8,7 @@ import sys
 from collections.abc import Collection, Iterator
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -22,6 +22,8 @@ _CGROUP_V1 = (
     "memory.usage_in_bytes",
     "total_inactive_file",
 )
+
+_Option = TypeVar("_Option", bound=str)
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -68,7 +70,7 @@ def true_or_false(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def one_of(name: str, value: Any, options: Collection[str]) -> str:
+def one_of(name: str, value: Any, options: Collection[_Option]) -> _Option:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
         raise ValueError(f"{name} must be one of {listed}, got {value!r}.")

@@ -24,7 +24,12 @@ def _axes(ax: "Axes | None") -> "Axes":
 def polynomial(sign: SignPolynomial, ax: "Axes | None" = None) -> "Axes":
     """Draws how far a sign polynomial falls short of 1, and what that costs in √F.
 
-    Returns the axes.
+    Args:
+        sign: A result of `pu.qsp.sign_polynomial`.
+        ax: The Matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
 
     >>> pu.plot.polynomial(pu.qsp.sign_polynomial(0.05, rank=2)).get_xlabel()
     'singular value s'
@@ -43,7 +48,12 @@ def polynomial(sign: SignPolynomial, ax: "Axes | None" = None) -> "Axes":
 def cost(price: Cost, ax: "Axes | None" = None) -> "Axes":
     """Draws the queries or copies of a `Cost` beside the paper's, and the orders of growth.
 
-    Returns the axes.
+    Args:
+        price: A result of `transform_cost` or `estimate_cost`.
+        ax: The Matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes.
 
     >>> pu.plot.cost(pu.transform_cost(3, 3)).get_xlabel()
     'queries (log₁₀)'

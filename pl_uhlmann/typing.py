@@ -79,19 +79,17 @@ Circuit = TypeAliasType("Circuit", _Gates | Sequence[Any] | Callable[[], Any])
 
 ArrayState = TypeAliasType(
     "ArrayState",
-    ArrayLike | Sequence[Any] | _Tensor | _QiskitObjectOrCirqGate | _CirqState | _TenpyChain,
+    Sequence[Any] | _Tensor | _QiskitObjectOrCirqGate | _CirqState | _TenpyChain,
 )
 """A ket or a density matrix: a list, any framework's array, or a Qiskit, QuTiP or quimb state."""
 
 State = TypeAliasType("State", Union[ArrayState, Circuit, "Copies", "MixedCopies"])
 """A state as an array, as the circuit that prepares it, or as copies."""
 
-UnitaryLike = TypeAliasType("UnitaryLike", ArrayLike | _Tensor | Circuit)
+UnitaryLike = TypeAliasType("UnitaryLike", _Tensor | Circuit)
 """A unitary matrix, or a circuit."""
 
-ChannelLike = TypeAliasType(
-    "ChannelLike", Union[ArrayLike, _Tensor, Circuit, "Channel", "ChannelUses"]
-)
+ChannelLike = TypeAliasType("ChannelLike", Union[_Tensor, Circuit, "Channel", "ChannelUses"])
 """A list of Kraus matrices, a noisy circuit, a `Channel`, or `ChannelUses` of one."""
 
 

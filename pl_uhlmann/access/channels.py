@@ -149,7 +149,16 @@ class Channel:
 
     @classmethod
     def from_choi(cls, choi: ArrayState, input_dim: int) -> Self:
-        """From Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with trace `input_dim` or 1, less any leakage."""
+        """The channel N that has this Choi matrix.
+
+        Args:
+            choi: Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), with the input first. Its trace is `input_dim` or 1, less
+                any leakage.
+            input_dim: The dimension of the channel's input.
+
+        Returns:
+            The channel, differentiable in the matrix.
+        """
         inputs = whole_number("input_dim", input_dim)
         if is_foreign_channel(choi) and (tagged := foreign_choi(choi)[1]) != inputs:
             raise ValueError(f"input_dim is {inputs}, and choi says that its input has {tagged}.")
@@ -163,6 +172,12 @@ class Channel:
 
         The Pauli words P are in the order I, X, Y, Z, with the first wire the most significant.
 
+        Args:
+            matrix: The real matrix R, of side 4ⁿ for n qubits.
+
+        Returns:
+            The channel N, differentiable in the matrix.
+
         >>> dephasing = pu.Channel.from_ptm(np.diag([1, 0.8, 0.8, 1]))
         >>> print(f"{pu.process_fidelity(dephasing, np.eye(2)):.3f}")
         0.900
@@ -175,6 +190,12 @@ class Channel:
 
         Its trace is 1, or the dimension d as in Qiskit, less any leakage. QuTiP's χ has −Y for Y,
         so give its `Qobj`, and not the array.
+
+        Args:
+            matrix: The matrix χ, of side 4ⁿ for n qubits.
+
+        Returns:
+            The channel N, differentiable in the matrix.
         """
 
         def convert(chi: Array) -> tuple[Array, int]:
@@ -196,6 +217,15 @@ class Channel:
         """From the matrix that acts on a density matrix whose rows or columns are stacked.
 
         Cirq and NumPy's `reshape` stack rows. QuTiP, Qiskit and dynamiqs stack columns.
+
+        Args:
+            matrix: The superoperator, whose sides are the squares of the output's and the input's
+                dimensions.
+            stacking: Which are stacked. There is no default, since a wrong guess gives another
+                channel.
+
+        Returns:
+            The channel, differentiable in the matrix.
         """
         way = one_of("stacking", stacking, ("rows", "columns"))
         return cls._of_matrix(
@@ -206,7 +236,16 @@ class Channel:
     def from_stinespring(
         cls, circuit: Any, input_wires: WiresLike, output_wires: WiresLike
     ) -> Self:
-        """From a unitary circuit whose other wires start in |0⟩ and end as the environment."""
+        """From a unitary circuit whose other wires start in |0⟩ and end as the environment.
+
+        Args:
+            circuit: The unitary circuit.
+            input_wires: The wires that hold the input.
+            output_wires: The wires that hold the output. They may be the input's.
+
+        Returns:
+            The channel from `input_wires` to `output_wires`.
+        """
         inputs, outputs = (qml.wires.Wires(w).labels for w in (input_wires, output_wires))
         ops = listed("circuit", circuit)
         labels = list(dict.fromkeys([*inputs, *outputs, *touched_wires(ops)]))
@@ -228,7 +267,10 @@ class Channel:
         )
 
     def kraus_matrices(self) -> Array:
-        """Differentiable Kraus matrices in the channel's own dimensions, along the first axis.
+        """Differentiable Kraus matrices in the channel's own dimensions.
+
+        Returns:
+            An array with the axes (matrix, output, input).
 
         >>> pu.Channel(np.eye(3)).kraus_matrices().shape
         (1, 3, 3)

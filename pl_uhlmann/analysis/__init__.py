@@ -1,1 +1,1 @@
-"""Exact quantities of many states at once: kernels and Fisher information. Nothing is sampled."""
+"""Computed with no shots: kernels, bounds on chains, channel fidelities, Fisher matrices."""

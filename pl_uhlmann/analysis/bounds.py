@@ -38,7 +38,7 @@ class FidelityBounds:
         lower: F is at least this.
         upper: F is at most this.
         log_lower: The natural logarithm of `lower`, which keeps its digits where that underflows.
-        log_upper: The same for `upper`.
+        log_upper: The natural logarithm of `upper`.
         unitary: A circuit on the purifying wires whose overlap is `lower`, for `fidelity`. It is
             None unless both states are purified on those qubits alone and such a circuit was found.
     """
@@ -81,7 +81,7 @@ def fidelity_bounds(
         rho: A circuit with or without noise, an MPS of quimb or TeNPy, TeNPy's `PurificationMPS`,
             or an array. Site k of an MPS is the k-th wire in rising order, so purifying wires may
             lie between the system's.
-        sigma: Another.
+        sigma: The second state, in any form that `rho` takes.
         system_wires: The wires that are compared.
         purifying_wires: The other wires. None finds them.
         tolerance: The relative gap at which to stop.
@@ -89,6 +89,12 @@ def fidelity_bounds(
             lower bound is then that circuit's own, even where F is known.
         max_bond_dim: A limit on the bonds of a deep circuit. What it discards widens both bounds.
         progress: Whether to show a progress bar on long runs.
+
+    Returns:
+        Both bounds, their logarithms, and where it has one the circuit that reaches the lower.
+
+    Raises:
+        TooLargeError: If the states do not fit in this machine's memory.
 
     >>> rho, sigma = ([qml.BitFlip(p, wire) for wire in range(100)] for p in (0.1, 0.2))
     >>> print(pu.fidelity_bounds(rho, sigma, range(100)))

@@ -60,9 +60,17 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     It is differentiable in both channels in autograd, JAX and torch, and works under jit.
 
     Args:
-        a: A `Channel` or anything that it takes, such as a unitary matrix or a circuit.
-        b: Another. Two circuits are compared on all the wires that either touches, and a circuit
-            beside matrices on the wires 0, 1, 2, …, and beside a `Channel` on that one's wires.
+        a: The first channel: a `Channel` or anything that it takes, such as a unitary matrix or a
+            circuit.
+        b: The second channel, in any such form. Two circuits are compared on all the wires that
+            either touches. A circuit beside matrices is read on the wires 0, 1, 2, …, and beside a
+            `Channel` on that one's wires.
+
+    Returns:
+        F, as a scalar of the arguments' framework.
+
+    Raises:
+        ValueError: If an argument is no channel, or the two differ in size.
 
     >>> print(f"{pu.process_fidelity(qml.DepolarizingChannel(0.1, 0), np.eye(2)):.3f}")
     0.900
@@ -83,9 +91,17 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
 def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     """The least squared fidelity of two channels' outputs over all inputs, entangled ones included.
 
-    The arguments are those of `process_fidelity`, which this never exceeds. The value is that of
-    the worst input found. A proven lower bound comes with it, usually within 1e-7, and a warning
-    gives both if they stay more than 1e-5 apart. It has first derivatives in both channels.
+    It never exceeds `process_fidelity`. The value is that of the worst input found. A proven lower
+    bound comes with it, usually within 1e-7, and a warning gives both if they stay more than 1e-5
+    apart. It has first derivatives in both channels.
+
+    Args:
+        a: The first channel: a `Channel` or anything that it takes, such as a unitary matrix or a
+            circuit.
+        b: The second channel, matched with the first as in `process_fidelity`.
+
+    Returns:
+        The worst-case F, as a scalar of the arguments' framework.
 
     >>> print(f"{pu.channel_fidelity(qml.AmplitudeDamping(0.1, 0), np.eye(2)):.3f}")
     0.900

@@ -68,20 +68,28 @@ def fidelity_matrix(
         purifying_wires: The wires of the purifying system.
         others: The states for the columns, if they are not the same.
         delta: The circuit's error. The default, 0, gives the exact F.
-        rank: As in `fidelity`.
-        s_min: As in `fidelity`.
-        degree: As in `fidelity`.
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
+        degree: An odd degree of the polynomial, in place of the one that `delta` gives.
         backend: The simulator: a device, or its name. "mps" holds matrix product states.
-        executor: One of `pennylane.concurrency.executors`, or the name of one. With
-            "mpi4py_comm", every process of an MPI run calls this and gets the whole matrix.
+        executor: One of `pennylane.concurrency.executors`, or the name of one. With "mpi4py_comm",
+            every process of an MPI run calls this and gets the whole matrix.
         progress: Whether to show a progress bar on long runs.
+
+    Returns:
+        The fidelities, with a row for each of `states` and a column for each of `others`.
+
+    Raises:
+        TooLargeError: If the states do not fit in this machine's memory.
 
     >>> pu.fidelity_matrix([qml.RY(x, 0) for x in (0, np.pi / 2)], [0], [1]).round(3)
     array([[1. , 0.5],
            [0.5, 1. ]])
     """
     system, purifying = read_parties(system_wires, purifying_wires)
-    lists = {"states": states} if others is None else {"states": states, "others": others}
+    lists: dict[str, Any] = (
+        {"states": states} if others is None else {"states": states, "others": others}
+    )
     for name, items in lists.items():
         if not hasattr(items, "__len__") or not len(items):
             raise ValueError(f"{name} must be a list of at least one state, got {items!r}.")

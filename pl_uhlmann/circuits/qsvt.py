@@ -8,6 +8,7 @@ import pennylane as qml
 from pl_uhlmann.circuits.phase import PhaseOnZero
 from pl_uhlmann.circuits.routine import Gate, Routine, Step
 from pl_uhlmann.qsp import SignPolynomial
+from pl_uhlmann.qsp.phases import Solver
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class SignSequence(Routine):
     zero_before: tuple[int, ...]
     zero_after: tuple[int, ...]
     polynomial: SignPolynomial
-    solver: str = "nlft"
+    solver: Solver = "nlft"
     spare: int = 0
 
     @property

@@ -1,1 +1,1 @@
-"""The simulators `uhlmann.qubit` and `uhlmann.mixed`, which `qml.device` finds by name."""
+"""Our two simulators, and the executor and checkpoint that run shots on any device."""

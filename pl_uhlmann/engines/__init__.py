@@ -1,1 +1,1 @@
-"""The simulators. Each folder is one engine: `base` says what it does, and `select` picks one."""
+"""The simulators, one a folder. `api` is the way in, and `base` says what each must do."""

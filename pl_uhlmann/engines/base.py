@@ -1,7 +1,7 @@
 """What an engine does: it prepares states from gates, and compares two of them.
 
 An `Engine` is made for one `Task`. It turns each `Preparation` into a `PreparedState`, and two
-states into a `StatePair`. The devices and the gradient methods use only these.
+states into a `StatePair`. The rest of the library gets them through `engines.api`.
 """
 
 from abc import ABC, abstractmethod

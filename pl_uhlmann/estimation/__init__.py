@@ -1,1 +1,1 @@
-"""Estimators of the fidelity, kernel matrices, and what they cost."""
+"""What is learned from shots: the fidelity, the Uhlmann unitary, a degree, and their costs."""

@@ -138,14 +138,19 @@ def transform_cost(
         system_qubits: The number of system wires.
         purifying_qubits: The number of purifying wires.
         access: "circuits", "copies" or "mixed_copies".
-        delta: As in `UhlmannTransform`.
-        rank: The same.
-        s_min: The same.
-        metric: The same.
-        route: The same.
-        eigenvalue_min: As in `MixedCopies`.
+        delta: The error allowed, in `metric`.
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
+        metric: "fidelity" bounds the loss of fidelity on these states. "diamond" bounds the
+            distance from the exact transformation on any input, and needs `s_min`.
+        route: From copies, "reflections" is our shorter circuit, and "upsilon" the paper's.
+        eigenvalue_min: For mixed copies, your promise that no non-zero eigenvalue of a state is
+            below this.
         spare_wires: For circuits, work wires beyond those needed.
         gates_per_query: For circuits, the two-qubit gates of each, none of them cancelling.
+
+    Returns:
+        The degree, queries, copies, qubits and gates, beside the paper's figures.
 
     >>> print(pu.transform_cost(50, 50, rank=2))
     Cost

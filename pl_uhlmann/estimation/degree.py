@@ -92,8 +92,9 @@ def find_degree(
     circuits take twice the states' wires, and one more.
 
     Args:
-        rho: A circuit, a state vector or a density matrix. Copies cannot be undone, as it needs.
-        sigma: Another.
+        rho: A circuit, a state vector or a density matrix. `Copies` is refused, because the search
+            inverts the circuit.
+        sigma: The second state, in any form that `rho` takes.
         system_wires: The wires of the system.
         purifying_wires: The wires of the purifying system.
         delta: The error allowed in F.
@@ -102,7 +103,14 @@ def find_degree(
         seed: Makes the result reproducible, or warns that it does not reach the device's shots.
         progress: Whether to show a progress bar on long runs.
         checkpoint: A file that keeps every shot as it comes back. After an error or an
-            interruption, the same call goes on from there, and pays for nothing twice.
+            interruption, repeat the call to resume, and no shot is paid for twice.
+
+    Returns:
+        The degree, the loss of F that it is shown to stay within, and the cost of the search.
+
+    Raises:
+        ValueError: If `checkpoint` is from a run with other states, settings or noise.
+        DeviceError: If a service's task is cancelled, or keeps failing.
 
     >>> rest = [qml.H(wire) for wire in range(1, 4)]
     >>> rho, sigma = ([qml.RY(angle, 0), qml.CNOT([0, 4]), *rest] for angle in (1.0, 1.5))

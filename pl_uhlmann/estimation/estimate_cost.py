@@ -64,13 +64,31 @@ def estimate_cost(
     spare_wires: int = 0,
     twirls: int | None = None,
 ) -> Cost:
-    """The cost of `estimate_fidelity`, with its arguments and those of `transform_cost`.
+    """The cost of `estimate_fidelity` for states of this size.
 
     The iterative and collective methods adapt to their outcomes, so their figure is the greatest
     of 16 rehearsals over the range of F, and a run may take somewhat more. The shallow method's is
     a ceiling that holds with a wide margin for the hardest pair, which from copies is F = 0. The
     others' is exact. From copies, it refuses what `estimate_fidelity` would for its degree. On
     mixed copies of one qubit, the collective method's gates include those of `RandomPurification`.
+
+    Args:
+        system_qubits: The number of system wires.
+        purifying_qubits: The number of purifying wires.
+        delta: The error allowed in √F.
+        confidence: The least probability of meeting that error.
+        method: The method of `estimate_fidelity`.
+        access: How the states are given: "circuits", "copies" or "mixed_copies".
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
+        eigenvalue_min: For mixed copies, your promise that no non-zero eigenvalue of a state is
+            below this.
+        spare_wires: For circuits, how many work wires there are beyond those needed.
+        twirls: For the shallow method, the random Pauli frames of each circuit. They multiply the
+            circuits.
+
+    Returns:
+        The queries, copies, qubits and gates, worked out with no circuit built.
 
     >>> pu.estimate_cost(50, 50, delta=0.01, s_min=0.1).queries < 10**6
     True
@@ -96,7 +114,7 @@ def estimate_cost(
             costs[method] = with_spare(costs[method], rehearsed(method, 1).two_qubit_gates)
         if purifying <= MOST_QUBITS and not isinstance(state, Unpurified):
             costs["shallow"] = _shallow(state, purifying, *aim)
-    totals = {name: cost.queries + cost.copies for name, cost in costs.items()}
+    totals: dict[str, int] = {name: cost.queries + cost.copies for name, cost in costs.items()}
     return replace(costs[method], methods=totals if len(totals) > 1 else None)
 
 

@@ -72,17 +72,17 @@ def estimate_fidelity(
     Args:
         rho: A state, in any form that `UhlmannTransform` takes. The noise of a circuit is purified
             on further wires, if it leaves too few of `purifying_wires` idle.
-        sigma: Another, in the same access model.
+        sigma: The second state, in the same access model: both circuits, or both copies.
         system_wires: The wires of the system.
         purifying_wires: The wires of the purifying system.
         delta: The error allowed in √F, not in F.
-        confidence: The least probability of meeting it.
-        method: "iterative" adds no qubit and takes the fewest queries or copies.
-            "phase_estimation" is the paper's. "sampling" repeats one circuit of the paper's.
-            "shallow" is `learn_transform`: it uses each state once a shot, needs no promise, and
-            takes at most three purifying wires.
-            "collective" is the paper's method that acts on all copies at once; its random
-            purification is simulated by an equivalent draw, which reads the states.
+        confidence: The least probability of meeting that error.
+        method: "iterative" adds no qubit and takes the fewest queries or copies. "phase_estimation"
+            is the paper's. "sampling" repeats one circuit of the paper's. "shallow" is
+            `learn_transform`: it uses each state once a shot, needs no promise, and takes at most
+            three purifying wires. "collective" is the paper's method that acts on all copies at
+            once; its random purification is simulated by an equivalent draw, which reads the
+            states.
         device: A device or its name. The default is `uhlmann.qubit`, or `uhlmann.mixed` for copies.
         seed: Makes the result reproducible, or warns that it does not reach the device's shots.
         rank: A promise on the rank of √σ √ρ.
@@ -90,15 +90,22 @@ def estimate_fidelity(
         work_wires: Wires for everything else. None takes the device's others, or unused labels.
             Under query access, one more than needed makes the gate count linear in the width.
         progress: Whether to show a progress bar on long runs.
-        degree: "auto" first searches as `find_degree` does, which pays for states of high rank.
-            The search's queries are counted, and its risk is part of `confidence`.
+        degree: "auto" first searches as `find_degree` does, which pays for states of high rank. The
+            search's queries are counted, and its risk is part of `confidence`.
         max_shots: The most to spend. If they run out first, the interval still holds, but is wider
             than `delta` asks, and a warning says so. With the same `checkpoint`, a higher limit
             tops the run up. If the limit had cut short the search of `degree="auto"`, the run keeps
             the degree that it fell back on.
         checkpoint: A file that keeps every shot as it comes back. After an error or an
-            interruption, the same call goes on from there, and pays for nothing twice.
+            interruption, repeat the call to resume, and no shot is paid for twice.
         twirls: For the shallow method, as in `learn_transform`.
+
+    Returns:
+        The estimate, its interval, and the shots, queries and copies that it took.
+
+    Raises:
+        ValueError: If `checkpoint` is from a run with other states, settings or noise.
+        DeviceError: If a service's task is cancelled, or keeps failing.
 
     >>> result = pu.estimate_fidelity(np.eye(2) / 2, [1, 0, 0, 0], [0], [1], delta=0.01, seed=1)
     >>> result.interval[0] <= 0.5**0.5 <= result.interval[1]
@@ -210,7 +217,17 @@ def is_maximally_mixed(
 ) -> bool:
     """The mixedness test: tells I/d from any state at least `distance` from it in trace distance.
 
-    Between the two, either answer may come. `options` go to `estimate_fidelity`.
+    Between the two, either answer may come.
+
+    Args:
+        rho: The state, in any form that `estimate_fidelity` takes.
+        system_wires: The wires of the state that is tested.
+        purifying_wires: The state's other wires.
+        distance: The least trace distance from I/d that must be noticed.
+        **options: Passed to `estimate_fidelity`, such as `confidence`, `device` and `seed`.
+
+    Returns:
+        True for I/d and False for a state that far from it, with the estimator's confidence.
 
     >>> [pu.is_maximally_mixed(np.diag([p, 1 - p]), [0], [1], distance=0.3, seed=1)
     ...  for p in (0.5, 0.8)]
@@ -229,7 +246,8 @@ def is_maximally_mixed(
     # Far states have √F ≤ √(1 − distance²). The promise need hold only for I/d itself, because a
     # false one can only lower the estimate.
     gap = 1 - math.sqrt(1 - fraction("distance", distance, one=True) ** 2)
+    states: tuple[Any, Any] = state, target  # read already, which only our own code may pass
     result = estimate_fidelity(
-        state, target, system, wider, delta=0.49 * gap, s_min=0.5 ** len(system), **options
+        *states, system, wider, delta=0.49 * gap, s_min=0.5 ** len(system), **options
     )
     return result.root_fidelity > 1 - gap / 2

@@ -35,6 +35,15 @@ def promises(
 
     No circuit could learn these so cheaply. They stop being true when the states change.
 
+    Args:
+        rho: A state, in any form that `UhlmannTransform` takes.
+        sigma: The second state, in any form that `rho` takes.
+        system_wires: The wires whose reduced states are compared.
+        purifying_wires: The states' other wires, on which the Uhlmann unitary acts.
+
+    Returns:
+        A dict with the keys `rank` and `s_min`.
+
     >>> pu.promises(np.eye(2) / 2, [1, 0, 0, 0], [0], [1])
     {'rank': 1, 's_min': 0.7071...}
     """

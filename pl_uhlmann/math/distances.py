@@ -26,7 +26,16 @@ from pl_uhlmann.typing import ArrayState
 
 
 def root_fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
-    """√F = ‖√ρ √σ‖₁. Arguments as for `fidelity`.
+    """√F = ‖√ρ √σ‖₁.
+
+    Args:
+        rho: A density matrix, a ket, or a matrix product state. Leading axes broadcast.
+        sigma: The second state, in any form that `rho` takes.
+        system_dim: If given, `rho` and `sigma` are purifications whose leading tensor factor has
+            this dimension, and their reduced states are compared.
+
+    Returns:
+        √F, with the arguments' leading axes.
 
     >>> print(f"{pu.math.root_fidelity([1, 0], [[0.5, 0.5], [0.5, 0.5]]):.4f}")
     0.7071
@@ -46,10 +55,16 @@ def fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = Non
     does not change, pure and degenerate states included. Higher derivatives are not supported.
 
     Args:
-        rho: Density matrix, ket, or quimb's matrix product state. Leading axes broadcast.
-        sigma: The same.
+        rho: A density matrix, a ket, or a matrix product state. Leading axes broadcast.
+        sigma: The second state, in any form that `rho` takes.
         system_dim: If given, `rho` and `sigma` are purifications whose leading tensor factor has
-            this dimension, and F is that of their reduced states.
+            this dimension, and their reduced states are compared.
+
+    Returns:
+        F, with the arguments' leading axes, in their framework.
+
+    Raises:
+        ValueError: If an argument is no state, or the two differ in size.
 
     >>> bell = np.array([1, 0, 0, 1]) / np.sqrt(2)
     >>> print(f"{pu.math.fidelity(bell, [1, 0, 0, 0], system_dim=2):.4f}")
@@ -102,7 +117,16 @@ def _root_fidelity(pair: PurifiedPair) -> Array:
 
 
 def bures_distance(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
-    """√(2 − 2√F), accurate for nearly equal states too. Arguments as for `fidelity`.
+    """√(2 − 2√F), accurate for nearly equal states too.
+
+    Args:
+        rho: A density matrix, a ket, or a matrix product state. Leading axes broadcast.
+        sigma: The second state, in any form that `rho` takes.
+        system_dim: If given, `rho` and `sigma` are purifications whose leading tensor factor has
+            this dimension, and their reduced states are compared.
+
+    Returns:
+        The distance, between 0 and √2.
 
     >>> print(f"{pu.math.bures_distance([1, 0], [0, 1]):.4f}")
     1.4142
@@ -129,7 +153,16 @@ def _equally_wide(*factors: Array) -> list[Array]:
 
 
 def bures_angle(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
-    """arccos √F, accurate for nearly equal states too. Arguments as for `fidelity`.
+    """arccos √F, accurate for nearly equal states too.
+
+    Args:
+        rho: A density matrix, a ket, or a matrix product state. Leading axes broadcast.
+        sigma: The second state, in any form that `rho` takes.
+        system_dim: If given, `rho` and `sigma` are purifications whose leading tensor factor has
+            this dimension, and their reduced states are compared.
+
+    Returns:
+        The angle, between 0 and π/2.
 
     >>> print(f"{pu.math.bures_angle([1, 0], [[0.5, 0.5], [0.5, 0.5]]) / np.pi:.4f}")
     0.2500
@@ -139,10 +172,19 @@ def bures_angle(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = 
 
 
 def rank(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
-    """The rank of √σ √ρ, the least true `rank` promise. Arguments as for `fidelity`.
+    """The rank of √σ √ρ, the least true `rank` promise.
 
     Singular values that rounding could explain do not count: those below 10⁻¹³, or below 2 · 10⁻⁷
     if a state is in single precision.
+
+    Args:
+        rho: A density matrix, a ket, or a matrix product state. Leading axes broadcast.
+        sigma: The second state, in any form that `rho` takes.
+        system_dim: If given, `rho` and `sigma` are purifications whose leading tensor factor has
+            this dimension, and their reduced states are compared.
+
+    Returns:
+        The rank, with the arguments' leading axes.
 
     >>> print(pu.math.rank(np.eye(2) / 2, [1, 0]))
     1
@@ -156,7 +198,16 @@ def s_min(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) 
     """The least non-zero singular value of √σ √ρ, the greatest true `s_min` promise.
 
     Orthogonal states have none, so every promise is true and this returns 1. The result is a
-    constant to autodiff. Arguments as for `fidelity`.
+    constant to autodiff.
+
+    Args:
+        rho: A density matrix, a ket, or a matrix product state. Leading axes broadcast.
+        sigma: The second state, in any form that `rho` takes.
+        system_dim: If given, `rho` and `sigma` are purifications whose leading tensor factor has
+            this dimension, and their reduced states are compared.
+
+    Returns:
+        That singular value, with the arguments' leading axes.
 
     >>> print(f"{pu.math.s_min(np.eye(2) / 2, np.diag([0.98, 0.02])):.4f}")
     0.1000
@@ -171,6 +222,13 @@ def s_min_bound(rho_min: float, sigma_min: float) -> float:
 
     It holds only if the support of one state contains the support of the other, as it does when
     either has full rank.
+
+    Args:
+        rho_min: The least non-zero eigenvalue of ρ.
+        sigma_min: The least non-zero eigenvalue of σ.
+
+    Returns:
+        A number to pass as `s_min`.
 
     >>> print(f"{pu.math.s_min_bound(0.5, 0.02):.4f}")
     0.1000

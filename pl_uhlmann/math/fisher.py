@@ -30,6 +30,9 @@ def quantum_fisher(rho: ArrayState, derivatives: ArrayState) -> Array:
         rho: One density matrix, or one ket.
         derivatives: Its derivative in each parameter, stacked along a leading axis.
 
+    Returns:
+        A real symmetric matrix, with a row for each parameter.
+
     >>> rho = np.diag([0.9, 0.1])
     >>> pu.math.quantum_fisher(rho, [[[0, 0.4], [0.4, 0]]]).round(3)
     array([[0.64]])

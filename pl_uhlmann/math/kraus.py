@@ -134,6 +134,9 @@ def petz_map(kraus: ChannelLike, sigma: ArrayState) -> Array:
             form that `Channel` takes.
         sigma: A density matrix or a ket. For a code, its maximally mixed state.
 
+    Returns:
+        An array with the axes (matrix, input of N, output of N).
+
     >>> pu.math.petz_map([[[0, 1], [1, 0]]], np.eye(2) / 2).real.round(3) + 0
     array([[[0., 1.],
             [1., 0.]]])

@@ -47,6 +47,9 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
             `Channel.from_choi` takes. It has no derivative. A channel of Qiskit or QuTiP is read as
             such a matrix.
 
+    Returns:
+        A density matrix of the same shape.
+
     >>> pu.math.nearest_state(np.diag([0.63, 0.4, -0.03])).real.diagonal().round(3)
     array([0.615, 0.385, 0.   ])
     """

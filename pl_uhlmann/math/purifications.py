@@ -33,6 +33,12 @@ from pl_uhlmann.typing import ArrayState
 def canonical_purification(rho: ArrayState) -> Array:
     """The ket (√ρ ⊗ I) Σ|ii⟩, system first. Derivatives hold the rank fixed.
 
+    Args:
+        rho: A density matrix or a ket. Leading axes are a batch.
+
+    Returns:
+        A ket of length d², for a state of dimension d.
+
     >>> pu.math.canonical_purification(np.diag([0.64, 0.36])).real.round(3) + 0
     array([0.8, 0. , 0. , 0.6])
     """
@@ -45,6 +51,9 @@ def minimal_purification(rho: ArrayState, *, purifying_dim: int | None = None) -
     Args:
         rho: Density matrix. In a batch, the greatest rank counts.
         purifying_dim: A dimension to use instead, at least the rank. `jax.jit` needs it.
+
+    Returns:
+        A ket whose length is the system's dimension times the purifying one.
 
     >>> pu.math.minimal_purification(np.diag([0.5, 0.5, 0, 0])).shape
     (8,)
@@ -121,9 +130,12 @@ def uhlmann_isometry(rho: ArrayState, sigma: ArrayState, *, system_dim: int | No
     Args:
         rho: Ket on system and purifying system, or a density matrix of the system, which stands for
             its canonical purification. Leading axes broadcast.
-        sigma: The same. Its purifying system may differ in size.
+        sigma: The second state, in either form. Its purifying system may differ in size.
         system_dim: The dimension of the system, the leading tensor factor. A density matrix gives
             it too.
+
+    Returns:
+        The matrix V, from the purifying system of `rho` to that of `sigma`.
 
     >>> pu.math.uhlmann_isometry([1, 0, 0, 0], [0, 1, 0, 0], system_dim=2).real + 0
     array([[0., 0.],
@@ -152,7 +164,17 @@ def _side(array: Array) -> int | None:
 
 
 def uhlmann_unitary(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
-    """A unitary completion of `uhlmann_isometry`, with the same arguments.
+    """A unitary completion of `uhlmann_isometry`.
+
+    Args:
+        rho: A ket on the system and the purifying system, or a density matrix of the system, which
+            stands for its canonical purification. Leading axes broadcast.
+        sigma: The second state, in either form, with a purifying system of the same size.
+        system_dim: The dimension of the system, the leading tensor factor. A density matrix gives
+            it too.
+
+    Returns:
+        A unitary U on the purifying system, for which ⟨σ|(I ⊗ U)|ρ⟩ = √F.
 
     >>> abs(pu.math.uhlmann_unitary([1, 0, 0, 0], [0, 1, 0, 0], system_dim=2)).round(3)
     array([[0., 1.],

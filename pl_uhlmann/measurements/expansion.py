@@ -42,6 +42,13 @@ def expand_fidelity(tape: QuantumScript) -> Batch:
     transform is part of the state, and is purified on further wires. A channel added after it, or
     by the device, is the hardware's.
 
+    Args:
+        tape: A QNode, a tape or a device.
+
+    Returns:
+        The transformed QNode or device. For a tape, the new tapes and the function that combines
+        their results.
+
     >>> @pu.expand_fidelity
     ... @qml.qnode(qml.device("lightning.qubit"))
     ... def both(theta):

@@ -58,8 +58,8 @@ def fidelity(
         work_wires: For the circuit: first any idle wires and those that purify noise, and then as
             for `UhlmannTransform`. None picks unused labels, numbers if yours are.
         delta: The error allowed. 0 gives the exact F, on our two devices. Use that to simulate: a
-            positive delta gives the circuit's own value, whose error can move an optimum. If
-            you leave delta out there, a warning says so once.
+            positive delta gives the circuit's own value, whose error can move an optimum. If you
+            leave delta out there, a warning says so once.
         rank: A promise on the rank of √σ √ρ. The default, min(d_A, d_B), is always true.
         s_min: A promise on the least non-zero singular value of √σ √ρ.
         degree: An odd degree to use in place of the one that `delta` gives.
@@ -69,8 +69,15 @@ def fidelity(
         unitary: A matrix or a circuit on `purifying_wires` to stand in for the transformation, such
             as the `.unitary` of `learn_transform`. The circuit is then the body, this unitary and
             the target undone, with no work wire. The value is at most F, and is differentiable in
-            the unitary too. The options from `work_wires` on then do not apply, and any
-            but `delta=0` is refused.
+            the unitary too. The options from `work_wires` on then do not apply, and any but
+            `delta=0` is refused.
+
+    Returns:
+        A measurement for the QNode to return. Its result is a scalar, or a vector for a batch.
+
+    Raises:
+        ValueError: If the target does not fit the wires, or `delta=0` is asked of a device that
+            must run a circuit.
 
     >>> @qml.qnode(qml.device("uhlmann.qubit"))
     ... def overlap(theta):

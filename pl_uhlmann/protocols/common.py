@@ -36,7 +36,8 @@ def transform_between(
     """`UhlmannTransform` on all but the first `system` wires of two states."""
     with qml.QueuingManager.stop_recording():
         wires = range(system), range(system, source.width)
-        return UhlmannTransform(source, target, *wires, **options).routine
+        states: tuple[Any, Any] = source, target  # read already, which only our own code may pass
+        return UhlmannTransform(*states, *wires, **options).routine
 
 
 class ProtocolTemplate(Certified):

@@ -143,10 +143,10 @@ class UhlmannDecoder(ProtocolTemplate):
         wires: The channel's output.
         message_wires: Wires in |0…0⟩, which receive the message.
         ebit_wires: The receiver's halves of the shared ebits.
-        work_wires: As in `UhlmannTransform`.
+        work_wires: Further wires for the circuit, in |0⟩. None picks unused labels.
         delta: What the entanglement fidelity may lose of the decoupling fidelity.
-        rank: As in `UhlmannTransform`.
-        s_min: The same.
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
 
     >>> pu.UhlmannDecoder(qml.PhaseFlip(0.1, 0), np.eye(2), [0], ["out"]).degree
     57
@@ -197,17 +197,26 @@ def transmit_entanglement(
 ) -> ProtocolResult:
     """Sends half of a maximally entangled state through a channel, decodes it, and reports.
 
-    Most arguments are those of `UhlmannDecoder`. `encoder` may also be "haar" or "clifford", drawn
-    with `seed` on the channel's whole input. The result's fidelities are differentiable in the
-    encoder and the channel.
-
     Args:
-        degree: An odd degree to use in place of the one that `delta` gives. "auto" searches for
-            one as `find_degree` does, and counts the search's queries in the result.
+        channel: A `Channel` or anything that it takes, or `ChannelUses` of one.
+        encoder: A unitary, an isometry or a circuit, as for `UhlmannDecoder`. Or "haar" or
+            "clifford", for a random one on the channel's whole input.
+        message_qubits: The size of the message.
+        ebits: The Bell pairs that sender and receiver share beforehand.
+        delta: What the entanglement fidelity may lose of the decoupling fidelity.
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
+        degree: An odd degree to use in place of the one that `delta` gives. "auto" searches for one
+            as `find_degree` does, and counts the search's queries in the result.
         confidence: For "auto", the least probability that the result's `bound` holds.
         device: For "auto", the device that runs the search. The default is `uhlmann.qubit`. The
             result's fidelities are always simulated.
+        seed: Makes a random unitary, and the search, reproducible.
         checkpoint: For "auto", a file that keeps the search's shots, as in `find_degree`.
+
+    Returns:
+        The fidelity reached, the fidelity that decoupling guarantees, and the cost. The fidelities
+        are differentiable in the encoder and the channel.
 
     >>> noise = qml.PhaseFlip(0.1, 0)
     >>> result = pu.transmit_entanglement(noise, np.eye(2), message_qubits=1, delta=0.01)

@@ -24,6 +24,17 @@ def random_unitary(
 ) -> np.ndarray:
     """A uniformly random unitary matrix, from the whole group ("haar") or from the "clifford" one.
 
+    Args:
+        qubits: The number of qubits.
+        kind: The group to draw from.
+        seed: Makes the draw reproducible.
+
+    Returns:
+        A matrix of side 2 to the power `qubits`.
+
+    Raises:
+        TooLargeError: If the matrix does not fit in memory.
+
     >>> pu.random_unitary(2, "clifford", seed=1).shape
     (4, 4)
     """
@@ -65,7 +76,7 @@ def _symplectic_basis(qubits: int, rng: np.random.Generator) -> list[tuple[np.nd
     return pairs
 
 
-def drawn_encoder(kind: str, dimension: int, inputs: int, seed: Seed) -> np.ndarray:
+def drawn_encoder(kind: Any, dimension: int, inputs: int, seed: Seed) -> np.ndarray:
     """A random encoder of `inputs` qubits into a channel's input, which may be no whole qubits."""
     if dimension == 2 ** qubits_for(dimension) or dimension < 2**inputs:
         return random_unitary(qubits_for(dimension), kind, seed=seed)

@@ -77,7 +77,7 @@ class OptimalLocalOperation(ProtocolTemplate):
         wires: As many as the larger of B and C. B is on the first, and C comes on the first; any
             others must start in |0⟩, and end in any state.
         system_qubits: The size of A.
-        work_wires: As in `UhlmannTransform`.
+        work_wires: Further wires for the circuit, in |0⟩. None picks unused labels.
         delta: What the output may lose of the best fidelity.
 
     >>> bell = np.array([1, 0, 0, 1]) / np.sqrt(2)

@@ -6,7 +6,7 @@ has a record of it. R, S and E form the system. Bob holds B, X, the merged regis
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import pennylane as qml
 
@@ -103,10 +103,10 @@ class StateMerging(ProtocolTemplate):
         merged_wires: Wires in |0…0⟩, which receive Alice's share.
         reference_qubits: The size of the reference.
         ebit_wires: Wires in |0…0⟩, which end entangled with the qubits that Alice kept.
-        work_wires: As in `UhlmannTransform`.
+        work_wires: Further wires for the circuit, in |0⟩. None picks unused labels.
         delta: What the final fidelity may lose of the decoupling fidelity.
-        rank: As in `UhlmannTransform`.
-        s_min: The same.
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
 
     >>> ghz = np.eye(8)[[0, 7]].sum(axis=0) / np.sqrt(2)
     >>> pu.StateMerging(ghz, qml.H(0), ["b"], ["x"], ["a"], reference_qubits=1).copies
@@ -164,11 +164,28 @@ def merge_state(
 ) -> ProtocolResult:
     """Runs state merging, and reports the fidelity of the merged state together with its ebits.
 
-    `qubits` are the sizes of the reference, Alice's share and Bob's. Alice keeps her first `ebits`
-    qubits and measures the rest. `unitary` may also be "haar" or "clifford", drawn with `seed`.
-    `degree`, `confidence`, `device` and `checkpoint` are as in `transmit_entanglement`, and the
-    other arguments as in `StateMerging`. The result's fidelities are differentiable in the state
-    and the unitary.
+    Args:
+        state: The pure state of reference, Alice and Bob, in that order: a state vector, a circuit
+            on wires 0, 1, 2, …, or `Copies` of one.
+        qubits: The sizes of the reference, Alice's share and Bob's.
+        ebits: How many of her first qubits Alice keeps, to end as Bell pairs with Bob. She measures
+            the rest.
+        unitary: What Alice applies first: a matrix, a circuit, or "haar" or "clifford" for a random
+            one.
+        delta: What the final fidelity may lose of the decoupling fidelity.
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
+        degree: An odd degree to use in place of the one that `delta` gives. "auto" searches for one
+            as `find_degree` does, and counts the search's queries in the result.
+        confidence: For "auto", the least probability that the result's `bound` holds.
+        device: For "auto", the device that runs the search. The default is `uhlmann.qubit`. The
+            result's fidelities are always simulated.
+        seed: Makes a random unitary, and the search, reproducible.
+        checkpoint: For "auto", a file that keeps the search's shots, as in `find_degree`.
+
+    Returns:
+        The fidelity reached, the fidelity that decoupling guarantees, and the cost. The fidelities
+        are differentiable in the state and the unitary.
 
     >>> ghz = np.eye(8)[[0, 7]].sum(axis=0) / np.sqrt(2)
     >>> result = pu.merge_state(ghz, (1, 1, 1), ebits=0, unitary=qml.H(0), delta=0.01)
@@ -182,7 +199,7 @@ def merge_state(
         raise ValueError(f"ebits is {ebits}, and Alice has only {alice} qubits to keep.")
     accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed, device))
     if isinstance(unitary, str):
-        unitary = random_unitary(alice, unitary, seed=accuracy.log.rng)
+        unitary = random_unitary(alice, cast(Any, unitary), seed=accuracy.log.rng)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))
     plan = accuracy.plan(*merge.states(isinstance(state, Copies)), rank)
     circuits = *merge.circuits(merge.state), tuple(merge.goal(merge.state))

@@ -125,18 +125,18 @@ class PetzRecovery(ProtocolTemplate):
     down to the level `eigenvalue_min`.
 
     Args:
-        channel: A `Channel` or anything that it takes, or `ChannelUses` of one. Their promise
-            is used only if σ is not given as copies.
+        channel: A `Channel` or anything that it takes, or `ChannelUses` of one. Their promise is
+            used only if σ is not given as copies.
         sigma: The reference state on the channel's input: a matrix, a ket or `MixedCopies`.
         wires: As many as the larger of the channel's input and output. The map reads the first of
             them and writes the first of them; any others must start in |0⟩, and end in any state.
-        work_wires: As in `UhlmannTransform`.
-        delta: The error allowed, as half the diamond distance. 0 asks for the exact map, on our
-            two devices only.
+        work_wires: Further wires for the circuit, in |0⟩. None picks unused labels.
+        delta: The error allowed, as half the diamond distance. 0 asks for the exact map, on our two
+            devices only.
         eigenvalue_min: The map is certified on the eigenvectors of N(σ) with at least this
-            eigenvalue. If you give the channel and σ as such, the default is computed from them
-            and covers the whole support; `delta=0` needs none. A black box tells nothing of it, and
-            the default is then a tenth of the mean eigenvalue, with a warning.
+            eigenvalue. If you give the channel and σ as such, the default is computed from them and
+            covers the whole support; `delta=0` needs none. A black box tells nothing of it, and the
+            default is then a tenth of the mean eigenvalue, with a warning.
 
     >>> @qml.qnode(qml.device("uhlmann.mixed"))
     ... def recovered():

@@ -28,6 +28,12 @@ def purify(noisy: Circuit | Callable[..., Any], purifying_wires: WiresLike) -> C
             density matrix takes log₂ of its rank, or of its size if it is trainable, and one for
             each used wire that it overwrites. Any left over stay idle.
 
+    Returns:
+        The purified quantum function.
+
+    Raises:
+        ValueError: If `purifying_wires` are too few, or were used before.
+
     >>> def noisy(gamma):
     ...     qml.X(0)
     ...     qml.AmplitudeDamping(gamma, 0)

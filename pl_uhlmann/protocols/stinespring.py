@@ -49,7 +49,7 @@ class StinespringIsometry(ProtocolTemplate):
         channel: `ChannelUses`, or anything that it takes.
         wires: n_in + 2·n_out wires. The input is on the first, and the others are |0⟩. The output
             comes on the first n_out, and the environment on the rest.
-        work_wires: As in `UhlmannTransform`.
+        work_wires: Further wires for the circuit, in |0⟩. None picks unused labels.
         delta: The error allowed, as half the diamond distance.
 
     >>> pu.StinespringIsometry(qml.BitFlip(0.2, 0), [0, 1, 2], delta=0.1).error_bound <= 0.1
@@ -72,8 +72,14 @@ class StinespringInverse(ProtocolTemplate):
     """Undoes `StinespringIsometry`, and flags whatever was not in its image.
 
     Select on `flag_wire`, which starts in |0⟩ and stays there on success. It is not enough to
-    select on the wires that return to |0⟩: input from outside the image reaches those too. The
-    other arguments are those of `StinespringIsometry`.
+    select on the wires that return to |0⟩: input from outside the image reaches those too.
+
+    Args:
+        channel: `ChannelUses`, or anything that it takes.
+        wires: The output's wires and then the environment's, as `StinespringIsometry` leaves them.
+        flag_wire: The wire that flags a failure.
+        work_wires: Further wires for the circuit, in |0⟩. None picks unused labels.
+        delta: The error allowed, as half the diamond distance.
 
     >>> pu.StinespringInverse(qml.BitFlip(0.2, 0), [0, 1, 2], "flag", delta=0.1).error_bound <= 0.1
     True

@@ -69,11 +69,25 @@ class Phases:
         return 1j * np.exp(-2j * self.angles[0])
 
     def response(self, x: np.ndarray) -> np.ndarray:
-        """The complex polynomial P that the circuit applies. Its real part is the designed one."""
+        """The complex polynomial P that the circuit applies. Its real part is the designed one.
+
+        Args:
+            x: Singular values, between −1 and 1.
+
+        Returns:
+            P at each of `x`.
+        """
         return evaluate(_fold(self._b), x) - 1j * evaluate(_fold(self._a), x)
 
     def slope(self, x: np.ndarray) -> np.ndarray:
-        """The derivative of `response`."""
+        """The derivative of `response`.
+
+        Args:
+            x: Singular values, between −1 and 1.
+
+        Returns:
+            P′ at each of `x`.
+        """
         return derivative(_fold(self._b), x) - 1j * derivative(_fold(self._a), x)
 
     def plane(self, x: np.ndarray) -> np.ndarray:
@@ -81,6 +95,12 @@ class Phases:
 
         With r = √(1 − x²) and e₂ = x·e₁ + r·f, it maps coordinates along (e₁, f) to coordinates
         along (e₂, r·e₁ − x·f). The first reflection is about e₂.
+
+        Args:
+            x: Singular values, between −1 and 1.
+
+        Returns:
+            A 2 × 2 matrix for each of `x`.
         """
         angles = np.arccos(np.clip(x, -1, 1))
         a = np.exp(-1j * (len(self._a) - 1) * angles) * power_sum(self._a, 2 * angles)

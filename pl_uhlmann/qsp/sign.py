@@ -49,7 +49,15 @@ class SignPolynomial:
         return evaluate(self.coefficients, x)
 
     def phases(self, solver: Solver = "nlft") -> Phases:
-        """Verified phase angles, from the solver "nlft" or "pyqsp"."""
+        """The phase angles of the circuit that applies this polynomial.
+
+        Args:
+            solver: "nlft" inverts the nonlinear Fourier transform. "pyqsp" calls that package,
+                which is slower.
+
+        Returns:
+            The angles, checked against the polynomial.
+        """
         return solve_phases(self, solver)
 
 
@@ -169,9 +177,24 @@ def sign_polynomial(
     degree: int | None = None,
     metric: Metric = "fidelity",
 ) -> SignPolynomial:
-    """The polynomial that `UhlmannTransform` uses under query access, with the same arguments.
+    """The polynomial that `UhlmannTransform` uses under query access.
 
     At least one of `rank` and `s_min` is needed.
+
+    Args:
+        delta: The error allowed, in `metric`.
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
+        degree: An odd degree of the polynomial, in place of the one that `delta` gives.
+        metric: "fidelity" bounds the loss of fidelity on these states. "diamond" bounds the
+            distance from the exact transformation on any input, and needs `s_min`.
+
+    Returns:
+        An odd polynomial that is near 1 on the singular values that matter, with its certified
+        error.
+
+    Raises:
+        ValueError: If the degree would pass `MAX_DEGREE`.
 
     >>> polynomial = pu.qsp.sign_polynomial(0.05, rank=2)
     >>> polynomial.degree, polynomial.error_bound <= 0.05

@@ -127,7 +127,7 @@ class AmplificationStep(Template):
 
     Args:
         source: A pure state on `wires`: a circuit, a state vector, or `Copies` of one.
-        target: The same.
+        target: The second pure state, in any form that `source` takes.
         wires: The wires of both states.
         work_wires: For circuits, an optional clean wire that shortens the reflections.
         delta: For copies, the diamond error of the step.
@@ -166,7 +166,7 @@ class SqrtAmplitudeEstimation(Template):
     Args:
         source: A pure state on `wires`: a circuit, a state vector, or `Copies` of one.
             `MixedCopies` are exponentiated as they are, for a state that is nearly pure.
-        target: The same.
+        target: The second pure state, in any form that `source` takes.
         wires: The wires of both states.
         estimation_wires: The wires to measure, most significant first.
         work_wires: For circuits, an optional clean wire that shortens the reflections.

@@ -26,7 +26,12 @@ from pl_uhlmann.typing import State, UnitaryLike, WiresLike
 class BlockEncOverlap(Template):
     """Block-encodes M = Tr_A |σ⟩⟨ρ| on the purifying wires, where the work wires are |0…0⟩.
 
-    The states are circuits, kets or density matrices, and the wires are as in `UhlmannTransform`.
+    Args:
+        rho: A circuit, a ket or a density matrix.
+        sigma: The second state, in any form that `rho` takes.
+        system_wires: The wires whose reduced states are compared.
+        purifying_wires: The states' other wires, on which the Uhlmann unitary acts.
+        work_wires: Further wires for the circuit, in |0⟩. None picks unused labels.
 
     >>> bell = np.array([1, 0, 0, 1]) / np.sqrt(2)
     >>> op = pu.BlockEncOverlap(bell, bell, [0], [1], work_wires=[2, 3])

@@ -89,8 +89,15 @@ class DME(_Exponential):
 class DMESUB(_Exponential):
     """exp(i · time · (ξ₀ − ξ₁)) from copies of |0⟩⟨0| ⊗ ξ₀ + |1⟩⟨1| ⊗ ξ₁: the paper's DMESUB.
 
-    `plus` and `minus` are the positive matrices ξ₀ and ξ₁, whose traces add up to 1. The other
-    arguments are those of `DME`.
+    Args:
+        plus: The positive matrix ξ₀.
+        minus: The positive matrix ξ₁. The two traces add up to 1.
+        time: The time of the evolution.
+        wires: The wires that evolve.
+        control: A wire that controls the evolution, or None.
+        work_wires: Room for a copy. None picks unused labels.
+        delta: The error allowed, as in `DME`.
+        copies: The most copies to use, in place of the number that `delta` gives.
 
     >>> pu.DMESUB(np.diag([0.5, 0]), np.diag([0, 0.5]), 2.0, wires=[0], copies=1000).error_bound
     0.005008

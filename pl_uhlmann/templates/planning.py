@@ -10,6 +10,7 @@ from pl_uhlmann.circuits.exponentiation import copies_per_time, require_copies
 from pl_uhlmann.circuits.routine import COPIES
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise
+from pl_uhlmann.qsp.phases import Solver
 from pl_uhlmann.qsp.root import RootPolynomial, root_within
 from pl_uhlmann.qsp.sign import choose_sign, predicted_degree
 from pl_uhlmann.templates.sequence import UPSILON_TIME, Exchange, Transform, UpsilonExchange
@@ -104,7 +105,7 @@ def plan_transform(
     degree: int | None = None,
     copies: int | None = None,
     route: str = "reflections",
-    solver: str = "nlft",
+    solver: Solver = "nlft",
     spare: int = 0,
 ) -> Transform:
     """The transformation within `delta`, or on the budget that `degree` and `copies` fix."""
@@ -143,7 +144,7 @@ def plan_exchange(
     polynomial: SignPolynomial,
     error: float,
     route: str = "reflections",
-    solver: str = "nlft",
+    solver: Solver = "nlft",
 ) -> Exchange:
     """The exchange whose `sampling_error` is at most `error`."""
     kind = UpsilonExchange if route == "upsilon" else Exchange

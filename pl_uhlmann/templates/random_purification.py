@@ -25,6 +25,9 @@ def random_purification(
         system_wires: One register for each copy, as in `[[0], [1]]`.
         purifying_wires: One register in |0…0⟩ for each copy, none smaller than a copy.
 
+    Returns:
+        The channel, as an operation on all the registers.
+
     >>> pu.random_purification([[0], [1]], [[2], [3]]).wires
     Wires([0, 1, 2, 3])
     """

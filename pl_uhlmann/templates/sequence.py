@@ -18,6 +18,7 @@ from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inlined, split_wires
 from pl_uhlmann.circuits.simplify import merged
 from pl_uhlmann.qsp import Phases, SignPolynomial
+from pl_uhlmann.qsp.phases import Solver
 
 UPSILON_TIME = 2.0
 
@@ -34,7 +35,7 @@ class Exchange(Routine):
     sigma: Access
     purifying: int
     polynomial: SignPolynomial | None
-    solver: str = "nlft"
+    solver: Solver = "nlft"
     rate: float = 0.0
     spare: int = 0
 

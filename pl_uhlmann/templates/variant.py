@@ -22,8 +22,20 @@ class VariantUhlmannMixedSample(FromMixedCopies):
 
     It takes ρ's canonical purification as close to σ's as the fidelity allows, to within `delta`.
     It purifies nothing, and needs far fewer copies than `UhlmannTransform`.
-    `rho` and `sigma` are `MixedCopies`, or anything that they take, on `wires`. The other
-    arguments are those of `UhlmannTransform`; the first four work wires flag the block.
+
+    Args:
+        rho: `MixedCopies`, or anything that they take.
+        sigma: The second state, in any form that `rho` takes.
+        wires: The wires of the system.
+        work_wires: Further wires in |0⟩, of which the first four flag the block. None picks unused
+            labels.
+        delta: The error allowed, in `metric`.
+        rank: Your promise that √σ √ρ has at most this rank. It shortens the circuit.
+        s_min: Your promise that no non-zero singular value of √σ √ρ is below this.
+        degree: An odd degree of the polynomial, in place of the one that `delta` gives.
+        metric: "fidelity" bounds the loss of fidelity on these states. "diamond" bounds the
+            distance from the exact transformation on any input, and needs `s_min`.
+        copies: The most copies to use, in place of the number that `delta` gives.
 
     >>> rho, sigma = (pu.MixedCopies(np.diag(p), 0.2) for p in ([0.8, 0.2], [0.3, 0.7]))
     >>> pu.VariantUhlmannMixedSample(rho, sigma, [0]).error_bound <= 0.05

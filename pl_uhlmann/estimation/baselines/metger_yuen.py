@@ -42,7 +42,7 @@ class MetgerYuenResult:
     """What the algorithm reached, and what it used.
 
     Attributes:
-        fidelity: That of its output from |ρ⟩ with |σ⟩, the work wires being |0…0⟩ again.
+        fidelity: The fidelity of the transformed |ρ⟩ with |σ⟩, with the work wires back in |0…0⟩.
         degree: The degree of the sign polynomial.
         queries: The runs of the two circuits and their inverses, tomography included.
         operation: The transformation, on the purifying wires and then its work wires.
@@ -74,14 +74,23 @@ def transform_by_metger_yuen(
 
     It measures both purifications, block-encodes M = Tr_A |σ⟩⟨ρ| from the results, and applies the
     sign polynomial. The block is d_A³ d_B² times smaller than ours, and the degree that much
-    greater. The states, wires, `seed` and `checkpoint` are those of `transform_by_tomography` with
-    `queries`.
+    greater.
 
     Args:
+        rho: A circuit or an array. Copies are refused, because the circuit is inverted.
+        sigma: The second state, in any form that `rho` takes.
+        system_wires: The wires whose reduced states are compared.
+        purifying_wires: The states' other wires, on which the Uhlmann unitary acts.
         delta: What the fidelity reached may lose of F.
-        confidence: The least probability of that.
+        confidence: The least probability of losing no more.
         device: A simulator or its name. Ours give the circuit's value in closed form, and any other
             runs its gates.
+        seed: Makes the result reproducible, or warns that it does not reach the device's shots.
+        checkpoint: A file that keeps every shot as it comes back. After an error or an
+            interruption, repeat the call to resume, and no shot is paid for twice.
+
+    Returns:
+        The fidelity reached, and the queries that it took.
 
     >>> rho, sigma = [1, 0, 0, 0], [0, 1, 0, 0]
     >>> result = pu.transform_by_metger_yuen(rho, sigma, [0], [1], delta=0.1, seed=1)

@@ -67,15 +67,25 @@ def transform_by_tomography(
 ) -> TomographyResult:
     """Estimates both purifications from Pauli measurements, and applies their Uhlmann unitary.
 
-    The states and wires are those of `UhlmannTransform`, and `device`, `seed` and `checkpoint`
-    those of `estimate_fidelity`. Give one of `copies` and `queries`.
+    Give one of `copies` and `queries`.
 
     Args:
+        rho: A state, in any form that `UhlmannTransform` takes.
+        sigma: The second state, in any form that `rho` takes.
+        system_wires: The wires whose reduced states are compared.
+        purifying_wires: The states' other wires, on which the Uhlmann unitary acts.
         copies: The most copies to measure, shared evenly among the Pauli settings. `MixedCopies`
             are measured on the system alone, in two rounds, and stand for their canonical
             purification.
-        queries: The most runs of the two circuits and their inverses. Reflections magnify the
-            error of each estimate for the next, so it falls as 1/queries and not as its root.
+        queries: The most runs of the two circuits and their inverses. Reflections magnify the error
+            of each estimate for the next, so it falls as 1/queries and not as its root.
+        device: The device that measures the states, or its name.
+        seed: Makes the result reproducible, or warns that it does not reach the device's shots.
+        checkpoint: A file that keeps every shot as it comes back. After an error or an
+            interruption, repeat the call to resume, and no shot is paid for twice.
+
+    Returns:
+        The unitary, the fidelity that it reaches, and the copies or queries that it took.
 
     >>> rho, sigma = [1, 0, 0, 0], [0, 1, 0, 0]
     >>> result = pu.transform_by_tomography(rho, sigma, [0], [1], copies=9000, seed=1)

@@ -53,7 +53,7 @@ def learn_transform(
 
     Args:
         rho: A state, in any form that `UhlmannTransform` takes but `MixedCopies`.
-        sigma: Another.
+        sigma: The second state, in any form that `rho` takes.
         system_wires: The wires of the system.
         purifying_wires: The wires of the purifying system.
         shots: The most shots in all. Each further purifying wire needs about 16 times as many.
@@ -65,10 +65,18 @@ def learn_transform(
         seed: Makes the result reproducible, or warns that it does not reach the device's shots.
         progress: Whether to show a progress bar on long runs.
         checkpoint: A file that keeps every shot as it comes back. After an error or an
-            interruption, the same call goes on from there, and pays for nothing twice.
+            interruption, repeat the call to resume, and no shot is paid for twice.
         twirls: How many random Pauli frames share each circuit's shots. That turns coherent errors
             of two-qubit gates into random ones, which `calibrate` can correct. It takes that many
             times the circuits, and no more shots. Try 32.
+
+    Returns:
+        The unitary, the fidelity that it reaches, an interval, and the shots spent.
+
+    Raises:
+        ValueError: If `shots` are too few for so many purifying wires, or `checkpoint` is from
+            another run.
+        DeviceError: If a service's task is cancelled, or keeps failing.
 
     >>> rho = [qml.RY(1.0, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
     >>> learned = pu.learn_transform(rho, np.eye(2) / 2, [0], [1], shots=100_000, seed=1)
