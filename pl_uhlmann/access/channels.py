@@ -14,7 +14,7 @@ from pl_uhlmann.access.channel_matrices import read_choi, read_gate, scale_of
 from pl_uhlmann.access.states import read_eigenvalue_min, refuse_batches
 from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.edges import routine_from_inside
-from pl_uhlmann.circuits.kets import factor_of, ket_noise, ket_of
+from pl_uhlmann.circuits.kets import factor_of, ket_of, rounding_error
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.noise import Noise
@@ -367,7 +367,7 @@ def dilate(
 
 def channel_noise(channel: Channel) -> float:
     """How far rounding may have moved its Kraus matrices."""
-    return ket_noise(without_gradient(channel._dilation))
+    return rounding_error(without_gradient(channel._dilation))
 
 
 def unwrapped_channel(channel: ChannelLike) -> ChannelLike:

@@ -283,15 +283,18 @@ def read_accesses(
             "rho and sigma mix Copies with MixedCopies, which are different access models. Give "
             "both as Copies or both as MixedCopies; a circuit goes with either."
         )
-    rho, sigma = comparable_pair(rho, sigma, system, purifying)
+    rho, sigma = reconcile_pair(rho, sigma, system, purifying)
     first = read_access("rho", rho, system, purifying, grow)
     second = read_access("sigma", sigma, system, purifying, grow)
     width = max(first.width, second.width)
     return widened(first, width), widened(second, width)
 
 
-def comparable(states: dict[str, Any], wires: Sequence[Hashable] = ()) -> list[Any]:
-    """`reconciled`, also inside `Copies` and `MixedCopies`. `wires` have the system's first."""
+def reconcile_subsystem_order(states: dict[str, Any], wires: Sequence[Hashable] = ()) -> list[Any]:
+    """The states with their qubits in one order, or a warning where their toolkits leave it unsure.
+
+    It looks inside `Copies` and `MixedCopies` too. `wires` have the system's first.
+    """
     plain = {name: unwrapped(state) for name, state in states.items()}
     inner = reconciled(plain, along_chain(wires) == list(wires))
     return list(map(_rewrapped, states.values(), inner))
@@ -301,11 +304,11 @@ def _rewrapped(state: Any, own: Any) -> Any:
     return own if state is unwrapped(state) else replace(state, **{fields(state)[0].name: own})
 
 
-def comparable_pair(
+def reconcile_pair(
     rho: Any, sigma: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
 ) -> list[Any]:
-    """`comparable`, with a warning if two circuits both leave a wire of the system alone."""
-    states = comparable({"rho": rho, "sigma": sigma}, [*system, *purifying])
+    """`reconcile_subsystem_order`, with a warning if two circuits both leave a wire of the system alone."""
+    states = reconcile_subsystem_order({"rho": rho, "sigma": sigma}, [*system, *purifying])
     if not all(is_circuit(unwrapped(state)) for state in states):
         return states
     circuits = list(map(listed, ("rho", "sigma"), map(unwrapped, states)))

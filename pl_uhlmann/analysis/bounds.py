@@ -12,8 +12,8 @@ from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
-    comparable,
     read_array_state,
+    reconcile_subsystem_order,
     record_state,
     refuse_batches,
     state_operations,
@@ -124,7 +124,7 @@ def fidelity_bounds(
             record_state(name, circuits[name], system, purifying, qudits=True)
             if name in circuits
             else read_array_state(name, state, len(system), None)
-            for name, state in zip(given, comparable(given, wires), strict=True)
+            for name, state in zip(given, reconcile_subsystem_order(given, wires), strict=True)
         ]
         refuse_batches("rho and sigma", tuple(routines))
         routines = [without_gradient(r).beside_idle(max(r.size, len(wires))) for r in routines]
@@ -138,8 +138,10 @@ def fidelity_bounds(
         slack = math.log1p(tolerance) + 1e-9
         found = pair.bounds(lambda log_lower: log_lower + slack, len(purifying), widest, bar.update)
         unitary = None
-        if found.turns is not None:
-            gates = (qml.QubitUnitary(gate, [wires[k] for k in own]) for gate, own in found.turns)
+        if found.unitaries is not None:
+            gates = (
+                qml.QubitUnitary(gate, [wires[k] for k in own]) for gate, own in found.unitaries
+            )
             unitary = tuple(gates)
     low, high = found.log_lower, found.log_upper
     if not found.close:

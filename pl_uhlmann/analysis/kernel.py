@@ -11,9 +11,9 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.access.states import (
-    comparable,
     read_circuit,
     read_preparation,
+    reconcile_subsystem_order,
     refuse_batches,
     state_operations,
 )
@@ -112,7 +112,7 @@ def fidelity_matrix(
         )
     here = dense and executor is None and not simulator.chosen and width <= OWN_UP_TO
     groups = _read_groups(
-        dict(zip(named, comparable(named, system + purifying), strict=True)),
+        dict(zip(named, reconcile_subsystem_order(named, system + purifying), strict=True)),
         system,
         purifying,
         here,

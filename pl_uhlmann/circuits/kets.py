@@ -123,6 +123,6 @@ def _require_room(routine: Routine, qubits: int, steps: int, what: str) -> None:
     require_memory(size, what + " under backpropagation" * bool(stored), "Use fewer qubits.")
 
 
-def ket_noise(routine: Routine) -> float:
+def rounding_error(routine: Routine) -> float:
     """How far rounding may have moved `ket_of`."""
     return rounding_after(routine, sum(1 for _ in _parts(routine(), set())))

@@ -38,14 +38,14 @@ class Bounds(NamedTuple):
     Attributes:
         close: Whether they are as close as was asked, or as rounding allows.
         angle: How far truncation turned the states.
-        turns: Unitaries on purifying wires, with those wires, whose overlap is the lower bound.
+        unitaries: Gates on purifying wires, with those wires, whose overlap is the lower bound.
     """
 
     log_lower: float
     log_upper: float
     close: bool
     angle: float = 0.0
-    turns: Sequence[tuple[np.ndarray, Sequence[int]]] | None = None
+    unitaries: Sequence[tuple[np.ndarray, Sequence[int]]] | None = None
 
 
 class PreparedState(ABC):

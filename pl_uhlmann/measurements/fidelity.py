@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 
 from pl_uhlmann._checks import fraction, one_of
-from pl_uhlmann.access.states import comparable
+from pl_uhlmann.access.states import reconcile_subsystem_order
 from pl_uhlmann.circuits.record import withdraw
 from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
@@ -101,7 +101,7 @@ def fidelity(
         unused = {"work_wires": work_wires, "rank": rank, "s_min": s_min, "degree": degree}
         unused |= {"delta": None if delta in (0, 0.05) else delta, "gradient": envelope or None}
         refuse_with_unitary(declared, unused)
-        target, unitary = comparable({"target": target, "unitary": unitary})
+        target, unitary = reconcile_subsystem_order({"target": target, "unitary": unitary})
     queue = qml.QueuingManager.active_context()
     items = [] if queue is None else queue.queue
     if any(isinstance(item, DiagonalExpectation) for item in items):  # of a sealed body

@@ -7,10 +7,10 @@ from pl_uhlmann.access.models import Oracle, Sampler, widened
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
-    comparable,
     read_access,
     read_array_state,
     read_circuit,
+    reconcile_subsystem_order,
     refuse_batches,
     state_operations,
     unwrapped,
@@ -68,7 +68,7 @@ def read_targets(
     if queued:
         warn_of_idle_wires(system, [body, *circuits.values()], len(circuits) == len(given), body)
     wires = system + purifying
-    given = dict(zip(given, comparable(given, wires), strict=True))
+    given = dict(zip(given, reconcile_subsystem_order(given, wires), strict=True))
 
     def read(name: str, item: Any) -> GivenState:
         if isinstance(item, MixedCopies):

@@ -17,7 +17,7 @@ from pl_uhlmann.access.channels import (
     unwrapped_channel,
 )
 from pl_uhlmann.access.models import Oracle, Unpurified
-from pl_uhlmann.access.states import comparable, refuse_batches
+from pl_uhlmann.access.states import reconcile_subsystem_order, refuse_batches
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import factor_of
 from pl_uhlmann.circuits.layers import bell_pairs
@@ -50,7 +50,7 @@ class _Link:
     @classmethod
     def read(cls, channel: Any, encoder: Any, message: int, ebits: int) -> "_Link":
         inputs = message + ebits
-        comparable({"channel": unwrapped_channel(channel), "encoder": encoder})
+        reconcile_subsystem_order({"channel": unwrapped_channel(channel), "encoder": encoder})
         least = read_channel(channel, range(inputs))[0].input_qubits
         code = read_encoder("encoder", encoder, inputs, least)
         noise, choi_min = read_channel(channel, range(code.size))

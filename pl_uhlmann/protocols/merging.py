@@ -12,7 +12,13 @@ import pennylane as qml
 
 from pl_uhlmann._checks import whole_number
 from pl_uhlmann.access.models import Oracle, Sampler
-from pl_uhlmann.access.states import Copies, MixedCopies, comparable, read_preparation, unwrapped
+from pl_uhlmann.access.states import (
+    Copies,
+    MixedCopies,
+    read_preparation,
+    reconcile_subsystem_order,
+    unwrapped,
+)
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.record import is_circuit
@@ -47,7 +53,7 @@ class _Merge:
     ) -> "_Merge":
         if isinstance(state, MixedCopies):
             raise ValueError("state must be pure on reference, Alice and Bob. Use pu.Copies.")
-        state, unitary = comparable({"state": unwrapped(state), "unitary": unitary})
+        state, unitary = reconcile_subsystem_order({"state": unwrapped(state), "unitary": unitary})
         if not is_circuit(state):
             ket, is_ket, _ = read_state("state", state)
             if ket.shape[-1] & (ket.shape[-1] - 1):

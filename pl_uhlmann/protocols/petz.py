@@ -22,7 +22,7 @@ from pl_uhlmann.access.channels import (
     unwrapped_channel,
 )
 from pl_uhlmann.access.models import Oracle, Unpurified
-from pl_uhlmann.access.states import Copies, MixedCopies, comparable, read_mixed
+from pl_uhlmann.access.states import Copies, MixedCopies, read_mixed, reconcile_subsystem_order
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
@@ -159,7 +159,9 @@ class PetzRecovery(ProtocolTemplate):
         eigenvalue_min: float | None = None,
     ) -> None:
         (register,) = read_registers(wires=wires)
-        _, sigma = comparable({"channel": unwrapped_channel(channel), "sigma": sigma})
+        _, sigma = reconcile_subsystem_order(
+            {"channel": unwrapped_channel(channel), "sigma": sigma}
+        )
         noise, choi_min = read_channel(channel, register)
         inputs, outputs = noise.input_qubits, noise.output_qubits
         if len(register) != max(inputs, outputs):

@@ -11,9 +11,9 @@ from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Access, Sampler, reflection
 from pl_uhlmann.access.states import (
     MixedCopies,
-    comparable,
     read_access,
     read_copy,
+    reconcile_subsystem_order,
 )
 from pl_uhlmann.circuits.exponentiation import copies_per_time
 from pl_uhlmann.circuits.layers import swaps
@@ -111,7 +111,7 @@ def _read_step(
     control: bool,
 ) -> TwoReflections:
     """One of `steps` equal steps whose exponentiations are within `delta` together."""
-    source, target = comparable({"source": source, "target": target}, wires)
+    source, target = reconcile_subsystem_order({"source": source, "target": target}, wires)
     accesses = _read_reflected("source", source, wires), _read_reflected("target", target, wires)
     time = math.pi * steps * sum(isinstance(access, Sampler) for access in accesses)
     rate = copies_per_time(time, fraction("delta", delta))

@@ -3,7 +3,7 @@
 from pennylane.wires import Wires
 
 from pl_uhlmann._checks import fraction, one_of
-from pl_uhlmann.access.states import comparable_pair, read_preparation
+from pl_uhlmann.access.states import read_preparation, reconcile_pair
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.qsvt import SignSequence
@@ -50,7 +50,7 @@ class BlockEncOverlap(Template):
         work_wires: WiresLike | None = None,
     ) -> None:
         system, purifying = read_parties(system_wires, purifying_wires)
-        rho, sigma = comparable_pair(rho, sigma, system, purifying)
+        rho, sigma = reconcile_pair(rho, sigma, system, purifying)
         first = read_preparation("rho", rho, system, purifying)
         second = read_preparation("sigma", sigma, system, purifying)
         b, a_hat, b_hat = split_wires(len(purifying), len(system), len(purifying))

@@ -12,7 +12,7 @@ import pennylane as qml
 from pl_uhlmann.access.models import Access, Oracle, Sampler
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation, repeats_at
-from pl_uhlmann.circuits.kets import ket_noise
+from pl_uhlmann.circuits.kets import rounding_error
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inlined, split_wires
@@ -71,7 +71,7 @@ class Exchange(Routine):
     def rounding(self) -> float:
         """The singular values that a simulator of the exact transformation takes for zero."""
         accesses = () if self.polynomial else (self.rho, self.sigma)
-        return sum(ket_noise(access.preparation) for access in accesses)
+        return sum(rounding_error(access.preparation) for access in accesses)
 
     def response(self, values: np.ndarray) -> np.ndarray:
         """What the block does to each singular value."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Unpurified
-from pl_uhlmann.access.states import comparable, read_mixed
+from pl_uhlmann.access.states import read_mixed, reconcile_subsystem_order
 from pl_uhlmann.circuits.purification import RootEncoding, signal_repeats
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.routine import Block, split_wires
@@ -57,7 +57,7 @@ class VariantUhlmannMixedSample(FromMixedCopies):
         copies: int | None = None,
     ) -> None:
         (register,) = read_registers(wires=wires)
-        rho, sigma = comparable({"rho": rho, "sigma": sigma})
+        rho, sigma = reconcile_subsystem_order({"rho": rho, "sigma": sigma})
         first, second = (
             Unpurified(*read_mixed(name, state, register), (), Block(0))
             for name, state in (("rho", rho), ("sigma", sigma))

@@ -130,10 +130,10 @@ def _blocks(rows: np.ndarray) -> Iterator[slice]:
 def _qr_triangle(held: Slice) -> np.ndarray:
     """The R of all the rows, from that of each block. A Gram matrix would lose half the digits."""
 
-    def triangle(*parts: np.ndarray) -> Any:
+    def qr_r_factor(*parts: np.ndarray) -> Any:
         return np.linalg.qr(np.concatenate(parts), mode="r")
 
     found = held.rows[:0]
     for block in _blocks(held.rows):
-        found = triangle(found, held.rows[block])
-    return found if held.world is None else triangle(*held.world.allgather(found))
+        found = qr_r_factor(found, held.rows[block])
+    return found if held.world is None else qr_r_factor(*held.world.allgather(found))

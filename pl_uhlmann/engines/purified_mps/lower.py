@@ -6,7 +6,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from pl_uhlmann.engines.purified_mps.staircase import Staircase, Transfer, less_error
-from pl_uhlmann.engines.purified_mps.state import Sites, triangle
+from pl_uhlmann.engines.purified_mps.state import Sites, qr_r_factor
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.mps import svd
 from pl_uhlmann.math.padding import qubits_for
@@ -112,34 +112,34 @@ def align_legs(rho: Sites, sigma: Sites) -> tuple[list[Bases], list[np.ndarray]]
     # The legs' own bases can make every environment zero, and a fixed random turn almost never
     # does.
     rng = np.random.default_rng(0)
-    turns = [np.eye(size) + 0.1 * rng.normal(size=(size, size)) / size for size in sizes]
+    unitaries = [np.eye(size) + 0.1 * rng.normal(size=(size, size)) / size for size in sizes]
     bases: list[Any] = [None] * len(sizes)
     for _ in range(_ALIGNING_SWEEPS):
         rests = [np.ones((1, 1))]
-        for ket, bra, turn in zip(rho[:0:-1], sigma[:0:-1], turns[:0:-1], strict=True):
-            rest = np.tensordot(turn @ ket @ rests[-1], bra.conj(), ((1, 2, 3), (1, 2, 3)))
+        for ket, bra, unitary in zip(rho[:0:-1], sigma[:0:-1], unitaries[:0:-1], strict=True):
+            rest = np.tensordot(unitary @ ket @ rests[-1], bra.conj(), ((1, 2, 3), (1, 2, 3)))
             rests.append(rest / (np.linalg.norm(rest) or 1.0))
         total = np.ones((1, 1))
         for place, (ket, bra) in enumerate(zip(rho, sigma, strict=True)):
             half = np.tensordot(total, ket, (0, 0))
             around = np.tensordot(half @ rests.pop(), bra.conj(), ((0, 1, 3), (0, 1, 3)))
             left, _, right = svd(around)
-            bases[place], turns[place] = (dagger(left), right), dagger(left @ right)
-            total = np.tensordot(turns[place] @ half, bra.conj(), ((0, 1, 2), (0, 1, 2)))
+            bases[place], unitaries[place] = (dagger(left), right), dagger(left @ right)
+            total = np.tensordot(unitaries[place] @ half, bra.conj(), ((0, 1, 2), (0, 1, 2)))
             total = total / (np.linalg.norm(total) or 1.0)
     return [
         [basis[side][:, :leg] for basis, leg in zip(bases, own, strict=True)]
         for side, own in enumerate(legs)
-    ], turns
+    ], unitaries
 
 
-Turn: TypeAlias = tuple[np.ndarray, list[int]]
+PlacedUnitary: TypeAlias = tuple[np.ndarray, list[int]]
 """A unitary, and the sites whose purifying qubits it acts on."""
 
 _WIDEST_GATE = 8  # qubits
 
 
-def exact_turns(rho: Sites, sigma: Sites) -> list[Turn] | None:
+def exact_unitaries(rho: Sites, sigma: Sites) -> list[PlacedUnitary] | None:
     """The Uhlmann unitary itself, if the purifying qubits so far always have a small support.
 
     One staircase gathers ρ's support on a few qubits, and leaves the others in |0⟩. One gate there
@@ -170,5 +170,5 @@ def exact_turns(rho: Sites, sigma: Sites) -> list[Turn] | None:
 
 def _with_site(factor: np.ndarray, site: np.ndarray) -> np.ndarray:
     grown = np.tensordot(factor, site, 1).swapaxes(1, 2)
-    rows = triangle(grown.reshape(len(grown) * site.shape[1], -1))
+    rows = qr_r_factor(grown.reshape(len(grown) * site.shape[1], -1))
     return rows.reshape(len(rows), -1, site.shape[3])

@@ -142,8 +142,10 @@ class BoundedPair(StatePair):
         low, high = search.log_lower, search.log_upper
         orthogonal = search.exact is not None and gate_wires is None and low == -math.inf
         wires = list(circuits[0].sites)
-        turns = search.turns and [(gate, [wires[k] for k in own]) for gate, own in search.turns]
-        return Bounds(low, high, close or (orthogonal and high < -40), search.angle, turns)
+        unitaries = search.unitaries and [
+            (gate, [wires[k] for k in own]) for gate, own in search.unitaries
+        ]
+        return Bounds(low, high, close or (orthogonal and high < -40), search.angle, unitaries)
 
 
 def _qubits_as_legs(circuit: NoisyCircuit, system: Sequence[int]) -> Sites:

@@ -19,9 +19,9 @@ from pl_uhlmann.engines.purified_mps.lower import (
     Bases,
     LogGradients,
     Overlaps,
-    Turn,
+    PlacedUnitary,
     align_legs,
-    exact_turns,
+    exact_unitaries,
     in_bases,
     staircase_gradients,
 )
@@ -78,7 +78,7 @@ class BoundSearch:
 
     Attributes:
         exact: F itself, once some route has given it.
-        turns: The circuit for V whose overlap is the lower bound, if there is one.
+        unitaries: The circuit for V whose overlap is the lower bound, if there is one.
         gradients: The gradient of the lower bound, if that is an overlap on the states' own legs.
     """
 
@@ -93,7 +93,7 @@ class BoundSearch:
         self._qubits, self._gate_wires = qubits, gate_wires
         self._low, self._high = -math.inf, 0.0  # ln √F of the states as they are held
         self.exact: Exact | None = None
-        self.turns: list[Turn] | None = None
+        self.unitaries: list[PlacedUnitary] | None = None
         self.gradients: LogGradients | None = None
         # What is left of the work that density matrices would take, if they fit.
         self._budget = math.inf
@@ -138,9 +138,9 @@ class BoundSearch:
             return False
         self.exact, self._high, self._budget = found, min(self._high, found.high), math.inf
         if self._gate_wires is None and found.low >= self._low:
-            turns = None if self._qubits is None else _exact_turns(*self._qubits)
-            if always or self._qubits is None or turns is not None:
-                self._low, self.turns, self.gradients = found.low, turns, found.gradients
+            unitaries = None if self._qubits is None else _exact_unitaries(*self._qubits)
+            if always or self._qubits is None or unitaries is not None:
+                self._low, self.unitaries, self.gradients = found.low, unitaries, found.gradients
         return True
 
     def run(self, enough: Enough, tick: Callable[[], object] = lambda: None) -> bool:
@@ -204,9 +204,9 @@ class BoundSearch:
     def _lower_stages(self) -> Iterator[Stage]:
         most = max(site.shape[2] for state in self.states for site in state)
         if self._qubits is not None:
-            _, turns = align_legs(*self._qubits)
+            _, unitaries = align_legs(*self._qubits)
             widths = range(1, (self._gate_wires or 6) + 1)
-            yield from self._widenings(self._qubits, [(2, width) for width in widths], turns)
+            yield from self._widenings(self._qubits, [(2, width) for width in widths], unitaries)
             if self._gate_wires is not None or most <= 2:
                 return
         bases, _ = align_legs(*self.states)
@@ -220,7 +220,7 @@ class BoundSearch:
         self,
         states: tuple[Sites, Sites],
         shapes: list[tuple[int, int]],
-        turns: list[np.ndarray] | None = None,
+        unitaries: list[np.ndarray] | None = None,
         bases: Sequence[Bases] = (),
     ) -> Iterator[Stage]:
         """Staircases of these (levels of a leg, width), each from the last with as many levels."""
@@ -230,8 +230,8 @@ class BoundSearch:
         def run(levels: int, width: int, enough: Enough) -> None:
             if levels not in known:
                 known[levels] = Overlaps.of(coarse[0], coarse[1], levels)
-                if turns is not None:
-                    known[levels].gates = [turns[place] for place in known[levels].open]
+                if unitaries is not None:
+                    known[levels].gates = [unitaries[place] for place in known[levels].open]
             staircase, value = known[levels], -math.inf
             while staircase.width < min(width, len(staircase.legs)):
                 staircase.widen()
@@ -243,12 +243,14 @@ class BoundSearch:
                     break
             whole = Overlaps.of(*states, levels)
             whole.gates = staircase.gates
-            unmatched = self.gradients is None if turns is None else self.turns is None
+            unmatched = self.gradients is None if unitaries is None else self.unitaries is None
             if (bound := whole.bound()) > self._low or (unmatched and bound == self._low):
                 places = (whole.open[k : k + whole.width] for k in range(len(whole.gates)))
                 self._low = bound
                 self.gradients = partial(staircase_gradients, bases, levels, list(whole.gates))
-                self.turns = None if turns is None else list(zip(whole.gates, places, strict=True))
+                self.unitaries = (
+                    None if unitaries is None else list(zip(whole.gates, places, strict=True))
+                )
 
         for levels, width in shapes:
             side = levels**width
@@ -309,13 +311,13 @@ def _affordable(side: int, leg: int, coarse: Sequence[Sites], whole: Sequence[Si
     return stored <= _MOST_STORED and passes <= _MOST_WORK
 
 
-def _exact_turns(rho: Sites, sigma: Sites) -> list[Turn] | None:
+def _exact_unitaries(rho: Sites, sigma: Sites) -> list[PlacedUnitary] | None:
     """From whichever end of the chain gives the narrower gates."""
-    ways = [exact_turns(rho, sigma)]
+    ways = [exact_unitaries(rho, sigma)]
     mirrors = (
         PurifiedMPS.of([s.swapaxes(0, 3) for s in state[::-1]]).sites() for state in (rho, sigma)
     )
-    if (back := exact_turns(*mirrors)) is not None:
+    if (back := exact_unitaries(*mirrors)) is not None:
         ways.append([(gate, [len(rho) - 1 - place for place in places]) for gate, places in back])
     found = (way for way in ways if way is not None)
-    return min(found, key=lambda turns: sum(gate.size for gate, _ in turns), default=None)
+    return min(found, key=lambda unitaries: sum(gate.size for gate, _ in unitaries), default=None)

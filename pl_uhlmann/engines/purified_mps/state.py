@@ -70,7 +70,7 @@ class PurifiedMPS(MPS):
         if leg <= left * size * right:
             return site, None
         matrix = site.transpose(2, 0, 1, 3).reshape(leg, -1)
-        basis, rows = (None, triangle(matrix)) if self.leg_maps is None else np.linalg.qr(matrix)
+        basis, rows = (None, qr_r_factor(matrix)) if self.leg_maps is None else np.linalg.qr(matrix)
         thin = rows.reshape(-1, left, size, right).transpose(1, 2, 0, 3)
         return thin, None if basis is None else dagger(basis)
 
@@ -131,7 +131,7 @@ def density_tensor(site: np.ndarray, weight: np.ndarray | None = None) -> np.nda
     return product.transpose(0, 3, 1, 4, 2, 5).reshape(left**2, size**2, right**2)
 
 
-def triangle(matrix: np.ndarray) -> np.ndarray:
+def qr_r_factor(matrix: np.ndarray) -> np.ndarray:
     """R with R†R = matrix† matrix, and no more rows than columns."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
@@ -153,7 +153,7 @@ def factor_of_sites(sites: Sites) -> np.ndarray:
     factor = np.ones((1, 1, 1))  # the legs so far, the system so far, the bond
     for site in sites:
         grown = np.tensordot(factor, site, 1).transpose(0, 3, 1, 2, 4)
-        rows = triangle(grown.reshape(len(grown) * site.shape[2], -1))
+        rows = qr_r_factor(grown.reshape(len(grown) * site.shape[2], -1))
         factor = rows.reshape(len(rows), -1, site.shape[3])
     return factor[:, :, 0].T
 

@@ -12,8 +12,8 @@ from pl_uhlmann.access.models import Sampler, Unpurified
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
-    comparable_pair,
     read_access,
+    reconcile_pair,
     refuse_batches,
 )
 from pl_uhlmann.circuits.exponentiation import Copy
@@ -96,7 +96,7 @@ def transform_by_tomography(
         raise ValueError("Give one of copies and queries, which also chooses the access model.")
     system, purifying = read_registers(system_wires=system_wires, purifying_wires=purifying_wires)
     wires = system + purifying
-    given = dict(zip(("rho", "sigma"), comparable_pair(rho, sigma, system, purifying), strict=True))
+    given = dict(zip(("rho", "sigma"), reconcile_pair(rho, sigma, system, purifying), strict=True))
     sizes = [len(system if isinstance(s, MixedCopies) else wires) for s in given.values()]
     settings = sum(3**size for size in sizes)
     name, budget = ("copies", copies) if queries is None else ("queries", queries)
