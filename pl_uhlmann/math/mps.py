@@ -63,6 +63,7 @@ def split_mpo(tensor: np.ndarray) -> list[np.ndarray]:
     """The pieces of a tensor whose axes are all the outputs and then all the inputs."""
     count = tensor.ndim // 2
     shapes = list(zip(tensor.shape[:count], tensor.shape[count:], strict=True))
+    # Pair each site's output with its input, and then split off one site at a time by an SVD.
     rest = tensor.transpose([k + side for k in range(count) for side in (0, count)]).reshape(1, -1)
     pieces = []
     for shape in shapes[:-1]:
@@ -84,12 +85,13 @@ def apply_piece(piece: np.ndarray, tensor: np.ndarray) -> np.ndarray:
     If the site is larger than the piece's input, the piece acts on its leading factor.
     """
     parts = tensor.reshape(len(tensor), piece.shape[2], -1, tensor.shape[2])
+    # Axes: (piece's left, tensor's left, output, rest of site, piece's right, tensor's right).
     product = _tensordot(piece, parts, ((2,), (1,))).transpose((0, 3, 1, 4, 2, 5))
     return product.reshape(len(piece) * len(tensor), -1, piece.shape[3] * tensor.shape[2])
 
 
 def widen_bonds(width: int, tensor: np.ndarray) -> np.ndarray:
-    """A site's tensor with an index of this width going by."""
+    """A site's tensor times an identity of this width, from its left bond to its right."""
     size = 3 * COMPLEX_BYTES * width**2 * tensor.size
     require_memory(size, f"A bond of dimension {width * len(tensor):,}", _SMALLER_BOND)
     return apply_piece(np.eye(width)[:, None, None], tensor)
@@ -124,6 +126,7 @@ class MPS:
     def canonicalize(self, site: int, truncation: Truncation | None = None) -> None:
         """Brings the centre to a site. Bonds that it passes leftwards are truncated, if asked."""
         tensors = self.tensors
+        # Rightwards: QR makes each tensor an isometry, and passes R on to the next.
         for k in range(self.centre, site):
             q, r = np.linalg.qr(tensors[k].reshape(-1, tensors[k].shape[2]))
             tensors[k] = q.reshape(*tensors[k].shape[:2], -1)
@@ -145,6 +148,7 @@ class MPS:
         rank = max(1, np.count_nonzero(values[: limit.max_bond] > limit.cutoff))
         kept = np.linalg.norm(values[:rank])
         dropped = values[rank:]
+        # The dropped part is orthogonal to the kept one, so their norms give the angle lost.
         self.angle += math.atan2(np.linalg.norm(dropped[dropped > ROUNDING]), kept)
         return left[:, :rank] * (values[:rank] / (kept or 1.0)), right[:rank]
 
@@ -157,6 +161,7 @@ class MPS:
             self.tensors[first] = rows.reshape(len(tensor), -1, tensor.shape[2])
             return
         self.canonicalize(min(max(self.centre, first), last))
+        # Multiply the pieces in. A site between two of them carries the operator's bond past it.
         pieces, width = dict(zip(operator.sites, operator.pieces, strict=True)), 1
         for site in range(first, last + 1):
             tensor = self.tensors[site]
@@ -167,6 +172,8 @@ class MPS:
             size = 8 * COMPLEX_BYTES * len(piece) * width * tensor.size
             require_memory(size, f"A bond of dimension {width * tensor.shape[2]:,}", _SMALLER_BOND)
             self.tensors[site] = apply_piece(piece, tensor)
+        # Sweep there to restore the isometries, so that the sweep back truncates true Schmidt
+        # values.
         self.centre = first
         self.canonicalize(last)
         self.canonicalize(first, truncation)
@@ -220,6 +227,7 @@ def overlap(bra: Sequence[np.ndarray], ket: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def mirrored(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The same chain, read from its other end."""
     return [tensor.T for tensor in reversed(tensors)]
 
 
@@ -244,6 +252,7 @@ def across_one_cut(rho: MPS, sigma: MPS, count: int) -> list[np.ndarray]:
     factors = [np.ones((1, 1), dtype=complex)] * 2
     for site in range(count):
         parts = [np.tensordot(f, c.tensors[site], 1) for f, c in zip(factors, states, strict=True)]
+        # Both states' Schmidt vectors side by side. R gives their coordinates in one basis.
         joint = np.concatenate(parts, axis=2)
         triangle = np.linalg.qr(joint.reshape(-1, joint.shape[2]), mode="r")
         factors = np.split(triangle, [parts[0].shape[2]], axis=1)

@@ -55,6 +55,7 @@ def _best_target(rho: np.ndarray, sigma: np.ndarray, discarded: int) -> np.ndarr
     )
     value = -1.0
     for _ in range(_MOST_SWEEPS):
+        # The overlap is linear in each of the two isometries, so set them to their best in turn.
         pull = np.einsum("becg,efg->cfb", overlap, channel)
         operation = _nearest_isometry(pull)
         previous, value = value, np.vdot(operation, pull).real

@@ -21,6 +21,11 @@ _BLOCK_WIRES = 5
 
 
 class _Block(NamedTuple):
+    """Gates multiplied into one matrix, from the `inputs` to all its `wires`.
+
+    The other wires are still in |0⟩ before it. `gates` holds each gate with its matrix on `wires`.
+    """
+
     wires: list[Hashable]
     inputs: list[Hashable]
     matrix: np.ndarray
@@ -57,17 +62,21 @@ class FusedRun:
             shape, order = moved_first(len(labels), tuple(map(labels.index, block.wires)))
             size, rows = 2 ** len(labels), 2 ** len(block.wires)
             labels = [*block.inputs, *(label for label in labels if label not in block.wires)]
+            # Bring the block's wires to the front of the ket, and then of the bra.
             for _ in range(2):
                 source = ket[:size].reshape(shape).transpose(order)
                 np.copyto(spare[:size].reshape(source.shape), source)
                 ket, bra, spare = bra, spare, ket
             if any(id(op) in trainable for op, _ in block.gates):
+                # |ψ⟩⟨λ| traced over all the other wires. Each gate's derivative is its generator's
+                # trace against that, so undoing the gates on this small matrix gives them all.
                 outer = ket[:size].reshape(rows, -1) @ bra[:size].reshape(rows, -1).T
                 for op, matrix in reversed(block.gates):
                     if id(op) in trainable:
                         generator = _expanded(generator_matrix(op.__class__), op.wires, block.wires)
                         gradient[id(op)] = -np.sum(generator * outer.T).imag
                     outer = dagger(matrix) @ outer @ matrix
+            # Undo the block on both vectors. The bra is held conjugated.
             for matrix in (dagger(block.matrix), block.matrix.T):
                 result = spare[: 2 ** len(labels)].reshape(len(matrix), -1)
                 np.matmul(matrix, ket[:size].reshape(rows, -1), out=result)
@@ -83,6 +92,7 @@ def _expanded(matrix: np.ndarray, own: Sequence[Hashable], wires: list[Hashable]
 
 @cache
 def _embedding(count: int, places: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For each basis state of `count` wires, its index on `places`, and which agree elsewhere."""
     indices, shifts = np.arange(2**count), count - 1 - np.array(places)
     inner = (indices[:, None] >> shifts & 1) @ (1 << np.arange(len(places))[::-1])
     rest = indices & ~np.sum(1 << shifts)

@@ -44,6 +44,11 @@ class _Folded(NamedTuple):
 
 
 def _folded(mps: MPS, left: int, right: int) -> _Folded:
+    """The chain with its first `left` and last `right` sites each folded into one.
+
+    Each run spans a space no larger than its bond, so an orthonormal basis of that space can stand
+    for it.
+    """
     mps = mps.copy()
     mps.canonicalize(left - 1)
     *first, centre = mps.tensors[:left]
@@ -56,6 +61,7 @@ def _folded(mps: MPS, left: int, right: int) -> _Folded:
 
 
 def _fold(both: Sequence[MPS], marked: Sequence[bool]) -> tuple[list[_Folded], list[bool]]:
+    """Both states with their end runs folded, and which of the remaining sites are marked."""
     runs = [len(list(run)) for _, run in itertools.groupby(marked)]
     left, right = runs[0], runs[-1] * (len(runs) > 1)
     kept = [marked[0], *marked[left : len(marked) - right], marked[-1]]
@@ -143,6 +149,7 @@ class MPSPair(StatePair):
         self.angle = rho.angle + sigma.angle
         states, marked = _fold([rho, sigma], system)
         flipped = [state.mirrored() for state in states]
+        # Of the two parties to keep open, and the two directions of the sweep, take the cheapest.
         peak, self._by_system, self._flipped = min(
             (_peak(each, [site == party for site in sites]), party, each is flipped)
             for party in (False, True)
@@ -160,6 +167,7 @@ class MPSPair(StatePair):
             end: overlap(first.ends[end], second.ends[end]) for end in (0, -1) if marked[end]
         }
         if self._by_system:
+            # With ρ = X X† and σ = Y Y†, X† Y has the singular values of M.
             self._factors = [_factor(state.sites, self._open) for state in states]
             matrix = dagger(self._factors[0]) @ self._across(self._factors[1], 1)
         else:
@@ -191,6 +199,7 @@ class MPSPair(StatePair):
         return fidelity_error(self.values.sum(), self.angle)
 
     def populations(self, side: Side) -> np.ndarray:
+        """The weight of one state on each singular vector of M."""
         vectors, sites = self._vectors[side], self._states[side].sites
         if self._by_system:
             return np.linalg.norm(self._factors[side] @ vectors, axis=0) ** 2
@@ -199,7 +208,7 @@ class MPSPair(StatePair):
     def cotangent(self, side: Side, accuracy: Accuracy) -> list[np.ndarray]:
         """That of `DensePair`, as the tensors of an MPS.
 
-        Where a bond is wider than a site's tensor, its more significant index goes by that site.
+        Where a bond is wider than a site's tensor, an identity carries its leading factor past.
         """
         # Near 0 and 1 the error of F is of second order in the angle, but not that of its gradient.
         warn_of_truncation(self.angle, "the gradient")
@@ -213,6 +222,7 @@ class MPSPair(StatePair):
         else:
             matrix = ((self._vectors[other] * weights) @ dagger(self._vectors[own])).T
             source, result = other, own
+        # The cotangent is `matrix`, as an operator on the open sites, applied to one of the states.
         base = self._states[source]
         sites = list(base.sites)
         if any(self._open):
@@ -224,6 +234,7 @@ class MPSPair(StatePair):
         ends = [self._states[result if self._open[k] else source].ends[k] for k in (0, -1)]
         if self._flipped:
             sites, ends = mirrored(sites), ends[::-1]
+        # Unfold both ends again.
         first, last = ends
         tensors = [*first[:-1], first[-1] @ sites[0][0], *sites[1:-1]]
         if not last:

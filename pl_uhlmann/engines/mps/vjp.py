@@ -29,6 +29,7 @@ def adjoint_vjp(
     truncation: Truncation,
 ) -> tuple[dict[Hashable, float], float]:
     """Re⟨cotangent|∂state⟩ by each operator's key, and the angle that truncation cost."""
+    # The gates before the first trainable one need no derivative, and are applied as usual.
     first = next((k for k, op in enumerate(operators) if op.derivative is not None), None)
     if first is None:
         return {}, 0.0
@@ -37,6 +38,7 @@ def adjoint_vjp(
     if len(_slabs(operators, max(_SLAB_RANK, _ONE_SLAB // width))) == 1:
         return _slab_vjp(kets[0].tensors, operators, cotangent), kets[0].angle
     slabs = _slabs(operators, _SLAB_RANK)
+    # Keep the state before each slab, and then carry λ back through one slab at a time.
     for slab in slabs[:-1]:
         kets.append(kets[-1].evolved(slab, truncation))
     bra, gradient = MPS(with_plain_bonds(cotangent)), dict[Hashable, float]()
@@ -51,7 +53,7 @@ def adjoint_vjp(
 
 
 def with_plain_bonds(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """A cotangent with each index that goes by a site written into that site's tensor."""
+    """A cotangent as a plain MPS: where a bond is wider than a tensor, an identity fills it."""
     whole, bond = [], 1
     for tensor in tensors:
         whole.append(tensor if bond == len(tensor) else widen_bonds(bond // len(tensor), tensor))
@@ -60,6 +62,7 @@ def with_plain_bonds(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _slabs(operators: Sequence[MPO], most: int) -> list[list[MPO]]:
+    """Runs of operators whose ranks multiply to at most `most` across every bond."""
     slabs: list[list[MPO]] = [[]]
     ranks: dict[int, int] = {}
     for operator in operators:
@@ -73,6 +76,7 @@ def _slabs(operators: Sequence[MPO], most: int) -> list[list[MPO]]:
 
 
 def _as_matrix(piece: np.ndarray) -> np.ndarray:
+    """A piece with (left bond, input) as its rows, and (right bond, output) as its columns."""
     return piece.transpose(0, 2, 3, 1).reshape(piece.shape[2] * len(piece), -1)
 
 
@@ -83,16 +87,17 @@ class _Column:
         self.ket, self.parts, self.bra = ket, parts, bra.conj()
 
     def _rise(self, total: np.ndarray, legs: list[int]) -> tuple[np.ndarray, list[int], list]:
-        """Through the gates, with the site's own index last. Also gives what each gate met."""
+        """Through the site's gates, with its own index last. Also returns each gate's input."""
         total = np.moveaxis(np.tensordot(total, self.ket, (1, 0)), -1, 1)
-        legs, met = list(legs), []
+        legs, inputs = list(legs), []
         for leg, place, operator in self.parts:
             piece = operator.pieces[place]
+            # A gate's first piece opens a bond, and each later one takes that bond from the sum.
             axis = 2 + legs.index(leg) if place else None
             if axis is not None:
                 total = np.moveaxis(total, axis, -2)
                 legs.remove(leg)
-            met.append((total, axis))
+            inputs.append((total, axis))
             shape = total.shape[: -2 if place else -1]
             if place + 1 < len(operator.sites):
                 legs.append(leg)
@@ -101,10 +106,12 @@ class _Column:
             require_memory(size, "The gradient at one site of the chain", _REMEDY)
             matrix = _as_matrix(piece)
             total = (total.reshape(-1, len(matrix)) @ matrix).reshape(*shape, piece.shape[1])
-        return total, legs, met
+        return total, legs, inputs
 
     def forward(self, total: np.ndarray, legs: list[int]) -> tuple[np.ndarray, list[int]]:
+        """The sum over the sites to the left, with this one included, and the gates now under way."""
         total, legs, _ = self._rise(total, legs)
+        # A cotangent's bond may be wider than its tensor; the outer part of it passes untouched.
         folded = total.reshape(-1, len(self.bra), *total.shape[1:])
         result = np.moveaxis(np.tensordot(folded, self.bra, ((1, -1), (0, 1))), -1, 1)
         return result.reshape(-1, *total.shape[1:-1]), legs
@@ -113,14 +120,18 @@ class _Column:
         self, total: np.ndarray, legs: list[int], rest: np.ndarray, found: Environments
     ) -> np.ndarray:
         """`rest` is the sum over the sites to the right. Returns it with this site included."""
-        _, _, met = self._rise(total, legs)
+        _, _, inputs = self._rise(total, legs)
         folded = rest.reshape(-1, self.bra.shape[2], *rest.shape[1:])
         rest = np.moveaxis(np.tensordot(folded, self.bra, (1, 2)), -2, 1)
         rest = rest.reshape(-1, *rest.shape[2:])
-        for (_, place, operator), (before, axis) in zip(self.parts[::-1], met[::-1], strict=True):
+        for (_, place, operator), (before, axis) in zip(
+            self.parts[::-1], inputs[::-1], strict=True
+        ):
             matrix = _as_matrix(operator.pieces[place])
             rest = rest.reshape(-1, matrix.shape[1])
             if operator.key is not None and not place:
+                # The sum is linear in the piece, so its derivative joins the piece's input to the
+                # rest.
                 around = before.reshape(-1, len(matrix)).T @ rest
                 piece = around.reshape(1, len(matrix), -1, len(matrix)).transpose(0, 3, 1, 2)
                 found.append((operator, piece))
@@ -142,6 +153,7 @@ def sum_along_chain(
     ket: Sequence[np.ndarray], operators: Sequence[MPO], bra: Sequence[np.ndarray]
 ) -> tuple[complex, Environments]:
     """⟨bra|operators|ket⟩, with nothing truncated, and its derivatives."""
+    # For each site, the operators' pieces on it in the order of the circuit.
     parts = defaultdict(list)
     for leg, operator in enumerate(operators):
         for place, site in enumerate(operator.sites):

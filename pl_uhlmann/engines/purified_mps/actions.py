@@ -79,6 +79,7 @@ class ActionMatrices:
         return found
 
     def _factors(self, action: Action) -> list[np.ndarray]:
+        """The superoperator of each part of an action, on all the action's wires."""
         return [
             _on(self._superoperators[k], self.parts[k].wires, action.wires) for k in action.parts
         ]
@@ -108,6 +109,8 @@ class ActionMatrices:
         in_parts = {}
         for action, gradient in in_actions.items():
             factors = self._factors(action)
+            # Backpropagation through a product of matrices: each factor's gradient is that of the
+            # product so far, times the transpose of the factors before it.
             before = itertools.accumulate(
                 factors[:-1], lambda done, factor: factor @ done, initial=np.eye(len(gradient))
             )
@@ -168,6 +171,7 @@ def _in_double(part: Part, number: Any) -> Any:
 
 
 def _kraus_matrices(part: Part) -> np.ndarray:
+    """With the axes (Kraus index, output, input). A gate has one."""
     if part.kind is qml.QubitChannel:
         return np.array(part.params)
     if part.kind in ELEMENTARY:
@@ -182,6 +186,7 @@ def _stacked_superoperators(kind: Any, settings: Any, count: int, columns: Any) 
         stack = sum(conjugation_superoperator(matrix, matrix) for matrix in matrices)
     else:
         stack = noise_of_kind(kind, list(columns), settings).matrix()
+    # From (all rows, all columns) to (row, column) for each wire, on the output and the input.
     xp, order = namespace(stack), [0, 1, 3, 2, 4, 5, 7, 6, 8] if count == 2 else list(range(5))
     by_wire = permute(xp.reshape(stack, (-1,) + (2,) * 4 * count), order)
     return xp.reshape(by_wire, (-1, 4**count, 4**count))

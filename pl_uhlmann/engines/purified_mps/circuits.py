@@ -53,6 +53,7 @@ class NoisyCircuit:
 
     @cached_property
     def start(self) -> PurifiedMPS:
+        """The chain before any gate: |0…0⟩, with each opening state or MPS put on its sites."""
         state = PurifiedMPS([np.eye(2, 1)[None]] * self.length, [2] * self.length)
         for step in self._openings:
             sites, routine = self._sites_of(step.wires), step.routine
@@ -73,6 +74,7 @@ class NoisyCircuit:
 
     @cached_property
     def state(self) -> PurifiedMPS:
+        """The purified MPS after all the gates and channels."""
         start = self.start.copy()
         start.leg_maps = [] if self.wanted else None
         return start.evolved(list(map(self.isometry, self.actions, self.kraus)), self.truncation)
@@ -114,6 +116,7 @@ class NoisyCircuit:
             if len(sites) == 1:
                 result.append(MPO(sites, [matrix[None, :, :, None]], key=key))
                 continue
+            # Split it as Σ_k A_k ⊗ B_k with orthonormal B_k. The index k is the operator's bond.
             rows = _by_site(matrix)
             if key is None:
                 basis = _row_basis(rows)
@@ -152,6 +155,8 @@ class NoisyCircuit:
         """
         ket = list(map(density_tensor, self.start.sites()))
         operators = [*self.superoperators, *then]
+        # The size of the sum at each bond: the observable's bond, times the state's, times the rank
+        # of every operator that crosses it.
         passing = itertools.accumulate(observable, lambda b, t: b // len(t) * t.shape[2], initial=1)
         entries = [bond * len(tensor) for bond, tensor in zip(passing, ket, strict=False)]
         for mpo in operators:

@@ -28,6 +28,7 @@ class Overlaps(Staircase):
         """
 
         def transfer(ket: np.ndarray, bra: np.ndarray) -> Transfer:
+            """One site of M: the system's index is summed, and the purifying leg stays open."""
             if most is None or ket.shape[2] <= most:
                 return Transfer(ket, bra)
             own, other = (t[:, :, most:].reshape(len(t), -1, 1, t.shape[3]) for t in (ket, bra))
@@ -36,6 +37,8 @@ class Overlaps(Staircase):
         return cls(list(map(transfer, rho, sigma)))
 
     def apply(self, step: int, total: np.ndarray) -> np.ndarray:
+        # `total` is (rows, columns, ket's bond, bra's bond). The gate multiplies its rows, and its
+        # first leg is traced against the columns. One matrix product does both.
         leg, side = self.legs[step], len(total)
         columns = total.reshape(side, leg, -1)
         rows = self.gates[step].reshape(leg, -1, side).transpose(1, 2, 0).reshape(-1, side * leg)
@@ -57,6 +60,8 @@ class Overlaps(Staircase):
 
         def improve(step: int, total: np.ndarray) -> None:
             rest = rests.pop(step)
+            # The overlap is Tr(gate · E), for the environment E that joins the sums on either side
+            # of the gate. Over unitaries it is greatest at the adjoint of E's polar factor.
             product = total.reshape(-1, rest[0].size) @ rest.reshape(len(rest), -1).T
             left, _, right = svd(product.reshape(len(total), -1))
             self.gates[step] = dagger(left @ right)
@@ -115,13 +120,17 @@ def align_legs(rho: Sites, sigma: Sites) -> tuple[list[Bases], list[np.ndarray]]
     unitaries = [np.eye(size) + 0.1 * rng.normal(size=(size, size)) / size for size in sizes]
     bases: list[Any] = [None] * len(sizes)
     for _ in range(_ALIGNING_SWEEPS):
+        # The overlap of all the sites to the right of each, with the axes (ket's bond, bra's bond).
+        # Only its direction matters, so each is normalised against underflow.
         rests = [np.ones((1, 1))]
         for ket, bra, unitary in zip(rho[:0:-1], sigma[:0:-1], unitaries[:0:-1], strict=True):
             rest = np.tensordot(unitary @ ket @ rests[-1], bra.conj(), ((1, 2, 3), (1, 2, 3)))
             rests.append(rest / (np.linalg.norm(rest) or 1.0))
         total = np.ones((1, 1))
         for place, (ket, bra) in enumerate(zip(rho, sigma, strict=True)):
+            # Axes: (bra's left bond, system, ket's leg, ket's right bond).
             half = np.tensordot(total, ket, (0, 0))
+            # The environment, with the axes (ket's leg, bra's leg).
             around = np.tensordot(half @ rests.pop(), bra.conj(), ((0, 1, 3), (0, 1, 3)))
             left, _, right = svd(around)
             bases[place], unitaries[place] = (dagger(left), right), dagger(left @ right)
@@ -153,6 +162,7 @@ def exact_unitaries(rho: Sites, sigma: Sites) -> list[PlacedUnitary] | None:
             return None
         total = Transfer(*pair).grow(total)
         factors = list(map(_with_site, factors, pair))
+        # With the gathered qubits as the rows, the left singular vectors span each state's support.
         matrices = [factor.swapaxes(0, 1).reshape(len(total), -1) for factor in factors]
         left, values, _ = zip(
             *(np.linalg.svd(m, len(m) > m.shape[1]) for m in matrices), strict=True
@@ -161,6 +171,7 @@ def exact_unitaries(rho: Sites, sigma: Sites) -> list[PlacedUnitary] | None:
         if count < len(held):
             gather.append((dagger(left[0]), held))
             spread.append((left[1], held))
+            # Project both states, and M so far, on the `count` qubits that now hold the support.
             first, second = (dagger(basis[:, : 2**count]) for basis in left)
             factors, held = [first @ factors[0], second @ factors[1]], held[len(held) - count :]
             total = np.einsum("aj,bk,jklm->ablm", first, second.conj(), total, optimize=True)
@@ -169,6 +180,7 @@ def exact_unitaries(rho: Sites, sigma: Sites) -> list[PlacedUnitary] | None:
 
 
 def _with_site(factor: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """The factor with one more site, its system rows compressed by QR. Axes as in `factors`."""
     grown = np.tensordot(factor, site, 1).swapaxes(1, 2)
     rows = qr_r_factor(grown.reshape(len(grown) * site.shape[1], -1))
     return rows.reshape(len(rows), -1, site.shape[3])

@@ -39,6 +39,7 @@ class Transfer:
             min(left, other) * right <= 4 * summed * max(left, right)
             and left * other * self.size <= 1024
         ):
+            # Axes: both left bonds, the open leg's row and column, both right bonds.
             whole = np.tensordot(ket, self.bra, (1, 1)).transpose(0, 3, 1, 4, 2, 5).copy()
             if corner is not None:
                 extra = np.tensordot(corner.ket[:, :, 0], corner.bra[:, :, 0], (1, 1))
@@ -52,8 +53,11 @@ class Transfer:
             grown = total.reshape(-1, len(whole) * whole.shape[1]) @ whole.reshape(
                 -1, whole[0, 0].size
             )
+            # To (earlier rows, this leg's row, earlier columns, its column, two bonds).
             grown = grown.reshape(*total.shape[:2], *whole.shape[2:]).swapaxes(1, 2)
         else:
+            # The ket first, over its left bond; then the bra, over its left bond and the summed
+            # index.
             grown = np.tensordot(np.tensordot(total, self.ket, (2, 0)), self.bra, ((2, 3), (0, 1)))
             grown = grown.transpose(0, 2, 1, 4, 3, 5)
             if self.corner is not None:
@@ -68,6 +72,7 @@ class Transfer:
             whole = self._whole
             rows = parts.swapaxes(1, 2).reshape(math.prod(outer), -1)
             return (rows @ whole.reshape(-1, rows.shape[1]).T).reshape(*outer, *whole.shape[:2])
+        # The ket first, over its open leg and right bond; then the bra, over all but its left bond.
         half = np.tensordot(parts, self.ket, ((1, 4), (2, 3)))
         shrunk = np.tensordot(half, self.bra, ((2, 3, 5), (2, 3, 1)))
         return shrunk if self.corner is None else shrunk + self.corner.shrink(parts[:, 0, :, 0])
@@ -111,16 +116,19 @@ class Staircase:
 
     @property
     def width(self) -> int:
+        """How many legs each gate acts on."""
         return len(self.legs) - len(self.gates) + 1
 
     def widen(self) -> None:
         """The same operator, as gates on one more leg."""
         first, *rest = self.gates
         first = np.kron(first, np.eye(self.legs[self.width]))
+        # Each gate takes on the leg before it. The first has none, and merges into the second.
         self.gates = [np.kron(np.eye(leg), g) for leg, g in zip(self.legs, rest, strict=False)]
         self.gates[0] = self.gates[0] @ first
 
     def apply(self, step: int, total: np.ndarray) -> np.ndarray:
+        """The partial sum after gate `step`, with that gate's first leg traced out."""
         raise TypeError(f"{type(self).__name__} does not say how a gate acts.")
 
     def pull(self, step: int, rest: np.ndarray) -> np.ndarray:
@@ -137,6 +145,7 @@ class Staircase:
         `visit(step, total)` is called before each gate, and `at_site(place, total)` before each
         site, with a partial sum of its own scale.
         """
+        # A gate acts as soon as the last of its legs has joined the sum.
         steps = {place: k for k, place in enumerate(self.open[self.width - 1 :])}
         total, scales = np.ones((1, 1, 1, 1)), [0.0]
         for place, transfer in enumerate(self.transfers):
@@ -157,6 +166,7 @@ class Staircase:
         """
         steps = {place: k for k, place in enumerate(self.open[self.width - 1 :])}
         scales = [0.0]
+        # The legs that are still open after the last gate are traced.
         last = np.eye(math.prod(self.legs[len(self.gates) :]))[:, :, None, None]
         rest = _rescaled(last, scales)
         for place in reversed(range(len(self.transfers))):
@@ -202,6 +212,7 @@ class Staircase:
 
 
 def _rescaled(array: np.ndarray, scales: list[float]) -> np.ndarray:
+    """The array with norm 1. `scales` keeps the logarithm, as a long chain's sum would underflow."""
     norm = math.sqrt(np.vdot(array, array).real)
     scales.append(scales[-1] + logarithm(norm))
     return array / (norm or 1.0)

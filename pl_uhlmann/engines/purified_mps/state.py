@@ -23,7 +23,7 @@ class Reduction(NamedTuple):
 
     Attributes:
         before: The isometries from the first kept site's left bond to all the sites before it.
-        after: The same on the right, mirrored.
+        after: The isometries to all the sites after the last kept one, mirrored.
         joins: For each site between those that is not kept, the map on the leg that it joined.
         legs: The map that made each leg of the result least.
     """
@@ -50,10 +50,12 @@ class PurifiedMPS(MPS):
         self.dims = list(dims)
 
     def site(self, place: int) -> np.ndarray:
+        """The tensor with its index split: (left bond, system, purifying leg, right bond)."""
         tensor = self.tensors[place]
         return tensor.reshape(len(tensor), self.dims[place], -1, tensor.shape[2])
 
     def apply(self, operator: MPO, truncation: Truncation) -> None:
+        """Applies a gate or channel, and then shrinks the legs that it made larger than needed."""
         super().apply(operator, truncation)
         thinned = [self._thinned(self.site(place)) for place in operator.sites]
         for place, (site, _) in zip(operator.sites, thinned, strict=True):
@@ -69,6 +71,8 @@ class PurifiedMPS(MPS):
         left, size, leg, right = site.shape
         if leg <= left * size * right:
             return site, None
+        # Any isometry on the leg leaves the mixed state as it is. So factor the tensor, with the
+        # leg as its rows, as Q R, and keep R alone.
         matrix = site.transpose(2, 0, 1, 3).reshape(leg, -1)
         basis, rows = (None, qr_r_factor(matrix)) if self.leg_maps is None else np.linalg.qr(matrix)
         thin = rows.reshape(-1, left, size, right).transpose(1, 2, 0, 3)
@@ -85,11 +89,15 @@ class PurifiedMPS(MPS):
             else:
                 joined = joined_to_leg(sites[-1], self.tensors[place])
                 sites[-1], reduction.joins[place] = self._thinned(joined)
+        # The sites after the last are isometries, so its right bond is one more part of its leg.
         sites[-1] = sites[-1].reshape(*sites[-1].shape[:2], -1, 1)
         result = PurifiedMPS.of(sites)
         result.angle, result.reduction = self.angle, reduction
+        # With the centre on a site, the singular values across its leg are the state's own Schmidt
+        # coefficients, so those below the cutoff can go.
         for place in range(len(sites)):
             result.canonicalize(place)
+            # Axes: (left bond, system, right bond, leg), and then the leg alone as the columns.
             site = result.site(place).swapaxes(2, 3)
             rows = site.reshape(-1, site.shape[3])
             factor, basis = result.truncate_rows(rows, Truncation(None, truncation.cutoff))
@@ -99,6 +107,7 @@ class PurifiedMPS(MPS):
         return result
 
     def sites(self) -> Sites:
+        """The right-canonical tensors, as real arrays if they are real."""
         self.canonicalize(0)
         return [real_if_possible(self.site(place)) for place in range(len(self.tensors))]
 
@@ -127,6 +136,8 @@ def density_tensor(site: np.ndarray, weight: np.ndarray | None = None) -> np.nda
         f"A density matrix of bond dimension {max(left, right) ** 2:,}",
         "Use a smaller max_bond_dim.",
     )
+    # Sum over the leg. That leaves (left, system, right) of the ket and then of the bra, which are
+    # paired off.
     product = np.tensordot(site if weight is None else weight @ site, site.conj(), (2, 2))
     return product.transpose(0, 3, 1, 4, 2, 5).reshape(left**2, size**2, right**2)
 
@@ -137,6 +148,7 @@ def qr_r_factor(matrix: np.ndarray) -> np.ndarray:
 
 
 def left_bond_as_leg(site: Array) -> Array:
+    """A site with its left bond moved into its purifying leg, so that it can start a chain."""
     return namespace(site).reshape(
         permute(site, [1, 0, 2, 3]), (1, site.shape[1], -1, site.shape[3])
     )
@@ -152,6 +164,8 @@ def factor_of_sites(sites: Sites) -> np.ndarray:
     """X with X X† the density matrix, of a few sites. QR keeps the digits of small weights."""
     factor = np.ones((1, 1, 1))  # the legs so far, the system so far, the bond
     for site in sites:
+        # Axes: (legs so far, this leg, system so far, this system, bond). The legs are traced in
+        # the end, so QR may replace them by fewer rows.
         grown = np.tensordot(factor, site, 1).transpose(0, 3, 1, 2, 4)
         rows = qr_r_factor(grown.reshape(len(grown) * site.shape[2], -1))
         factor = rows.reshape(len(rows), -1, site.shape[3])
@@ -167,6 +181,7 @@ def density_of_sites(sites: Sites) -> np.ndarray:
         left = np.tensordot(left, tensor, 1).reshape(-1, tensor.shape[2])
     for tensor in reversed(tensors[middle:]):
         right = np.tensordot(tensor, right, 1).reshape(len(tensor), -1)
+    # Axes: row and column of the first site, of the second, and so on.
     by_site = (left @ right).reshape(np.repeat(dims, 2))
     order = [*range(0, 2 * len(dims), 2), *range(1, 2 * len(dims), 2)]
     return by_site.transpose(order).reshape(math.prod(dims), -1)

@@ -21,10 +21,13 @@ class Norms(Staircase):
 
     @classmethod
     def of(cls, state: Sites, gates: list[np.ndarray] | None = None) -> Self:
+        """The norm of one state: here the purifying leg is summed, and the system's stays open."""
         return cls([Transfer(site.swapaxes(1, 2), site.swapaxes(1, 2)) for site in state], gates)
 
     def apply(self, step: int, total: np.ndarray) -> np.ndarray:
         gate, leg, side = self.gates[step], self.legs[step], len(total)
+        # g · total · g†, and then the trace of the first leg. `half` has the axes (first leg's row,
+        # other rows, columns, bonds).
         half = (gate @ total.reshape(side, -1)).reshape(leg, side // leg, side, -1)
         both = gate.conj().reshape(leg, 1, -1, side) @ half
         return both.sum(axis=0).reshape(*[side // leg] * 2, *total.shape[2:])
@@ -49,6 +52,8 @@ class Norms(Staircase):
 
         def differentiate(step: int, rest: np.ndarray) -> None:
             total = totals.pop(step)
+            # The derivative of the norm in the gate. Summed against the gate it gives the norm
+            # itself, on the same scale, so dividing by that gives the logarithm's derivative.
             around = self._half(step, rest) @ total.reshape(len(total), -1).T
             found.append(around / np.sum(around * self.gates[step]).real)
 
@@ -62,6 +67,8 @@ class Norms(Staircase):
         share = math.exp(-self.forwards()[0] / len(self.legs))
         for place, leg in enumerate(self.legs):
             whole = self.gates[place - first] if place >= first else np.eye(leg ** (place + 1))
+            # Axes: (output that is traced, outputs that go on, inputs from earlier gates, this
+            # site's input). Until the first gate is reached, the inputs just pile up in the bond.
             gate = whole.reshape(leg if place >= first else 1, -1, len(whole) // leg, leg)
             tensor = np.einsum("acjp,adkq->jkpqcd", share * gate.conj(), gate)
             tensors.append(tensor.reshape(gate.shape[2] ** 2, leg**2, -1))
@@ -88,6 +95,7 @@ class Alberti:
         self._set(np.array(gates or self.sides[0].gates, dtype=np.result_type(*rho, *sigma)))
 
     def _set(self, gates: np.ndarray) -> None:
+        """Gives ρ the gates of L, and σ those of L⁻†."""
         self.sides[0].gates, self.sides[1].gates = list(gates), list(dagger(np.linalg.inv(gates)))
 
     def widen(self) -> None:
@@ -110,11 +118,13 @@ class Alberti:
         turned = dagger(basis) @ start
 
         def move(x: np.ndarray) -> None:
+            """Sets the gates from the search's real vector, which holds each scaled δ in its basis."""
             self._set(start + basis @ (scale * x.view(start.dtype).reshape(start.shape)) @ turned)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             move(x)
             (first, own), (second, other) = (side.gradient() for side in self.sides)
+            # σ's gates are h = g⁻†, and dh = −h dg† h carries their gradient back to g.
             inverse = np.array(self.sides[1].gates)
             gradient = own.conj() - inverse @ other.swapaxes(1, 2) @ inverse
             gradient = scale * (dagger(basis) @ gradient @ dagger(turned))
@@ -151,6 +161,8 @@ def product_bound(rho: Sites, sigma: Sites) -> float:
     own = list(map(density_tensor, rho))
     weights = [np.eye(site.shape[2]) for site in sigma]
     for _ in range(_PRODUCT_SWEEPS):
+        # Tr(ρ σ_H) over the sites to the right of each, by (ρ's bond, σ's bond). σ_H is σ with H on
+        # its legs.
         rests = [np.ones((1, 1))]
         for ket, site, weight in zip(own[:0:-1], sigma[:0:-1], weights[:0:-1], strict=True):
             rest = np.tensordot(
@@ -160,6 +172,9 @@ def product_bound(rho: Sites, sigma: Sites) -> float:
         total = np.ones((1, 1))
         for place, (ket, site) in enumerate(zip(own, sigma, strict=True)):
             half, (left, size, _, right) = np.tensordot(total, ket, (0, 0)), site.shape
+            # All but this site of σ, by its ket's and bra's (left bonds, system indices, right
+            # bonds). With σ's two tensors that leaves the environment E on the leg, and Tr(HE)
+            # Tr(H⁻¹) is least at H = E^(−1/2).
             outer = (half @ rests.pop()).reshape(left, left, size, size, right, right)
             around = np.einsum("lmpqrs,lpjr,mqks->jk", outer, site.conj(), site, optimize=True)
             levels, basis = np.linalg.eigh(around / (abs(np.trace(around)) or 1.0))
