@@ -1,6 +1,26 @@
 """A checkpoint on disk: one JSON record a line, only ever added to, by one run at a time.
 
-docs/hardware.md describes the format. Every later release must read each version of it.
+Every later release must read each version of the format. It is UTF-8, and a last line that was cut
+short is dropped. Version 1 has only the first line and counts.
+
+The first line:
+    format, version: "pl_uhlmann checkpoint" and 2.
+    call: The function, its settings, and the device's name.
+    states: A digest of the states' gates, and four sums of their numbers.
+    generator: The state of NumPy's generator, which makes the run's random choices.
+
+A line of counts:
+    number: The circuit's place in the run, from 0. It repeats if the shots came in parts.
+    circuit: What tells it from the others, such as its unitary, and the `wires` measured.
+    counts: Shots by outcome, first wire first. A simulator may lump all but zeros as "other".
+    task, part: On a service, the task and the circuit's place in it.
+
+A line about a task:
+    sent, parts: Its id, and the `number`, `circuit` and `shots` of each circuit.
+    ended: Its id, once all its counts are stored.
+
+A line of notes:
+    notes: A digest of the `machine`, IBM's `layout`, and the size of each shallow run.
 """
 
 import json
