@@ -5,7 +5,7 @@ DEV := .venv-dev
 # One thread a worker, or the workers fight over the cores.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test quick fuzz preview lint docs notebooks wheel benchmarks
+.PHONY: demo test quick coverage fuzz preview lint docs notebooks wheel benchmarks
 
 demo: $(CORE)/installed
 	$(CORE)/bin/python demos/thermal_state.py
@@ -20,6 +20,10 @@ QUICK := pl_uhlmann tests/math tests/qsp tests/gradients tests/protocols/test_co
 	tests/engines/test_conformance.py tests/analysis/test_channels.py tests/devices/test_checkpoint.py
 quick: $(DEV)/installed
 	$(PYTEST) $(QUICK) -k "not (jax or jit or torch or killed or flat_tail or tenpy)"
+
+# The lines that no test runs. Open htmlcov/index.html afterwards.
+coverage: $(DEV)/installed
+	$(PYTEST) --cov=pl_uhlmann --cov-report=term:skip-covered --cov-report=html $(TESTS)
 
 # Fresh seeds each time, unless FUZZ_FIRST is given.
 fuzz: $(DEV)/installed

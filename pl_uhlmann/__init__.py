@@ -65,7 +65,7 @@ from pl_uhlmann.templates.square_root import (
 from pl_uhlmann.templates.uhlmann import UhlmannTransform
 from pl_uhlmann.templates.variant import VariantUhlmannMixedSample
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DME",
