@@ -8,7 +8,7 @@ import sys
 from collections.abc import Collection, Iterator
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import psutil
@@ -74,7 +74,7 @@ def one_of(name: str, value: Any, options: Collection[_Option]) -> _Option:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
         raise ValueError(f"{name} must be one of {listed}, got {value!r}.")
-    return value
+    return cast(_Option, value)
 
 
 def available_memory(root: Path = Path("/")) -> int:

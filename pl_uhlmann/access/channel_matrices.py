@@ -92,7 +92,7 @@ def read_choi(name: str, choi: Array, inputs: int, given: Array = None) -> tuple
     """
     if choi.shape[0] != choi.shape[1] or len(choi) % inputs:
         raise ValueError(
-            f"{name} has shape {tuple(choi.shape)}, and must be square with a side that "
+            f"{name} has shape {tuple(choi.shape)}, and must be square, with a side that "
             f"input_dim={inputs} divides."
         )
     rounding = epsilon(choi if given is None else given)

@@ -307,7 +307,7 @@ def _rewrapped(state: Any, own: Any) -> Any:
 def reconcile_pair(
     rho: Any, sigma: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
 ) -> list[Any]:
-    """`reconcile_subsystem_order`, with a warning if two circuits both leave a wire of the system alone."""
+    """`reconcile_subsystem_order`, with a warning if two circuits both leave a system wire idle."""
     states = reconcile_subsystem_order({"rho": rho, "sigma": sigma}, [*system, *purifying])
     if not all(is_circuit(unwrapped(state)) for state in states):
         return states

@@ -152,14 +152,26 @@ def fidelity_bounds(
 
 
 def _shortfall(low: float, high: float, tolerance: float, angle: float) -> str:
-    cause = f" Truncation turned the states by {angle:.2g}; raise max_bond_dim." if angle else ""
+    remedy = (
+        f"Truncation turned the states by {angle:.2g}; raise max_bond_dim."
+        if angle
+        else "They are made for chains, and tighten with fewer layers, fewer system_wires, and "
+        "wires numbered so that each gate joins neighbours. Leave out any gate_wires."
+    )
+    enough = (
+        f" tolerance={math.expm1(high - low):.2g} is about what was reached."
+        if high - low < 5
+        else ""
+    )
     return (
         f"The search stopped with ln F in [{low:.6g}, {high:.6g}], which is wider than "
-        f"tolerance={tolerance:g}. Both bounds hold.{cause}"
+        f"tolerance={tolerance:g}. Both bounds hold. {remedy}{enough}"
     )
 
 
 def _uncopied(name: str, state: State) -> State:
     if isinstance(state, (Copies, MixedCopies)):
-        raise ValueError(f"{name} is given as copies, and bounds read the state. Give that.")
+        raise ValueError(
+            f"{name} is given as copies, and the bounds need the state itself. Pass it unwrapped."
+        )
     return state

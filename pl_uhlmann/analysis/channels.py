@@ -75,7 +75,7 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     >>> print(f"{pu.process_fidelity(qml.DepolarizingChannel(0.1, 0), np.eye(2)):.3f}")
     0.900
     """
-    channels = read_channel_pair({"a": a, "b": b})
+    channels = _read(a, b)
     circuits = tuple(map(choi_circuit, channels))
     if any(channel._choi is not None for channel in channels):
         # A traced Choi matrix may gain rank, which its Kraus matrices do not show exactly.
@@ -106,7 +106,7 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     >>> print(f"{pu.channel_fidelity(qml.AmplitudeDamping(0.1, 0), np.eye(2)):.3f}")
     0.900
     """
-    channels = read_channel_pair({"a": a, "b": b})
+    channels = _read(a, b)
 
     def solved(kraus: list[Any], wanted: list[int]) -> tuple[float, dict[int, np.ndarray]]:
         value, gradients = _least_fidelity(kraus)
@@ -120,6 +120,11 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
 
     least = functools.partial(with_own_gradient, solved)
     return _of_kraus(least, channels, tuple(map(choi_circuit, channels)))
+
+
+def _read(a: ChannelLike, b: ChannelLike) -> list[Channel]:
+    """By their bare names, the arguments would read as words in a message."""
+    return read_channel_pair({"the first channel (a)": a, "the second channel (b)": b})
 
 
 def _of_kraus(

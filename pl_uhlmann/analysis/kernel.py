@@ -124,7 +124,8 @@ def fidelity_matrix(
     traced = any(map(is_traced, split_params(tuple(routines))[0]))
     routines = routines if traced else list(map(without_gradient, routines))
     # Each row starts at the first of `others`, or without them at the diagonal.
-    starts = [(row, row if others is None else len(states)) for row in range(len(states))]
+    height = len(lists["states"])
+    starts = [(row, row if others is None else height) for row in range(height)]
     sites = context.sites_of(system + purifying)
 
     def prepared_by(given: Sequence[Routine]) -> list[Preparation]:

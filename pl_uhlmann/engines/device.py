@@ -143,7 +143,8 @@ class Backend:
             self.device = self._make(width)
         if len(self.device.wires or range(width)) < width:
             raise qml.exceptions.WireError(
-                f"backend has {len(self.device.wires)} wires, and this needs {width}. Give it more."
+                f"backend has {len(self.device.wires)} wires, and this needs {width}. Make the "
+                "backend with more wires."
             )
         return self.device
 

@@ -85,4 +85,7 @@ def seeded(device: Any, rng: np.random.Generator, offset: int = 0) -> Iterator[b
 
 
 def warn_unseeded(device: Any) -> None:
-    warn(f"seed does not reach the shots of {device.name}; seed it itself.")
+    warn(
+        f"seed does not reach the shots of {device.name}. To repeat a run, give that device a seed "
+        "of its own."
+    )

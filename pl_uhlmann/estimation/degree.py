@@ -206,7 +206,7 @@ def search(
                 replace(polynomial, error_bound=error), queries, runner.spent - start, depth
             )
     if sure is None:
-        raise ValueError("max_shots ended the search before it found a degree. Raise it.")
+        raise ValueError("max_shots ended the search before it found a degree. Raise max_shots.")
     return Search(sure, queries, runner.spent - start, depth)
 
 

@@ -115,7 +115,9 @@ def estimate_fidelity(
     delta, confidence = fraction("delta", delta), fraction("confidence", confidence)
     most = math.inf if max_shots is None else whole_number("max_shots", max_shots)
     if degree is not None and (one_of("degree", degree, ["auto"]) and method == "shallow"):
-        raise ValueError('degree="auto" concerns a polynomial, and method="shallow" has none.')
+        raise ValueError(
+            'degree="auto" concerns a polynomial, and method="shallow" has none. Leave degree out.'
+        )
     twirls = read_twirls(twirls, method)
     with qml.QueuingManager.stop_recording():
         states, log = read_states(rho, sigma, system, purifying), ShotLog(checkpoint, seed, device)

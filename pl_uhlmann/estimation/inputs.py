@@ -29,7 +29,7 @@ def device_labels(
         if len(work_wires) < needed or len(device.wires) < count:
             raise ValueError(
                 f"device has {len(device.wires)} wires, and this method needs {count}. "
-                "Give it more."
+                "Make the device with more wires."
             )
     return state_wires + read_work_wires(work_wires, needed, state_wires, last=True)
 

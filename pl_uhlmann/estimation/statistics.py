@@ -115,7 +115,7 @@ def by_phase_estimation(
     if shots > most:
         raise ValueError(
             f"max_shots leaves {most:.0f} shots, and phase estimation needs {shots} for this "
-            "confidence. Raise it, or lower confidence."
+            "confidence. Raise max_shots, or lower confidence."
         )
     step = math.pi / 2**bits
     angle = float(np.median(np.arccos(np.abs(np.cos(step * run(bits, shots))))))

@@ -60,7 +60,8 @@ def quantum_fisher(rho: ArrayState, derivatives: ArrayState) -> Array:
         and abs(known - dagger(known)).max() > TYPED_DIGITS * abs(known).max() + 1e-12
     ):
         raise ValueError(
-            "derivatives is not Hermitian, as those of a density matrix are. Check it."
+            "derivatives is not Hermitian, and a density matrix's derivatives are. Check that the "
+            "parameters are along its first axis."
         )
     return density_fisher(state, stack)
 

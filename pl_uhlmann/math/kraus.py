@@ -149,7 +149,8 @@ def petz_map(kraus: ChannelLike, sigma: ArrayState) -> Array:
     xp, (count, outputs, inputs) = namespace(matrices, density), matrices.shape
     if tuple(density.shape) != (inputs, inputs):
         raise ValueError(
-            f"sigma has shape {tuple(density.shape)}, and kraus takes dimension {inputs}."
+            f"sigma has shape {tuple(density.shape)}, and must be a state of the channel's input, "
+            f"of dimension {inputs}."
         )
     factor = root_factor(density)[:, : density_rank(density)]
     blocks = polar(xp.reshape(xp.swapaxes(matrices @ factor, 0, 1), (outputs, -1)), noise)

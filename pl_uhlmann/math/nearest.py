@@ -111,7 +111,8 @@ def _nearest_choi(hermitian: Array, inputs: int) -> np.ndarray:
     matrix = None if is_traced(hermitian) else concrete(hermitian)
     if matrix is None or matrix.ndim != 2 or len(matrix) % inputs:
         raise ValueError(
-            f"With input_dim={inputs}, matrix must be one constant matrix, and its side a multiple."
+            f"With input_dim={inputs}, matrix must be one constant matrix, whose side input_dim "
+            "divides."
         )
     weight, output = np.trace(matrix).real, np.eye(len(matrix) // inputs)
     choi = matrix.astype(complex) / (inputs if abs(weight - inputs) < abs(weight - 1) else 1)

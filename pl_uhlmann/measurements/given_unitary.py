@@ -18,11 +18,13 @@ from pl_uhlmann.templates.registers import Labels
 def refuse_with_unitary(purifying: Labels | None, unused: dict[str, Any]) -> None:
     if purifying is None:
         raise ValueError(
-            "unitary acts on purifying_wires, and depends on their number and order. Give them."
+            "unitary acts on purifying_wires, and depends on their number and order. Give "
+            "purifying_wires too."
         )
     if given := [name for name, value in unused.items() if value is not None]:
         raise ValueError(
-            f"{given[0]} concerns the paper's transformation, which unitary replaces. Drop one."
+            f"{given[0]} concerns the paper's transformation, which unitary replaces. Leave one of "
+            "the two out."
         )
 
 

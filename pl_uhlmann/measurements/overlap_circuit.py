@@ -115,7 +115,7 @@ def further_wires(
         if len(given) < needed:
             raise qml.exceptions.WireError(
                 f"The device has {len(free)} wires, and the circuit of pu.fidelity needs "
-                f"{len(taken) + needed}. Give it more."
+                f"{len(taken) + needed}. Make the device with more wires."
             )
     return read_work_wires(given, needed, taken, last=True)
 

@@ -85,7 +85,9 @@ def read_targets(
     if many:
         refuse_batches("The items of target", states)
     if len({isinstance(state, Oracle) for state in states}) > 1:
-        raise ValueError("target mixes copies with other states. Measure each kind by itself.")
+        raise ValueError(
+            "target mixes copies with other states. Return one pu.fidelity for each kind."
+        )
     width = max(len(wires), *(state.width for state in states))
     return tuple(widened(state, width) for state in states), purifying
 

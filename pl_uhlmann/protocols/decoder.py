@@ -174,7 +174,8 @@ class UhlmannDecoder(ProtocolTemplate):
         link = _Link.read(channel, encoder, len(message), len(halves))
         if len(output) != link.channel.output_qubits:
             raise ValueError(
-                f"wires has {len(output)} wires, and channel gives {link.channel.output_qubits}."
+                f"wires has {len(output)} wires, and must have one for each qubit of the channel's "
+                f"output: {link.channel.output_qubits}."
             )
         routine = transform_between(*link.states(), delta=delta, rank=link.rank(rank), s_min=s_min)
         super().__init__(routine, output + halves + message, work_wires)

@@ -31,7 +31,9 @@ def _purified(name: str, state: Any, system: int) -> np.ndarray:
             "Pad the system with zeros to whole qubits."
         )
     if len(density) == 2**system:
-        raise ValueError(f"{name} has no qubits beyond system_qubits={system}. Lower that.")
+        raise ValueError(
+            f"{name} has no qubits beyond system_qubits={system}. Lower system_qubits."
+        )
     width = 1 << ((density_rank(density) or 1) - 1).bit_length()
     ket = purification_on(concrete(density), width).reshape(2**system, -1, width)
     return padded(ket, 2 ** qubits_for(ket.shape[1]), width)
@@ -63,7 +65,11 @@ def _best_target(rho: np.ndarray, sigma: np.ndarray, discarded: int) -> np.ndarr
             break
         channel = _nearest_isometry(np.einsum("becg,cfb->efg", overlap.conj(), operation))
     if value - previous > 1e-10:
-        warn("The search for the best operation was still improving.")
+        warn(
+            "The search for the best operation reached its limit of sweeps while the fidelity was "
+            "still rising. The operation is valid, but may fall short of the best by more than "
+            "delta."
+        )
     return np.einsum("acg,efg->aecf", sigma, channel)
 
 

@@ -202,7 +202,9 @@ def merge_state(
         raise ValueError(f"qubits must be the sizes (reference, Alice, Bob), got {qubits!r}.")
     reference, alice, bob = (whole_number(f"qubits[{k}]", qubits[k], k % 2) for k in range(3))
     if whole_number("ebits", ebits, 0) > alice:
-        raise ValueError(f"ebits is {ebits}, and Alice has only {alice} qubits to keep.")
+        raise ValueError(
+            f"ebits is {ebits}, and Alice has only {alice} qubits to keep. Lower ebits."
+        )
     accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed, device))
     if isinstance(unitary, str):
         unitary = random_unitary(alice, cast(Any, unitary), seed=accuracy.log.rng)

@@ -178,7 +178,8 @@ class PetzRecovery(ProtocolTemplate):
         elif black_box:
             least = 0.1 / 2**outputs
             warn(
-                "A black box tells nothing of N(sigma), so PetzRecovery is certified only on its "
+                "ChannelUses or MixedCopies hides the channel's output N(sigma), so PetzRecovery "
+                "is certified only on its "
                 f"eigenvalues of at least {least:.3g}. Give eigenvalue_min to choose that level."
             )
         else:

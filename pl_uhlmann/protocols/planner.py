@@ -40,8 +40,8 @@ class Planner:
         if not isinstance(self.degree, str):
             if self.device is not None or self.log.path is not None:
                 raise ValueError(
-                    'device runs the search of degree="auto", and nothing else, and checkpoint '
-                    "keeps its shots. Leave them out, or put the protocol's template in a QNode."
+                    'device runs the search of degree="auto", and checkpoint keeps that '
+                    "search's shots. Leave them out, or put the protocol's template in a QNode."
                 )
             return transform_between(source, target, system, degree=self.degree, **options), 0
         one_of("degree", self.degree, ["auto"])
@@ -51,7 +51,9 @@ class Planner:
                 "Give the state or the channel itself, or a promise in place of the search."
             )
         if (delta := fraction("delta", self.delta, zero=True)) == 0:
-            raise ValueError('delta=0 has no degree to find. Raise it, or leave out degree="auto".')
+            raise ValueError(
+                'delta=0 has no degree to find. Raise delta, or leave out degree="auto".'
+            )
         if any(concrete(p) is None for p in split_params((source, target))[0]):
             raise ValueError(
                 'degree="auto" needs the values of the arguments, which jit and vmap hide. Search '

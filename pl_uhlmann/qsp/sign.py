@@ -158,7 +158,9 @@ def read_degree(degree: Any) -> int:
     if degree % 2 == 0:
         raise ValueError(f"degree must be odd, as sgn is, got {degree}. Use {degree + 1}.")
     if degree > MAX_DEGREE:
-        raise TooLargeError(f"degree is {degree:,}, and the limit is {MAX_DEGREE:,}. Lower it.")
+        raise TooLargeError(
+            f"degree is {degree:,}, and the limit is {MAX_DEGREE:,}. Give a lower degree."
+        )
     return degree
 
 
@@ -201,6 +203,9 @@ def sign_polynomial(
     (57, True)
     """
     if rank is None and s_min is None:
-        raise ValueError("Give rank or s_min. min(d_A, d_B) is always a true rank.")
+        raise ValueError(
+            "Give rank or s_min. The smaller of the system's and the purifying system's "
+            "dimensions is always a true rank."
+        )
     promise = read_promise(rank, s_min, metric, most=2**1000)
     return choose_sign(fraction("delta", delta), promise, degree)

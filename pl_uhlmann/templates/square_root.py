@@ -138,7 +138,7 @@ class CanonicalPurification(FromMixedCopies):
         )
         if len(purifying) != len(system):
             raise ValueError(
-                f"purifying_wires must be as many as system_wires, {len(system)}, and are "
+                f"purifying_wires must have as many wires as system_wires, {len(system)}, and has "
                 f"{len(purifying)}."
             )
         copy, least = read_mixed("state", state, system)

@@ -102,7 +102,10 @@ class UhlmannTransform(Certified):
         if one_of("route", route, ROUTES) == "upsilon" and circuits:
             raise ValueError('route="upsilon" needs copies of both states. Wrap them in pu.Copies.')
         if copies is not None and circuits == 2:
-            raise ValueError("copies was given, but both states are circuits. Fix degree instead.")
+            raise ValueError(
+                "copies was given, but both states are circuits. To limit a circuit's length, "
+                "give degree instead."
+            )
         if fraction("delta", delta, zero=True) == 0 and circuits < 2:
             raise ValueError("delta=0 would take infinitely many copies. Use a positive delta.")
         width = len(system) + len(purifying)

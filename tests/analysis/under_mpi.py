@@ -88,7 +88,7 @@ def other_measurements():
         assert_as_on_one_process(lambda x, m=measure: (chain(x, 3), m())[1], device, k < 4)
     with pytest.raises(qml.exceptions.DeviceError, match="one process's slice"):
         qml.QNode(lambda: qml.probs(op=qml.measure(0)), device)()
-    with pytest.raises(qml.exceptions.WireError, match="Give it more"):
+    with pytest.raises(qml.exceptions.WireError, match="with more wires"):
         small = qml.device("uhlmann.qubit", backend=StandIn("lightning.kokkos", 2, mpi=True))
         qml.QNode(lambda: (chain(0.3, 2), qml.expval(qml.Z(0)))[1], small)()
     with pytest.raises(MemoryError, match=f"in {WORLD.size} of {WORLD.size} processes"):

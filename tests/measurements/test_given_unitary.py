@@ -117,7 +117,7 @@ def test_beside_other_measurements_and_in_batches(name):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"purifying_wires": None}, "Give them"),
+        ({"purifying_wires": None}, "Give purifying_wires"),
         ({"degree": 5}, "degree concerns"),
         ({"delta": 0.01}, "delta concerns"),
         ({"unitary": np.eye(4)}, "must be 2 × 2"),

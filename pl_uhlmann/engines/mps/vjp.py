@@ -1,5 +1,6 @@
 """The adjoint method on a matrix product state, with no derivative of an SVD.
 
+So it is right at repeated singular values and at zero angles.
 ⟨λ|circuit|start⟩ is summed along the chain, site by site, and that sum is then run backwards. Its
 cost grows with the product of the ranks of the gates across a bond, so a deep circuit is cut into
 slabs, and λ is carried back from each to the one before.
@@ -109,7 +110,7 @@ class _Column:
         return total, legs, inputs
 
     def forward(self, total: np.ndarray, legs: list[int]) -> tuple[np.ndarray, list[int]]:
-        """The sum over the sites to the left, with this one included, and the gates now under way."""
+        """The sum over the sites to the left, this one included, and the gates now under way."""
         total, legs, _ = self._rise(total, legs)
         # A cotangent's bond may be wider than its tensor; the outer part of it passes untouched.
         folded = total.reshape(-1, len(self.bra), *total.shape[1:])

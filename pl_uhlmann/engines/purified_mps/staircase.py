@@ -212,7 +212,7 @@ class Staircase:
 
 
 def _rescaled(array: np.ndarray, scales: list[float]) -> np.ndarray:
-    """The array with norm 1. `scales` keeps the logarithm, as a long chain's sum would underflow."""
+    """The array with norm 1. `scales` keeps the logarithm, as a long sum would underflow."""
     norm = math.sqrt(np.vdot(array, array).real)
     scales.append(scales[-1] + logarithm(norm))
     return array / (norm or 1.0)

@@ -118,7 +118,7 @@ class Alberti:
         turned = dagger(basis) @ start
 
         def move(x: np.ndarray) -> None:
-            """Sets the gates from the search's real vector, which holds each scaled δ in its basis."""
+            """Sets the gates from the search's real vector, which holds each scaled δ."""
             self._set(start + basis @ (scale * x.view(start.dtype).reshape(start.shape)) @ turned)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -76,7 +76,7 @@ def estimate(
         if (shots := _within_limit(prober.log, runs, shots, spent, most)) > _MOST_SHOTS:
             raise ValueError(
                 f'delta={delta} needs {shots:.1e} shots with method="shallow" for these states. '
-                "Raise it, or give max_shots."
+                "Raise delta, or give max_shots."
             )
         run = learn(prober, schedule, shots, risk, width=0)
         spent, (own_low, own_high) = spent + run.shots, run.interval
