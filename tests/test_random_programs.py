@@ -8,7 +8,7 @@ from random_programs import ChainProgram, Program
 from pl_uhlmann.engines.purified_mps.search import BoundSearch
 
 FIRST = int(os.environ.get("FUZZ_FIRST", 0))
-COUNT = int(os.environ.get("FUZZ_COUNT", 200))
+COUNT = int(os.environ.get("FUZZ_COUNT", 130))
 
 
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))

@@ -238,6 +238,7 @@ class Program:
         if stock:
             if self.device.name == "lightning.qubit":  # for its gradient method, and without noise
                 self.body = [step for step in self.body if step.name not in CHANNELS]
+                self.transform = None if self.transform == "noise" else self.transform
             name = "lightning.qubit" if self.device.name == "lightning.qubit" else "default.mixed"
             return self.transformed(qml.QNode(circuit, qml.device(name)))
         device = qml.device(self.device.name, **dict(self.device.options))
