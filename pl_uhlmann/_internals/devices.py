@@ -89,3 +89,8 @@ class NotCompilable:
                 "jax.jit on them, or qml.qjit on lightning.qubit with a positive delta."
             )
         raise AttributeError("qjit_capabilities")
+
+
+def truncation_of(device: Any) -> Any:
+    """The limits on the MPS of one of our two devices, or None if it holds none."""
+    return getattr(getattr(device, "_context", None), "truncation", None)

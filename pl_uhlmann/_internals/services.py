@@ -10,6 +10,7 @@ import pennylane as qml
 from pennylane.devices import Device, LegacyDeviceFacade
 
 from pl_uhlmann._internals.braket import PROGRAM, PROGRAM_SET, BraketQueue, braket_members
+from pl_uhlmann._internals.devices import truncation_of
 from pl_uhlmann._internals.ibm import IBMQueue
 from pl_uhlmann._internals.queues import Queue
 from pl_uhlmann._internals.views import viewed_device
@@ -164,8 +165,7 @@ def machine_settings(device: Any) -> dict[str, Any]:
         noise = [model.to_dict() for model in models if model]
         return options | {"noise": noise, "verbatim": own["_verbatim"], "wires": [*device.wires]}
     if not _is_from(device, "pennylane_qiskit"):
-        limits = getattr(own.get("_shared") or own.get("_context"), "truncation", None)
-        return {"readout": own.get("readout_err"), "truncation": limits}
+        return {"readout": own.get("readout_err"), "truncation": truncation_of(plugin)}
     backend, options = plugin.backend, dict[str, Any]()
     for key in "_kwargs", "_transpile_args", "run_args", "transpile_args":
         options |= own.get(key) or {}

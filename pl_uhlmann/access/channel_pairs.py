@@ -19,7 +19,7 @@ from pl_uhlmann.math.readers.order import origin_of
 
 def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
     """Circuits all act on the wires that any one touches, or on those of a channel beside them."""
-    values = dict(zip(given, reconcile_subsystem_order(given), strict=True))
+    values = reconcile_subsystem_order(given)
     circuits = {name: listed(name, value) for name, value in values.items() if is_circuit(value)}
     wires = touched_wires([op for ops in circuits.values() for op in ops])
     # A matrix is a gate, and no superoperator, if what stands beside it has a gate's dimension.

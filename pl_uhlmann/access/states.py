@@ -290,14 +290,16 @@ def read_accesses(
     return widened(first, width), widened(second, width)
 
 
-def reconcile_subsystem_order(states: dict[str, Any], wires: Sequence[Hashable] = ()) -> list[Any]:
+def reconcile_subsystem_order(
+    states: dict[str, Any], wires: Sequence[Hashable] = ()
+) -> dict[str, Any]:
     """The states with their qubits in one order, or a warning where their toolkits leave it unsure.
 
     It looks inside `Copies` and `MixedCopies` too. `wires` have the system's first.
     """
     plain = {name: unwrapped(state) for name, state in states.items()}
     inner = reconciled(plain, along_chain(wires) == list(wires))
-    return list(map(_rewrapped, states.values(), inner))
+    return dict(zip(states, map(_rewrapped, states.values(), inner), strict=True))
 
 
 def _rewrapped(state: Any, own: Any) -> Any:
@@ -308,7 +310,8 @@ def reconcile_pair(
     rho: Any, sigma: Any, system: Sequence[Hashable], purifying: Sequence[Hashable]
 ) -> list[Any]:
     """`reconcile_subsystem_order`, with a warning if two circuits both leave a system wire idle."""
-    states = reconcile_subsystem_order({"rho": rho, "sigma": sigma}, [*system, *purifying])
+    named = reconcile_subsystem_order({"rho": rho, "sigma": sigma}, [*system, *purifying])
+    states = list(named.values())
     if not all(is_circuit(unwrapped(state)) for state in states):
         return states
     circuits = list(map(listed, ("rho", "sigma"), map(unwrapped, states)))

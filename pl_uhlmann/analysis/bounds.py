@@ -124,7 +124,7 @@ def fidelity_bounds(
             record_state(name, circuits[name], system, purifying, qudits=True)
             if name in circuits
             else read_array_state(name, state, len(system), None)
-            for name, state in zip(given, reconcile_subsystem_order(given, wires), strict=True)
+            for name, state in reconcile_subsystem_order(given, wires).items()
         ]
         refuse_batches("rho and sigma", tuple(routines))
         routines = [without_gradient(r).beside_idle(max(r.size, len(wires))) for r in routines]

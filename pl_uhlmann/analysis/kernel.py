@@ -112,7 +112,7 @@ def fidelity_matrix(
         )
     here = dense and executor is None and not simulator.chosen and width <= OWN_UP_TO
     groups = _read_groups(
-        dict(zip(named, reconcile_subsystem_order(named, system + purifying), strict=True)),
+        reconcile_subsystem_order(named, system + purifying),
         system,
         purifying,
         here,

@@ -103,7 +103,7 @@ class Fusion:
         factors = [factor for block in self._blocks for factor in block.factors]
         tables = [two]
         if any(isinstance(factor, tuple) and factor[1] for factor in factors):
-            tables.append(_swapped(two))
+            tables.append(wires_swapped(two))
         beside = iter(range(len(two) * len(tables), len(two) * len(tables) + len(factors)))
         if len(self._runs) > self._alone:
             tables.append(_kronecker(runs[self._alone :] if self._alone else runs))
@@ -165,7 +165,7 @@ def _kronecker(table: Array) -> Array:
     return product.reshape(-1, *batch, side**2, side**2)
 
 
-def _swapped(table: Array) -> Array:
+def wires_swapped(table: Array) -> Array:
     """Matrices on two wires, for those wires in the other order."""
     side = round(table.shape[-1] ** 0.5)
     return permute(table.reshape(-1, *(side,) * 4), [0, 2, 1, 4, 3]).reshape(tuple(table.shape))

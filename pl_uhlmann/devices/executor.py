@@ -11,6 +11,7 @@ from pennylane.measurements import CountsMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.devices import truncation_of
 from pl_uhlmann._internals.lightning import GPU
 from pl_uhlmann._internals.operators import OwnCounts, is_own
 from pl_uhlmann._internals.queues import Immediate, Returned
@@ -80,7 +81,7 @@ class Executor:
 
     @property
     def holds_mps(self) -> bool:
-        return getattr(getattr(self._given, "_context", None), "truncation", None) is not None
+        return truncation_of(self._given) is not None
 
     def fence(self, wires: Sequence[Hashable], needed: bool) -> list[Any]:
         return fence(self._device(qml.wires.Wires(wires)), wires, needed)

@@ -101,7 +101,7 @@ def fidelity(
         unused = {"work_wires": work_wires, "rank": rank, "s_min": s_min, "degree": degree}
         unused |= {"delta": None if delta in (0, 0.05) else delta, "gradient": envelope or None}
         refuse_with_unitary(declared, unused)
-        target, unitary = reconcile_subsystem_order({"target": target, "unitary": unitary})
+        target, unitary = reconcile_subsystem_order({"target": target, "unitary": unitary}).values()
     queue = qml.QueuingManager.active_context()
     items = [] if queue is None else queue.queue
     if any(isinstance(item, DiagonalExpectation) for item in items):  # of a sealed body

@@ -68,7 +68,7 @@ def read_targets(
     if queued:
         warn_of_idle_wires(system, [body, *circuits.values()], len(circuits) == len(given), body)
     wires = system + purifying
-    given = dict(zip(given, reconcile_subsystem_order(given, wires), strict=True))
+    given = reconcile_subsystem_order(given, wires)
 
     def read(name: str, item: Any) -> GivenState:
         if isinstance(item, MixedCopies):

@@ -53,7 +53,8 @@ class _Merge:
     ) -> "_Merge":
         if isinstance(state, MixedCopies):
             raise ValueError("state must be pure on reference, Alice and Bob. Use pu.Copies.")
-        state, unitary = reconcile_subsystem_order({"state": unwrapped(state), "unitary": unitary})
+        given = {"state": unwrapped(state), "unitary": unitary}
+        state, unitary = reconcile_subsystem_order(given).values()
         if not is_circuit(state):
             ket, is_ket, _ = read_state("state", state)
             if ket.shape[-1] & (ket.shape[-1] - 1):

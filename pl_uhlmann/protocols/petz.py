@@ -159,9 +159,8 @@ class PetzRecovery(ProtocolTemplate):
         eigenvalue_min: float | None = None,
     ) -> None:
         (register,) = read_registers(wires=wires)
-        _, sigma = reconcile_subsystem_order(
-            {"channel": unwrapped_channel(channel), "sigma": sigma}
-        )
+        given = {"channel": unwrapped_channel(channel), "sigma": sigma}
+        sigma = reconcile_subsystem_order(given)["sigma"]
         noise, choi_min = read_channel(channel, register)
         inputs, outputs = noise.input_qubits, noise.output_qubits
         if len(register) != max(inputs, outputs):

@@ -111,7 +111,7 @@ def _read_step(
     control: bool,
 ) -> TwoReflections:
     """One of `steps` equal steps whose exponentiations are within `delta` together."""
-    source, target = reconcile_subsystem_order({"source": source, "target": target}, wires)
+    source, target = reconcile_subsystem_order({"source": source, "target": target}, wires).values()
     accesses = _read_reflected("source", source, wires), _read_reflected("target", target, wires)
     time = math.pi * steps * sum(isinstance(access, Sampler) for access in accesses)
     rate = copies_per_time(time, fraction("delta", delta))

@@ -57,7 +57,7 @@ class VariantUhlmannMixedSample(FromMixedCopies):
         copies: int | None = None,
     ) -> None:
         (register,) = read_registers(wires=wires)
-        rho, sigma = reconcile_subsystem_order({"rho": rho, "sigma": sigma})
+        rho, sigma = reconcile_subsystem_order({"rho": rho, "sigma": sigma}).values()
         first, second = (
             Unpurified(*read_mixed(name, state, register), (), Block(0))
             for name, state in (("rho", rho), ("sigma", sigma))

@@ -91,7 +91,7 @@ class SlicedPair(StatePair):
     @cached_property
     def _narrow(self) -> list[np.ndarray]:
         """Square factors of the two states, for a system that is the smaller register."""
-        return [_qr_triangle(held).T for held in self._held]
+        return [_qr_r_factor(held).T for held in self._held]
 
     @cached_property
     def _svd(self) -> Svd:
@@ -127,13 +127,13 @@ def _blocks(rows: np.ndarray) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, len(rows), step))
 
 
-def _qr_triangle(held: Slice) -> np.ndarray:
+def _qr_r_factor(held: Slice) -> np.ndarray:
     """The R of all the rows, from that of each block. A Gram matrix would lose half the digits."""
 
-    def qr_r_factor(*parts: np.ndarray) -> Any:
+    def stacked_r(*parts: np.ndarray) -> Any:
         return np.linalg.qr(np.concatenate(parts), mode="r")
 
     found = held.rows[:0]
     for block in _blocks(held.rows):
-        found = qr_r_factor(found, held.rows[block])
-    return found if held.world is None else qr_r_factor(*held.world.allgather(found))
+        found = stacked_r(found, held.rows[block])
+    return found if held.world is None else stacked_r(*held.world.allgather(found))

@@ -18,6 +18,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann.circuits.gates import ELEMENTARY
+from pl_uhlmann.closed_forms.fusion import wires_swapped
 from pl_uhlmann.closed_forms.superoperators import conjugation_superoperator, noise_of_kind
 from pl_uhlmann.math.arrays import Array, dagger, namespace, permute, real_if_possible
 from pl_uhlmann.math.mps import ROUNDING, svd
@@ -198,16 +199,10 @@ def _on(matrix: np.ndarray, own: Sequence[int], wires: Sequence[int]) -> np.ndar
         return matrix
     if len(own) == 1:
         matrix = np.kron(matrix, np.eye(matrix.shape[-1]))
-    return matrix if own[0] == wires[0] else _swapped(matrix)
+    return matrix if own[0] == wires[0] else wires_swapped(matrix)
 
 
 def _back_on(gradient: np.ndarray, own: Sequence[int], wires: Sequence[int]) -> np.ndarray:
     """The transpose of `_on`, for a superoperator."""
-    gradient = gradient if own[0] == wires[0] else _swapped(gradient)
+    gradient = gradient if own[0] == wires[0] else wires_swapped(gradient)
     return gradient if len(own) == len(wires) else np.einsum("ajbj->ab", gradient.reshape((4,) * 4))
-
-
-def _swapped(matrix: np.ndarray) -> np.ndarray:
-    """A matrix on two wires, or a stack of them, for those wires in the other order."""
-    side = round(matrix.shape[-1] ** 0.5)
-    return matrix.reshape(-1, *(side,) * 4).transpose(0, 2, 1, 4, 3).reshape(matrix.shape)
