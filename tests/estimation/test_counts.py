@@ -321,7 +321,9 @@ def test_a_circuit_agrees_with_its_own_counts_on_any_wires(wires):
         pu.measure_paulis(circuit, wires, shots=90_000, seed=1), circuit
     )
     assert found.lower > 0.9
-    tape = qml.tape.QuantumScript(circuit, [qml.expval(found.witness)])
+    tape = qml.tape.QuantumScript(
+        circuit, [qml.expval(qml.map_wires(found.witness, dict(enumerate(wires))))]
+    )
     assert 1 - 1e-9 <= qml.device("default.qubit").execute(tape) < 1.1
 
 

@@ -1,7 +1,6 @@
 """`fidelity_from_counts`, and its result."""
 
 from collections import defaultdict
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import get_args
@@ -38,23 +37,22 @@ class MeasuredFidelity:
     confidence: float
     shots: int
     _coefficients: np.ndarray = field(repr=False)
-    _wires: tuple[Hashable, ...] = field(repr=False)
 
     @cached_property
     def witness(self) -> qml.ops.LinearCombination:
-        """An observable whose mean in any state is at least that state's F.
+        """An observable on the wires 0, 1, … whose mean in any state is at least that state's F.
 
         The two nearly agree, in value and slope, at the measured state. It is a sum of Pauli words,
-        grouped by the basis that measures them. It is on the counts' wires, or on 0, 1, ….
+        grouped by the basis that measures them. For other wires, apply `qml.map_wires` to it.
         """
-        wires, qubits = self._wires, len(self._wires)
+        qubits = len(self._coefficients).bit_length() // 2
         kept = np.flatnonzero(abs(self._coefficients) > 1e-14)
         names, groups = [word_name(word, qubits) for word in kept.tolist()], defaultdict(list)
         for place, name in enumerate(names):
             groups[name.replace("I", "Z")].append(place)
         with qml.QueuingManager.stop_recording():
-            words = [qml.pauli.PauliWord(dict(zip(wires, name, strict=True))) for name in names]
-            terms = [word.operation(wire_order=wires) for word in words]
+            words = [qml.pauli.PauliWord(dict(enumerate(name))) for name in names]
+            terms = [word.operation(wire_order=range(qubits)) for word in words]
             witness = qml.ops.LinearCombination(self._coefficients[kept], terms)
         witness.grouping_indices = tuple(map(tuple, groups.values()))
         return witness
@@ -114,5 +112,4 @@ def fidelity_from_counts(
     require_bases(data, known)
     value, lower, upper, witness = infer(data, known, risk, rng)
     shots = int(data.table.sum() + data.tests.sum())
-    wires = data.wires or tuple(range(data.qubits))
-    return MeasuredFidelity(value, lower, upper, float(confidence), shots, witness, wires)
+    return MeasuredFidelity(value, lower, upper, float(confidence), shots, witness)
