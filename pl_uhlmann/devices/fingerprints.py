@@ -86,7 +86,7 @@ def _as_text(transform: Any) -> str:
 
 
 def device_name(device: DeviceLike | None, with_noise: bool = False) -> str | None:
-    """`with_noise` adds the names of its noise, as checkpoints of version 1 have them."""
+    """`with_noise` adds the names of its noise, as messages and version 1 checkpoints do."""
     if device is not None and not isinstance(device, str) and not hasattr(device, "execute"):
         raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
     if device is None or isinstance(device, str):

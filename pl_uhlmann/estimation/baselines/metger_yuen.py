@@ -101,9 +101,10 @@ def transform_by_metger_yuen(
     delta, risk = fraction("delta", delta), 1 - fraction("confidence", confidence)
     log = ShotLog(checkpoint, seed, device)
     executor = Executor(device, log)
-    if not executor.name.startswith(SIMULATORS) or device_name(device) != executor.name:
+    described = device_name(device, with_noise=True)
+    if not executor.name.startswith(SIMULATORS) or described != executor.name:
         raise ValueError(
-            f"device is {device_name(device)}, and this circuit is far too long for any but a "
+            f"device is {described}, and this circuit is far too long for any but a "
             'plain simulator. Use "uhlmann.qubit" or "lightning.qubit".'
         )
     with qml.QueuingManager.stop_recording():
