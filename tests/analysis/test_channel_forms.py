@@ -98,7 +98,7 @@ def test_a_protocol_mends_typed_digits_and_refuses_a_leak():
 def test_only_a_gain_is_mended():
     with pytest.warns(UserWarning, match="gains trace"):
         assert_allclose(pu.process_fidelity([np.diag([1.0002, 0.99])], np.eye(2)), 0.995**2)
-    with pytest.raises(ValueError, match="a gains trace.*at most the identity"):
+    with pytest.raises(ValueError, match="first channel .a. gains trace.*at most the identity"):
         pu.process_fidelity([np.diag([1.01, 1])], np.eye(2))
 
 
@@ -142,7 +142,7 @@ def test_each_matrix_is_differentiable(compare, name, framework, rate):
 @pytest.mark.parametrize("other", [np.eye(4), qml.RX(0.3, 0)])
 def test_a_plain_matrix_that_may_be_a_whole_channel(name, constructor, other):
     matrix = forms([TURN])[name]
-    with pytest.warns(UserWarning, match=f"a is read as a gate.*may well be.*{constructor}"):
+    with pytest.warns(UserWarning, match=f".a. is read as a gate.*may well be.*{constructor}"):
         pu.process_fidelity(matrix, other)
     with pytest.warns(UserWarning, match=constructor):
         pu.Channel(matrix)

@@ -250,8 +250,9 @@ def on_aer(rate, name="qiskit.aer"):
 
 def on_braket(rate):
     circuits = pytest.importorskip("braket.circuits")
-    criteria = circuits.noise_model.GateCriteria(circuits.Gate.CNot)
-    model = circuits.noise_model.NoiseModel().add_noise(circuits.Noise.BitFlip(rate), criteria)
+    models = pytest.importorskip("braket.circuits.noise_model")
+    criteria = models.GateCriteria(circuits.Gate.CNot)
+    model = models.NoiseModel().add_noise(circuits.Noise.BitFlip(rate), criteria)
     return qml.device("braket.local.qubit", 2, backend="braket_dm", noise_model=model)
 
 

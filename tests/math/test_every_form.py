@@ -206,7 +206,7 @@ def test_what_has_no_one_reading_is_refused():
     measured.measure_all(), open_angle.rx(qiskit.circuit.Parameter("t"), 0)
     grid = [cirq.Circuit(cirq.X(cirq.GridQubit(0, k))) for k in range(2)]
     refused = [
-        (measured, np.eye(2), "a contains measure.*remove_final_measurements"),
+        (measured, np.eye(2), ".a. contains measure.*remove_final_measurements"),
         (open_angle, np.eye(2), "a has unbound parameters"),
         (cirq.Circuit(cirq.measure(cirq.q(0))), np.eye(2), "drop_terminal_measurements"),
         (
