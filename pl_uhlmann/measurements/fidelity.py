@@ -60,7 +60,8 @@ def fidelity(
         delta: The error allowed. 0 gives the exact F, on our two devices. Use that to simulate: a
             positive delta gives the circuit's own value, whose error can move an optimum. If you
             leave delta out there, a warning says so once.
-        rank: A promise on the rank of √σ √ρ. The default, min(d_A, d_B), is always true.
+        rank: A promise on the rank of √σ √ρ. The default is always true: it is the smaller of
+            the system's dimension and that of the purifying wires.
         s_min: A promise on the least non-zero singular value of √σ √ρ.
         degree: An odd degree to use in place of the one that `delta` gives.
         gradient: "circuit" differentiates the value returned. "envelope" holds the transformation

@@ -57,7 +57,8 @@ class UhlmannTransform(Certified):
         work_wires: Under query access, as many as the state has; one more makes the gate count
             linear in the width. Copies need more. None picks the labels "work0", "work1", ….
         delta: The error allowed. 0 asks for the exact transformation, on our two devices only.
-        rank: A promise on the rank of √σ √ρ. The default, min(d_A, d_B), is always true.
+        rank: A promise on the rank of √σ √ρ. The default is always true: it is the smaller of
+            the system's dimension and that of the purifying wires.
         s_min: A promise on the least non-zero singular value of √σ √ρ.
         degree: An odd degree to use in place of the one that `delta` gives.
         metric: "fidelity" bounds what the output loses of F. "diamond" bounds half the diamond

@@ -207,7 +207,7 @@ def test_what_has_no_one_reading_is_refused():
     grid = [cirq.Circuit(cirq.X(cirq.GridQubit(0, k))) for k in range(2)]
     refused = [
         (measured, np.eye(2), ".a. contains measure.*remove_final_measurements"),
-        (open_angle, np.eye(2), "a has unbound parameters"),
+        (open_angle, np.eye(2), ".a. has unbound parameters"),
         (cirq.Circuit(cirq.measure(cirq.q(0))), np.eye(2), "drop_terminal_measurements"),
         (
             cirq.Circuit(cirq.I(cirq.q(0)), cirq.IdentityGate(qid_shape=[3])(cirq.LineQid(1, 3))),
