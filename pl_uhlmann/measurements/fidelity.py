@@ -57,9 +57,9 @@ def fidelity(
             adds idle ones if the target's rank needs more.
         work_wires: For the circuit: first any idle wires and those that purify noise, and then as
             for `UhlmannTransform`. None picks unused labels, numbers if yours are.
-        delta: The error allowed. 0 gives the exact F, on our two devices. Use that to simulate: a
-            positive delta gives the circuit's own value, whose error can move an optimum. If you
-            leave delta out there, a warning says so once.
+        delta: The error allowed, 0.05 by default. 0 gives the exact F, on our two devices. Use that
+            to simulate: a positive delta gives the circuit's own value, whose error can move an
+            optimum. If you leave delta out there, a warning says so once.
         rank: A promise on the rank of √σ √ρ. The default is always true: it is the smaller of
             the system's dimension and that of the purifying wires.
         s_min: A promise on the least non-zero singular value of √σ √ρ.

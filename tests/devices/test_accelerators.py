@@ -75,6 +75,18 @@ def test_the_state_keeps_its_phase_and_an_estimator_stores_nothing():
     assert {number for _, number in gpu.stored} == {0}
 
 
+@pytest.mark.parametrize("system", [[0], [0, 1]])
+def test_a_backends_envelope_gradient_has_the_circuits_phases(system):
+    def circuit(x):
+        body(x)
+        target = [qml.RY(x[1], 0), qml.QubitUnitary(MATRICES[1], [0, 1]), qml.CRX(x[2], [0, 2])]
+        return pu.fidelity(target, system, degree=3, gradient="envelope")
+
+    devices = qml.device("uhlmann.qubit", backend="lightning.qubit"), qml.device("default.qubit")
+    x = qml.numpy.array([0.3, 0.8, 1.1])
+    assert_allclose(*(qml.grad(qml.QNode(circuit, device))(x) for device in devices), atol=1e-8)
+
+
 def chain(x, wires):
     for wire in range(wires):
         qml.RY(x * (wire + 1), wire)

@@ -12,6 +12,7 @@ import pennylane as qml
 import pytest
 
 import pl_uhlmann as pu
+from pl_uhlmann.devices.checkpoint_file import CheckpointFile
 
 RHO, SIGMA = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
 PAIR, F = (RHO, SIGMA, [0], [1]), np.cos(0.45) ** 2
@@ -352,3 +353,11 @@ def test_a_device_given_by_name_resumes(name, tmp_path):
         for _ in range(2)
     )
     assert first == second
+
+
+def test_a_file_that_grew_since_it_was_read_is_not_overwritten(tmp_path):
+    late = CheckpointFile(tmp_path / "run")
+    late.read()
+    pu.measure_paulis(RHO, 0, shots=30, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="in use by another run"):
+        late.claim()

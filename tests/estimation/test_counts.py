@@ -55,6 +55,13 @@ def test_the_interval_covers_and_the_value_is_near(pair, shots, rng):
         assert np.mean(upper - lower) < 0.15
 
 
+def test_the_value_is_less_the_witnesss_excess(rng):
+    """The witness's own reading is 0.02 too high here."""
+    rho, sigma = lab.gibbs(3, 0.2), lab.gibbs(3, 0.5)
+    values = [numbers(lab.counts_of(rho, 100, rng), sigma)[0] for _ in range(60)]
+    assert abs(np.mean(values) - ref.density_fidelity(rho, sigma)) < 0.009
+
+
 def test_many_shots_close_in_on_the_fidelity(rng):
     value, lower, upper, shots = numbers(lab.counts_of(RHO, 10**8, rng))
     assert lower < F < upper < lower + 2e-4

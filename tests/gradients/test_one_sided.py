@@ -244,3 +244,18 @@ def test_a_kernels_diagonal_is_flat_at_an_edge(backend):
         ]
 
     assert abs(ref.gradient("autograd", diagonal, 0.0)) < 1e-3
+
+
+def test_a_jitted_chain_without_noise_keeps_its_value():
+    """Just inside the edge, F is greater by 3e-6."""
+    jax = pytest.importorskip("jax")
+
+    @qml.qnode(qml.device("uhlmann.mixed", backend="mps"))
+    def overlap(rate):
+        qml.BitFlip(rate, 0)
+        for wire in range(1, 9):
+            qml.CNOT([wire - 1, wire])
+        target = [qml.BitFlip(0.5, 0), *(qml.CNOT([wire - 1, wire]) for wire in range(1, 9))]
+        return pu.fidelity(target, range(9), delta=0)
+
+    assert_allclose(jax.jit(jax.value_and_grad(overlap))(0.0)[0], 0.5, atol=1e-10, rtol=0)

@@ -230,3 +230,11 @@ def test_readout_is_tested_on_the_qubits_that_routing_leaves(ibm):
     ops += [gate for pair in pairs for gate in (qml.CNOT(pair), qml.RX(0.4, pair[0]))]
     pu.measure_paulis(ops, [1, 2], shots=110, device=ibm_device(ibm, 5), calibrate=True)
     assert len({tuple(c.layout.final_index_layout()[1:3]) for job in ibm.jobs for c in job[0]}) == 1
+
+
+def test_ctrl_c_asks_the_service_nothing_more_if_the_run_can_resume(ibm, tmp_path):
+    asked = []
+    ibm.faults = lambda job: asked.append(job) or "interrupted"
+    with pytest.raises(KeyboardInterrupt):
+        measure(ibm_device(ibm), checkpoint=tmp_path / "run")
+    assert asked == [1]
