@@ -82,9 +82,10 @@ def test_a_backends_envelope_gradient_has_the_circuits_phases(system):
         target = [qml.RY(x[1], 0), qml.QubitUnitary(MATRICES[1], [0, 1]), qml.CRX(x[2], [0, 2])]
         return pu.fidelity(target, system, degree=3, gradient="envelope")
 
-    devices = qml.device("uhlmann.qubit", backend="lightning.qubit"), qml.device("default.qubit")
-    x = qml.numpy.array([0.3, 0.8, 1.1])
-    assert_allclose(*(qml.grad(qml.QNode(circuit, device))(x) for device in devices), atol=1e-8)
+    device = qml.device("uhlmann.qubit", backend="lightning.qubit")
+    adjoint = qml.QNode(circuit, device, diff_method="adjoint")
+    gates, x = qml.QNode(circuit, qml.device("default.qubit")), qml.numpy.array([0.3, 0.8, 1.1])
+    assert_allclose(qml.grad(adjoint)(x), qml.grad(gates)(x), atol=1e-8)
 
 
 def chain(x, wires):
