@@ -17,7 +17,7 @@ def test_a_random_program(seed):
     try:
         program.check()
     except Exception as error:
-        if isinstance(error, MemoryError) and "numbers at one bond" in str(error):
+        if "numbers at one bond" in str(error):  # under jit, inside an error of JAX's
             pytest.skip(f"past the stated limit of a noisy MPS's gradient: {error}")
         if program.fails_without_us(error):
             pytest.skip(f"PennyLane fails this by itself: {error}")
