@@ -61,10 +61,10 @@ class ShotLog:
             self.notes[RESUMED_WITHOUT_NOTES] = True
         ended = {record["ended"] for record in records if "ended" in record}
         self._open = [r for r in records if "sent" in r and r["sent"] not in ended]
-        self._stored, seen = defaultdict(list), set()
+        self._stored, seen, standing = defaultdict(list), set(), {None, *ended}
         for line, record in enumerate(records):
             key = (record["task"], record.get("part")) if "task" in record else line
-            if "counts" in record and key not in seen and record.get("task") in {None, *ended}:
+            if "counts" in record and key not in seen and record.get("task") in standing:
                 seen.add(key)
                 self._stored[record["number"]].append(record)
 

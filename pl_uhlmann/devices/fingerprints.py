@@ -91,11 +91,12 @@ def device_name(device: DeviceLike | None, with_noise: bool = False) -> str | No
         raise ValueError(f"device must be a PennyLane device or its name, got {device!r}.")
     if device is None or isinstance(device, str):
         return device
-    noise = [
-        *map(_as_text, added_transforms(device)),
-        *["a noise model"] * has_own_noise_model(device),
-    ]
-    return " with ".join([machine_name(device), *noise * with_noise])
+    if not with_noise:
+        return machine_name(device)
+    added = map(_as_text, added_transforms(device))
+    return " with ".join(
+        [machine_name(device), *added, *["a noise model"] * has_own_noise_model(device)]
+    )
 
 
 @qml.QueuingManager.stop_recording()
