@@ -128,10 +128,12 @@ class PauliCounts:
 
         On each set of w qubits their number is nearly Poisson, of mean 3ʷ (1 − 3⁻ʷ)^shots.
         """
+        if not self.drawn:
+            return False
         qubits, shots = self.qubits, self.table.sum()
         unseen = np.bincount(word_weights(qubits), self.shots_by_word == 0)
         means = {w: 3**w * (1 - 3.0**-w) ** shots + 1e-30 for w in range(1, qubits + 1)}
-        return self.drawn and all(
+        return all(
             unseen[w] <= math.comb(qubits, w) * poisson.isf(1e-6, mean) for w, mean in means.items()
         )
 

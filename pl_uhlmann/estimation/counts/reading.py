@@ -14,6 +14,7 @@ from scipy.stats import chi2
 from pl_uhlmann._checks import TooLargeError, require_memory
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.estimation.counts.paulis import LETTERS, PauliCounts, digits
+from pl_uhlmann.math.readers.foreign import is_named
 
 Order: TypeAlias = Literal["pennylane", "qiskit"]
 
@@ -33,7 +34,7 @@ class CountsOnWires(dict[str, dict[str, int]]):
 
 
 def is_experiment_data(value: Any) -> bool:
-    return any(kind.__name__ == "ExperimentData" for kind in type(value).__mro__)
+    return is_named(value, "ExperimentData")
 
 
 def is_counts(value: Any) -> bool:

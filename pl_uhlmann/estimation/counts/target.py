@@ -80,7 +80,7 @@ def _compared_wires(
 ) -> tuple[Hashable, ...]:
     """Those that the counts name, unless the target is plainly on wires of its own: 0, 1, …."""
     numbered, named = tuple(range(counts.qubits)), set(counts.wires)
-    if named and named <= (used if named != set(numbered) else named):
+    if named and (named <= used or named == set(numbered)):
         return counts.wires
     if not named or by_site or (used <= set(numbered) and used.isdisjoint(named)):
         return numbered

@@ -29,28 +29,29 @@ def _library_of_class(cls: Any) -> str | None:
     return next((name for name in _LIBRARIES if name in packages), None)
 
 
-def _is_a(value: Any, *names: str) -> bool:
+def is_named(value: Any, *names: str) -> bool:
+    """Whether its class, or a base of that, has one of these names. It imports no library."""
     return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
 def is_foreign_channel(value: Any) -> bool:
     if library_of(value) == "qiskit":
-        return _is_a(value, "QuantumChannel", "BaseQuantumError")
+        return is_named(value, "QuantumChannel", "BaseQuantumError")
     if library_of(value) == "cirq":
-        return _is_a(value, "Gate") and not sys.modules["cirq"].has_unitary(value)
+        return is_named(value, "Gate") and not sys.modules["cirq"].has_unitary(value)
     if library_of(value) == "braket":
-        return _is_a(value, "Noise")
+        return is_named(value, "Noise")
     if library_of(value) == "dynamiqs":
         is_superoperator = getattr(value, "vectorized", False) and value.shape[-1] > 1
-        return is_superoperator or _is_a(value, "MEPropagatorResult")
+        return is_superoperator or is_named(value, "MEPropagatorResult")
     return bool(getattr(value, "issuper", False))
 
 
 def is_foreign_circuit(value: Any) -> bool:
     """Whether it is gates on qubits of its own, which `circuits.foreign` turns into PennyLane's."""
     if library_of(value) == "qiskit":
-        return _is_a(value, "QuantumCircuit", "Instruction", "Clifford")
-    return library_of(value) == "cirq" and _is_a(value, "AbstractCircuit", "Moment", "Operation")
+        return is_named(value, "QuantumCircuit", "Instruction", "Clifford")
+    return library_of(value) == "cirq" and is_named(value, "AbstractCircuit", "Moment", "Operation")
 
 
 def foreign_array(name: str, value: Any) -> Any:
@@ -62,7 +63,7 @@ def foreign_array(name: str, value: Any) -> Any:
             "a channel whole, to pu.Channel or to a protocol."
         )
     if library == "qiskit":
-        if not _is_a(value, *_QISKIT_ARRAYS):
+        if not is_named(value, *_QISKIT_ARRAYS):
             raise ValueError(
                 f"{name} is a Qiskit {kind}. Pass a Statevector, DensityMatrix or Operator."
             )
@@ -71,22 +72,22 @@ def foreign_array(name: str, value: Any) -> Any:
     if library == "cirq":
         return _cirq_array(name, value)
     if library == "braket":
-        if not _is_a(value, "Gate"):
+        if not is_named(value, "Gate"):
             raise ValueError(
                 f"{name} is a Braket {kind}. Pass a gate, a noise, or its .to_unitary()."
             )
         return value.to_matrix()
     if library == "dynamiqs":
-        if _is_a(value, "SEPropagatorResult"):
+        if is_named(value, "SEPropagatorResult"):
             return value.final_propagator.to_jax()
-        if not _is_a(value, "QArray"):
+        if not is_named(value, "QArray"):
             raise ValueError(
                 f"{name} is a dynamiqs {kind}. Pass an array, such as its .final_state."
             )
         if getattr(value, "vectorized", False):
             raise ValueError(f"{name} is a vectorised dynamiqs array. Unvectorise it first.")
         return (value.dag() if value.isbra() else value).to_jax()
-    if not _is_a(value, "Qobj"):
+    if not is_named(value, "Qobj"):
         raise ValueError(f"{name} is a QuTiP {kind}. Pass a Qobj, such as its value at one time.")
     value = value.dag() if value.isbra or value.isoperbra else value
     if value.isoperket:
@@ -96,9 +97,9 @@ def foreign_array(name: str, value: Any) -> Any:
 
 def _cirq_array(name: str, value: Any) -> np.ndarray:
     """Cirq orders qubits as we do."""
-    if _is_a(value, "Gate"):
+    if is_named(value, "Gate"):
         return sys.modules["cirq"].unitary(value)
-    if not _is_a(value, "QuantumState"):
+    if not is_named(value, "QuantumState"):
         raise ValueError(
             f"{name} is a Cirq {type(value).__name__}. Pass a gate, a channel, "
             "a QuantumState, or arrays such as circuit.unitary() and result.final_density_matrix."
@@ -109,7 +110,7 @@ def _cirq_array(name: str, value: Any) -> np.ndarray:
 
 def _reversed_qargs(value: Any) -> np.ndarray:
     """Qiskit's own `reverse_qargs` fails on an operator that is not square."""
-    if not _is_a(value, "Operator"):
+    if not is_named(value, "Operator"):
         return value.reverse_qargs().data
     return _reversed_subsystems(value.data, value.output_dims(), value.input_dims())
 
@@ -125,18 +126,18 @@ def _reversed_subsystems(matrix: np.ndarray, *registers: tuple[int, ...]) -> np.
 
 
 def is_foreign_ket(value: Any) -> bool:
-    return is_mps(value) or (library_of(value) == "qiskit" and _is_a(value, "Statevector"))
+    return is_mps(value) or (library_of(value) == "qiskit" and is_named(value, "Statevector"))
 
 
 def subsystems(value: Any) -> tuple[int, ...] | None:
     """The dimensions of a tagged state's subsystems, in our order."""
-    if library_of(value) == "qiskit" and _is_a(value, "Statevector", "DensityMatrix"):
+    if library_of(value) == "qiskit" and is_named(value, "Statevector", "DensityMatrix"):
         return tuple(value.dims())
     if library_of(value) == "qutip" and getattr(value, "type", None) in ("ket", "bra", "oper"):
         return tuple(value.dims[value.isbra])
-    if library_of(value) == "dynamiqs" and _is_a(value, "QArray") and not value.vectorized:
+    if library_of(value) == "dynamiqs" and is_named(value, "QArray") and not value.vectorized:
         return tuple(value.dims)
-    if library_of(value) == "cirq" and _is_a(value, "QuantumState"):
+    if library_of(value) == "cirq" and is_named(value, "QuantumState"):
         return tuple(value.qid_shape)
     if is_mps(value):
         return site_dimensions(value)
@@ -144,7 +145,7 @@ def subsystems(value: Any) -> tuple[int, ...] | None:
 
 
 def qiskit_choi(channel: Any) -> Any:
-    whole = channel.to_quantumchannel() if _is_a(channel, "BaseQuantumError") else channel
+    whole = channel.to_quantumchannel() if is_named(channel, "BaseQuantumError") else channel
     return importlib.import_module("qiskit.quantum_info").Choi(whole)
 
 
@@ -172,7 +173,7 @@ def foreign_choi(channel: Any) -> tuple[Array, int]:
             )
     elif getattr(channel, "superrep", None) == "pauli":
         raise ValueError("QuTiP cannot undo to_superpauli. Pass the Qobj that was given to it.")
-    elif _is_a(channel, "Qobj"):
+    elif is_named(channel, "Qobj"):
         matrix = importlib.import_module("qutip").to_super(channel).full()
     else:
         raise ValueError("A channel from QuTiP must be a Qobj, such as its value at one time.")
@@ -185,7 +186,7 @@ def order_matters(value: Any) -> bool:
         return value.num_qubits > 1
     if is_foreign_channel(value):
         return not np.allclose(qiskit_choi(value).data, foreign_choi(value)[0], rtol=0, atol=1e-9)
-    known = _is_a(value, *_QISKIT_ARRAYS)
+    known = is_named(value, *_QISKIT_ARRAYS)
     return known and not np.allclose(value.data, _reversed_qargs(value), rtol=0, atol=1e-9)
 
 
@@ -195,4 +196,4 @@ def cirq_qubits(circuit: Any) -> list[Any]:
 
 
 def numbered_qubits(qubits: Sequence[Any]) -> bool:
-    return all(_is_a(qubit, "LineQubit") for qubit in qubits)
+    return all(is_named(qubit, "LineQubit") for qubit in qubits)
