@@ -158,7 +158,13 @@ def test_the_gradient_of_the_bound_is_near_that_of_the_fidelity(
     monkeypatch.setattr(search.BoundSearch, "_try_exact", lambda _: False)
     circuit = on_chain(two_noisy_circuits(8, qml.DepolarizingChannel, 0.02))
     assert exact(BOTH) - 0.02 <= circuit(BOTH) < exact(BOTH)
-    assert_allclose(ref.gradient(framework, circuit, BOTH), wanted, rtol=0.05)
+    with pytest.warns(UserWarning, match="Training both states makes the check stricter"):
+        assert_allclose(ref.gradient(framework, circuit, BOTH), wanted, rtol=0.05)
+    if framework == "autograd":  # and the first state alone passes the check
+        found = ref.gradient(
+            framework, lambda x: circuit([x[0], BOTH[1], x[1], BOTH[3]]), BOTH[::2]
+        )
+        assert_allclose(found, wanted[::2], rtol=0.05)
 
 
 def test_few_wires_get_the_fidelity_itself():

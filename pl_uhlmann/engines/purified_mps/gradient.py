@@ -21,7 +21,10 @@ OnSystem: TypeAlias = tuple[NoisyCircuit, tuple[int, ...]]
 Gradients: TypeAlias = list[dict[int, np.ndarray]]
 """For each side, the gradient in each of its wanted numbers."""
 
-_AGREEMENT = 0.07  # the relative distance between the two bounds' gradients that passes
+# The relative distance between the two bounds' gradients that passes, by how many states are
+# trained. If both are, one parameter often moves both, as a kernel's weights do. Their gradients
+# then nearly cancel, after this check, and their errors do not.
+_AGREEMENT = {1: 0.07, 2: 0.01}
 
 
 def mixed_gradients(sides: list[OnSystem], search: BoundSearch, value: float) -> Gradients:
@@ -36,12 +39,15 @@ def mixed_gradients(sides: list[OnSystem], search: BoundSearch, value: float) ->
     assert of_overlap is not None
     found = _of_overlap(sides, search, of_overlap)
     checks = (_agree(found, _of_means(sides, each)) for each in search.upper_gradients())
+    # The checks go on lowering the upper bound, so the two may be tight only afterwards.
     if not (search.exact or search.is_tight or any(checks) or search.is_tight):
+        both = " Training both states makes the check stricter, since their gradients may cancel."
         warn(
             "The gradient is that of the lower bound on F that is returned, and could not be shown "
             f"to be within 10% of that of F. ln F lies in [{search.log_lower:.3g}, "
             f"{search.log_upper:.3g}]. A smaller delta lets the search for that bound go on. Gates "
             "between distant wires loosen it, so number the wires in the order of the chain."
+            + (both if all(found) else "")
         )
     return [{place: value * gradient for place, gradient in own.items()} for own in found]
 
@@ -74,10 +80,10 @@ def _agree(first: Gradients, second: Gradients) -> bool:
         np.concatenate([np.ravel(own[place]) for own in each for place in sorted(own)])
         for each in (first, second)
     )
-    allowed = _AGREEMENT * np.linalg.norm(ours) + 1e-9
-    gap = ours - theirs
+    share, gap = _AGREEMENT[sum(map(bool, first))], ours - theirs
+    allowed = share * np.linalg.norm(ours) + 1e-9
     return bool(
-        np.linalg.norm(gap) <= allowed and abs(gap.sum()) <= allowed + _AGREEMENT * abs(ours.sum())
+        np.linalg.norm(gap) <= allowed and abs(gap.sum()) <= allowed + share * abs(ours.sum())
     )
 
 
