@@ -320,7 +320,7 @@ class Program:
 class ChainProgram:
     """Two nearby noisy states of a chain with distant gates, on backend="mps".
 
-    Five wires hold the gates. Nine more are flipped, so that no density matrix would be quick.
+    Five wires hold the gates. Ten more are flipped, which is too many for a density matrix.
     """
 
     def __init__(self, seed):
@@ -345,7 +345,7 @@ class ChainProgram:
     def __str__(self):
         return "\n".join(f"{key}: {value}" for key, value in vars(self).items())
 
-    def apply(self, x, flips=range(5, 14)):
+    def apply(self, x, flips=range(5, 15)):
         ops = [step.apply(x, x[-1]) for step in self.steps]
         return ops + [qml.BitFlip(x[-1] / 4, wire) for wire in flips]
 
@@ -354,7 +354,7 @@ class ChainProgram:
         states = (simulator.simulate(self.apply(own, ()), wires) for own in both)
         reduced = (simulator.partial_trace(state, wires, self.system) for state in states)
         p, q = (own[-1] / 4 for own in both)
-        flips = ((p * q) ** 0.5 + ((1 - p) * (1 - q)) ** 0.5) ** 18
+        flips = ((p * q) ** 0.5 + ((1 - p) * (1 - q)) ** 0.5) ** 20
         return flips * simulator.singular_values(*reduced).sum() ** 2
 
     def check(self, delta):
@@ -365,7 +365,7 @@ class ChainProgram:
             self.apply(x)
             other = x * like(self.scale, x)
             return pu.fidelity(
-                lambda: self.apply(other), [*self.system, *range(5, 14)], delta=delta
+                lambda: self.apply(other), [*self.system, *range(5, 15)], delta=delta
             )
 
         with warnings.catch_warnings(record=True) as caught:
