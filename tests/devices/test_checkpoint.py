@@ -17,6 +17,7 @@ from pl_uhlmann.devices.checkpoint_file import CheckpointFile
 RHO, SIGMA = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
 PAIR, F = (RHO, SIGMA, [0], [1]), np.cos(0.45) ** 2
 VERSION_1 = Path(__file__).with_name("checkpoint_1.jsonl")  # never to be changed or made again
+VERSION_2 = VERSION_1.with_name("checkpoint_2.jsonl")  # nor this
 
 
 class Metered(qml.devices.DefaultQubit):
@@ -121,6 +122,13 @@ def test_a_file_of_version_1_gives_its_result_for_no_shots(stored):
     learned, last = learn(device=Metered(0), checkpoint=stored), records(stored)[-1]["counts"]
     assert learned.raw_fidelity == last["00"] / sum(last.values())
     assert learned.shots == stored_shots(stored)
+    assert abs(learned.fidelity - F) < 0.04
+
+
+def test_a_twirled_file_of_version_2_gives_its_result_for_no_shots(tmp_path):
+    path = Path(shutil.copy(VERSION_2, tmp_path))
+    learned = learn(device=Metered(0), checkpoint=path, calibrate=True, twirls=2)
+    assert learned.shots == stored_shots(VERSION_2)
     assert abs(learned.fidelity - F) < 0.04
 
 
