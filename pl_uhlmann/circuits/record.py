@@ -1,4 +1,10 @@
-"""Reading a user's circuit into elementary gates."""
+"""Reading a user's circuit into gates of at most one parameter, which invert by negating it.
+
+In PennyLane 0.45, the adjoint method is silently wrong for nested adjoints and some matrix gates on
+Lightning, and for constant gates of several parameters on `default.qubit`. None of these reaches a
+device through a template. For the same reason the circuit of a fidelity runs the recorded body, and
+not the user's own operations.
+"""
 
 import inspect
 import math
