@@ -13,7 +13,8 @@ from pl_uhlmann.access.states import reconcile_subsystem_order
 from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.math.arrays import concrete
-from pl_uhlmann.math.readers.foreign import is_foreign_channel, library_of, subsystems
+from pl_uhlmann.math.readers.classes import library_of
+from pl_uhlmann.math.readers.foreign import is_foreign_channel, subsystems
 from pl_uhlmann.math.readers.order import origin_of
 
 

@@ -11,11 +11,11 @@ import pennylane as qml
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.noise import KrausChannel
 from pl_uhlmann.math.kraus import kraus_of_choi
+from pl_uhlmann.math.readers.classes import library_of
 from pl_uhlmann.math.readers.foreign import (
     cirq_qubits,
     foreign_array,
     foreign_choi,
-    library_of,
     numbered_qubits,
     qiskit_choi,
 )

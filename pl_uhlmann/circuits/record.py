@@ -25,7 +25,8 @@ from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
 from pl_uhlmann.math.kraus import is_isometry, read_contraction, read_unitary
-from pl_uhlmann.math.readers.foreign import is_foreign_circuit, library_of
+from pl_uhlmann.math.readers.classes import library_of
+from pl_uhlmann.math.readers.foreign import is_foreign_circuit
 from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.math.readers.states import (
     check_small,

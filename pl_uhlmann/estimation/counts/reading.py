@@ -14,7 +14,7 @@ from scipy.stats import chi2
 from pl_uhlmann._checks import TooLargeError, require_memory
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.estimation.counts.paulis import LETTERS, PauliCounts, digits
-from pl_uhlmann.math.readers.foreign import is_named
+from pl_uhlmann.math.readers.classes import is_named
 
 Order: TypeAlias = Literal["pennylane", "qiskit"]
 

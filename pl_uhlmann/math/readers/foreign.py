@@ -4,34 +4,16 @@ import importlib
 import math
 import sys
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from pl_uhlmann.math.arrays import Array
+from pl_uhlmann.math.readers.classes import is_named, library_of
 from pl_uhlmann.math.readers.mps import is_mps, site_dimensions
 from pl_uhlmann.math.representations import choi_of_superoperator
 
 _QISKIT_ARRAYS = ("Statevector", "DensityMatrix", "Operator")
-_LIBRARIES = ("qutip", "qiskit", "dynamiqs", "cirq", "braket")
-
-
-def library_of(value: Any) -> str | None:
-    return _library_of_class(value.__class__)
-
-
-@cache
-def _library_of_class(cls: Any) -> str | None:
-    packages = {str(kind.__module__).partition(".")[0] for kind in cls.__mro__}
-    if "qiskit_aer" in packages:
-        return "qiskit"
-    return next((name for name in _LIBRARIES if name in packages), None)
-
-
-def is_named(value: Any, *names: str) -> bool:
-    """Whether its class, or a base of that, has one of these names. It imports no library."""
-    return any(kind.__name__ in names for kind in type(value).__mro__)
 
 
 def is_foreign_channel(value: Any) -> bool:

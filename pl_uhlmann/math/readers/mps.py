@@ -8,27 +8,24 @@ import numpy as np
 
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.arrays import concrete, is_traced
-
-
-def _is_a(value: Any, package: str, name: str) -> bool:
-    return any(
-        k.__name__ == name and str(k.__module__).startswith(package) for k in type(value).__mro__
-    )
+from pl_uhlmann.math.readers.classes import is_named
 
 
 def is_mps(value: Any) -> bool:
-    return _is_a(value, "quimb.", "MatrixProductState") or _is_a(value, "tenpy.", "MPS")
+    return is_named(value, "MatrixProductState", package="quimb") or is_named(
+        value, "MPS", package="tenpy"
+    )
 
 
 def site_dimensions(state: Any) -> tuple[int, ...]:
-    if _is_a(state, "tenpy.", "MPS"):
+    if is_named(state, "MPS", package="tenpy"):
         return tuple(site.dim for site in state.sites)
     return tuple(map(state.phys_dim, range(state.L)))
 
 
 def site_tensors(name: str, state: Any) -> list[np.ndarray]:
     """A pure state's tensors with the axes (left, site, right), in their own precision."""
-    if _is_a(state, "tenpy.", "PurificationMPS"):
+    if is_named(state, "PurificationMPS", package="tenpy"):
         raise ValueError(
             f"{name} is a PurificationMPS, a mixed state on every site of a chain. Give it to "
             "pu.fidelity_bounds, or to pu.fidelity as the target."
@@ -38,7 +35,7 @@ def site_tensors(name: str, state: Any) -> list[np.ndarray]:
 
 def purified_tensors(name: str, state: Any) -> list[np.ndarray]:
     """As `site_tensors`, where a site's index may go on to a purifying leg."""
-    read = _tenpy_tensors if _is_a(state, "tenpy.", "MPS") else _quimb_tensors
+    read = _tenpy_tensors if is_named(state, "MPS", package="tenpy") else _quimb_tensors
     tensors = read(name, state)
     if not all(np.isfinite(tensor).all() for tensor in tensors):
         raise ValueError(f"{name} contains NaN or infinity. Check how it was computed.")
@@ -88,12 +85,17 @@ def _single_sites(sites: Any) -> list[Any]:
 
 def has_turned_spins(state: Any) -> bool:
     """Whether reading it reverses the levels of a site."""
-    return _is_a(state, "tenpy.", "MPS") and any(map(_has_down_first, _single_sites(state.sites)))
+    return is_named(state, "MPS", package="tenpy") and any(
+        map(_has_down_first, _single_sites(state.sites))
+    )
 
 
 def warn_of_fermions(name: str, state: Any, in_system: Sequence[bool]) -> None:
     """TeNPy stores fermions as spins, with a string of signs across any gap in the system."""
-    if not _is_a(state, "tenpy.", "MPS") or sum(marked for marked, _ in groupby(in_system)) < 2:
+    if (
+        not is_named(state, "MPS", package="tenpy")
+        or sum(marked for marked, _ in groupby(in_system)) < 2
+    ):
         return
     if any(np.any(site.JW_exponent) for site in _single_sites(state.sites)):
         warn(
@@ -104,7 +106,7 @@ def warn_of_fermions(name: str, state: Any, in_system: Sequence[bool]) -> None:
 
 
 def refuse_other_networks(name: str, value: Any) -> None:
-    if _is_a(value, "quimb.", "TensorNetwork") or _is_a(value, "tenpy.", "MPO"):
+    if is_named(value, "TensorNetwork", package="quimb") or is_named(value, "MPO", package="tenpy"):
         raise ValueError(
             f"{name} is a {type(value).__name__}, and of tensor networks only an MPS is read. Give "
             "a mixed state as its purification, an MPS with purifying sites, or on a few sites as "
@@ -114,7 +116,11 @@ def refuse_other_networks(name: str, value: Any) -> None:
 
 def is_quimb_bra(value: Any) -> bool:
     """A row of quimb's holds the conjugate of its ket."""
-    return _is_a(value, "quimb.", "qarray") and value.ndim == 2 and len(value) == 1 < value.size
+    return (
+        is_named(value, "qarray", package="quimb")
+        and value.ndim == 2
+        and len(value) == 1 < value.size
+    )
 
 
 def _quimb_tensors(name: str, state: Any) -> list[np.ndarray]:

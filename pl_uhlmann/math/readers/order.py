@@ -10,10 +10,10 @@ import numpy as np
 from pennylane import math as qmath
 
 from pl_uhlmann._warnings import warn
+from pl_uhlmann.math.readers.classes import library_of
 from pl_uhlmann.math.readers.foreign import (
     cirq_qubits,
     is_foreign_circuit,
-    library_of,
     numbered_qubits,
     order_matters,
     subsystems,

@@ -25,7 +25,8 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.factors import significant_spectrum
 from pl_uhlmann.math.mps import MPS, dense
-from pl_uhlmann.math.readers.foreign import foreign_array, is_foreign_ket, library_of
+from pl_uhlmann.math.readers.classes import library_of
+from pl_uhlmann.math.readers.foreign import foreign_array, is_foreign_ket
 from pl_uhlmann.math.readers.mps import is_mps, is_quimb_bra, refuse_other_networks, site_tensors
 from pl_uhlmann.math.remembered import remembered
 

@@ -1,0 +1,24 @@
+"""Knowing another library's objects by their classes, without importing that library."""
+
+from functools import cache
+from typing import Any
+
+_LIBRARIES = ("qutip", "qiskit", "dynamiqs", "cirq", "braket")
+
+
+def library_of(value: Any) -> str | None:
+    return _library_of_class(value.__class__)
+
+
+@cache
+def _library_of_class(cls: Any) -> str | None:
+    packages = {str(kind.__module__).partition(".")[0] for kind in cls.__mro__}
+    if "qiskit_aer" in packages:
+        return "qiskit"
+    return next((name for name in _LIBRARIES if name in packages), None)
+
+
+def is_named(value: Any, *names: str, package: str = "") -> bool:
+    """Whether its class, or a base of that, has one of these names, in any or the given package."""
+    kinds = type(value).__mro__
+    return any(k.__name__ in names and str(k.__module__).startswith(package) for k in kinds)
