@@ -2,7 +2,6 @@
 
 import re
 import reprlib
-from collections import Counter, defaultdict
 from collections.abc import Hashable
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
@@ -14,7 +13,7 @@ from scipy.stats import chi2
 from pl_uhlmann._checks import TooLargeError, require_memory
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.estimation.counts.paulis import LETTERS, PauliCounts, digits
-from pl_uhlmann.math.readers.classes import is_named
+from pl_uhlmann.estimation.counts.qiskit_experiments import experiment_rows, is_experiment_data
 
 Order: TypeAlias = Literal["pennylane", "qiskit"]
 
@@ -31,10 +30,6 @@ class CountsOnWires(dict[str, dict[str, int]]):
     """A dict of counts that remembers its wires, where those are not 0, 1, … in order."""
 
     measured_wires: tuple[Hashable, ...]
-
-
-def is_experiment_data(value: Any) -> bool:
-    return is_named(value, "ExperimentData")
 
 
 def is_counts(value: Any) -> bool:
@@ -56,7 +51,7 @@ def read_counts(counts: Any, order: Order | None, beside_qiskit: bool) -> PauliC
     if is_experiment_data(counts):
         if order == "pennylane":
             raise ValueError("order is 'pennylane', and counts is Qiskit's data. Leave order out.")
-        rows, wires = _experiment_rows(counts)
+        rows, wires = experiment_rows(counts)
         return _of_rows(rows, True, wires)
     if isinstance(counts, qml.ClassicalShadow):  # which knows its own order
         return _of_shadow(counts, order == "qiskit")
@@ -272,43 +267,3 @@ def _of_shadow(shadow: Any, reverse: bool) -> PauliCounts:
     named = named and list(shadow.wire_map) != list(range(qubits))  # the default names nothing
     labels = tuple(shadow.wire_map)[:: -1 if reverse else 1] if named else ()
     return PauliCounts(bases, table, table[:0], np.zeros(0, dtype=int), True, labels)
-
-
-def _experiment_rows(data: Any) -> tuple[list[tuple[Any, dict[Any, Any]]], tuple[int, ...]]:
-    """Counts by basis in Qiskit's order, and which of the circuit's qubits were measured.
-
-    A `MitigatedStateTomography` is a batch of two experiments, the first of which tests readout.
-    """
-    parts = getattr(data.experiment, "component_experiment", lambda: [data.experiment])()
-    for basis in (getattr(part, "_meas_circ_basis", None) for part in parts):
-        if basis is not None and type(basis).__name__ != "PauliMeasurementBasis":
-            raise ValueError(f"counts was measured in {basis.name}. Only Pauli bases are read.")
-    if len(states := [m for m in _leaves(data.metadata) if "m_qubits" in m]) > 1:
-        raise ValueError("counts holds several tomographies. Pass one of its .child_data().")
-    if data.job_status().name not in ("DONE", "ERROR", "CANCELLED"):
-        raise ValueError("counts has jobs that are still running. Call its block_for_results().")
-    wires = tuple(m["physical_qubits"].index(qubit) for m in states for qubit in m["m_qubits"])
-    rows: dict[str, Counter[str]] = defaultdict(Counter)
-    for datum in data.data():
-        about = datum["metadata"]
-        while len(about.get("composite_metadata", ())) == 1:
-            (about,) = about["composite_metadata"]
-        known = "m_idx" in about or ("state_label" in about and wires)
-        if not known or "p_idx" in about or about.get("cond_clbits"):
-            raise ValueError(
-                f"counts is from a {data.experiment_type}, and must be from a StateTomography or a "
-                "MitigatedStateTomography of one state, with no conditional_circuit_clbits."
-            )
-        if "m_idx" in about:
-            places, key = about["clbits"][::-1], "".join("ZXY"[k] for k in about["m_idx"][::-1])
-        else:  # a test of readout, which is on all the circuit's qubits
-            places, key = wires[::-1], "".join(about["state_label"][-1 - k] for k in wires[::-1])
-        for outcome, shots in datum["counts"].items():
-            number = int(outcome, 16) if "x" in outcome else int(outcome.replace(" ", ""), 2)
-            rows[key]["".join(str(number >> place & 1) for place in places)] += shots
-    return list(rows.items()), wires
-
-
-def _leaves(metadata: dict[str, Any]) -> list[dict[str, Any]]:
-    parts = metadata.get("component_metadata", ())
-    return [leaf for part in parts for leaf in _leaves(part)] or [metadata]
