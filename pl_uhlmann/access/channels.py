@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Literal, Self
 
@@ -14,10 +14,9 @@ from pl_uhlmann.access.channel_matrices import read_choi, read_gate, scale_of
 from pl_uhlmann.access.states import read_eigenvalue_min, refuse_batches
 from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.edges import routine_from_inside
-from pl_uhlmann.circuits.kets import factor_of, ket_of, rounding_error
+from pl_uhlmann.circuits.kets import factor_of, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
-from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
 from pl_uhlmann.math.arrays import (
@@ -35,7 +34,6 @@ from pl_uhlmann.math.kraus import (
     kraus_of_choi,
     read_kraus,
     stinespring,
-    trace_preserving,
 )
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
@@ -363,47 +361,6 @@ def dilate(
         for k in range(channel._dilation.size)
     ]
     return tuple(wires[: channel.input_qubits]), channel._dilation(wires)
-
-
-def channel_noise(channel: Channel) -> float:
-    """How far rounding may have moved its Kraus matrices."""
-    return rounding_error(without_gradient(channel._dilation))
-
-
-def unwrapped_channel(channel: ChannelLike) -> ChannelLike:
-    return channel.channel if isinstance(channel, ChannelUses) else channel
-
-
-def read_channel(channel: Any, wires: Sequence[Hashable] = ()) -> tuple[Channel, float | None]:
-    """The channel as a protocol needs it and, if it is a black box, the least eigenvalue or 0.
-
-    A circuit that stays within `wires` is taken to act on them all.
-    """
-    least, own = None, None
-    if isinstance(channel, ChannelUses):
-        channel, least = channel.channel, read_eigenvalue_min(channel.eigenvalue_min)
-    if is_circuit(channel):
-        channel = qml.tape.QuantumScript(listed("channel", channel))
-        own = wires if wires and set(channel.wires) <= set(wires) else None
-    result = Channel._named("channel", channel, own)
-    result._dilation = _without_leaks(result._dilation)
-    vars(result).pop("kraus", None)
-    return result, least
-
-
-def _without_leaks(routine: Routine) -> Routine:
-    """A circuit cannot lose trace. Digits lost in typing are mended, and more is refused."""
-    if isinstance(routine, Isometry):
-        return replace(routine, params=(trace_preserving("channel", routine.params[0]),))
-    if isinstance(routine, Noise) and routine.param_rank:
-        return replace(routine, params=tuple(read_kraus("channel", routine.params)))
-    if not isinstance(routine, Block):
-        return routine
-    steps = (
-        replace(step, routine=_without_leaks(step.routine)) if isinstance(step, Call) else step
-        for step in routine.items
-    )
-    return Block(routine.size, tuple(steps))
 
 
 def _as_kraus_matrices(channel: Any) -> Any:

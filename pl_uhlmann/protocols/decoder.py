@@ -9,14 +9,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from pl_uhlmann._checks import whole_number
-from pl_uhlmann.access.channels import (
-    Channel,
-    dilate,
-    dimensions,
-    read_channel,
-    unwrapped_channel,
-)
+from pl_uhlmann.access.channels import Channel, dilate, dimensions
 from pl_uhlmann.access.models import Oracle, Unpurified
+from pl_uhlmann.access.protocol_channels import read_channel, unwrapped_channel
 from pl_uhlmann.access.states import reconcile_subsystem_order, refuse_batches
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import factor_of

@@ -14,14 +14,13 @@ from scipy.linalg import svd, svdvals
 
 from pl_uhlmann._checks import TooLargeError, fraction
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.access.channels import (
-    Channel,
-    channel_noise,
-    dilate,
+from pl_uhlmann.access.channels import Channel, dilate
+from pl_uhlmann.access.models import Oracle, Unpurified
+from pl_uhlmann.access.protocol_channels import (
+    kraus_rounding_error,
     read_channel,
     unwrapped_channel,
 )
-from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.access.states import Copies, MixedCopies, read_mixed, reconcile_subsystem_order
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs, swaps
@@ -178,8 +177,8 @@ class PetzRecovery(ProtocolTemplate):
             least = 0.1 / 2**outputs
             warn(
                 "ChannelUses or MixedCopies hides the channel's output N(sigma), so PetzRecovery "
-                "is certified only on its "
-                f"eigenvalues of at least {least:.3g}. Give eigenvalue_min to choose that level."
+                f"is certified only on its eigenvalues of at least {least:.3g}. Give "
+                "eigenvalue_min to choose that level."
             )
         else:
             least = _least_eigenvalue(noise, density) if delta else 0.0
@@ -252,7 +251,7 @@ def _least_eigenvalue(channel: Channel, density: Array) -> float:
     # Amplitudes keep the digits that their squares lose, and the rank of N(σ) depends on σ's
     # support alone. So an eigenvalue is found however small σ makes it.
     images, roots = found
-    noise = channel_noise(channel) * math.sqrt(images.shape[-1])
+    noise = kraus_rounding_error(channel) * math.sqrt(images.shape[-1])
     rank = int(np.sum(svdvals(np.hstack(images)) > 2 * noise))
     least = float(svdvals(np.hstack(images * roots))[rank - 1])
     if least < 1000 * DOUBLE:

@@ -10,8 +10,9 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann._checks import fraction
-from pl_uhlmann.access.channels import dilate, read_channel
+from pl_uhlmann.access.channels import dilate
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
+from pl_uhlmann.access.protocol_channels import read_channel
 from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time, membership_flag
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Gate, split_wires
