@@ -149,8 +149,9 @@ class Executor:
             singly = log.path is not None or _is_slow(device, requests[0])
             limits = limits._replace(circuits=1 if singly else _BETWEEN_TICKS)
         counts = dict(zip(numbers, found, strict=True))
-        gathering = _Logged(queue or Immediate(simulate), limits, tape_of, wanted, counts)
-        gathering.attach_to(log, dict(zip(numbers, abouts, strict=True)))
+        described = dict(zip(numbers, abouts, strict=True))
+        runner = queue or Immediate(simulate)
+        gathering = _Logged(log, described, runner, limits, tape_of, wanted, counts)
         with contextlib.ExitStack() as stack:
             if log.seed is not None and self._given != _AER:
                 # A round that is taken up again must not repeat the draws of its first part.
@@ -167,9 +168,10 @@ class Executor:
 
 
 class _Logged(Gathering):
-    """Its circuits go by their numbers in the run."""
+    """Writes each task and its counts to the log. Its circuits go by their numbers in the run."""
 
-    def attach_to(self, log: ShotLog, abouts: Mapping[int, dict[str, Any]]) -> None:
+    def __init__(self, log: ShotLog, abouts: Mapping[int, dict[str, Any]], *gathering: Any) -> None:
+        super().__init__(*gathering)
         self._log, self._abouts, self.resumable = log, abouts, log.path is not None
 
     def before_sending(self) -> None:
