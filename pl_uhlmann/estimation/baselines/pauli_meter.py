@@ -14,7 +14,7 @@ from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.routine import Routine, operations
 from pl_uhlmann.devices.executor import SIMULATORS, Executor, Request
 from pl_uhlmann.estimation.counts.measuring import TURNS
-from pl_uhlmann.estimation.counts.paulis import on_each_axis
+from pl_uhlmann.estimation.counts.paulis import on_each_axis, product_sum
 from pl_uhlmann.math.nearest import nearest_state
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
 from pl_uhlmann.templates.registers import Labels, read_work_wires
@@ -124,9 +124,7 @@ class PauliMeter:
 
 def _inverted(shares: np.ndarray) -> np.ndarray:
     duals = np.einsum("oi,oj->ijo", _BRAS.conj(), _BRAS) - np.eye(2)[..., None] / 3
-    count = shares.ndim
-    tensor = on_each_axis(duals.reshape(4, 6), shares).reshape([2] * 2 * count)
-    return tensor.transpose(np.arange(2 * count).reshape(-1, 2).T.ravel()).reshape(2**count, -1)
+    return product_sum(duals.reshape(4, 6), shares)
 
 
 def _turned(origin: np.ndarray, ket: np.ndarray, factor: float) -> np.ndarray:

@@ -42,11 +42,14 @@ def pauli_means(matrix: np.ndarray) -> np.ndarray:
 def matrix_of_means(means: np.ndarray) -> np.ndarray:
     """The inverse of `pauli_means`."""
     qubits = len(means).bit_length() // 2
-    paired = on_each_axis(PAULIS.reshape(4, 4).T / 2, means.reshape([4] * qubits))
-    apart = paired.reshape([2] * 2 * qubits).transpose(
-        np.arange(2 * qubits).reshape(-1, 2).T.ravel()
-    )
-    return apart.reshape(2**qubits, -1)
+    return product_sum(PAULIS.reshape(4, 4).T / 2, means.reshape([4] * qubits))
+
+
+def product_sum(matrices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ weights[j, k, …] A_j ⊗ A_k ⊗ …, where column j of `matrices` is the 2 × 2 A_j, flat."""
+    qubits = weights.ndim
+    paired = on_each_axis(matrices, weights).reshape([2] * 2 * qubits)  # (row, column) by qubit
+    return paired.transpose(np.arange(2 * qubits).reshape(-1, 2).T.ravel()).reshape(2**qubits, -1)
 
 
 def digits(numbers: np.ndarray, base: int, count: int) -> np.ndarray:
