@@ -120,7 +120,12 @@ class StatePair:
         raise TypeError(f"{type(self).__name__} has no bounds.")
 
     def cotangent(self, side: Side, accuracy: Accuracy) -> Array:
-        """The λ for which `value` changes by Re⟨λ|dψ⟩ as that side's state ψ moves."""
+        """The λ for which `value` changes by Re⟨λ|dψ⟩ as that side's state ψ moves.
+
+        Let X†Y = U s V†, and let w be the value's derivative in each singular value. Then λ is
+        Y V w̄ U† for ρ, and X U w V† for σ. Equal singular values have equal w, so the choice of
+        singular vectors does not matter.
+        """
         raise TypeError(f"{type(self).__name__} has no adjoint method.")
 
 

@@ -15,14 +15,14 @@ from pennylane.measurements import (
 )
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann.closed_forms.circuit_value import circuit_value, spectrum_weights
+from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.base import Bounds, Engine, Enough, PreparedState, Side, StatePair
 from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import Task, measured_wires
-from pl_uhlmann.math.arrays import DOUBLE, Array, dagger, logarithm, namespace
+from pl_uhlmann.math.arrays import DOUBLE, Array, logarithm, namespace
 from pl_uhlmann.math.certified import Certified, certified_factor, certified_root
 from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, narrowed, pair_of
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
@@ -135,17 +135,6 @@ class DensePair(StatePair):
     def value(self, accuracy: Accuracy) -> Array:
         # An envelope gradient depends on the purifications, which narrowing changes.
         return circuit_value(self.pair if accuracy.envelope else narrowed(*self._states), accuracy)
-
-    def cotangent(self, side: Side, accuracy: Accuracy) -> Array:
-        """With Re⟨λ|dψ⟩ = Re Σ conj(w_k) ⟨l_k| d(X†Y) |r_k⟩, for the singular vectors l and r.
-
-        The weights depend on the singular value alone, so the choice of vectors does not matter.
-        """
-        (x, y), (left, values, right) = self.pair.factors, self.pair.svd
-        weights = spectrum_weights(values, accuracy)
-        if side:
-            return x @ (left * weights) @ dagger(right)
-        return y @ (right * weights.conj()) @ dagger(left)
 
 
 class DenseEngine(Engine):

@@ -62,8 +62,9 @@ class Exchange(Routine):
         if self.polynomial is None:
             raise ValueError(
                 "delta=0 asks for the exact transformation, which no finite circuit gives. Use "
-                'qml.device("uhlmann.qubit") or "uhlmann.mixed", with the default diff_method and '
-                "no transform that decomposes it, or a positive delta."
+                'qml.device("uhlmann.qubit") or "uhlmann.mixed", with the default backend and '
+                "diff_method, outside any target, and with no transform that decomposes it. Or "
+                "give a positive delta."
             )
         return self.polynomial.phases(self.solver)
 

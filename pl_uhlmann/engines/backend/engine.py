@@ -53,12 +53,11 @@ class BackendEngine(DenseEngine):
             return _Delegated(run, self.task.options)
         preparation = preparation.dilated
         source, wires, kept = preparation.source, preparation.wires, preparation.kept
-        if not isinstance(source, Routine) and any(map(is_transform, source)):
-            final = SplitRun(self.backend, source, wires).final_state()
-            return DenseState(PureState.holding(*final), kept)
         layout = self._layout(preparation)
         if self.task.method == "adjoint":
             return self._differentiable(preparation, layout, known)
+        if not isinstance(source, Routine) and any(map(is_transform, source)):
+            return DenseState(self._transformed(preparation), kept)
         self._require_room(layout, _VALUE_VECTORS)
         if isinstance(source, Routine):
             return SlicedState(self._simulated(source, wires, layout), layout, kept)
@@ -114,7 +113,15 @@ class BackendEngine(DenseEngine):
         ops = operations(routine, wires, native=True, first=True)
         if len(ops) != 1 or not isinstance(ops[0], qml.StatePrep) or ops[0].wires.labels != wires:
             return self._slice(ops, layout)
-        matrix = np.asarray(ops[0].data[0], dtype=complex).reshape(2 ** len(layout.system), -1)
+        return self._own_part(ops[0].data[0], layout)
+
+    def _transformed(self, preparation: Preparation) -> PureState:
+        run = SplitRun(self.backend, preparation.operations, preparation.wires)
+        return PureState.holding(*run.final_state())
+
+    def _own_part(self, ket: Any, layout: Layout) -> Slice:
+        """This process's slice of a whole vector that has the system first."""
+        matrix = np.asarray(ket, dtype=complex).reshape(2 ** len(layout.system), -1)
         rows = matrix if layout.system_first else matrix.T
         if (world := self.backend.world_for(len(layout.registers[0]))) is None:
             return Slice(rows)
@@ -130,6 +137,16 @@ class BackendEngine(DenseEngine):
                 return SlicedState(known.held, layout, preparation.kept)
             held = known.held if len(known.layout.wires) == len(layout.wires) else None
         self._require_room(layout, _GRADIENT_VECTORS - 2 * (held is not None))
+        if any(map(is_transform, ops)):
+            if not trainable:
+                ket = self._transformed(preparation).reduced(wires).array
+                return SlicedState(self._own_part(ket, layout), layout, preparation.kept)
+            # The closed form has no backward pass, so a transformation is run as its gates.
+            ops = [
+                gate
+                for op in ops
+                for gate in (operations(op.routine, op.wires) if is_transform(op) else [op])
+            ]
         if self.backend.chosen:
             held = held or self._simulated(record(BODY, ops, wires), wires, layout)
             pull_back = partial(backend_vjp, self.backend, ops, layout.wires, trainable, held)

@@ -107,7 +107,7 @@ class SlicedPair(StatePair):
         return self._svd.values
 
     def cotangent(self, side: Side, accuracy: Accuracy) -> np.ndarray:
-        """This process's rows of Y V w̄ U† for ρ, or X U w V† for σ, where X†Y = U s V†.
+        """This process's rows of it, in the notation of `StatePair.cotangent`.
 
         If the rows are the purifying wires', U is never made: U† = s⁻¹ (Y V)† X, and Y V is small.
         """

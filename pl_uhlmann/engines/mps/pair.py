@@ -206,7 +206,7 @@ class MPSPair(StatePair):
         return np.sum(vectors.conj() * (_summed(sites, sites, self._open) @ vectors), axis=0).real
 
     def cotangent(self, side: Side, accuracy: Accuracy) -> list[np.ndarray]:
-        """That of `DensePair`, as the tensors of an MPS.
+        """As the tensors of an MPS.
 
         Where a bond is wider than a site's tensor, an identity carries its leading factor past.
         """
