@@ -124,3 +124,15 @@ def test_a_transformation_needs_named_wires_for_the_noise():
 
     assert_allclose(transformed(), exact([0.1, 0.3], 1))
     assert_allclose(learned.fidelity, exact([0.1, 0.3], 1), atol=0.005)
+
+
+def test_a_trainable_density_matrix_may_cover_the_purifying_wires_too():
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(x):
+        qml.H(0)
+        qml.CNOT([0, 1])
+        matrix = x[0] * np.diag([0.5, 0.5, 0, 0]) + (1 - x[0]) * np.diag([0, 0, 0.5, 0.5])
+        return pu.fidelity(lambda: qml.QubitDensityMatrix(matrix, [0, 1]), [0], [1], delta=0)
+
+    # F = 1/2 + √(x (1 − x))
+    assert_allclose(ref.gradient("autograd", circuit, np.array([0.2])), [0.75])

@@ -41,9 +41,14 @@ class StateVectorEngine(DenseEngine):
     def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
         if isinstance(routine := preparation.source, Routine):
             # A trainable density matrix stays one if it may, since its rank may be about to grow.
-            if isinstance(routine, Purified) and not preparation.purified:
+            kept = len(preparation.kept)
+            if (
+                isinstance(routine, Purified)
+                and routine.system == kept
+                and not preparation.purified
+            ):
                 return GivenArray(Reduced(routine.params[0], False))
-            return GivenArray(Reduced(prepare_ket(routine, len(preparation.kept)), True))
+            return GivenArray(Reduced(prepare_ket(routine, kept), True))
         return DenseState(PureState(preparation.dilated.operations), preparation.kept)
 
 
