@@ -34,6 +34,7 @@ from pl_uhlmann.devices.mixed_preprocess import (
     has_templates,
     unbatch_fidelities,
     unbatch_templates,
+    with_sorted_density_matrices,
 )
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
 from pl_uhlmann.engines.api import engine_for, reduced
@@ -191,6 +192,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         options = sampling_options(self)
         if not has_templates(tape):
             require_density(len(tape.wires), tape.batch_size or 1)
+            tape = with_sorted_density_matrices(tape)
             return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
         tape = tape.map_to_standard_wires()
         plain = namespace(*tape.data) is np and self.readout_err is None

@@ -104,3 +104,19 @@ def unbatch_templates(tape: QuantumScript) -> Batch:
 def unbatch_fidelities(tape: QuantumScript) -> Batch:
     """Under jax.jit a callback must know each result's shape, and a tape counts no targets."""
     return split_batches(tape) if fidelities(tape) else wrap_tape(tape)
+
+
+@qml.QueuingManager.stop_recording()
+def with_sorted_density_matrices(tape: QuantumScript) -> QuantumScript:
+    """PennyLane 0.45 ignores the order of a `QubitDensityMatrix`'s wires if it covers them all."""
+    if not any(isinstance(op, qml.QubitDensityMatrix) for op in tape.operations):
+        return tape
+
+    def in_order(op: Operator) -> Operator:
+        if not isinstance(op, qml.QubitDensityMatrix):
+            return op
+        wires = sorted(op.wires)
+        return qml.QubitDensityMatrix(qml.math.expand_matrix(op.data[0], op.wires, wires), wires)
+
+    tape = tape.map_to_standard_wires()
+    return tape.copy(operations=list(map(in_order, tape.operations)))

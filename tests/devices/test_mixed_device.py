@@ -48,3 +48,17 @@ def test_an_exponent_under_a_devices_noise_model_is_refused():
 
     with pytest.raises(ValueError, match="keeps off the.*rotations"):
         ref.gradient("autograd", circuit, 0.4)
+
+
+@pytest.mark.parametrize("wires", [[0, 1], ["a", "b"]])
+@pytest.mark.parametrize("first", [True, False])
+def test_a_density_matrix_keeps_the_order_of_its_wires(wires, first):
+    @qml.qnode(qml.device("uhlmann.mixed", wires=wires))
+    def circuit(p):
+        if not first:
+            qml.CNOT(wires)
+        qml.QubitDensityMatrix(p * np.diag([0, 1, 0, 0]) + (1 - p) * np.eye(4) / 4, wires[::-1])
+        return qml.expval(qml.Z(wires[0]))
+
+    assert np.isclose(circuit(0.3), -0.3)
+    assert np.isclose(qml.grad(circuit)(qml.numpy.array(0.3)), -1)
