@@ -58,10 +58,7 @@ from pl_uhlmann.templates.amplification import AmplificationStep, SqrtAmplitudeE
 from pl_uhlmann.templates.block_encoding import BlockEncOverlap, QSVTSign
 from pl_uhlmann.templates.dme import DME, DMESUB
 from pl_uhlmann.templates.random_purification import RandomPurification, random_purification
-from pl_uhlmann.templates.square_root import (
-    BlockEncSqrtState,
-    CanonicalPurification,
-)
+from pl_uhlmann.templates.square_root import BlockEncSqrtState, CanonicalPurification
 from pl_uhlmann.templates.uhlmann import UhlmannTransform
 from pl_uhlmann.templates.variant import VariantUhlmannMixedSample
 

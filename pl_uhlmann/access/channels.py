@@ -29,12 +29,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
     permute,
 )
-from pl_uhlmann.math.kraus import (
-    CHANNEL_READERS,
-    kraus_of_choi,
-    read_kraus,
-    stinespring,
-)
+from pl_uhlmann.math.kraus import CHANNEL_READERS, kraus_of_choi, read_kraus, stinespring
 from pl_uhlmann.math.padding import padded_kraus, qubits_for
 from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
 from pl_uhlmann.math.readers.order import Origin, origin_of, qubit_names, with_origin

@@ -13,13 +13,7 @@ from scipy.optimize import minimize
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.channel_pairs import read_channel_pair
-from pl_uhlmann.access.channels import (
-    Channel,
-    choi_circuit,
-    dimensions,
-    is_matrices,
-    kraus_of,
-)
+from pl_uhlmann.access.channels import Channel, choi_circuit, dimensions, is_matrices, kraus_of
 from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry

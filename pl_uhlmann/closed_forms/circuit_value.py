@@ -6,14 +6,7 @@ import numpy as np
 
 from pl_uhlmann.closed_forms.matrix_series import MatrixSeries
 from pl_uhlmann.closed_forms.reflections import overlap_derivatives
-from pl_uhlmann.math.arrays import (
-    Array,
-    as_complex,
-    concrete,
-    like,
-    namespace,
-    squared_modulus,
-)
+from pl_uhlmann.math.arrays import Array, as_complex, concrete, like, namespace, squared_modulus
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
 from pl_uhlmann.qsp import SignPolynomial

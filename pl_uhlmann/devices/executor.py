@@ -15,12 +15,7 @@ from pl_uhlmann._internals.devices import truncation_of
 from pl_uhlmann._internals.lightning import GPU
 from pl_uhlmann._internals.operators import OwnCounts, is_own
 from pl_uhlmann._internals.queues import Immediate, Returned
-from pl_uhlmann._internals.services import (
-    fence,
-    is_service,
-    service_queue,
-    shot_limits,
-)
+from pl_uhlmann._internals.services import fence, is_service, service_queue, shot_limits
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.fingerprints import agree, device_name, machine_fingerprint

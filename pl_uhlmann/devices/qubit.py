@@ -28,9 +28,7 @@ from pl_uhlmann.devices.mixed_preprocess import TRANSFORMED, as_on_default_mixed
 from pl_uhlmann.devices.preprocess import angles_only, constant_observables, open_fidelities
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
-from pl_uhlmann.engines.estimator_circuits import (
-    estimator_result,
-)
+from pl_uhlmann.engines.estimator_circuits import estimator_result
 from pl_uhlmann.engines.lowering import defer_as_channels, runs_in_framework
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.seeding import generator

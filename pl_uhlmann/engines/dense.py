@@ -7,12 +7,7 @@ from typing import Any
 
 import numpy as np
 from pennylane.devices import qubit
-from pennylane.measurements import (
-    DensityMatrixMP,
-    MutualInfoMP,
-    PurityMP,
-    VnEntropyMP,
-)
+from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.closed_forms.circuit_value import circuit_value

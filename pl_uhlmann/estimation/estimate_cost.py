@@ -25,9 +25,7 @@ from pl_uhlmann.estimation.shallow.transform import read_twirls, require_few, ta
 from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.qsp import MAX_DEGREE
 from pl_uhlmann.qsp.certificate import Promise, read_promise
-from pl_uhlmann.templates.planning import (
-    GivenState,
-)
+from pl_uhlmann.templates.planning import GivenState
 
 
 class _Rehearsal:

@@ -9,11 +9,7 @@ import pennylane as qml
 from pl_uhlmann._checks import TooLargeError, fraction, one_of, whole_number
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
-from pl_uhlmann.access.states import (
-    Copies,
-    MixedCopies,
-    read_access,
-)
+from pl_uhlmann.access.states import Copies, MixedCopies, read_access
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires

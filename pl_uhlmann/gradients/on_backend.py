@@ -10,9 +10,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import record
-from pl_uhlmann.circuits.routine import (
-    operations,
-)
+from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context

@@ -16,12 +16,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
 )
 from pl_uhlmann.math.cholesky import plain_factor
-from pl_uhlmann.math.factors import (
-    matrix_root,
-    polar,
-    root_factor,
-    unitary_completion,
-)
+from pl_uhlmann.math.factors import matrix_root, polar, root_factor, unitary_completion
 from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.pairs import read_pair
 from pl_uhlmann.math.readers.order import reconciled

@@ -9,12 +9,7 @@ import pennylane as qml
 
 from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Access, Sampler, reflection
-from pl_uhlmann.access.states import (
-    MixedCopies,
-    read_access,
-    read_copy,
-    reconcile_subsystem_order,
-)
+from pl_uhlmann.access.states import MixedCopies, read_access, read_copy, reconcile_subsystem_order
 from pl_uhlmann.circuits.exponentiation import copies_per_time
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.phase import spare_wanted

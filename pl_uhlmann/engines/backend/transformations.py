@@ -11,10 +11,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Inverse, operations, uninverted
-from pl_uhlmann.closed_forms.reflections import (
-    apply_exchange,
-    exact_plane,
-)
+from pl_uhlmann.closed_forms.reflections import apply_exchange, exact_plane
 from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.memory import require_matrices

@@ -11,10 +11,7 @@ from pennylane.operation import Operator
 
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.fusion import Wires
-from pl_uhlmann.closed_forms.superoperators import (
-    WIDEST_SUPEROPERATOR,
-    conjugation_superoperator,
-)
+from pl_uhlmann.closed_forms.superoperators import WIDEST_SUPEROPERATOR, conjugation_superoperator
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.lowering import LAYERS, simple_steps
 from pl_uhlmann.engines.network import Network
