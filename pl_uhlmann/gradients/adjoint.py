@@ -18,7 +18,6 @@ from pl_uhlmann.gradients.jacobians import (
     by_measurement,
     purify_tape,
     shifted_jacobian,
-    stack_jacobian,
     through_angles,
 )
 from pl_uhlmann.gradients.on_backend import general_jacobian
@@ -55,7 +54,7 @@ def _of_others(context: Context, run: Run, tape: QuantumScript) -> Table:
         return through_angles(tape, purify_tape, partial(_of_others, context, run))
     engine = engine_for(Task.of(tape, context, "adjoint"), context)
     if engine.delegates:
-        return stack_jacobian(tape, general_jacobian(context, tape, run))
+        return general_jacobian(context, tape, run)
 
     def rule(gates: QuantumScript) -> Table:
         if not all(map(engine.has_vjp, gates.measurements)):

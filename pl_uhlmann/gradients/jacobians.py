@@ -93,14 +93,6 @@ class SideBySide:
         return Task(states, method, self.origin)
 
 
-def stack_jacobian(tape: QuantumScript, jacobian: Any) -> Table:
-    """PennyLane's nested tuples as `JacobianRule` gives them."""
-    several = len(tape.trainable_params) > 1
-    return [
-        [np.array(e if several else [e]) for e in row] for row in tabulate_results(tape, jacobian)
-    ]
-
-
 def by_measurement(tape: QuantumScript, of_fidelity: JacobianRule, of_others: JacobianRule) -> Any:
     """The Jacobian, from that of each fidelity alone and that of all other measurements."""
     shared = sum(len(op.data) for op in tape.operations)
@@ -168,4 +160,6 @@ def purify_tape(tape: QuantumScript) -> QuantumScript:
 def shifted_jacobian(tape: QuantumScript, run: Run) -> Table:
     """By the parameter-shift rule."""
     tapes, combine = qml.gradients.param_shift(tape)
-    return stack_jacobian(tape, combine(list(map(run, tapes))))
+    rows = tabulate_results(tape, combine(list(map(run, tapes))))
+    several = len(tape.trainable_params) > 1
+    return [[np.array(e if several else [e]) for e in row] for row in rows]

@@ -1,6 +1,5 @@
 """How `uhlmann.qubit` readies a tape for derivatives, and takes those it has no formula for."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context
-from pl_uhlmann.measurements.results import rebuild_tape, unwrap_single
+from pl_uhlmann.gradients.jacobians import Run, shifted_jacobian
+from pl_uhlmann.measurements.results import Table, rebuild_tape
 from pl_uhlmann.templates.base import Template
 
 
@@ -30,9 +30,7 @@ def _plain(ops: list[Any]) -> list[Any]:
     return result
 
 
-def general_jacobian(
-    context: Context, tape: QuantumScript, run: Callable[[QuantumScript], Any]
-) -> Any:
+def general_jacobian(context: Context, tape: QuantumScript, run: Run) -> Table:
     """Parameter shifts around constant transformations, and else the backend on the gates.
 
     Neither is right for a measurement that is not linear in the state, so our own engines
@@ -41,8 +39,7 @@ def general_jacobian(
     linear = all(isinstance(m, (ExpectationMP, ProbabilityMP)) for m in tape.measurements)
     owners = [tape.get_operation(k)[0] for k in range(len(tape.trainable_params))]
     if linear and any(map(is_transform, tape.operations)) and not any(map(is_transform, owners)):
-        tapes, combine = qml.gradients.param_shift(tape)
-        return combine(list(map(run, tapes)))
+        return shifted_jacobian(tape, run)
 
     shapes: list[tuple[int, ...]] = []
 
@@ -61,8 +58,4 @@ def general_jacobian(
 
     jacobian = qml.jacobian(outputs)(qml.numpy.array(tape.get_parameters(), requires_grad=True))
     rows = np.split(np.asarray(jacobian), np.cumsum([np.prod(s, dtype=int) for s in shapes])[:-1])
-    nested = [
-        unwrap_single([column.reshape(shape) for column in row.T])
-        for row, shape in zip(rows, shapes, strict=True)
-    ]
-    return unwrap_single(nested)
+    return [[row.T.reshape(-1, *shape) for row, shape in zip(rows, shapes, strict=True)]]
