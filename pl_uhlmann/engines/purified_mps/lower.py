@@ -6,7 +6,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from pl_uhlmann.engines.purified_mps.staircase import Staircase, Transfer, less_error
-from pl_uhlmann.engines.purified_mps.state import Sites, qr_r_factor
+from pl_uhlmann.engines.purified_mps.state import Sites, with_site
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.mps import svd
 from pl_uhlmann.math.padding import qubits_for
@@ -161,7 +161,7 @@ def exact_unitaries(rho: Sites, sigma: Sites) -> list[PlacedUnitary] | None:
         if len(held) > _WIDEST_GATE or 2 ** len(held) * max(t.shape[3] for t in pair) > 2048:
             return None
         total = Transfer(*pair).grow(total)
-        factors = list(map(_with_site, factors, pair))
+        factors = list(map(with_site, factors, pair))
         # With the gathered qubits as the rows, the left singular vectors span each state's support.
         matrices = [factor.swapaxes(0, 1).reshape(len(total), -1) for factor in factors]
         left, values, _ = zip(
@@ -177,10 +177,3 @@ def exact_unitaries(rho: Sites, sigma: Sites) -> list[PlacedUnitary] | None:
             total = np.einsum("aj,bk,jklm->ablm", first, second.conj(), total, optimize=True)
     left, _, right = svd(total[:, :, 0, 0])
     return [*gather, *[(dagger(left @ right), held)] * bool(held), *reversed(spread)]
-
-
-def _with_site(factor: np.ndarray, site: np.ndarray) -> np.ndarray:
-    """The factor with one more site, its system rows compressed by QR. Axes as in `factors`."""
-    grown = np.tensordot(factor, site, 1).swapaxes(1, 2)
-    rows = qr_r_factor(grown.reshape(len(grown) * site.shape[1], -1))
-    return rows.reshape(len(rows), -1, site.shape[3])

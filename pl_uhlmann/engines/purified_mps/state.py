@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -162,14 +163,18 @@ def joined_to_leg(site: Array, following: Array) -> Array:
 
 def factor_of_sites(sites: Sites) -> np.ndarray:
     """X with X X† the density matrix, of a few sites. QR keeps the digits of small weights."""
-    factor = np.ones((1, 1, 1))  # the legs so far, the system so far, the bond
-    for site in sites:
-        # Axes: (legs so far, this leg, system so far, this system, bond). The legs are traced in
-        # the end, so QR may replace them by fewer rows.
-        grown = np.tensordot(factor, site, 1).transpose(0, 3, 1, 2, 4)
-        rows = qr_r_factor(grown.reshape(len(grown) * site.shape[2], -1))
-        factor = rows.reshape(len(rows), -1, site.shape[3])
-    return factor[:, :, 0].T
+    turned = (site.swapaxes(1, 2) for site in sites)  # so that the legs are what is traced
+    return reduce(with_site, turned, np.ones((1, 1, 1)))[:, :, 0].T
+
+
+def with_site(factor: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """A factor of the axes (traced so far, kept so far, bond), grown by one site.
+
+    The site's axes are (bond, traced, kept, bond). QR may replace what is traced by fewer rows.
+    """
+    grown = np.tensordot(factor, site, 1).swapaxes(1, 2)
+    rows = qr_r_factor(grown.reshape(len(grown) * site.shape[1], -1))
+    return rows.reshape(len(rows), -1, site.shape[3])
 
 
 def density_of_sites(sites: Sites) -> np.ndarray:
