@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import opt_einsum
 
+from pl_uhlmann.closed_forms.tensor import moved_first
 from pl_uhlmann.math.arrays import Array, matmul, permute
 from pl_uhlmann.math.tangents import recomputed
 
@@ -46,11 +47,8 @@ class _Move(NamedTuple):
 
 
 def _move(legs: Legs, rows: Legs, columns: Legs, size: int) -> _Move:
-    order = list(map(legs.index, rows + columns))
-    starts = [k for i, k in enumerate(order) if i == 0 or k != order[i - 1] + 1]
-    bounds = [*sorted(starts), len(legs)]
-    axes = tuple(size ** (end - start) for start, end in itertools.pairwise(bounds))
-    return _Move(axes, tuple(map(bounds.index, starts)), (size ** len(rows), size ** len(columns)))
+    axes, order = moved_first(len(legs), tuple(map(legs.index, rows + columns)), size)
+    return _Move(axes, order, (size ** len(rows), size ** len(columns)))
 
 
 class _Step(NamedTuple):

@@ -60,9 +60,11 @@ def _columns(held: tuple[bool, ...]) -> np.ndarray:
 
 
 @lru_cache(maxsize=4096)
-def moved_first(count: int, places: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The fewest axes, and their new order, that bring these qubits to the front."""
+def moved_first(
+    count: int, places: tuple[int, ...], size: int = 2
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The fewest axes, and their new order, that bring these legs of one `size` to the front."""
     order = [*places, *(k for k in range(count) if k not in places)]
     starts = [k for i, k in enumerate(order) if i == 0 or k != order[i - 1] + 1]
     bounds = [*sorted(starts), count]
-    return tuple(2**n for n in np.diff(bounds).tolist()), tuple(map(bounds.index, starts))
+    return tuple(size**n for n in np.diff(bounds).tolist()), tuple(map(bounds.index, starts))
