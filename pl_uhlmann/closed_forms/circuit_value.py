@@ -5,7 +5,6 @@ from functools import lru_cache
 import numpy as np
 
 from pl_uhlmann.closed_forms.matrix_series import MatrixSeries
-from pl_uhlmann.closed_forms.reflections import overlap_derivatives
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, like, namespace, squared_modulus
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import PurifiedPair
@@ -35,14 +34,14 @@ def spectrum_value(values: np.ndarray, accuracy: Accuracy) -> np.float64:
 
 
 def spectrum_weights(values: np.ndarray, accuracy: Accuracy) -> np.ndarray:
-    """Its derivative in each singular value, from which a cotangent is made."""
+    """The derivative of |Σ s P(s)|² in each singular value s, from which a cotangent is made."""
     if (polynomial := accuracy.polynomial) is None:
         return 2 * values.sum() * np.sign(values)
     phases = polynomial.phases()
     weights = phases.response(values)
     if accuracy.envelope:
         return 2 * np.conj(values @ weights) * weights
-    return overlap_derivatives(values, weights, phases.slope(values))
+    return 2 * (np.conj(values @ weights) * (weights + values * phases.slope(values))).real
 
 
 def response(polynomial: SignPolynomial, values: Array) -> Array:

@@ -53,12 +53,6 @@ def apply_exchange(
     return result if inverse else result.swapaxes(1, 3)
 
 
-def overlap_derivatives(values: np.ndarray, response: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """The derivative of |Σ s P(s)|² in each singular value, given P and P′ there."""
-    amplitude = np.sum(values * response, axis=-1, keepdims=True)
-    return 2 * (amplitude.conj() * (response + values * slope)).real
-
-
 def phase_estimation_distribution(amplitude: float, bits: int) -> np.ndarray:
     """The outcomes of phase estimation on two reflections whose states have this overlap."""
     size = 2**bits

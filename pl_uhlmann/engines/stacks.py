@@ -27,8 +27,6 @@ from pl_uhlmann.math.arrays import (
 from pl_uhlmann.math.readers.states import read_state
 from pl_uhlmann.measurements.overlap_circuit import BODY
 
-_BROADCASTING = supports_broadcasting - {"IsingXY"}  # which fails on a batch under torch
-
 
 class Kind(NamedTuple):
     """Steps that differ only in their wires and their angles, and their `places` in the circuit.
@@ -70,7 +68,7 @@ class Kind(NamedTuple):
         batch, columns = self._columns()
         if self.is_channel:
             whole = stacked_superoperators(first, columns)
-        elif isinstance(first, qml.IsingXY):
+        elif isinstance(first, qml.IsingXY):  # whose own matrix fails on a batch under torch
             xx, yy = (kind.compute_matrix(-columns[0] / 2) for kind in (qml.IsingXX, qml.IsingYY))
             whole = xx @ yy
         else:
@@ -95,7 +93,7 @@ class Kind(NamedTuple):
 
 
 def _broadcasts(op: Any) -> bool:
-    return bool(op.data) and is_standard(op) and (op.name in _BROADCASTING or op.name == "IsingXY")
+    return bool(op.data) and is_standard(op) and op.name in supports_broadcasting
 
 
 def sorted_by_kind(steps: Sequence[Any]) -> tuple[list[tuple[Hashable, ...]], list[Kind]]:

@@ -16,13 +16,8 @@ from pl_uhlmann.math.readers.states import State, read_mps, read_state
 from pl_uhlmann.typing import ArrayState
 
 
-def read_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None = None) -> PurifiedPair:
-    """Two states as users give them: with `system_dim`, two purifications."""
-    rho, sigma = reconciled({"rho": rho, "sigma": sigma})
-    return _array_pair(rho, sigma, system_dim)
-
-
-def _array_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> PurifiedPair:
+def read_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> PurifiedPair:
+    """Two arrays whose qubits are in one order: with `system_dim`, two purifications."""
     kets = system_dim is not None
     states = read_state("rho", rho, kets=kets), read_state("sigma", sigma, kets=kets)
     if system_dim is not None:
@@ -56,7 +51,7 @@ def read_reduced_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None
 def reduced_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> PurifiedPair:
     """`read_reduced_pair`, of states that are `reconciled` already."""
     if not (is_mps(rho) and is_mps(sigma)):
-        return _array_pair(rho, sigma, system_dim)
+        return read_pair(rho, sigma, system_dim)
     given = {"rho": site_tensors("rho", rho), "sigma": site_tensors("sigma", sigma)}
     dims = [[tensor.shape[1] for tensor in tensors] for tensors in given.values()]
     count = max(map(len, dims))

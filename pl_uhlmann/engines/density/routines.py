@@ -257,10 +257,8 @@ class DensityRun:
         elif isinstance(routine.forward, PhaseOnZero):
             phase = routine.forward
             self._phase(PhaseOnZero(phase.width, -phase.angle, phase.spare), wires, needed)
-        elif (whole := routine.native(wires, False)) is not None:
-            self.state.run([whole], {*needed, *wires})
         else:
-            self.steps(routine.steps, wires, needed)
+            self._plain(routine, wires, needed)
 
     @_apply.register
     def _root(
