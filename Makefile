@@ -3,7 +3,8 @@ PYTHON ?= python3
 CORE := .venv
 DEV := .venv-dev
 # One thread a worker, or the workers fight over the cores.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := $(ONE_THREAD) $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
 
 .PHONY: demo test quick coverage fuzz preview lint docs notebooks wheel benchmarks
 
@@ -50,7 +51,7 @@ docs: $(DEV)/installed
 	$(DEV)/bin/mkdocs build --strict
 
 notebooks: $(DEV)/installed
-	$(DEV)/bin/python .ci/run_notebooks.py $(NOTEBOOK_FLAGS)
+	$(ONE_THREAD) $(DEV)/bin/python .ci/run_notebooks.py $(NOTEBOOK_FLAGS)
 
 wheel: $(DEV)/installed
 	$(DEV)/bin/python .ci/check_install.py

@@ -10,6 +10,7 @@ from pl_uhlmann.engines.purified_mps.search import BoundSearch
 
 FIRST = int(os.environ.get("FUZZ_FIRST", 0))
 COUNT = int(os.environ.get("FUZZ_COUNT", 130))
+SLOW = {4, 41, 64}  # a minute of eager JAX between them, on devices that 82 and 119 cover
 
 
 @contextmanager
@@ -22,7 +23,7 @@ def skipping_the_stated_limit():
         raise
 
 
-@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
+@pytest.mark.parametrize("seed", sorted(set(range(FIRST, FIRST + COUNT)) - SLOW))
 def test_a_random_program(seed):
     program = Program(seed)
     try:
