@@ -175,3 +175,14 @@ def test_plugins_by_name(name):
     assert_allclose(circuit(1.0), np.sin(0.5) ** 2)
     with pytest.raises(qml.exceptions.DeviceError, match="no adjoint method.*backprop"):
         ref.gradient("autograd", circuit, 1.0)
+
+
+def test_a_newcomers_slips_get_a_remedy():
+    with pytest.raises(qml.exceptions.DeviceError, match="backend='MPS' is no.* or \"mps\""):
+        qml.device("uhlmann.qubit", backend="MPS")
+    with pytest.raises(ValueError, match="got function.*circuits, use pu.fidelity_matrix"):
+        pu.math.fidelity(lambda: qml.H(0), [1, 0])
+    with pytest.raises(ValueError, match="system_wires make that 2 × 2. List every wire"):
+        pu.promises(np.eye(4) / 4, [1, 0], [0], [1])
+    with pytest.raises(ValueError, match="not unitary.*Hamiltonian"):
+        pu.promises(qml.X(0) + qml.Z(0), [1, 0], [0], [1])

@@ -174,8 +174,9 @@ def read_array_state(name: str, state: Any, system: int, purifying: int | None) 
         )
     elif len(shape) == 2 and shape[0] == shape[1]:
         raise ValueError(
-            f"{name} has shape {shape}, but a density matrix must be on the system alone, "
-            f"{d_a} × {d_a}. For a square batch of kets, add a last axis of length 1."
+            f"{name} has shape {shape}, but a density matrix must be on the system alone, and "
+            f"system_wires make that {d_a} × {d_a}. List every wire that it is on. For a square "
+            "batch of kets, add a last axis of length 1."
         )
     else:
         ket = read_state(name, array, kets=True).array

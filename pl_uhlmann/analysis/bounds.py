@@ -80,7 +80,7 @@ def fidelity_bounds(
     Args:
         rho: A circuit with or without noise, an MPS of quimb or TeNPy, TeNPy's `PurificationMPS`,
             or an array. Site k of an MPS is the k-th wire in rising order, so purifying wires may
-            lie between the system's.
+            lie between the system's. Gates and channels may follow an MPS, in a list.
         sigma: The second state, in any form that `rho` takes.
         system_wires: The wires that are compared.
         purifying_wires: The other wires. None finds them.

@@ -57,11 +57,14 @@ def named_device(argument: str, name: str, wires: Any, **options: Any) -> Any:
         return qml.device(name, wires=wires, **options)
     except qml.exceptions.DeviceError as cause:
         extra = next((e for start, e in _EXTRAS.items() if name.startswith(start)), None)
-        if extra is None or "does not exist" not in str(cause):
+        if "does not exist" not in str(cause):
             raise
-        raise qml.exceptions.DeviceError(
-            f'{argument}={name!r} is not installed. From a clone, run pip install ".[{extra}]".'
-        ) from cause
+        if extra is None:
+            example = '"lightning.qubit"' + ' or "mps"' * (argument == "backend")
+            reason = f"is no installed device. Give a name such as {example}."
+        else:
+            reason = f'is not installed. From a clone, run pip install ".[{extra}]".'
+        raise qml.exceptions.DeviceError(f"{argument}={name!r} {reason}") from cause
     except TypeError as cause:
         raise TypeError(
             f"{argument}={name!r} cannot be made from its name and {sorted(options)}: {cause}. "

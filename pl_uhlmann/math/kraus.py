@@ -45,7 +45,8 @@ def read_unitary(name: str, value: Any) -> Array:
     matrix = read_array(name, value)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must be a square matrix, got shape {tuple(matrix.shape)}.")
-    return _exact_isometry(name, matrix, "is not unitary", "Only gates can be inverted.")
+    remedy = "Give a gate, which a Hamiltonian or a density matrix is not."
+    return _exact_isometry(name, matrix, "is not unitary", remedy)
 
 
 def read_isometry(name: str, value: Any, remedy: str = "Its columns must be orthonormal.") -> Array:

@@ -96,6 +96,8 @@ def _unwrap(name: str, value: Any) -> Array:
         raise ValueError(
             f"{name} must be an array of numbers, got {type(value).__name__}. Pass a state "
             "vector or a matrix."
+            + " To compare circuits, use pu.fidelity_matrix."
+            * callable(value)
         )
     return array
 
