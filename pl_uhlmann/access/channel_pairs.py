@@ -47,7 +47,7 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
         )
     for name, beside in (first, second), (second, first):
         _warn_of_guessed_order(name, channels[name], beside, channels[beside])
-    orders = [channels[name]._labels for name in given]
+    orders = [channels[name]._labels or channels[name]._stinespring_inputs for name in given]
     if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):
         warn(f"The channels have their wires in the orders {orders}, and are compared by position.")
     return [channels[name] for name in given]
@@ -65,9 +65,10 @@ def _says_its_dimension(value: Any) -> bool:
 
 
 def _wires_beside(name: str, channel: Channel, wires: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
-    known = channel._labels or tuple(range(channel.input_qubits))
-    if set(wires) <= set(known):
-        return known
+    numbered = tuple(range(channel.input_qubits))
+    for known in filter(None, [channel._stinespring_inputs, channel._labels or numbered]):
+        if set(wires) <= set(known):
+            return known
     if channel._labels:
         raise ValueError(
             f"{name} acts on the wires {list(known)}, and the circuit beside it on "
@@ -79,7 +80,7 @@ def _wires_beside(name: str, channel: Channel, wires: tuple[Hashable, ...]) -> t
 def _warn_of_guessed_order(name: str, circuit: Channel, beside: str, matrices: Channel) -> None:
     """Matrices name no wires. `qml.matrix` takes them as they are first used, and we sort them."""
     used, read = circuit._first_use, circuit._labels
-    if matrices._labels or len(used) < 2:
+    if matrices._labels or read == matrices._stinespring_inputs or len(used) < 2:
         return
     if not all(isinstance(wire, Integral) for wire in used):
         order = "in the order that it first uses them"

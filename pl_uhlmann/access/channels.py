@@ -65,6 +65,7 @@ class Channel:
 
     _levels = _output_levels = 0
     _labels: tuple[Hashable, ...] = ()
+    _stinespring_inputs: tuple[Hashable, ...] = ()
     _first_use: tuple[Any, ...] = ()
     """A circuit's wires in the order that it uses them, if the user gave no order."""
     _origin: Origin = None
@@ -237,13 +238,15 @@ class Channel:
             output_wires: The wires that hold the output. They may be the input's.
 
         Returns:
-            The channel from `input_wires` to `output_wires`.
+            The channel from `input_wires` to `output_wires`. A circuit that stays on `input_wires`
+            is compared with it on those, in that order, and any other by position.
         """
         inputs, outputs = (qml.wires.Wires(w).labels for w in (input_wires, output_wires))
         ops = listed("circuit", circuit)
         labels = list(dict.fromkeys([*inputs, *outputs, *touched_wires(ops)]))
         channel = cls.__new__(cls)
         dilation = record("circuit", ops, labels, fresh=False)
+        channel._stinespring_inputs = inputs
         channel._set(dilation, len(inputs), [labels.index(wire) for wire in outputs])
         return channel
 

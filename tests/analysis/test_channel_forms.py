@@ -294,3 +294,16 @@ def test_the_worst_case_of_equal_matrices_has_no_one_slope():
     with pytest.warns(UserWarning, match="every input is the worst"):
         qml.grad(value)(qml.numpy.array(0.0))
     assert_allclose(qml.grad(value)(qml.numpy.array(0.01)), -1, rtol=1e-3)
+
+
+@BOTH
+@pytest.mark.parametrize("wires", [[1, 0], [1, 2], ["b", "a"]])
+def test_a_circuit_beside_a_dilation_is_read_on_its_input_wires(compare, wires):
+    gates = [qml.RX(0.3, wires[1]), qml.CNOT(wires)]
+    for circuit in gates, [qml.X(wires[0])]:
+        assert_allclose(compare(pu.Channel.from_stinespring(circuit, wires, wires), circuit), 1)
+
+
+def test_a_circuit_on_other_wires_than_a_dilations_goes_by_position():
+    flip = pu.Channel.from_stinespring([qml.RY(1.0, "e"), qml.CNOT(["e", "in"])], ["in"], ["in"])
+    assert_allclose(pu.process_fidelity(flip, qml.BitFlip(np.sin(0.5) ** 2, 0)), 1)
