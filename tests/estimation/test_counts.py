@@ -355,3 +355,11 @@ def test_bits_that_a_file_turned_into_numbers():
 def test_eigenvalues_are_not_taken_for_bits(row):
     with pytest.raises(ValueError, match="eigenvalues"):
         pu.fidelity_from_counts({"Z": row}, [1, 0])
+
+
+def test_counts_keep_their_wires_when_copied_or_joined():
+    circuit, tests = [qml.X(0), qml.H(1)], {"00": {"00": 9000}, "11": {"11": 9000}}
+    counts = pu.measure_paulis(circuit, [1, 0], shots=9000, seed=1)
+    for own in counts.copy(), counts | tests, tests | counts:
+        assert pu.fidelity_from_counts(own, circuit).lower > 0.9
+    assert set(counts | tests) == {*counts, *tests} != set(counts)

@@ -44,7 +44,8 @@ class MeasuredFidelity:
         """An observable on the wires 0, 1, … whose mean in any state is at least that state's F.
 
         The two nearly agree, in value and slope, at the measured state. It is a sum of Pauli words,
-        grouped by the basis that measures them. For other wires, apply `qml.map_wires` to it.
+        grouped by the basis that measures them. Its wire k is the k-th measured wire, so unless
+        you measured 0, 1, … in that order, apply `qml.map_wires` to it.
         """
         qubits = len(self._coefficients).bit_length() // 2
         kept = np.flatnonzero(abs(self._coefficients) > 1e-14)

@@ -56,7 +56,8 @@ def measure_paulis(
     Returns:
         The counts of each outcome in each basis, with the first of `wires` first, for
         `fidelity_from_counts` or `json`. The tests of readout are under keys such as "00" and "11".
-        The dict remembers `wires`, but a JSON file does not: there they become 0, 1, ….
+        The dict remembers `wires`, also through `copy` and `|`. JSON, `dict(counts)` and
+        `{**counts}` do not: there they become 0, 1, ….
 
     >>> counts = pu.measure_paulis([qml.X(0), qml.H(1)], [0, 1], shots=900, seed=1)
     >>> counts["ZX"]

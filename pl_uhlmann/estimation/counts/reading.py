@@ -4,7 +4,7 @@ import re
 import reprlib
 from collections.abc import Hashable
 from numbers import Integral
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -30,6 +30,21 @@ class CountsOnWires(dict[str, dict[str, int]]):
     """A dict of counts that remembers its wires, where those are not 0, 1, … in order."""
 
     measured_wires: tuple[Hashable, ...]
+
+    # A dict's own would return a plain one, and so forget the wires.
+    def copy(self) -> Self:
+        return self._holding(self)
+
+    def __or__(self, other: Any) -> Self:  # type: ignore[override]
+        return self._holding({**self, **other})
+
+    def __ror__(self, other: Any) -> Self:  # type: ignore[override]
+        return self._holding({**other, **self})
+
+    def _holding(self, counts: dict[str, dict[str, int]]) -> Self:
+        result = type(self)(counts)
+        result.measured_wires = self.measured_wires
+        return result
 
 
 def is_counts(value: Any) -> bool:
