@@ -363,3 +363,9 @@ def test_counts_keep_their_wires_when_copied_or_joined():
     for own in counts.copy(), counts | tests, tests | counts:
         assert pu.fidelity_from_counts(own, circuit).lower > 0.9
     assert set(counts | tests) == {*counts, *tests} != set(counts)
+
+
+def test_no_value_is_below_what_any_state_has():
+    """These means are a little outside the Bloch ball, and a pure state has F = 1/2."""
+    found = pu.fidelity_from_counts({basis: [85, 15] for basis in "XYZ"}, np.eye(2) / 2)
+    assert_allclose([found.lower, found.fidelity], 0.5)

@@ -33,17 +33,13 @@ class Target(NamedTuple):
         return self.support * self.roots
 
 
-class Inferred(NamedTuple):
-    """`witness` has the coefficient of each Pauli word."""
+def infer(
+    counts: PauliCounts, target: Target, risk: float, rng: np.random.Generator
+) -> tuple[float, float, float, np.ndarray]:
+    """The value, its lower and upper end, and the witness's coefficient for each Pauli word.
 
-    value: float
-    lower: float
-    upper: float
-    witness: np.ndarray
-
-
-def infer(counts: PauliCounts, target: Target, risk: float, rng: np.random.Generator) -> Inferred:
-    """Each half of the batches chooses a witness, which is then read on the other half."""
+    Each half of the batches chooses a witness, which is then read on the other half.
+    """
     means, factor = counts.batches(rng), target.factor
     blocks = np.array([dagger(factor) @ matrix_of_means(own) @ factor for own in means])
     halves = np.split(np.arange(len(means)), 2)
@@ -57,10 +53,12 @@ def infer(counts: PauliCounts, target: Target, risk: float, rng: np.random.Gener
     unseen = np.log(2 / risk) * np.hypot(counts.leverage(witness), one_test)
     quantile = student.ppf(1 - risk / 2, len(means) - 2) / np.sqrt(len(means))
     upper = readings.mean() + np.hypot(quantile * readings.std(ddof=1), unseen)
-    lower, upper = np.clip(sorted([_lower_end(blocks, quantile, unseen), upper]), 0, 1).tolist()
+    # In any state, F is at least Tr ρσ, and so at least σ's least eigenvalue.
+    least = target.roots.min() ** 2 if len(target.roots) == len(factor) else 0
+    lower, upper = np.clip(sorted([_lower_end(blocks, quantile, unseen), upper]), least, 1).tolist()
     overshoot = np.mean([roots.sum() ** 2 for _, roots in guesses]) - readings.mean()
     value = _towards_projection(readings.mean() - excess, overshoot, means.mean(0), target)
-    return Inferred(float(np.clip(value, lower, upper)), lower, upper, witness)
+    return float(np.clip(value, lower, upper)), lower, upper, witness
 
 
 def _guess(means: np.ndarray, target: Target) -> tuple[np.ndarray, np.ndarray]:
