@@ -136,7 +136,7 @@ def ansatz(weights):
             qml.RY(layer[wire], wire)
 
 
-def training(steps=30, each=300):
+def training(steps=30, each=300, starts=4):
     print("A noisy Gibbs state of three qubits; target: shifts end within 0.03 of exact gradients")
     target, device = lab.gibbs(3, 1), qml.device("uhlmann.qubit", seed=1)
 
@@ -156,14 +156,16 @@ def training(steps=30, each=300):
         )
         return qml.grad(witnessed, 0)(weights, pu.fidelity_from_counts(counts, target).witness)
 
-    start, ends = qml.numpy.array(RNG.uniform(0, 1, (4, 3))), []
-    for gradient in qml.grad(exact), by_shifts:
-        weights, velocity = start, 0
+    def trained(gradient, weights):
+        velocity = 0
         for _ in range(steps):
             velocity = 0.6 * velocity + 0.6 * gradient(weights)
             weights = weights + velocity
-        ends.append(exact(weights))
-    print(f"  from {exact(start):.3f} to {ends[0]:.3f} exactly, and to {ends[1]:.3f} by shifts")
+        return exact(weights)
+
+    for start in qml.numpy.array(np.random.default_rng(0).uniform(0, 1, (starts, 4, 3))):
+        exactly, shifted = (trained(gradient, start) for gradient in (qml.grad(exact), by_shifts))
+        print(f"  from {exact(start):.3f} to {exactly:.3f} exactly, and to {shifted:.3f} by shifts")
 
 
 if __name__ == "__main__":
