@@ -2,21 +2,16 @@
 
 import contextlib
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.queues import (
-    Queue,
-    Returned,
-    Sent,
-    StillQueuedError,
-    counts_of_samples,
-    track,
-)
+from pl_uhlmann._internals.queues import Queue, Returned, Sent, StillQueuedError, track
 
 PROGRAM, PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 # How the SDK and the plugin stumble over a task, or an entry of one, that has no result.
@@ -98,7 +93,7 @@ class BraketQueue(Queue):
             qubits = self._device._map_wires(tape.measurements[0].wires)
             columns = list(map(list(entry.measured_qubits).index, qubits))
             return Returned(
-                counts_of_samples(entry.measurements, columns) if len(entry.measurements) else {}
+                _counts_of_samples(entry.measurements, columns) if len(entry.measurements) else {}
             )
 
         return list(map(read, [own[0] for own in result] if self._takes_sets else [result], tapes))
@@ -120,3 +115,8 @@ def braket_members(kind: Any, device: Any) -> dict[str, Any]:
     if PROGRAM_SET in actions:  # they fail on a circuit with no free parameter
         members["_parametrize_differentiable"] = property(lambda _: False)
     return members
+
+
+def _counts_of_samples(samples: Any, columns: Sequence[int]) -> dict[str, int]:
+    rows = np.asarray(samples, dtype=np.uint8)[:, list(columns)] + ord("0")
+    return dict(Counter(row.tobytes().decode() for row in rows))

@@ -6,11 +6,9 @@ A *task* is what a service queues and bills as one: Braket's task or program set
 import contextlib
 import re
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from pennylane.tape import QuantumScript
 
 RETRIES = 3
@@ -83,11 +81,6 @@ class Immediate(Queue):
     def send(self, tapes: Sequence[QuantumScript]) -> Sent:
         returned = list(map(Returned, self._run(tapes)))
         return Sent(None, lambda: returned)
-
-
-def counts_of_samples(samples: Any, columns: Sequence[int]) -> dict[str, int]:
-    rows = np.asarray(samples, dtype=np.uint8)[:, list(columns)] + ord("0")
-    return dict(Counter(row.tobytes().decode() for row in rows))
 
 
 def track(device: Any, returned: Sequence[Returned], **more: Any) -> None:
