@@ -50,7 +50,8 @@ class Executor:
     """Runs circuits on the `device` argument of a public function, and logs every shot."""
 
     def __init__(self, device: DeviceLike, log: ShotLog) -> None:
-        device_name(device)
+        if device_name(device) is None:
+            raise ValueError('device is None. Give a device or its name, as "lightning.qubit".')
         self._given, self.log, self._warned = cast(Any, device), log, False
         self._made: Any = None
         self._checked = False

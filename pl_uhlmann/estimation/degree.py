@@ -181,7 +181,7 @@ def search(
     for degree in degrees:
         if runner.spent + 2 * full + 2 * len(_LOOKS) * runner.least_shots > most:
             break
-        if "direction" not in (runner.device.log.upcoming or ["direction"]):
+        if (upcoming := runner.device.log.upcoming) and "direction" not in upcoming:
             break  # a lower limit ended it here before, and the shots since then are to be kept
         polynomial, depth = sign_of_degree(degree, promise), 2 * degree + 1
         ways = (rho, sigma), (sigma, rho)

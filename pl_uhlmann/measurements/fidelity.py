@@ -70,8 +70,8 @@ def fidelity(
         unitary: A matrix or a circuit on `purifying_wires` to stand in for the transformation, such
             as the `.unitary` of `learn_transform`. The circuit is then the body, this unitary and
             the target undone, with no work wire. The value is at most F, and is differentiable in
-            the unitary too. The options from `work_wires` on then do not apply, and any but
-            `delta=0` is refused.
+            the unitary too. The options from `work_wires` on then do not apply, and are
+            refused unless they are the defaults or `delta=0`.
 
     Returns:
         A measurement for the QNode to return. Its result is a scalar, or a vector for a batch.

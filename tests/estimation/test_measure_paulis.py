@@ -114,6 +114,7 @@ def test_a_model_of_an_ibm_processor_measures_the_same_qubits_throughout(monkeyp
     ("circuit", "wires", "options", "message"),
     [
         (prepare, ["a", "b"], {"shots": 8}, "total for all 9 bases"),
+        (prepare, "a", {"device": None}, "device is None"),
         (prepare, range(10), {}, "limit is 9 qubits"),
         (prepare, ["a", "a"], {}, "distinct"),
         (prepare, "a", {"calibrate": "yes"}, "True or False"),

@@ -22,7 +22,8 @@ from pl_uhlmann.circuits.routine import (
     split_wires,
 )
 from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import SIMULATORS, Executor, device_name
+from pl_uhlmann.devices.executor import SIMULATORS, Executor
+from pl_uhlmann.devices.fingerprints import device_name
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
 from pl_uhlmann.estimation.inputs import describe, device_labels, read_states
 from pl_uhlmann.math.arrays import dagger

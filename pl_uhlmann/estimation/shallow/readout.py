@@ -50,9 +50,14 @@ class Readout:
 
 def require_contrast(contrasts: np.ndarray) -> None:
     """A qubit's contrast is how much more often it reads 1 from |1⟩ than from |0⟩."""
+    if contrasts.min() <= -0.2:
+        raise ValueError(
+            "A qubit reads 1 more often in the test of readout that prepared zeros than in the one "
+            "that prepared ones. Check that the two tests are not swapped."
+        )
     if contrasts.min() < 0.2:
         raise ValueError(
-            f"A qubit tells 0 from 1 only {contrasts.min():.0%} of the time, which is too "
+            f"A qubit tells 0 from 1 only {abs(contrasts.min()):.0%} of the time, which is too "
             "little to calibrate. Use other qubits, or a better device."
         )
 
