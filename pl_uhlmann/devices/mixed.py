@@ -32,8 +32,7 @@ from pl_uhlmann.devices.mixed_preprocess import (
     defer_measurements,
     drop_mark,
     has_templates,
-    unbatch_fidelities,
-    unbatch_templates,
+    unbatch,
     with_sorted_density_matrices,
 )
 from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
@@ -45,7 +44,6 @@ from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.math.arrays import namespace
 from pl_uhlmann.math.mps import read_truncation
-from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
@@ -140,14 +138,10 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
         pipeline.add_transform(open_fidelities, self.wires, mixed=True)
-        if self._shared.truncation is not None:
+        if chains := self._shared.truncation is not None:
             pipeline.add_transform(defer_measurements)
         pipeline.add_transform(decompose_for_mixed, self, config)
-        pipeline.add_transform(unbatch_templates)
-        if self._shared.truncation is not None:
-            pipeline.add_transform(split_batches)
-        if config.gradient_method != "backprop":
-            pipeline.add_transform(unbatch_fidelities)
+        pipeline.add_transform(unbatch, chains, config.gradient_method == "backprop")
         if config.gradient_method == "device":
             pipeline += first_order_only + constant_observables + scalars_only
         return pipeline

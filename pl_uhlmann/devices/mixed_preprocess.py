@@ -91,19 +91,18 @@ def defer_measurements(tape: QuantumScript) -> Batch:
 
 
 @qml.transform
-def unbatch_templates(tape: QuantumScript) -> Batch:
-    if not fidelities(tape):
-        return split_batches(tape) if has_templates(tape) else wrap_tape(tape)
-    circuits = any(m.layout.sampled for m in fidelities(tape))
-    return (
-        split_batches(tape) if circuits or has_long_templates(tape.operations) else wrap_tape(tape)
-    )
+def unbatch(tape: QuantumScript, chains: bool, backprop: bool) -> Batch:
+    """Splits a batch for `chains`, which are MPS, and for templates and copies.
 
-
-@qml.transform
-def unbatch_fidelities(tape: QuantumScript) -> Batch:
-    """Under jax.jit a callback must know each result's shape, and a tape counts no targets."""
-    return split_batches(tape) if fidelities(tape) else wrap_tape(tape)
+    Under jax.jit a callback must know each result's shape, and a tape counts no targets. So a batch
+    of fidelities stays whole only under `backprop`.
+    """
+    if found := fidelities(tape):
+        sampled = any(m.layout.sampled for m in found)
+        needed = not backprop or sampled or has_long_templates(tape.operations)
+    else:
+        needed = has_templates(tape)
+    return split_batches(tape) if chains or needed else wrap_tape(tape)
 
 
 @qml.QueuingManager.stop_recording()
