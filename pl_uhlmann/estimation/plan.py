@@ -13,13 +13,7 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.routine import COPIES, Routine
 from pl_uhlmann.estimation import statistics
-from pl_uhlmann.estimation.trials import (
-    Circuits,
-    CollectiveCircuits,
-    QueryCircuits,
-    SampleCircuits,
-    Trial,
-)
+from pl_uhlmann.estimation.trials import CollectiveCircuits, QueryCircuits, SampleCircuits, Trial
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.sign import predicted_degree, sign_within
@@ -103,7 +97,7 @@ def central_estimate(best: float, low: float, high: float, delta: float) -> floa
 class Plan:
     """√F lies from `slack` below the circuits' amplitude to `slack` plus the polynomial's above."""
 
-    circuits: Circuits
+    circuits: QueryCircuits | SampleCircuits | CollectiveCircuits
     polynomial: SignPolynomial
     method: str
     delta: float

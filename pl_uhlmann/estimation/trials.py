@@ -5,7 +5,7 @@ Each has the amplitude Σ s P(s), and starts with the wires A, B, Â and B̂.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import unitary_group
@@ -33,12 +33,6 @@ class Trial(NamedTuple):
     routine: Routine
     watched: range
     value: int = 0
-
-
-class Circuits(Protocol):
-    def amplified(self, rounds: int) -> Trial: ...
-
-    def phase_estimation(self, bits: int) -> Routine: ...
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pennylane as qml
@@ -48,23 +48,6 @@ class Outcomes(NamedTuple):
     counts: Sequence[Counter[str]] = ()
 
 
-class Prober(Protocol):
-    @property
-    def log(self) -> ShotLog: ...
-
-    @property
-    def least_shots(self) -> int: ...
-
-    @property
-    def frames(self) -> int:
-        """Among how many twirled circuits a probe's shots are shared, evenly."""
-
-    def __call__(
-        self, probes: Sequence[Probe], shots: int, calibrated: bool, readout: Readout | None = None
-    ) -> Outcomes:
-        """One batch. A `readout` gets two more circuits in it, which read all 0 and all 1."""
-
-
 def _about(probe: Probe) -> dict[str, Any]:
     """The fit leaves V's phase to rounding, so a checkpoint holds it with that fixed."""
     weights = np.exp(1j * np.sqrt(np.arange(probe.unitary.size) + 2))
@@ -93,6 +76,7 @@ class DeviceProber:
 
     @property
     def frames(self) -> int:
+        """Among how many twirled circuits a probe's shots are shared, evenly."""
         return self.twirls or 1
 
     @property
@@ -106,6 +90,7 @@ class DeviceProber:
     def __call__(
         self, probes: Sequence[Probe], shots: int, calibrated: bool, readout: Readout | None = None
     ) -> Outcomes:
+        """One batch. A `readout` gets two more circuits in it, which read all 0 and all 1."""
         measured = self.wires + self.second
         require_memory(
             24 * shots * len(measured), f"Sampling {shots:,} shots of one circuit", "Use fewer."
@@ -224,3 +209,6 @@ class IdealProber:
         swapped = np.sum(moved.conj() * across, axis=(2, 3)).real
         distribution = np.maximum(np.stack([plain + swapped, plain - swapped], 1), 0)
         return distribution / distribution.sum(axis=(1, 2), keepdims=True)
+
+
+Prober: TypeAlias = DeviceProber | IdealProber
