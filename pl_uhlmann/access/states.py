@@ -1,6 +1,6 @@
 """States as users give them, read into access models."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -133,6 +133,11 @@ def read_circuit(
 def state_operations(name: str, state: Any) -> list[Any]:
     """The operators of a circuit, or an MPS as the only one."""
     return listed(name, [state] if is_mps(state) else state)
+
+
+def circuits_among(states: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """The `state_operations` of those that are circuits or MPS, by name."""
+    return {k: state_operations(k, s) for k, s in states.items() if is_circuit(s) or is_mps(s)}
 
 
 def record_state(

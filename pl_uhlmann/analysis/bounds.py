@@ -12,19 +12,17 @@ from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
+    circuits_among,
     read_array_state,
     reconcile_subsystem_order,
     record_state,
     refuse_batches,
-    state_operations,
 )
 from pl_uhlmann.access.wires import warn_of_idle_wires
-from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import without_gradient
 from pl_uhlmann.engines.api import compare_routines
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.math.mps import read_truncation
-from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.measurements.targets import other_wires
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.typing import State, WiresLike
@@ -110,12 +108,8 @@ def fidelity_bounds(
     widest = None if gate_wires is None else whole_number("gate_wires", gate_wires)
     truncation = read_truncation(max_bond_dim)
     with qml.QueuingManager.stop_recording(), progress_bar(progress, "stages") as bar:
-        given = {"rho": rho, "sigma": sigma}
-        circuits = {
-            name: state_operations(name, state)
-            for name, state in given.items()
-            if is_circuit(_uncopied(name, state)) or is_mps(state)
-        }
+        given = {"rho": _uncopied("rho", rho), "sigma": _uncopied("sigma", sigma)}
+        circuits = circuits_among(given)
         purifying = other_wires(circuits.values(), system) if purifying_wires is None else declared
         warn_of_idle_wires(system, circuits.values(), len(circuits) == 2)
         wires = system + purifying

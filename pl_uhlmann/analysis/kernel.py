@@ -11,16 +11,15 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.access.states import (
+    circuits_among,
     read_circuit,
     read_preparation,
     reconcile_subsystem_order,
     refuse_batches,
-    state_operations,
 )
 from pl_uhlmann.analysis.broadcasting import stacked_circuits
 from pl_uhlmann.analysis.executors import spreader
 from pl_uhlmann.circuits.edges import routine_from_inside
-from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.qubit import UhlmannQubit
@@ -169,11 +168,8 @@ def _read_groups(
 ) -> list[tuple[list[int], Routine]]:
     """The states' places in the list, and a routine that prepares those, as a batch if several."""
     names, items = list(states), list(states.values())
-    circuits = {
-        k: state_operations(names[k], item)
-        for k, item in enumerate(items)
-        if is_circuit(item) or is_mps(item)
-    }
+    named = circuits_among(states)
+    circuits = {k: named[name] for k, name in enumerate(names) if name in named}
     stacks = stacked_circuits(circuits) if stack else []
     groups: list[tuple[list[int], Routine]] = [
         (keys, read_circuit(names[keys[0]], ops, system, purifying, grow=True))

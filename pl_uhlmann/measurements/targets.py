@@ -7,12 +7,12 @@ from pl_uhlmann.access.models import Oracle, Sampler, widened
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
+    circuits_among,
     read_access,
     read_array_state,
     read_circuit,
     reconcile_subsystem_order,
     refuse_batches,
-    state_operations,
     unwrapped,
 )
 from pl_uhlmann.access.wires import touched_wires, warn_of_idle_wires
@@ -56,12 +56,8 @@ def read_targets(
     """
     many = is_list_of_targets(target)
     given = {f"target[{k}]": item for k, item in enumerate(target)} if many else {"target": target}
-    circuits = {
-        name: state_operations(name, state)
-        for name, item in given.items()
-        if (is_circuit(state := unwrapped(item)) or is_mps(state))
-        and not isinstance(item, MixedCopies)
-    }
+    pure = {name: unwrapped(s) for name, s in given.items() if not isinstance(s, MixedCopies)}
+    circuits = circuits_among(pure)
     count = None if purifying is None else len(purifying)
     if purifying is None:
         purifying = other_wires([body, *circuits.values()], system)

@@ -186,12 +186,10 @@ def run_protocol(
         with getattr(namespace(decoupling), "enable_grad", contextlib.nullcontext)():
             if receiver.copies:
                 both = given, transform
-                return _probability(
-                    routine_from_inside(lambda m: run(m[0]).from_copies(m[1]), both)
-                )
-            return _probability(
-                routine_from_inside(lambda m: run(m).from_circuits(transform), given)
-            )
+                value = routine_from_inside(lambda m: run(m[0]).from_copies(m[1]), both)
+            else:
+                value = routine_from_inside(lambda m: run(m).from_circuits(transform), given)
+            return _probability(value)
 
     reached = decoded if is_traced(decoupling) and not receiver.copies else decoded()
     error = receiver.error_bound

@@ -45,9 +45,12 @@ def _root(error: float, dimension: int, least: float, degree: int | None) -> Roo
     return root_of_degree(read_degree(degree))
 
 
-def repeats_on_budget(copies: int, each: int) -> int:
-    require_copies(whole_number("copies", copies), each)
-    return int(copies) // each
+def repeats_for(signals: int, error: float, copies: int | None) -> int:
+    """The copies for each signal: enough for `error` together, or what `copies` allows."""
+    if copies is None:
+        return signal_repeats(signals, error)
+    require_copies(whole_number("copies", copies), signals)
+    return int(copies) // signals
 
 
 class BlockEncSqrtState(FromMixedCopies):
@@ -84,12 +87,7 @@ class BlockEncSqrtState(FromMixedCopies):
         copy, least = read_mixed("state", state, register)
         dimension, half = 2 ** len(register), fraction("delta", delta) / 2
         polynomial = _root(half / _ROTATION_PER_ROOT_ERROR, dimension, least, degree)
-        repeats = signal_repeats(polynomial.degree, half)
-        encoding = RootEncoding(
-            copy,
-            polynomial,
-            repeats if copies is None else repeats_on_budget(copies, polynomial.degree),
-        )
+        encoding = RootEncoding(copy, polynomial, repeats_for(polynomial.degree, half, copies))
         root_error = polynomial.error(dimension, least)
         rotation = _ROTATION_PER_ROOT_ERROR * root_error if root_error <= 0.05 else 1.0
         work = read_work_wires(work_wires, encoding.signal.scratch, flags + register)

@@ -6,14 +6,14 @@ from dataclasses import replace
 from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Unpurified
 from pl_uhlmann.access.states import read_mixed, reconcile_subsystem_order
-from pl_uhlmann.circuits.purification import RootEncoding, signal_repeats
+from pl_uhlmann.circuits.purification import RootEncoding
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.routine import Block, split_wires
 from pl_uhlmann.qsp.certificate import Metric, read_promise
 from pl_uhlmann.qsp.sign import choose_sign
 from pl_uhlmann.templates.planning import Roots, cheapest_share
 from pl_uhlmann.templates.registers import read_registers, read_work_wires
-from pl_uhlmann.templates.square_root import Bounded, FromMixedCopies, repeats_on_budget
+from pl_uhlmann.templates.square_root import Bounded, FromMixedCopies, repeats_for
 from pl_uhlmann.typing import State, WiresLike
 
 
@@ -74,11 +74,9 @@ class VariantUhlmannMixedSample(FromMixedCopies):
         sign = choose_sign(part, promise, degree)
         sampling = left - spread * sign.error_bound if degree is None else left / 2
         signals = sign.degree * sum(p.degree for p in polynomials)
-        repeats = signal_repeats(signals, sampling)
+        repeats = repeats_for(signals, sampling, copies)
         encodings = [
-            RootEncoding(
-                state.copy, p, repeats if copies is None else repeats_on_budget(copies, signals)
-            )
+            RootEncoding(state.copy, p, repeats)
             for state, p in zip((first, second), polynomials, strict=True)
         ]
         scratch = max(encoding.signal.scratch for encoding in encodings)
