@@ -29,7 +29,7 @@ def _supported(op: Any) -> bool:
 
 
 @qml.transform
-def _decompose_around_templates(tape: QuantumScript, as_stock: bool = False) -> Any:
+def decompose_around_templates(tape: QuantumScript, as_stock: bool = False) -> Any:
     """With `as_stock`, a noise model is to see the very gates that it would on default.mixed."""
     for op in tape.operations:
         if isinstance(op, qml.ops.Controlled) and isinstance(op.base, Template) and op.base.copies:
@@ -44,10 +44,6 @@ def _decompose_around_templates(tape: QuantumScript, as_stock: bool = False) -> 
         ops = [part for op in tape.operations for part in split(op)]
     same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
     return wrap_tape(tape if same else rebuild_tape(tape, operations=ops))
-
-
-def as_on_default_mixed(tape: QuantumScript) -> Batch:
-    return _decompose_around_templates(tape, as_stock=True)
 
 
 def _stock_parts(op: Operator) -> list[Operator]:
@@ -77,11 +73,11 @@ def decompose_for_mixed(tape: QuantumScript, device: DefaultMixed, config: Any) 
     if fidelities(tape):
         steps.add_transform(preprocess.validate_device_wires, device.wires, name=device.name)
         steps.add_transform(defer_measurements)
-        steps.add_transform(_decompose_around_templates, TRANSFORMED in config.device_options)
+        steps.add_transform(decompose_around_templates, TRANSFORMED in config.device_options)
     else:
         for step in DefaultMixed.preprocess(device, drop_mark(config))[0]:
             stock = step.tape_transform is preprocess.decompose.tape_transform
-            steps.append(_decompose_around_templates if stock else step)
+            steps.append(decompose_around_templates if stock else step)
     return in_turn(tape, *steps)
 
 

@@ -139,8 +139,7 @@ def angles_only(tape: QuantumScript, keep_gates: bool = False) -> Any:
         whole = isinstance(op, Template)
         fresh = all(first_use[wire] == place for wire in op.wires)
         routine = op.routine if whole else record("The circuit", [op], op.wires, fresh=fresh)
-        # An autograd tensor that is not being traced calls itself trainable all the same.
-        routine = map_params(lambda p, _: p if is_traced(p) else qml.math.to_numpy(p), routine)
+        routine = _settled(routine)
         if is_transform(op):
             ops.append(Subcircuit(_with_angles(routine), op.wires))
         elif whole and not is_differentiated(routine):

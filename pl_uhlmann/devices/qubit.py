@@ -24,7 +24,7 @@ from pl_uhlmann.devices.configuration import (
     own_gradient,
     safe_for_fidelities,
 )
-from pl_uhlmann.devices.mixed_preprocess import TRANSFORMED, as_on_default_mixed
+from pl_uhlmann.devices.mixed_preprocess import TRANSFORMED, decompose_around_templates
 from pl_uhlmann.devices.preprocess import angles_only, constant_observables, open_fidelities
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
@@ -189,8 +189,8 @@ class UhlmannQubit(NotCompilable, Device):
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
-        for tape in circuits:
-            _refuse_copies(tape)
+        if any(m.layout.sampled for tape in circuits for m in fidelities(tape)):
+            raise ValueError('target is given as copies. Use qml.device("uhlmann.mixed").')
         self._context.error_bound = 0.0
         if config.gradient_method == "backprop":
             tapes = map(_with_explicit_wires, circuits)
@@ -235,17 +235,12 @@ class UhlmannQubit(NotCompilable, Device):
         return sampled_jacobian(tape, self._context, self._run)
 
 
-def _refuse_copies(tape: QuantumScript) -> None:
-    if any(m.layout.sampled for m in fidelities(tape)):
-        raise ValueError('target is given as copies. Use qml.device("uhlmann.mixed").')
-
-
 @qml.transform
 def _ready_for_noise(tape: QuantumScript, before_noise: bool) -> Batch:
     """Mid-circuit measurements become gates, unless the backend is to make them."""
     if fidelities(tape) or has_channels(tape.operations):
         tape = _as_channels(tape)
-    return as_on_default_mixed(tape) if before_noise else wrap_tape(tape)
+    return decompose_around_templates(tape, as_stock=True) if before_noise else wrap_tape(tape)
 
 
 def _as_channels(tape: QuantumScript) -> QuantumScript:
@@ -288,4 +283,4 @@ def _expose_transforms(tape: QuantumScript) -> Any:
     with qml.QueuingManager.stop_recording():
         ops = [part for op in tape.operations for part in _exposed_parts(op)]
     same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
-    return [tape if same else tape.copy(operations=ops)], lambda results: results[0]
+    return wrap_tape(tape if same else tape.copy(operations=ops))
