@@ -78,8 +78,7 @@ Circuit = TypeAliasType("Circuit", _Gates | Sequence[Any] | Callable[[], Any])
 """An operator, a list of them, a tape, or a quantum function without arguments."""
 
 ArrayState = TypeAliasType(
-    "ArrayState",
-    Sequence[Any] | _Tensor | _QiskitObjectOrCirqGate | _CirqState | _TenpyChain,
+    "ArrayState", Sequence[Any] | _Tensor | _QiskitObjectOrCirqGate | _CirqState | _TenpyChain
 )
 """A ket or a density matrix: a list, any framework's array, or a Qiskit, QuTiP or quimb state."""
 

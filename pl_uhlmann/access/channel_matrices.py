@@ -118,16 +118,12 @@ def read_choi(name: str, choi: Array, inputs: int, given: Array = None) -> tuple
             remedy = f"Its output seems to come first. Pass {swap_sides(outputs, inputs)}."
         elif given is not None:
             remedy += readings_hint(concrete(given))
-    if (
-        gain := np.linalg.eigvalsh(marginal + dagger(marginal))[-1] / 2 - 1
-    ) > TYPED_DIGITS or weight <= 0:
+    gain = np.linalg.eigvalsh(marginal + dagger(marginal))[-1] / 2 - 1
+    if gain > TYPED_DIGITS or weight <= 0:
         raise ValueError(f"{name} is not trace-preserving (off by {abs(gain):.3g}). {remedy}")
     unit = (matrix / weight).astype(np.complex64 if rounding > epsilon(0.0) else complex)
     state = read_density(name if name == "choi" else f"The Choi matrix of {name}", unit, remedy)
     if not is_traced(choi):
         return weight * state, inputs, rounding
-    return (
-        (choi + dagger(choi)) / 2 + like(weight * state - (matrix + dagger(matrix)) / 2, choi),
-        inputs,
-        rounding,
-    )
+    mended = like(weight * state - (matrix + dagger(matrix)) / 2, choi)
+    return (choi + dagger(choi)) / 2 + mended, inputs, rounding

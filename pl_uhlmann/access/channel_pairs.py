@@ -42,8 +42,7 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
         raise ValueError(
             f"{first} takes dimension {one[0]} to {one[1]}, and {second} takes {other[0]} to "
             f"{other[1]}. They must agree; pu.Channel(circuit, wires) sets a circuit's wires."
-            + hint
-            * squared
+            f"{hint * squared}"
         )
     for name, beside in (first, second), (second, first):
         _warn_of_guessed_order(name, channels[name], beside, channels[beside])

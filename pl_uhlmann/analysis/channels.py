@@ -156,11 +156,8 @@ def _suit_the_engines(channels: list[Channel], circuits: Circuits) -> bool:
             )
         if isinstance(routine, Isometry):
             (matrix,), alone = routine.params, any(routine is own for own in whole)
-            if (
-                is_trainable(matrix)
-                or routine.size > wires // 2
-                or not (alone or is_isometry(matrix))
-            ):
+            large = routine.size > wires // 2
+            if is_trainable(matrix) or large or not (alone or is_isometry(matrix)):
                 return False
     return not any(map(is_traced_twice, split_params(circuits)[0]))
 

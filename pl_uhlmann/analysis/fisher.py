@@ -164,11 +164,8 @@ def _point(argument: Any, framework: Any) -> Array:
     if isinstance(argument, (list, tuple, SequenceBox)):
         return namespace(*(rows := [_point(item, framework) for item in argument])).stack(rows)
     if framework.__name__ == "torch":
-        point = (
-            argument
-            if framework.is_tensor(argument)
-            else framework.tensor(np.array(argument, float))
-        )
+        is_tensor = framework.is_tensor(argument)
+        point = argument if is_tensor else framework.tensor(np.array(argument, float))
         return point if point.requires_grad else point.clone().requires_grad_()
     if framework.__name__ == "jax.numpy":
         return 1.0 * framework.asarray(argument)

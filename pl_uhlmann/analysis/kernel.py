@@ -110,12 +110,8 @@ def fidelity_matrix(
             'backend="mps".',
         )
     here = dense and executor is None and not simulator.chosen and width <= OWN_UP_TO
-    groups = _read_groups(
-        reconcile_subsystem_order(named, system + purifying),
-        system,
-        purifying,
-        here,
-    )
+    named = reconcile_subsystem_order(named, system + purifying)
+    groups = _read_groups(named, system, purifying, here)
     routines = [routine for _, routine in groups]
     most = 2 ** min(len(system), max(routine.size for routine in routines) - len(system))
     promise = read_promise(rank, s_min, "fidelity", most)

@@ -14,10 +14,8 @@ from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape,
 
 def check_batches(tape: QuantumScript) -> None:
     for measurement in fidelities(tape):
-        if measurement.batch_size and (size := _batch_size(reveal_batches(tape))) not in (
-            None,
-            measurement.batch_size,
-        ):
+        size = _batch_size(reveal_batches(tape)) if measurement.batch_size else None
+        if size not in (None, measurement.batch_size):
             raise ValueError(
                 f"target is a batch of {measurement.batch_size}, and the QNode's body one of "
                 f"{size}. They go in pairs; for every pair, use pu.fidelity_matrix."

@@ -70,12 +70,8 @@ class _Link:
 
     def arrived(self) -> Block:
         """`sent`, with its registers in that order."""
-        sizes = (
-            self.message,
-            self.channel.output_qubits,
-            self.ebits,
-            self.channel.environment_qubits,
-        )
+        channel = self.channel
+        sizes = self.message, channel.output_qubits, self.ebits, channel.environment_qubits
         return Block(sum(sizes), tuple(self.sent(*split_wires(*sizes))))
 
     def dilated(self, arrived: Routine, simulated: bool = False) -> tuple[Block, Block, int]:

@@ -218,10 +218,8 @@ def _refuse_unresolved(transform: Transform, least: float, channel: Channel, sig
         raise TooLargeError
     if not least and (outputs := _images(channel, sigma)) is not None:
         basis, values, _ = svd(np.hstack(outputs[0] * outputs[1]), full_matrices=False)
-        if (
-            np.linalg.norm(dagger(basis[:, values < level]) @ np.hstack(outputs[0])) ** 2
-            > 10 * noise
-        ):
+        lost = np.linalg.norm(dagger(basis[:, values < level]) @ np.hstack(outputs[0])) ** 2
+        if lost > 10 * noise:
             raise TooLargeError
 
 

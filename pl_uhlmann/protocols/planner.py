@@ -64,12 +64,7 @@ class Planner:
         device = "uhlmann.qubit" if self.device is None else self.device
         runner = DeviceRunner(Executor(device, self.log), tuple(range(source.width)), None)
         states, confidence = without_gradient((source, target)), float(self.confidence)
-        call = {
-            "function": "protocol",
-            **options,
-            "confidence": confidence,
-            "device": device,
-        }
+        call = {"function": "protocol", **options, "confidence": confidence, "device": device}
         with qml.QueuingManager.stop_recording(), self.log.running(call, states, progress=False):
             found = search(states, exchange.purifying, delta, promise, risk, runner)
         polynomial = found.polynomial

@@ -52,12 +52,8 @@ def fitted(rounds: Sequence[Readings], guesses: Sequence[np.ndarray], counted: b
 
     def jacobian(x: np.ndarray) -> np.ndarray:
         amplitudes, ideal = model(x)
-        halves = np.column_stack(
-            [
-                (amplitudes[:, None] * rows.conj()).view(float),
-                np.full(len(probabilities), counted * x[-1]),
-            ]
-        )
+        slopes = (amplitudes[:, None] * rows.conj()).view(float)
+        halves = np.column_stack([slopes, np.full(len(probabilities), counted * x[-1])])
         return halves * (weights / np.sqrt(ideal + offset) if counted else 2 * weights)[:, None]
 
     starts = (np.append(np.array(g, dtype=complex).ravel().view(float), 0.03) for g in guesses)
@@ -69,13 +65,9 @@ def fitted(rounds: Sequence[Readings], guesses: Sequence[np.ndarray], counted: b
 def greatest_probability(design: Readings) -> float:
     """The most that the linear estimate of p(V) from a 2-design can be, for any V."""
     size = design.unitaries.shape[-1]
-    rows, basis = (
-        design.unitaries.reshape(len(design.probabilities), -1),
-        paulis(size.bit_length() - 1)[1:],
-    )
-    mean = ((rows.T * design.probabilities) @ rows.conj()).reshape((size,) * 4) / len(
-        design.probabilities
-    )
+    count, basis = len(design.probabilities), paulis(size.bit_length() - 1)[1:]
+    rows = design.unitaries.reshape(count, -1)
+    mean = ((rows.T * design.probabilities) @ rows.conj()).reshape((size,) * 4) / count
     # The mean of p(V) times the rotation that V makes of the Pauli matrices.
     rotation = np.einsum("qca,abcd,pbd->qp", basis, mean, basis, optimize=True).real / size
     values = np.linalg.svd(rotation, compute_uv=False)

@@ -210,10 +210,8 @@ def _search(
         else:
             explored = Readings(*(part[: len(wide) * size**2] for part in rounds[0]))
             upper = _upper_bound(explored, schedule, risk)
-            guesses = [
-                inference.leading_guess(explored),
-                *([] if start is None else [start / size]),
-            ]
+            guesses = [inference.leading_guess(explored)]
+            guesses += [] if start is None else [start / size]
         if not schedule.complete:  # few settings leave false minima
             guesses += list(unitary_group.rvs(size, 4, random_state=rng) / size)
         matrix = inference.fitted(rounds, guesses, not copies)

@@ -149,13 +149,8 @@ def prober_for(
     rho, sigma = map(_circuit, states)
     if device is None:
         require_vectors(width, 6)
-        return IdealProber(
-            purification(rho, len(system)),
-            purification(sigma, len(system)),
-            copies,
-            log,
-            twirls or 1,
-        )
+        kets = purification(rho, len(system)), purification(sigma, len(system))
+        return IdealProber(*kets, copies, log, twirls or 1)
     if copies and device.holds_mps and width > _COPIED_ON_A_CHAIN:
         raise ValueError(
             f"rho and sigma are Copies on {width} wires, and the MPS backend "
