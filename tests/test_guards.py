@@ -186,3 +186,12 @@ def test_a_newcomers_slips_get_a_remedy():
         pu.promises(np.eye(4) / 4, [1, 0], [0], [1])
     with pytest.raises(ValueError, match="not unitary.*Hamiltonian"):
         pu.promises(qml.X(0) + qml.Z(0), [1, 0], [0], [1])
+
+
+def test_an_error_names_the_callers_own_argument():
+    with pytest.raises(ValueError, match="unitary must be one of"):
+        pu.merge_state(np.eye(8)[0], (1, 1, 1), ebits=0, unitary="Haar", delta=0.1)
+    with pytest.raises(ValueError, match="encoder must be one of"):
+        pu.transmit_entanglement(qml.BitFlip(0.1, 0), "Haar", message_qubits=1, delta=0.1)
+    with pytest.raises(ValueError, match="circuit must be a circuit, got ndarray"):
+        pu.Channel.from_stinespring(np.eye(2), [0], [0])

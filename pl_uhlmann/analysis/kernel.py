@@ -58,7 +58,7 @@ def fidelity_matrix(
 ) -> Array:
     """The matrix of what `fidelity` measures between every two states, each simulated once.
 
-    States with trainable parameters are simulated by backpropagation, in this process.
+    States with trainable parameters are simulated in this process, whatever the `executor`.
 
     Args:
         states: Circuits with or without noise, state vectors, density matrices or quimb's matrix

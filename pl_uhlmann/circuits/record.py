@@ -75,6 +75,11 @@ def listed(name: str, circuit: Any) -> list[Any]:
         return foreign_operations(name, circuit)
     if isinstance(circuit, qml.QNode):
         raise ValueError(f"{name} is a QNode. Pass the quantum function, with no measurement.")
+    if not callable(circuit):
+        raise ValueError(
+            f"{name} must be a circuit, got {type(circuit).__name__}. Give operators or a quantum "
+            "function; for a matrix, qml.QubitUnitary of it."
+        )
     try:
         inspect.signature(circuit).bind()
     except TypeError:

@@ -160,8 +160,9 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
     def _run_fidelities(self, tape: QuantumScript, interface: Any) -> Any:
         if self.readout_err is not None:
             raise ValueError(
-                "readout_prob does not apply to pu.fidelity, which this device reads from the "
-                "state. Add qml.BitFlip at the end of the circuit, after pu.expand_fidelity."
+                "readout_prob does not apply to pu.fidelity, or to a chain held as an MPS, which "
+                "this device reads from the state. Add qml.BitFlip at the end of the circuit, and "
+                "for a fidelity after pu.expand_fidelity."
             )
         if any(m.layout.sampled for m in fidelities(tape)):
             tapes, combine = self._by_circuits(tape)

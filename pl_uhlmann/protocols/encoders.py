@@ -78,9 +78,10 @@ def _symplectic_basis(qubits: int, rng: np.random.Generator) -> list[tuple[np.nd
 
 def drawn_encoder(kind: Any, dimension: int, inputs: int, seed: Seed) -> np.ndarray:
     """A random encoder of `inputs` qubits into a channel's input, which may be no whole qubits."""
+    one_of("encoder", kind, ("haar", "clifford"))
     if dimension == 2 ** qubits_for(dimension) or dimension < 2**inputs:
         return random_unitary(qubits_for(dimension), kind, seed=seed)
-    if one_of("encoder", kind, ("haar", "clifford")) == "clifford":
+    if kind == "clifford":
         raise ValueError(
             f'encoder="clifford" needs qubits, and channel takes {dimension} levels. Use "haar".'
         )

@@ -10,7 +10,7 @@ from typing import Any, Literal, cast
 
 import pennylane as qml
 
-from pl_uhlmann._checks import whole_number
+from pl_uhlmann._checks import one_of, whole_number
 from pl_uhlmann.access.models import Oracle, Sampler
 from pl_uhlmann.access.states import (
     Copies,
@@ -208,7 +208,8 @@ def merge_state(
         )
     accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed, device))
     if isinstance(unitary, str):
-        unitary = random_unitary(alice, cast(Any, unitary), seed=accuracy.log.rng)
+        kind = one_of("unitary", unitary, ("haar", "clifford"))
+        unitary = random_unitary(alice, cast(Any, kind), seed=accuracy.log.rng)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))
     plan = accuracy.plan(*merge.states(isinstance(state, Copies)), rank)
     circuits = *merge.circuits(merge.state), tuple(merge.goal(merge.state))

@@ -122,8 +122,9 @@ def read_twirls(twirls: int | None, method: str = "shallow") -> int | None:
 def require_few(purifying: int) -> None:
     if purifying > MOST_QUBITS:
         raise ValueError(
-            f"purifying_wires has {purifying} wires, and shallow circuits serve {MOST_QUBITS} at "
-            f"most, since each needs 16 times more shots. For more, {_PAPERS_CIRCUIT}."
+            f"purifying_wires has {purifying} wires, counting any that purify the states' noise. "
+            f"Shallow circuits serve {MOST_QUBITS} at most, since each needs 16 times more shots. "
+            f"For more, {_PAPERS_CIRCUIT}."
         )
 
 
