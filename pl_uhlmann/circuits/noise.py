@@ -19,6 +19,7 @@ from pl_uhlmann.closed_forms.superoperators import (
     conjugation_superoperator,
     named_noise,
     noise_of_kind,
+    probability_in_range,
 )
 from pl_uhlmann.math.arrays import Array, as_real, constant, is_single, is_traced, namespace
 from pl_uhlmann.math.kraus import read_kraus, stinespring
@@ -149,7 +150,7 @@ class Noise(Routine):
             kraus = namespace(*self.params).stack(list(self.params))
             return [Isometry(self.size, (stinespring(kraus),))()]
         if self.kind in (qml.AmplitudeDamping, qml.PhaseDamping):
-            leak = Gate(qml.CRY, (0, 1), (_angle(*as_real(*self.params)),))
+            leak = Gate(qml.CRY, (0, 1), (_angle(probability_in_range(*as_real(*self.params))),))
             return [leak, Gate(qml.CNOT, (1, 0))] if self.kind is qml.AmplitudeDamping else [leak]
         named = noise_of_kind(self.kind, self.params, self.settings)
         return _flips(*named) if isinstance(named, Flips) else _relaxation(*named)

@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, concrete, is_traced, like, namespace
+from pl_uhlmann.math.arrays import (
+    Array,
+    as_complex,
+    as_real,
+    concrete,
+    constant,
+    is_traced,
+    like,
+    namespace,
+)
 
 WIDEST_SUPEROPERATOR = 3
 """The most wires of a channel whose matrix, of 16 to that power entries, is worth making."""
@@ -140,8 +149,23 @@ def named_noise(channel: Any) -> Flips | Relaxation | None:
 def noise_of_kind(
     kind: type, params: Sequence[Array], settings: Sequence[Any]
 ) -> Flips | Relaxation:
-    """The same from unchecked numbers, which may be batches."""
-    return _NAMED[kind](*as_real(*params), *settings)
+    """The same from the channel's numbers, which may be batches."""
+    numbers = as_real(*params)
+    count = 1 if kind is qml.ThermalRelaxationError else len(numbers)  # its others are times
+    return _NAMED[kind](*map(probability_in_range, numbers[:count]), *numbers[count:], *settings)
+
+
+def probability_in_range(probability: Array) -> Array:
+    """Training may push a probability past 0 or 1. Under jit nothing can raise, so it gives NaN."""
+    inside = abs(constant(probability) - 0.5) <= 0.5 + 1e-6
+    if (known := concrete(inside)) is None:
+        return probability * namespace(probability).where(inside, 1.0, np.nan)
+    if not known.all():
+        raise ValueError(
+            "A channel has a probability outside [0, 1]. To train one, keep it inside, as by a "
+            "sigmoid."
+        )
+    return probability
 
 
 def superoperator(channel: Any) -> Array:

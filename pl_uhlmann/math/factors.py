@@ -3,6 +3,9 @@
 Autodiff through `eigh` or `svd` divides by gaps in the spectrum. Here each decomposition is of a
 constant, and the result is expanded to second order in `matrix - constant(matrix)`. That
 difference is zero in value and carries every derivative.
+
+Each cut-off asks which values to drop, and not which to keep. So NaN, which fails every comparison
+and cannot be refused under jit, stays NaN and does not become a fidelity of 0.
 """
 
 import importlib
@@ -65,7 +68,7 @@ def significant_spectrum(density: Array, rounding: float) -> tuple[Array, Array,
     coupled = xp.sum(entries * (1 - xp.real(identity(density))), axis=(-2, -1))[..., None] > 0
     floor = xp.maximum(shown, 8 * DOUBLE * largest * coupled)
     level = (2 * rounding + 2 * epsilon(density)) * rows
-    return values, vectors, (values > level) & (values > floor)
+    return values, vectors, ~((values <= level) | (values <= floor))
 
 
 def root_factor(density: Array) -> Array:
@@ -84,7 +87,7 @@ def unit_svd(matrix: Array, noise: float = 0.0) -> Svd:
     """The constant SVD of a matrix made from operands of norm about 1, known to within `noise`."""
     left, values, right = _svd(constant(matrix))
     level = max(noise, 16 * epsilon(matrix))
-    return Svd(left, namespace(values).where(values > level, values, 0.0), right)
+    return Svd(left, namespace(values).where(values <= level, 0.0, values), right)
 
 
 def _svd(matrix: Array) -> Svd:
@@ -135,9 +138,8 @@ def product_svd(first: Array, second: Array) -> Svd:
         x, y = (
             xp.sqrt(xp.sum(squared_modulus(a), axis=-2)) for a in (first @ left, second @ right)
         )
-        values = xp.where(
-            (values > 4 * epsilon(core) * (x + y)) & (values < 2 * x * y), values, 0.0
-        )
+        noise = (values <= 4 * epsilon(core) * (x + y)) | (values >= 2 * x * y)
+        values = xp.where(noise, 0.0, values)
     return Svd(left, values, right)
 
 

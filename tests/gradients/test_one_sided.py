@@ -259,3 +259,30 @@ def test_a_jitted_chain_without_noise_keeps_its_value():
         return pu.fidelity(target, range(9), delta=0)
 
     assert_allclose(jax.jit(jax.value_and_grad(overlap))(0.0)[0], 0.5, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_under_jit_a_rate_out_of_range_or_a_nan_gives_nan(single):
+    jax = pytest.importorskip("jax")
+    noisy = qml.QNode(flipped_and_turned, qml.device("uhlmann.qubit"))
+    pure = qml.QNode(
+        lambda x: (qml.RY(x[1], 0), qml.CNOT([0, 1]), pu.fidelity(np.eye(2) / 2, [0], delta=0))[-1],
+        qml.device("uhlmann.qubit"),
+    )
+    with ref.single_precision() if single else contextlib.nullcontext():
+        both, alone = jax.jit(jax.value_and_grad(noisy)), jax.jit(jax.value_and_grad(pure))
+        assert np.isnan([both(np.array(x))[0] for x in ([-0.1, 0.5], [1.1, 0.5])]).all()
+        assert np.isnan([own(np.array([0.1, np.nan]))[0] for own in (both, alone)]).all()
+
+
+def test_on_a_chain_such_a_rate_is_refused_as_the_program_runs():
+    jax = pytest.importorskip("jax")
+
+    @qml.qnode(qml.device("uhlmann.qubit", backend="mps"))
+    def circuit(p):
+        for wire in range(10):
+            qml.AmplitudeDamping(p, wire)
+        return pu.fidelity([qml.H(wire) for wire in range(10)], range(10), delta=0)
+
+    with pytest.raises(Exception, match="probability outside"):
+        jax.jit(circuit)(-0.1).block_until_ready()
