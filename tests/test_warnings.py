@@ -67,3 +67,29 @@ def test_no_warning_where_the_circuit_was_asked_for(options):
 
 def test_no_warning_under_expand_fidelity():
     assert pu.expand_fidelity(bell_fidelity())() == pytest.approx((1 + np.sin(1)) / 2, abs=0.05)
+
+
+def pair(angle):
+    return [qml.RY(angle, 0), qml.CNOT([0, 1])]
+
+
+CONSTANT = {
+    "fidelity_bounds": lambda x: pu.fidelity_bounds(pair(x), pair(1.0), [0]).lower,
+    "estimate_fidelity": lambda x: (
+        pu.estimate_fidelity(pair(x), pair(1.0), 0, 1, delta=0.2).fidelity
+    ),
+    "learn_transform": lambda x: pu.learn_transform(pair(x), pair(1.0), 0, 1, shots=999).fidelity,
+    "measure_paulis": lambda x: len(pu.measure_paulis(pair(x), 0, shots=30)),
+    "fidelity_from_counts": lambda x: (
+        pu.fidelity_from_counts({basis: [5, 5] for basis in "XYZ"}, pair(x)).fidelity
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CONSTANT)
+def test_a_result_without_a_gradient_says_so(name):
+    CONSTANT[name](angle := qml.numpy.array(0.3))
+    with pytest.warns(pu.UhlmannWarning, match=f"{name} has no gradient"):
+        assert qml.grad(lambda x: CONSTANT[name](x) + x)(angle) == 1
+    with pytest.raises(ValueError, match=f"{name} needs .* no values under jit"):
+        pytest.importorskip("jax").jit(CONSTANT[name])(0.3)

@@ -9,6 +9,7 @@ from pennylane.operation import Operator
 from pl_uhlmann._checks import real_number, whole_number
 from pl_uhlmann._report import progress_bar, summary
 from pl_uhlmann._warnings import warn
+from pl_uhlmann.access.constant import held_constant
 from pl_uhlmann.access.states import (
     Copies,
     MixedCopies,
@@ -19,7 +20,6 @@ from pl_uhlmann.access.states import (
     refuse_batches,
 )
 from pl_uhlmann.access.wires import warn_of_idle_wires
-from pl_uhlmann.circuits.routine import without_gradient
 from pl_uhlmann.engines.api import compare_routines
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.math.mps import read_truncation
@@ -73,7 +73,8 @@ def fidelity_bounds(
 
     The time is linear in the length. The search goes on until upper ≤ (1 + tolerance) · lower, or
     warns that it stopped short; the bounds hold either way, truncation and rounding included. Where
-    the layout allows the exact F, both are that.
+    the layout allows the exact F, both are that. The bounds have no gradient: to train, use
+    `fidelity` on a device with `backend="mps"`.
 
     Args:
         rho: A circuit with or without noise, an MPS of quimb or TeNPy, TeNPy's `PurificationMPS`,
@@ -121,7 +122,8 @@ def fidelity_bounds(
             for name, state in reconcile_subsystem_order(given, wires).items()
         ]
         refuse_batches("rho and sigma", tuple(routines))
-        routines = [without_gradient(r).beside_idle(max(r.size, len(wires))) for r in routines]
+        fixed = held_constant("fidelity_bounds", tuple(routines))
+        routines = [r.beside_idle(max(r.size, len(wires))) for r in fixed]
         context = Context(truncation=truncation)
         pair = compare_routines(routines, len(system), context.sites_of(wires), context, "bounds")
         if widest is not None and not pair.has_purifying_qubits(len(purifying)):

@@ -116,7 +116,8 @@ def estimate_fidelity(
         )
     twirls = read_twirls(twirls, method)
     with qml.QueuingManager.stop_recording():
-        states, log = read_states(rho, sigma, system, purifying), ShotLog(checkpoint, seed, device)
+        states = read_states(rho, sigma, system, purifying, measurer="estimate_fidelity")
+        log = ShotLog(checkpoint, seed, device)
         traced_out = states[0].width - len(system)
         promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), traced_out))
         if device is None and one_of("method", method, METHODS) != "shallow":

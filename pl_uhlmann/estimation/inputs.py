@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pl_uhlmann.access.constant import held_constant
 from pl_uhlmann.access.states import read_accesses, refuse_batches
 from pl_uhlmann.circuits.routine import without_gradient
 from pl_uhlmann.devices.executor import Executor
@@ -11,10 +12,19 @@ from pl_uhlmann.typing import DeviceLike, State, WiresLike
 
 
 def read_states(
-    rho: State, sigma: State, system: Labels, purifying: Labels, grow: bool = True
+    rho: State,
+    sigma: State,
+    system: Labels,
+    purifying: Labels,
+    grow: bool = True,
+    measurer: str = "",
 ) -> tuple[GivenState, GivenState]:
-    """With `grow`, noise may add purifying wires, which are the first of the work wires."""
-    states = without_gradient(read_accesses(rho, sigma, system, purifying, grow))
+    """With `grow`, noise may add purifying wires, which are the first of the work wires.
+
+    `measurer` names the caller if it returns a fidelity, which a user might try to train on.
+    """
+    states = read_accesses(rho, sigma, system, purifying, grow)
+    states = held_constant(measurer, states) if measurer else without_gradient(states)
     refuse_batches("rho and sigma", states)
     return states
 

@@ -8,12 +8,12 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import true_or_false, whole_number
+from pl_uhlmann.access.constant import held_constant
 from pl_uhlmann.access.states import refuse_batches
 from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.noise import KrausChannel
 from pl_uhlmann.circuits.record import is_circuit, listed, record
-from pl_uhlmann.circuits.routine import without_gradient
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor, Request
 from pl_uhlmann.estimation.counts.reading import CountsOnWires, require_few_qubits
@@ -66,10 +66,11 @@ def measure_paulis(
     (measured,) = read_registers(wires=wires)
     require_few_qubits("wires", len(measured))
     shots, calibrate = whole_number("shots", shots), true_or_false("calibrate", calibrate)
-    ops = _constant_operations(circuit)
+    ops = _operations(circuit)
     warn_of_idle_wires(measured, [ops], True, name="wires")
     others = [wire for wire in used_wires(ops) if wire not in measured]
-    state = without_gradient(record("circuit", ops, [*measured, *others], noisy=True))
+    state = record("circuit", ops, [*measured, *others], noisy=True)
+    state, ops = held_constant("measure_paulis", state), _as_constants(ops)
     refuse_batches("The numbers of circuit", state)
     log = ShotLog(checkpoint, seed, device)
     executor = Executor(device, log)
@@ -101,7 +102,7 @@ def measure_paulis(
     return counts
 
 
-def _constant_operations(circuit: Any) -> list[Any]:
+def _operations(circuit: Any) -> list[Any]:
     """The user's own operations, since a device's noise may depend on their names."""
     ops = listed("circuit", circuit) if is_circuit(circuit) else None
     if ops is None or any(isinstance(op, GivenMPS) for op in ops):
@@ -109,7 +110,10 @@ def _constant_operations(circuit: Any) -> list[Any]:
             f"circuit must be a circuit that a device can run, got {type(circuit).__name__}. For "
             "an array, pass qml.StatePrep or qml.QubitDensityMatrix of it."
         )
+    return ops
 
+
+def _as_constants(ops: Sequence[Any]) -> list[Any]:
     def constant(op: Any) -> Any:
         if isinstance(op, KrausChannel):  # a device admits a channel by its name
             return qml.QubitChannel(list(map(concrete, op.data)), op.wires)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pl_uhlmann._warnings import warn
+from pl_uhlmann.access.constant import held_constant
 from pl_uhlmann.access.states import (
     read_array_state,
     record_state,
@@ -15,7 +16,7 @@ from pl_uhlmann.access.states import (
 )
 from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.record import is_circuit
-from pl_uhlmann.circuits.routine import Routine, without_gradient
+from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines.api import reduced
 from pl_uhlmann.engines.task import Preparation
 from pl_uhlmann.estimation.counts.inference import Target
@@ -26,7 +27,7 @@ from pl_uhlmann.estimation.counts.paulis import (
     words_that_matter,
 )
 from pl_uhlmann.estimation.counts.reading import is_counts
-from pl_uhlmann.math.arrays import concrete, dagger
+from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.factors import eigen_factor, unit_svd
 from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.math.readers.order import origin_of
@@ -41,11 +42,10 @@ def read_target(given: Any, counts: PauliCounts, from_qiskit: bool) -> Target:
             "target is a second set of counts, and must be a known state. The noise of two sets "
             "would bias their fidelity. Compare each with the state that both should be."
         )
-    routine = without_gradient(_routine(state, counts))
+    routine = held_constant("fidelity_from_counts", _routine(state, counts))
     refuse_batches("The numbers of target", routine)
     array, is_factor = reduced(Preparation.of_routine(routine, counts.qubits))
-    if (values := concrete(array)) is None:
-        raise ValueError("target has no values under jit. Call fidelity_from_counts outside it.")
+    values = np.asarray(array)
     vectors, roots = unit_svd(values)[:2] if is_factor else eigen_factor(values)
     target = Target(vectors[:, roots > 0].astype(complex), roots[roots > 0].astype(float))
     if from_qiskit and origin_of(state) == "array" and _order_matters(target, counts.qubits):

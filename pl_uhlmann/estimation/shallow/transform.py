@@ -91,7 +91,7 @@ def learn_transform(
     guess = _read_start(start, len(purifying))
     log = ShotLog(checkpoint, seed, device)
     with qml.QueuingManager.stop_recording():
-        states = read_states(rho, sigma, system, purifying, grow=False)
+        states = read_states(rho, sigma, system, purifying, grow=False, measurer="learn_transform")
         executor = None if device is None else Executor(device, log)
         least = (1 if executor is None else executor.least_shots) * (twirls or 1)
         shape = len(purifying), takes_copies(states), guess is not None, calibrate
