@@ -93,3 +93,10 @@ def test_a_result_without_a_gradient_says_so(name):
         assert qml.grad(lambda x: CONSTANT[name](x) + x)(angle) == 1
     with pytest.raises(ValueError, match=f"{name} needs .* no values under jit"):
         pytest.importorskip("jax").jit(CONSTANT[name])(0.3)
+
+
+def test_the_default_delta_is_explained_when_a_tape_runs_and_not_when_it_is_drawn():
+    qml.draw(bell_fidelity())()
+    tape = qml.tape.QuantumScript(pair(1.0), [pu.fidelity(np.eye(2) / 2, [0])])
+    with pytest.warns(pu.UhlmannWarning, match="was given no delta"):
+        qml.execute([tape], qml.device("uhlmann.qubit"))

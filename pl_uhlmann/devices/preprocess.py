@@ -13,6 +13,7 @@ from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.gradients.jacobians import as_operations, expand_trainable, is_differentiated
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.batches import check_batches
+from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import (
     BODY,
@@ -44,6 +45,8 @@ def open_fidelities(tape: QuantumScript, wires: Any, mixed: bool) -> Batch:
     if not fidelities(tape):
         return wrap_tape(tape)
     check_batches(tape)
+    if not tape.shots and any(m.layout.default_delta for m in fidelities(tape)):
+        DEFAULT_DELTA.explain()
     if not all(m.wires for m in tape.measurements) or mixed:
         measurements = spell_out_wires(tape, wires, mixed)
         tape = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)

@@ -13,9 +13,10 @@ class _DefaultDelta(float):
         if not self.explained:
             self.explained = True
             warn(
-                f"pu.fidelity was given no delta, so it returns the value of its circuit, which "
-                f"lies up to {self} below the fidelity F. Pass delta=0 to get F itself from this "
-                f"simulator, or delta={self} to keep the circuit's value without this warning."
+                f"pu.fidelity was given no delta, so its value, which is that of its circuit or on "
+                f"a noisy chain a lower bound, lies up to {self} below the fidelity F. Pass "
+                "delta=0 to get F itself from this simulator, where that fits, or "
+                f"delta={self} to keep this value without the warning."
             )
 
 

@@ -1,6 +1,7 @@
 """The fidelity of a QNode's state with a target, as something that the QNode returns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import pennylane as qml
@@ -59,7 +60,8 @@ def fidelity(
             for `UhlmannTransform`. None picks unused labels, numbers if yours are.
         delta: The error allowed, 0.05 by default. 0 gives the exact F, on our two devices. Use that
             to simulate: a positive delta gives the circuit's own value, whose error can move an
-            optimum. If you leave delta out there, a warning says so once.
+            optimum. If you leave delta out there, with no shots, `degree` or `unitary`, a warning
+            says so once.
         rank: A promise on the rank of √σ √ρ. The default is always true: it is the smaller of
             the system's dimension and that of the purifying wires.
         s_min: A promise on the least non-zero singular value of √σ √ρ.
@@ -126,14 +128,13 @@ def fidelity(
                 work = qml.wires.Wires(work_wires).labels
             comparison = Comparison(targets, len(system), accuracy, listed, work)
             _check_accuracy(comparison)
+            if delta is DEFAULT_DELTA and degree is None and not comparison.sampled:
+                comparison = replace(comparison, default_delta=True)
         else:
             turned = turned_back(targets, unitary, purifying)
             comparison = Comparison(turned, width, Accuracy(), listed, direct=True)
         measurement = FidelityMP.of(comparison, wires)
-    if queue is None:
-        return measurement
-    left_out = delta is DEFAULT_DELTA and degree is None and unitary is None
-    return queue_fidelity(measurement, queue, left_out and not comparison.sampled)
+    return measurement if queue is None else queue_fidelity(measurement, queue)
 
 
 def _read_wires(

@@ -30,6 +30,7 @@ class Comparison(Node):
         device_wires: The device's, if it has fixed ones. A transform is not shown the device.
         direct: Whether the user gave the unitary V. The system is then all the wires and the
             target V†|σ⟩, whose exact fidelity is the overlap that a circuit measures by undoing it.
+        default_delta: Whether the user left the accuracy to the default, where 0 was possible.
     """
 
     targets: tuple[GivenState, ...]
@@ -39,6 +40,7 @@ class Comparison(Node):
     work_wires: Labels | None = None
     device_wires: Labels | None = None
     direct: bool = False
+    default_delta: bool = False
 
     @property
     def sampled(self) -> bool:

@@ -19,7 +19,6 @@ from pl_uhlmann.circuits.definitions import hides_parameters
 from pl_uhlmann.circuits.record import is_noise, record
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.expansion import expand_fidelity, expanding_view
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
@@ -27,9 +26,7 @@ from pl_uhlmann.measurements.sealing import obstacle, requeue, seal
 from pl_uhlmann.measurements.services import for_service
 
 
-def queue_fidelity(
-    measurement: FidelityMP, queue: AnnotatedQueue, default_delta: bool
-) -> MeasurementProcess:
+def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> MeasurementProcess:
     """Queues the measurement, or what must stand for it.
 
     PennyLane tells a measurement nothing of its QNode, so this **reads the call stack** to find the
@@ -39,8 +36,6 @@ def queue_fidelity(
 
     The user's gates then stay on the tape. They are sealed into the long circuit at once only if
     something must see that circuit before the device does.
-
-    `default_delta` says that the user left the accuracy to the default, where 0 was possible.
     """
     qnode, transforms = workflow.caller()
     names = list(map(workflow.stock_name, transforms))
@@ -65,8 +60,6 @@ def queue_fidelity(
         if hasattr(device, "measures_fidelity"):
             refuse_device_noise(device)
         return seal(measurement, queue, transforms, cause)
-    elif default_delta and hasattr(device, "measures_fidelity") and not (expanded or qnode.shots):
-        DEFAULT_DELTA.explain()
     if expanded and device is not None and device.wires is not None:
         measurement = measurement.on_device(device.wires.labels)
     return measurement.queue()
