@@ -342,7 +342,7 @@ def test_numpy_data_before_a_trainable_rotation(data, method):
     [
         (lambda: qml.H(0), ["0"], r"has \['0'\], which no state touches.*gates are on \[0\]"),
         (lambda: qml.H(0), [0, "1"], r"has \['1'\], which no state touches"),
-        ([1, 0], ["0"], "the circuit touches none of those"),
+        ([1, 0], ["0"], "one state's circuit touches none of those"),
     ],
 )
 def test_a_system_wire_that_looks_mistyped(target, system, message):
@@ -363,3 +363,12 @@ def test_a_system_wire_that_looks_mistyped(target, system, message):
 def test_a_mistyped_wire_warns_wherever_two_circuits_are_compared(use):
     with pytest.warns(UserWarning, match="which no state touches"):
         use([qml.X(0)], lambda: qml.H(0), ["0"], [0])
+
+
+def test_a_target_on_a_register_of_its_own_warns():
+    def circuit():
+        qml.RY(1.0, 0)
+        return pu.fidelity([qml.RY(1.0, 2), qml.CNOT([2, 3])], [0], delta=0)
+
+    with pytest.warns(UserWarning, match=r"circuit touches none of those.*gates are on \[2, 3\]"):
+        assert_allclose(qml.QNode(circuit, qml.device("uhlmann.qubit"))(), np.cos(0.5) ** 2)
