@@ -132,3 +132,19 @@ def test_a_noise_model_of_gates_leaves_a_state_vector():
         lambda: (qml.RY(0.3, 0), qml.state())[1], qml.add_noise(qml.device("uhlmann.qubit"), model)
     )
     assert_allclose(node(), [np.cos(0.2), np.sin(0.2)])
+
+
+def test_an_exact_protocol_after_noise_on_many_wires():
+    sigma = np.diag([0.1, 0.2, 0.3, 0.4])
+
+    def noise():
+        qml.AmplitudeDamping(0.3, 0), qml.PhaseFlip(0.1, 1)
+
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def recovered():
+        qml.QubitDensityMatrix(sigma, [0, 1])
+        noise()
+        pu.PetzRecovery(noise, sigma, [0, 1], delta=0)
+        return qml.probs([0, 1])
+
+    assert_allclose(recovered(), np.diag(sigma), atol=1e-8)

@@ -20,6 +20,8 @@ from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import NARROW, Context, Preparation, Task
 from pl_uhlmann.math.arrays import as_complex, dagger, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.templates.base import plan_of
+from pl_uhlmann.templates.sequence import Staged, Transform
 
 # The most wires at which a pure state is never worth a density matrix, without and with a backend.
 _VECTOR_UP_TO, _BACKEND_UP_TO = 12, 24
@@ -76,9 +78,16 @@ def needs_density(preparation: Preparation, vector_up_to: int = _VECTOR_UP_TO) -
     if not any(map(is_noise_call if isinstance(source, Routine) else is_noise, steps)):
         return width > vector_up_to and 2 * wires_held(preparation) < width
     held = wires_held(preparation)
-    if held <= NARROW or any(isinstance(step, Postselection) for step in steps):
+    if held <= NARROW or any(map(_has_no_gates, steps)):
         return True
     return 2 * held <= len(preparation.dilated.wires)
+
+
+def _has_no_gates(step: Any) -> bool:
+    """A circuit with such a step cannot be written as a purified one."""
+    plan = plan.transform if isinstance(plan := plan_of(step), Staged) else plan
+    exact = isinstance(plan, Transform) and plan.exchange.polynomial is None
+    return exact or isinstance(step, Postselection)
 
 
 def own_steps(preparation: Preparation) -> Sequence[Any]:
