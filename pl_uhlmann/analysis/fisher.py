@@ -126,7 +126,7 @@ def _leaves(value: Any) -> list[Any]:
 
 def _chosen(args: Sequence[Any], argnums: int | Sequence[int] | None) -> list[int]:
     if argnums is not None:
-        chosen = [argnums] if isinstance(argnums, int) else list(argnums)
+        chosen = [argnums] if isinstance(argnums, (int, np.integer)) else list(argnums)
     elif namespace(*_leaves(args)).__name__ == "jax.numpy":
         chosen = [0]
     else:
@@ -169,7 +169,7 @@ def _point(argument: Any, framework: Any) -> Array:
         return point if point.requires_grad else point.clone().requires_grad_()
     if framework.__name__ == "jax.numpy":
         return 1.0 * framework.asarray(argument)
-    return argument if is_traced(argument) else qml.numpy.array(argument, dtype=float)
+    return argument if is_traced(argument) else qml.numpy.array(np.asarray(argument), float)
 
 
 @qml.QueuingManager.stop_recording()

@@ -217,3 +217,9 @@ def test_aers_noise_model_is_refused():
         pu.quantum_fisher(qml.QNode(probe, qml.device("qiskit.aer", 1, noise_model=model)), [0])
     clean = pu.quantum_fisher(qml.QNode(probe, qml.device("qiskit.aer", 1)), [0], argnums=0)
     assert_allclose(clean(0.4, 0.3), 1)
+
+
+def test_argnums_of_numpy_and_an_argument_not_marked_trainable():
+    node = qml.QNode(lambda x: (qml.RY(x, 0), qml.probs(0))[1], qml.device("uhlmann.qubit"))
+    metric = pu.quantum_fisher(node, [0], argnums=np.int64(0))
+    assert_allclose(metric(qml.numpy.array(0.3, requires_grad=False)), 1)
