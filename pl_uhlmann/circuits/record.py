@@ -6,6 +6,7 @@ device through a template. For the same reason the circuit of a fidelity runs th
 not the user's own operations.
 """
 
+import contextlib
 import inspect
 import math
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -64,8 +65,11 @@ def withdraw(value: Any) -> None:
             qml.QueuingManager.remove(item)
 
 
-def listed(name: str, circuit: Any) -> list[Any]:
-    """The operators and measurements of anything that `is_circuit`."""
+def listed(name: str, circuit: Any, continues: bool = False) -> list[Any]:
+    """The operators and measurements of anything that `is_circuit`.
+
+    A function sees the circuit that is being recorded around it only if it `continues` that.
+    """
     withdraw(circuit)
     if isinstance(circuit, qml.operation.Operator):
         return [circuit]
@@ -87,7 +91,8 @@ def listed(name: str, circuit: Any) -> list[Any]:
             f"{name} must be a quantum function without arguments. Bind them first, as in "
             "lambda: ansatz(weights)."
         ) from None
-    with qml.queuing.AnnotatedQueue() as queue:
+    apart = contextlib.nullcontext() if continues else qml.QueuingManager.stop_recording()
+    with apart, qml.queuing.AnnotatedQueue() as queue:
         returned = circuit()
     if not queue.queue and hasattr(returned, "shape"):
         raise ValueError(f"{name} returns an array and applies no gate. Pass the array itself.")
@@ -290,7 +295,8 @@ class Recorder:
             cause, remedy = f"{op.name}, which is not a gate", "Remove it."
         else:
             return
-        raise ValueError(f"{self.name} must be a unitary circuit, and contains {cause}. {remedy}")
+        kind = "circuit of gates and channels" if self.noisy else "unitary circuit"
+        raise ValueError(f"{self.name} must be a {kind}, and contains {cause}. {remedy}")
 
 
 def _require_phases(name: str, diagonal: Any) -> None:

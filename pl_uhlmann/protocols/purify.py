@@ -7,6 +7,7 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann._internals.workflow import queued_wires
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.wires import touched_wires
 from pl_uhlmann.circuits.record import Recorder, is_circuit, is_noise, listed
 from pl_uhlmann.circuits.routine import Block, operations
@@ -53,7 +54,9 @@ def purify(noisy: Circuit | Callable[..., Any], purifying_wires: WiresLike) -> C
     function: Any = noisy
 
     def purified(*args: Any, **kwargs: Any) -> None:
-        ops = listed("noisy", lambda: function(*args, **kwargs)) if fixed is None else fixed
+        ops = fixed
+        if ops is None:
+            ops = listed("noisy", lambda: function(*args, **kwargs), continues=True)
         own, _ = read_registers(
             noisy=touched_wires(ops),
             purifying_wires=spare,
@@ -76,6 +79,12 @@ def purify(noisy: Circuit | Callable[..., Any], purifying_wires: WiresLike) -> C
             raise ValueError(
                 f"purifying_wires {dirty} have been used already, and each channel needs clean "
                 "ones. Purify the whole circuit at once, or give each call its own wires."
+            )
+        if outer := [wire for wire in spare[:needed] if wire in used]:
+            warn(
+                f"purifying_wires {outer} were used before this nested call, as under qml.ctrl. "
+                "The channels need them in |0⟩. Unless they are, or qml.adjoint is undoing the "
+                "earlier call, give each call its own wires."
             )
         for op, steps in zip(ops, parts, strict=True):
             # Gates pass through as they are, so that whatever follows can still recognise them.
