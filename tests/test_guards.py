@@ -195,3 +195,31 @@ def test_an_error_names_the_callers_own_argument():
         pu.transmit_entanglement(qml.BitFlip(0.1, 0), "Haar", message_qubits=1, delta=0.1)
     with pytest.raises(ValueError, match="circuit must be a circuit, got ndarray"):
         pu.Channel.from_stinespring(np.eye(2), [0], [0])
+
+
+def test_more_slips_of_a_newcomer():
+    with pytest.raises(ValueError, match="got NoneType.*function uncalled"):
+        pu.process_fidelity(None, qml.X(0))
+    with pytest.raises(TypeError, match='max_bond_dim .* Give backend="mps"'):
+        qml.device("uhlmann.qubit", max_bond_dim=4)
+
+
+def test_purifying_wires_that_an_outer_circuit_has_used():
+    flip = pu.purify(lambda: qml.BitFlip(0.2, 0), [1])
+    for nested in qml.ctrl(flip, 2), pu.purify(flip, [2]):
+        with pytest.warns(UserWarning, match=r"purifying_wires \[1\] were used before this"):
+            qml.tape.make_qscript(lambda nested=nested: (flip(), nested()))()
+
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def as_states():
+        flip()
+        pu.UhlmannTransform(flip, flip, [0], [1], delta=0)
+        return pu.fidelity(flip, [0], delta=0)
+
+    assert np.isclose(as_states(), 1)
+
+
+def test_a_protocols_channel_on_other_wires_in_a_doubtful_order():
+    channel = [qml.AmplitudeDamping(0.5, 6), qml.PhaseFlip(0.01, 5)]
+    with pytest.warns(UserWarning, match=r"rising order, \[5, 6\], though it first uses"):
+        pu.PetzRecovery(channel, np.eye(4) / 4, ["x", "y"], delta=0)

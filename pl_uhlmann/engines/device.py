@@ -66,6 +66,8 @@ class Backend:
         if self.own_mps:
             self.truncation = read_truncation(**options)
             device, options = DEFAULT_BACKEND, {}
+        elif device == DEFAULT_BACKEND and (limit := {"max_bond_dim", "cutoff"} & set(options)):
+            raise TypeError(f'{min(limit)} limits a matrix product state. Give backend="mps" too.')
         elif isinstance(device, str) and device == "default.tensor":
             require_extra("quimb", "tensor")
         self.name = device if isinstance(device, str) else None

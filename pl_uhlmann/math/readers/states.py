@@ -93,11 +93,13 @@ def _unwrap(name: str, value: Any) -> Array:
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths. Make them equal.") from None
     if array.dtype.kind not in "biufc":
+        remedy = "Pass a state vector or a matrix."
+        if callable(value):
+            remedy += " To compare circuits, use pu.fidelity_matrix."
+        elif value is None:
+            remedy += " For a circuit, pass the function uncalled, as lambda: ansatz(x)."
         raise ValueError(
-            f"{name} must be an array of numbers, got {type(value).__name__}. Pass a state "
-            "vector or a matrix."
-            + " To compare circuits, use pu.fidelity_matrix."
-            * callable(value)
+            f"{name} must be an array of numbers, got {type(value).__name__}. {remedy}"
         )
     return array
 
