@@ -10,6 +10,7 @@ from pl_uhlmann.engines.purified_mps.search import BoundSearch
 
 FIRST = int(os.environ.get("FUZZ_FIRST", 0))
 COUNT = int(os.environ.get("FUZZ_COUNT", 130))
+FOUND = {91001935}  # a batch under autograd on default.qubit, whose circuit has 12 wires
 SLOW = {4, 41, 64}  # a minute of eager JAX between them, on devices that 82 and 119 cover
 
 
@@ -18,12 +19,13 @@ def skipping_the_stated_limit():
     try:
         yield
     except Exception as error:
-        if "numbers at one bond" in str(error):  # under jit, inside an error of JAX's
-            pytest.skip(f"past the stated limit of a noisy MPS's gradient: {error}")
+        # By its text, since under jit it is inside an error of JAX's.
+        if "numbers at one bond" in str(error) or "Neither has a low rank" in str(error):
+            pytest.skip(f"past a stated limit of noisy MPS: {error}")
         raise
 
 
-@pytest.mark.parametrize("seed", sorted(set(range(FIRST, FIRST + COUNT)) - SLOW))
+@pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *FOUND} - SLOW))
 def test_a_random_program(seed):
     program = Program(seed)
     try:

@@ -100,3 +100,19 @@ def test_the_default_delta_is_explained_when_a_tape_runs_and_not_when_it_is_draw
     tape = qml.tape.QuantumScript(pair(1.0), [pu.fidelity(np.eye(2) / 2, [0])])
     with pytest.warns(pu.UhlmannWarning, match="was given no delta"):
         qml.execute([tape], qml.device("uhlmann.qubit"))
+
+
+def test_a_template_warns_where_default_qubit_would_mix_up_a_batch():
+    def circuit(x):
+        qml.RY(x, 0), qml.RY(x, 0)
+        pu.UhlmannTransform(pair(1.0), pair(2.0), [0], range(1, 6), degree=1)
+        return qml.expval(qml.Z(0))
+
+    node, x = qml.QNode(circuit, qml.device("default.qubit")), qml.numpy.array([0.3, 0.5])
+    with pytest.warns(pu.UhlmannWarning, match="can then give a wrong gradient"):
+        node(x)
+    for safe in (
+        qml.transforms.broadcast_expand(node),
+        node.update(device=qml.device("uhlmann.qubit")),
+    ):
+        assert np.allclose(qml.grad(lambda x, safe=safe: safe(x).sum())(x), -2 * np.sin(2 * x))

@@ -27,6 +27,7 @@ from pl_uhlmann.measurements.snapshots import (
     holds_snapshots,
     split_snapshots,
 )
+from pl_uhlmann.templates.broadcasting import broadcasts_wrongly
 from pl_uhlmann.templates.overlap import UhlmannFidelity
 
 
@@ -95,6 +96,8 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
             tapes.append(rebuild_tape(tape, **parts))
         else:
             places.append((0, next(positions)))
+    if any(broadcasts_wrongly(own.operations) for own in tapes):
+        return in_turn(tape, split_batches, _expand_onto(free=free))
     return gather_results(_all_trainable(tapes), places)
 
 

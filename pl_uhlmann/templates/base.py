@@ -27,6 +27,7 @@ from pl_uhlmann.circuits.routine import (
     with_params,
 )
 from pl_uhlmann.math.arrays import Array, concrete
+from pl_uhlmann.templates.broadcasting import warn_of_broadcasting
 
 
 class RoutineHolder(LaidOut):
@@ -71,6 +72,11 @@ class Template(RoutineHolder, CountedOperation):
     def _of(cls, routine: Routine, wires: Sequence[Hashable]) -> Self:
         data, layout = split_params(routine)
         return cls._unflatten(data, (tuple(wires), layout))
+
+    def queue(self, context: Any = qml.QueuingManager) -> Self:
+        if (recording := qml.QueuingManager.active_context()) is not None:
+            warn_of_broadcasting([*recording.queue, self])
+        return super().queue(context)
 
     @property
     def _plan(self) -> Any:
