@@ -1,7 +1,7 @@
 """Which wires users' circuits touch."""
 
 import reprlib
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from pl_uhlmann._warnings import warn
@@ -18,22 +18,20 @@ def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
 
 def warn_of_idle_wires(
     system: Sequence[Hashable],
-    circuits: Collection[Sequence[Any]],
+    circuits: Iterable[Sequence[Any]],
     all_circuits: bool,
-    body: Sequence[Any] = (),
+    suspects: Iterable[Sequence[Any]] = (),
     name: str = "system_wires",
 ) -> None:
     """A mistyped label names a wire in |0⟩, on which any two circuits agree.
 
     An array or an MPS touches every wire, so some are idle only if the states are `all_circuits`.
-    A circuit on other wires altogether, as a swap test's target would be, is |0⟩ on the system too.
+    Each of the `suspects` must touch the system, which the target of a swap test would not.
     """
     ops = [op for circuit in circuits for op in circuit]
     touched = set(touched_wires(ops))
-    each = [] if any(isinstance(op, GivenMPS) for op in ops) else circuits
-    apart = [
-        own for own in map(touched_wires, [body, *each]) if own and set(own).isdisjoint(system)
-    ]
+    plain = (own for own in suspects if not any(isinstance(op, GivenMPS) for op in own))
+    apart = [own for own in map(touched_wires, plain) if own and set(own).isdisjoint(system)]
     idle = [wire for wire in system if wire not in touched]
     if idle and all_circuits and not any(isinstance(op, GivenMPS) for op in ops):
         cause, used = f"has {reprlib.repr(idle)}, which no state touches", touched_wires(ops)

@@ -112,7 +112,8 @@ def fidelity_bounds(
         given = {"rho": _uncopied("rho", rho), "sigma": _uncopied("sigma", sigma)}
         circuits = circuits_among(given)
         purifying = other_wires(circuits.values(), system) if purifying_wires is None else declared
-        warn_of_idle_wires(system, circuits.values(), len(circuits) == 2)
+        suspects = circuits.values() if purifying_wires is None else ()
+        warn_of_idle_wires(system, circuits.values(), len(circuits) == 2, suspects)
         wires = system + purifying
         # Noise, and the purification of a density matrix, go on wires after all the named ones.
         routines = [

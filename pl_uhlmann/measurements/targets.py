@@ -62,7 +62,10 @@ def read_targets(
     if purifying is None:
         purifying = other_wires([body, *circuits.values()], system)
     if queued:
-        warn_of_idle_wires(system, [body, *circuits.values()], len(circuits) == len(given), body)
+        every = [body, *circuits.values()]
+        # Gates on purifying wires that the user has named are meant.
+        suspects = every if count is None else [body]
+        warn_of_idle_wires(system, every, len(circuits) == len(given), suspects)
     wires = system + purifying
     given = reconcile_subsystem_order(given, wires)
 

@@ -151,7 +151,7 @@ def test_a_large_gradient_reuses_only_its_own_states(method):
     def circuit(t):
         for wire in range(16):
             qml.RY(t if wire == 3 else 0.4, wire)
-        return pu.fidelity(lambda: qml.H(15), [3], delta=0)
+        return pu.fidelity([qml.Identity(3), qml.H(15)], [3], delta=0)
 
     slopes = qml.grad(lambda x: circuit(x[0]) + circuit(x[1]))(qml.numpy.array([0.3, 0.9]))
     assert_allclose(slopes, -np.sin([0.3, 0.9]) / 2)
