@@ -6,13 +6,17 @@ DEV := .venv-dev
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test quick coverage fuzz preview lint docs notebooks wheel benchmarks
+.PHONY: demo test slow quick coverage fuzz preview lint docs notebooks wheel benchmarks
 
 demo: $(CORE)/installed
 	$(CORE)/bin/python demos/thermal_state.py
 
 test: $(DEV)/installed
 	$(PYTEST)
+
+# The cases that conftest.py leaves out of `make test`, for their time.
+slow: $(DEV)/installed
+	ONLY_SLOW_TESTS=1 $(PYTEST)
 
 # Every layer, without the slow parts: JAX, torch, plugins, other processes and wide sweeps.
 QUICK := pl_uhlmann tests/math tests/qsp tests/gradients tests/protocols/test_codes.py \
@@ -66,5 +70,7 @@ $(CORE)/installed: pyproject.toml constraints.txt
 
 $(DEV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(DEV)
-	$(DEV)/bin/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(DEV)/bin/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
+	# On every core, where pip would use one. Some packages ship files that do not compile.
+	$(DEV)/bin/python -W ignore -m compileall -qq -j 0 $(DEV)/lib || true
 	touch $@

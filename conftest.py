@@ -37,3 +37,29 @@ def _default_delta(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(20250903)
+
+
+# Each takes 5 to 15 s, mostly in eager JAX, and has quicker siblings that differ in one parameter.
+SLOW = {
+    "test_gradients_in_the_states[jax]",
+    "test_under_jit_the_value_stays_at_the_point[vmap-True]",
+    "test_noise_and_its_gradient[0-jax]",
+    "test_the_information_on_one_argument_is_differentiable_in_another[0.3-jax]",
+    "test_fidelity_matrix_on_executors[cf_procpool]",
+    "test_fidelity_matrix_gradient[jax-None]",
+    "test_gradients[default.mixed-backprop-jax]",
+    "test_gradients[default.mixed-parameter-shift-jax]",
+    "test_fidelity_derivatives[jax-degenerate-purification]",
+    "test_fidelity_derivatives[jax-degenerate-density]",
+    "test_in_the_measurement[jax]",
+    "test_zero_noise_away_from_a_mixed_target[jax]",
+    "test_the_bures_metric_at_equal_states[bures_distance-jax]",
+    "test_gradient_at_degenerate_and_zero_singular_values[options0-jax]",
+    "test_gradient_in_a_density_matrix_target[lightning.qubit-jax]",
+}
+
+
+def pytest_collection_modifyitems(config, items):
+    slow = "ONLY_SLOW_TESTS" in os.environ
+    config.hook.pytest_deselected(items=[item for item in items if (item.name in SLOW) != slow])
+    items[:] = [item for item in items if (item.name in SLOW) == slow]
