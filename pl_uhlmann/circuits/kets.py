@@ -28,10 +28,19 @@ class _Whole(NamedTuple):
     wires: tuple[int, ...]
 
 
-def _parts(step: Step, used: set[int]) -> Iterator[_Whole]:
+def _matrices(step: Step, used: set[int]) -> Iterator[_Whole]:
+    for part in _parts(step, used):
+        if isinstance(part, Gate):
+            yield _Whole(_gate_matrix(part), len(part.wires), part.wires)
+        else:
+            yield part
+
+
+def _parts(step: Step, used: set[int]) -> Iterator[Gate | _Whole]:
+    """Its gates, and what is applied whole. `used` gathers the wires that are no longer clean."""
     if isinstance(step, Gate):
         used.update(step.wires)
-        yield _Whole(_gate_matrix(step), len(step.wires), step.wires)
+        yield step
         return
     for _ in range(step.repeats):
         if (whole := _whole(step.routine, step.wires, used)) is None:
@@ -61,7 +70,7 @@ def _gate_matrix(gate: Gate) -> Array:
 
 def ket_of(routine: Routine, rows: int = 0) -> Array:
     """The state, as a matrix with its first `rows` qubits as the rows."""
-    parts = list(_parts(routine(), set()))
+    parts = list(_matrices(routine(), set()))
     _require_room(routine, routine.size, len(parts), f"A state vector on {routine.size} wires")
     tensor = Tensor()
     for matrix, inputs, wires in parts:
@@ -92,7 +101,7 @@ def factor_of(routine: Routine, rows: int) -> Array:
             used.update(wires := step.wires[: noise.qubits])
             tensor.apply(noise.superoperator(), *[labels(wires, "row", "column")] * 2)
             continue
-        for matrix, inputs, wires in _parts(step, used):
+        for matrix, inputs, wires in _matrices(step, used):
             for side, own in ("row", matrix), ("column", namespace(matrix).conj(matrix)):
                 tensor.apply(own, labels(wires[:inputs], side), labels(wires, side))
     order = labels(range(rows), "row", "column") + labels(
