@@ -28,17 +28,25 @@ CHANNEL_READERS: list[Callable[[Any], Any]] = []
 """What turns any channel into Kraus matrices. It needs circuits, so a later layer adds it."""
 
 
-def _gram_error(isometry: np.ndarray) -> float:
-    return float(np.abs(dagger(isometry) @ isometry - np.eye(isometry.shape[-1])).max())
+def _gram(isometry: np.ndarray) -> tuple[np.ndarray, float]:
+    """V†V, and how far it is from the identity."""
+    gram = dagger(isometry) @ isometry
+    return gram, float(np.abs(gram - np.eye(isometry.shape[-1])).max())
 
 
 def _exact_isometry(name: str, given: Array, fault: str, remedy: str) -> Array:
     (matrix,) = as_complex(given)
     if (values := concrete(matrix)) is None:
         return matrix
-    error = _gram_error(values)
+    gram, error = _gram(values)
     check_small(name, error, rounding_error(given), fault, remedy)
-    return polar(matrix) if error > 1e-13 else matrix
+    if error <= 1e-13:
+        return matrix
+    if is_traced(matrix):
+        return polar(matrix)
+    # The same polar factor, V (V†V)^(−1/2), without the SVD of a tall matrix.
+    levels, vectors = np.linalg.eigh(gram)
+    return matrix @ like((vectors / np.sqrt(levels)[..., None, :]) @ dagger(vectors), matrix)
 
 
 def read_unitary(name: str, value: Any) -> Array:
@@ -84,11 +92,14 @@ def read_contraction(name: str, given: Array, remedy: str = "") -> Array:
     Lost trace is leakage, however little, and stays. Only a gain can be an error of rounding.
     """
     (matrix,) = as_complex(given)
-    if (values := concrete(matrix)) is None or (error := _gram_error(values)) <= 1e-13:
+    if (values := concrete(matrix)) is None:
+        return matrix
+    gram, error = _gram(values)
+    if error <= 1e-13:
         return matrix
     if error <= 50 * epsilon(given):
         return matrix if is_traced(matrix) else polar(matrix)
-    levels, vectors = np.linalg.eigh(dagger(values) @ values)
+    levels, vectors = np.linalg.eigh(gram)
     remedy = remedy or "The sum of K†K over its Kraus matrices can be at most the identity."
     check_small(name, levels[-1] - 1, rounding_error(given), "gains trace", remedy)
     if levels[-1] <= 1 + rounding_error(given):
@@ -99,7 +110,7 @@ def read_contraction(name: str, given: Array, remedy: str = "") -> Array:
 def is_isometry(matrix: Array) -> bool:
     """Whether it is known to be one, to rounding."""
     values = concrete(matrix)
-    return values is not None and _gram_error(values) <= max(1e-13, 50 * epsilon(matrix))
+    return values is not None and _gram(values)[1] <= max(1e-13, 50 * epsilon(matrix))
 
 
 def stinespring(kraus: Array) -> Array:
