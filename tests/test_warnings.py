@@ -102,15 +102,22 @@ def test_the_default_delta_is_explained_when_a_tape_runs_and_not_when_it_is_draw
         qml.execute([tape], qml.device("uhlmann.qubit"))
 
 
-def test_a_template_warns_where_default_qubit_would_mix_up_a_batch():
-    def circuit(x):
-        qml.RY(x, 0), qml.RY(x, 0)
+@pytest.mark.parametrize("place", ["last", "first", "nested"])
+def test_a_template_warns_where_default_qubit_would_mix_up_a_batch(place):
+    def transform():
         pu.UhlmannTransform(pair(1.0), pair(2.0), [0], range(1, 6), degree=1)
+
+    def circuit(x):
+        {"first": transform, "nested": qml.adjoint(transform), "last": list}[place]()
+        qml.RY(x, 0), qml.RY(x, 0)
+        if place == "last":
+            transform()
         return qml.expval(qml.Z(0))
 
     node, x = qml.QNode(circuit, qml.device("default.qubit")), qml.numpy.array([0.3, 0.5])
-    with pytest.warns(pu.UhlmannWarning, match="can then give a wrong gradient"):
+    with pytest.warns(pu.UhlmannWarning, match="can then give a wrong gradient") as caught:
         node(x)
+    assert len(caught) == 1
     for safe in (
         qml.transforms.broadcast_expand(node),
         node.update(device=qml.device("uhlmann.qubit")),

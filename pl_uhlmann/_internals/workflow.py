@@ -57,7 +57,8 @@ def _watched(queue: Any, method: str, watchers: list[Any], item: Any, **options:
 def watch_queue(queue: Any, method: str, watcher: Callable[[Any, Any], None]) -> None:
     """Calls `watcher(queue, item)` before each later "append" or "remove"."""
     earlier = vars(queue)[method].args[2] if method in vars(queue) else []
-    setattr(queue, method, partial(_watched, queue, method, [*earlier, watcher]))
+    if watcher not in earlier:
+        setattr(queue, method, partial(_watched, queue, method, [*earlier, watcher]))
 
 
 class Caller(NamedTuple):

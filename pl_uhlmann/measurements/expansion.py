@@ -91,13 +91,13 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
             circuit = overlap_circuit(tape.operations, measurement, free)
+            if broadcasts_wrongly(tape.operations, len(circuit.wires)):
+                return in_turn(tape, split_batches, _expand_onto(free=free))
             places.append((len(tapes), 0))
             parts = {"operations": circuit.gates(), "measurements": [circuit.measurement()]}
             tapes.append(rebuild_tape(tape, **parts))
         else:
             places.append((0, next(positions)))
-    if any(broadcasts_wrongly(own.operations) for own in tapes):
-        return in_turn(tape, split_batches, _expand_onto(free=free))
     return gather_results(_all_trainable(tapes), places)
 
 

@@ -27,7 +27,7 @@ from pl_uhlmann.circuits.routine import (
     with_params,
 )
 from pl_uhlmann.math.arrays import Array, concrete
-from pl_uhlmann.templates.broadcasting import warn_of_broadcasting
+from pl_uhlmann.templates.broadcasting import watch_for_broadcasting
 
 
 class RoutineHolder(LaidOut):
@@ -74,8 +74,8 @@ class Template(RoutineHolder, CountedOperation):
         return cls._unflatten(data, (tuple(wires), layout))
 
     def queue(self, context: Any = qml.QueuingManager) -> Self:
-        if (recording := qml.QueuingManager.active_context()) is not None:
-            warn_of_broadcasting([*recording.queue, self])
+        if qml.QueuingManager.recording():
+            watch_for_broadcasting()
         return super().queue(context)
 
     @property
