@@ -16,6 +16,7 @@ from pl_uhlmann.math.kraus import read_isometry
 from pl_uhlmann.math.padding import padded, padded_kraus, qubits_for
 from pl_uhlmann.typing import Seed
 
+GROUPS = ("haar", "clifford")
 _PAULIS = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
 
@@ -41,7 +42,7 @@ def random_unitary(
     size = 2 ** whole_number("qubits", qubits)
     require_memory(6 * COMPLEX_BYTES * size**2, f"A matrix on {qubits} qubits", "Use fewer.")
     rng = generator(seed)
-    if one_of("kind", kind, ("haar", "clifford")) == "haar":
+    if one_of("kind", kind, GROUPS) == "haar":
         return unitary_group.rvs(size, random_state=rng)
     stabilised, flips = rng.normal(size=size) + 1j * rng.normal(size=size), []
     for x_bits, z_bits in _symplectic_basis(int(qubits), rng):
@@ -78,7 +79,7 @@ def _symplectic_basis(qubits: int, rng: np.random.Generator) -> list[tuple[np.nd
 
 def drawn_encoder(kind: Any, dimension: int, inputs: int, seed: Seed) -> np.ndarray:
     """A random encoder of `inputs` qubits into a channel's input, which may be no whole qubits."""
-    one_of("encoder", kind, ("haar", "clifford"))
+    one_of("encoder", kind, GROUPS)
     if dimension == 2 ** qubits_for(dimension) or dimension < 2**inputs:
         return random_unitary(qubits_for(dimension), kind, seed=seed)
     if kind == "clifford":

@@ -33,7 +33,7 @@ from pl_uhlmann.protocols.common import (
     run_protocol,
     transform_between,
 )
-from pl_uhlmann.protocols.encoders import random_unitary, read_encoder
+from pl_uhlmann.protocols.encoders import GROUPS, random_unitary, read_encoder
 from pl_uhlmann.protocols.planner import Planner
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
@@ -208,7 +208,7 @@ def merge_state(
         )
     accuracy = Planner(delta, s_min, degree, confidence, device, ShotLog(checkpoint, seed, device))
     if isinstance(unitary, str):
-        kind = one_of("unitary", unitary, ("haar", "clifford"))
+        kind = one_of("unitary", unitary, GROUPS)
         unitary = random_unitary(alice, cast(Any, kind), seed=accuracy.log.rng)
     merge = _Merge.read(state, unitary, reference, alice, bob, int(ebits))
     plan = accuracy.plan(*merge.states(isinstance(state, Copies)), rank)

@@ -12,13 +12,15 @@ from pl_uhlmann.math.readers.classes import is_named
 
 
 def is_mps(value: Any) -> bool:
-    return is_named(value, "MatrixProductState", package="quimb") or is_named(
-        value, "MPS", package="tenpy"
-    )
+    return is_named(value, "MatrixProductState", package="quimb") or _is_tenpys(value)
+
+
+def _is_tenpys(value: Any) -> bool:
+    return is_named(value, "MPS", package="tenpy")
 
 
 def site_dimensions(state: Any) -> tuple[int, ...]:
-    if is_named(state, "MPS", package="tenpy"):
+    if _is_tenpys(state):
         return tuple(site.dim for site in state.sites)
     return tuple(map(state.phys_dim, range(state.L)))
 
@@ -35,7 +37,7 @@ def site_tensors(name: str, state: Any) -> list[np.ndarray]:
 
 def purified_tensors(name: str, state: Any) -> list[np.ndarray]:
     """As `site_tensors`, where a site's index may go on to a purifying leg."""
-    read = _tenpy_tensors if is_named(state, "MPS", package="tenpy") else _quimb_tensors
+    read = _tenpy_tensors if _is_tenpys(state) else _quimb_tensors
     tensors = read(name, state)
     if not all(np.isfinite(tensor).all() for tensor in tensors):
         raise ValueError(f"{name} contains NaN or infinity. Check how it was computed.")
@@ -85,17 +87,12 @@ def _single_sites(sites: Any) -> list[Any]:
 
 def has_turned_spins(state: Any) -> bool:
     """Whether reading it reverses the levels of a site."""
-    return is_named(state, "MPS", package="tenpy") and any(
-        map(_has_down_first, _single_sites(state.sites))
-    )
+    return _is_tenpys(state) and any(map(_has_down_first, _single_sites(state.sites)))
 
 
 def warn_of_fermions(name: str, state: Any, in_system: Sequence[bool]) -> None:
     """TeNPy stores fermions as spins, with a string of signs across any gap in the system."""
-    if (
-        not is_named(state, "MPS", package="tenpy")
-        or sum(marked for marked, _ in groupby(in_system)) < 2
-    ):
+    if not _is_tenpys(state) or sum(marked for marked, _ in groupby(in_system)) < 2:
         return
     if any(np.any(site.JW_exponent) for site in _single_sites(state.sites)):
         warn(
