@@ -204,6 +204,16 @@ def test_more_slips_of_a_newcomer():
         qml.device("uhlmann.qubit", max_bond_dim=4)
 
 
+def test_slips_in_returning_a_fidelity():
+    def run(measure):
+        return qml.QNode(lambda: (qml.RY(1.0, 0), measure())[1], qml.device("uhlmann.qubit"))()
+
+    with pytest.raises(ValueError, match="purifying_wires must be wires.* as in delta=0.01"):
+        run(lambda: pu.fidelity([1, 0], [0], 0.01))
+    with pytest.raises(AttributeError, match="itself a measurement.*without qml.expval"):
+        run(lambda: qml.expval(pu.fidelity([1, 0], [0], delta=0)))
+
+
 def test_purifying_wires_that_an_outer_circuit_has_used():
     flip = pu.purify(lambda: qml.BitFlip(0.2, 0), [1])
     for nested in qml.ctrl(flip, 2), pu.purify(flip, [2]):

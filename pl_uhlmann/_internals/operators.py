@@ -145,6 +145,14 @@ class NoArithmetic:
             "it is, and take the logarithm, or any other function, of the QNode's result."
         )
 
+    @property
+    def data(self) -> NoReturn:
+        """What a tape asks of an observable. It must stay absent to `hasattr`."""
+        raise AttributeError(
+            "pu.fidelity is itself a measurement, and no observable. Return it as it is, without "
+            "qml.expval or the like around it."
+        )
+
     __array_ufunc__ = __neg__ = __pow__ = __truediv__ = __rtruediv__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
 

@@ -19,6 +19,11 @@ def read_registers(*, may_be_empty: Iterable[str] = (), **registers: Any) -> lis
     owner: dict[Hashable, str] = {}
     result = []
     for name, given in registers.items():
+        if isinstance(given, float) and not given.is_integer():  # to PennyLane, one more label
+            raise ValueError(
+                f"{name} must be wires, got the number {given}. Give options by name, as in "
+                f"delta={given}."
+            )
         try:
             labels = Wires(given).labels
         except (qml.exceptions.WireError, TypeError) as error:
