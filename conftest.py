@@ -39,8 +39,9 @@ def rng():
     return np.random.default_rng(20250903)
 
 
-# Each takes 5 to 15 s, mostly in eager JAX, and has quicker siblings that differ in one parameter.
+# Each takes 5 to 20 s, mostly in eager JAX, and has quicker siblings that differ in one parameter.
 SLOW = {
+    *(f"test_a_random_program[{seed}]" for seed in (4, 41, 64)),  # 82 and 119 have their devices
     "test_gradients_in_the_states[jax]",
     "test_under_jit_the_value_stays_at_the_point[vmap-True]",
     "test_noise_and_its_gradient[0-jax]",

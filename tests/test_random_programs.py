@@ -11,7 +11,6 @@ from pl_uhlmann.engines.purified_mps.search import BoundSearch
 FIRST = int(os.environ.get("FUZZ_FIRST", 0))
 COUNT = int(os.environ.get("FUZZ_COUNT", 130))
 FOUND = {91001935}  # a batch under autograd on default.qubit, whose circuit has 12 wires
-SLOW = {4, 41, 64}  # a minute of eager JAX between them, on devices that 82 and 119 cover
 
 
 @contextmanager
@@ -25,7 +24,7 @@ def skipping_the_stated_limit():
         raise
 
 
-@pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *FOUND} - SLOW))
+@pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *FOUND}))
 def test_a_random_program(seed):
     program = Program(seed)
     try:
