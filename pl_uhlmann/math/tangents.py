@@ -50,6 +50,11 @@ def tangents(function: Callable[[Array], Array], point: Array) -> Array:
             0,
         )
     elif xp.__name__ == "torch":
+        if xp.is_inference_mode_enabled():
+            raise ValueError(
+                "The Fisher information needs the state's derivatives, which "
+                "torch.inference_mode() forbids. Use torch.no_grad() in its place."
+            )
         keep = xp.is_grad_enabled()
         with xp.enable_grad():
             value = parts(point)

@@ -96,6 +96,15 @@ def test_noise_and_its_gradient(framework, idle):
     assert_allclose(slopes, [0, -8 * r / 3], atol=1e-9)
 
 
+def test_where_torch_keeps_no_graph():
+    torch = pytest.importorskip("torch")
+    fisher = pu.quantum_fisher(qml.QNode(probe, qml.device("default.qubit")), [0], argnums=1)
+    with torch.no_grad():
+        assert_allclose(fisher(0.4, torch.tensor(0.3)), np.sin(0.4) ** 2, atol=1e-6)
+    with torch.inference_mode(), pytest.raises(ValueError, match=r"Use torch.no_grad\(\)"):
+        fisher(0.4, torch.tensor(0.3))
+
+
 def test_noise_models_resets_and_a_wide_system():
     def circuit(theta, width=1):
         qml.RY(theta, 0)
