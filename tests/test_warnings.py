@@ -111,7 +111,7 @@ def test_a_template_warns_where_default_qubit_would_mix_up_a_batch(place):
         {"first": transform, "nested": qml.adjoint(transform), "last": list}[place]()
         qml.RY(x, 0), qml.RY(x, 0)
         if place == "last":
-            transform()
+            transform(), transform()
         return qml.expval(qml.Z(0))
 
     node, x = qml.QNode(circuit, qml.device("default.qubit")), qml.numpy.array([0.3, 0.5])

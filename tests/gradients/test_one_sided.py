@@ -275,6 +275,18 @@ def test_under_jit_a_rate_out_of_range_or_a_nan_gives_nan(single):
         assert np.isnan([own(np.array([0.1, np.nan]))[0] for own in (both, alone)]).all()
 
 
+def test_so_do_damping_written_as_gates_and_a_density_matrix():
+    jax = pytest.importorskip("jax")
+
+    @qml.qnode(qml.device("default.qubit"))
+    def purified(rate):
+        pu.purify(lambda: (qml.X(0), qml.AmplitudeDamping(rate, 0)), [1])()
+        return qml.expval(qml.Z(0))
+
+    assert_allclose(jax.jit(jax.vmap(purified))(np.array([-0.1, 0.3, 1.1])), [np.nan, -0.4, np.nan])
+    assert np.isnan(jax.jit(pu.math.fidelity)(np.diag([np.nan, 0.5]), np.eye(2) / 2))
+
+
 def test_on_a_chain_such_a_rate_is_refused_as_the_program_runs():
     jax = pytest.importorskip("jax")
 

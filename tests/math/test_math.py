@@ -5,6 +5,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+from pl_uhlmann.math.kraus import read_isometry, read_unitary
 
 PLUS = np.array([1, 1]) / np.sqrt(2)
 
@@ -207,3 +208,14 @@ def test_slope_out_of_the_pure_states(rng, framework):
 
     assert_allclose(ref.gradient(framework, value, 0.0), 1 / 4 - np.trace(rho @ sigma).real)
     assert_allclose(ref.second_derivative(framework, value, 0.0), 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (3, 4, 4), (8, 2)])
+def test_a_rounded_isometry_becomes_the_nearest_exact_one(rng, shape):
+    def nearest(matrix):
+        left, _, right = np.linalg.svd(matrix, full_matrices=False)
+        return left @ right
+
+    rounded = nearest(rng.normal(size=(*shape, 2)) @ [1, 1j]).round(11)
+    read = read_unitary if shape[-1] == shape[-2] else read_isometry
+    assert_allclose(read("matrix", rounded), nearest(rounded), atol=1e-14, rtol=0)

@@ -372,3 +372,8 @@ def test_a_target_on_a_register_of_its_own_warns():
 
     with pytest.warns(UserWarning, match=r"circuit touches none of those.*gates are on \[2, 3\]"):
         assert_allclose(qml.QNode(circuit, qml.device("uhlmann.qubit"))(), np.cos(0.5) ** 2)
+
+
+def test_so_does_such_a_state_of_fidelity_bounds():
+    with pytest.warns(UserWarning, match=r"circuit touches none of those.*gates are on \[2, 3\]"):
+        pu.fidelity_bounds(qml.RY(1.0, 0), [qml.RY(1.0, 2), qml.CNOT([2, 3])], [0])
