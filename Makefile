@@ -72,5 +72,5 @@ $(DEV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(DEV)
 	$(DEV)/bin/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
 	# On every core, where pip would use one. Some packages ship files that do not compile.
-	$(DEV)/bin/python -W ignore -m compileall -qq -j 0 $(DEV)/lib || true
+	$(DEV)/bin/python -W ignore -m compileall -qq -j 0 $(DEV)/lib pl_uhlmann || true
 	touch $@
