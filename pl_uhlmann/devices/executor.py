@@ -102,11 +102,12 @@ class Executor:
         tape = QuantumScript(self._gates(operations), [qml.expval(all_zero(wires))], None, [])
         return float(qml.execute([tape], self._device(tape.wires), diff_method=None)[0])
 
-    def _require_same_machine(self, device: Any, first: QuantumScript) -> None:
+    def _require_same_machine(self, device: Any, first: Request) -> None:
         """Once a run."""
         if self.log.path is None or self._checked:
             return
-        self._checked, now = True, machine_fingerprint(device, first)
+        self._checked = True
+        now = machine_fingerprint(device, _tape(first, 1, takes_counts(device)))
         if not agree(self.log.notes.setdefault("machine", now), now):
             self.log.refuse("on a device with other noise, another layout or other options")
 
@@ -123,7 +124,7 @@ class Executor:
             self._view = device, for_service(device)
         requests = [r._replace(operations=self._gates(r.operations)) for r in requests]
         counted = takes_counts(device)
-        self._require_same_machine(device, _tape(requests[0], 1, counted))
+        self._require_same_machine(device, requests[0])
         abouts = [{**request.about, "wires": request.wires} for request in requests]
         numbers, found = zip(*map(log.replay, abouts), strict=True)
         by_number = dict(zip(numbers, requests, strict=True))
