@@ -10,7 +10,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import pennylane as qml
@@ -141,7 +141,7 @@ class Routine(Node):
     def two_qubit_gates(self) -> int:
         return sum(n for kind, n in self.gate_counts.items() if is_two_qubit(kind))
 
-    @property
+    @cached_property
     def takes_copies(self) -> bool:
         """Whether it consumes copies anywhere, which makes it a channel and not a unitary."""
         return any(child.takes_copies for child in children(self))
@@ -252,7 +252,12 @@ def map_params(function: Callable[[Array, int], Any], node: Tree) -> Tree:
 
 
 def _fields(node: Any) -> dict[str, Any]:
-    return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+    return {name: getattr(node, name) for name in _field_names(node.__class__)}
+
+
+@cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
 
 
 def split_params(node: Tree) -> tuple[tuple[Array, ...], Tree]:
