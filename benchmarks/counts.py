@@ -4,6 +4,7 @@ The rivals fit a density matrix and take its fidelity: linear inversion with `ne
 the Gaussian maximum-likelihood fit of Qiskit Experiments. Name sections to run only those.
 """
 
+import functools
 import sys
 import warnings
 from pathlib import Path
@@ -150,9 +151,9 @@ def training(steps=30, each=300, starts=4):
         ansatz(weights)
         return qml.expval(witness)
 
-    def by_shifts(weights):
+    def by_shifts(weights, counted):
         counts = pu.measure_paulis(
-            lambda: ansatz(weights), range(3), shots=each * 27, device=device
+            lambda: ansatz(weights), range(3), shots=counted * 27, device=device
         )
         return qml.grad(witnessed, 0)(weights, pu.fidelity_from_counts(counts, target).witness)
 
@@ -164,8 +165,10 @@ def training(steps=30, each=300, starts=4):
         return exact(weights)
 
     for start in qml.numpy.array(np.random.default_rng(0).uniform(0, 1, (starts, 4, 3))):
-        exactly, shifted = (trained(gradient, start) for gradient in (qml.grad(exact), by_shifts))
-        print(f"  from {exact(start):.3f} to {exactly:.3f} exactly, and to {shifted:.3f} by shifts")
+        print(f"  from {exact(start):.3f} to {trained(qml.grad(exact), start):.3f} exactly")
+        for counted in each, 10 * each:
+            shifted = trained(functools.partial(by_shifts, counted=counted), start)
+            print(f"    to {shifted:.3f} by shifts, with a witness from {counted:,} shots a basis")
 
 
 if __name__ == "__main__":

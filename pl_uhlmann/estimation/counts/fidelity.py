@@ -43,9 +43,12 @@ class MeasuredFidelity:
     def witness(self) -> qml.ops.LinearCombination:
         """An observable on the wires 0, 1, … whose mean in any state is at least that state's F.
 
-        The two nearly agree, in value and slope, at the measured state. It is a sum of Pauli words,
-        grouped by the basis that measures them. Its wire k is the k-th measured wire, so unless
-        you measured 0, 1, … in that order, apply `qml.map_wires` to it.
+        The two nearly agree in value at the measured state, and in slope if the counts resolve that
+        state's eigenvalues. It gives too little reward for weight in those below the shot noise, so
+        training on it can stall. Then measure more shots.
+
+        It is a sum of Pauli words, grouped by the basis that measures them. Its wire k is the k-th
+        measured wire, so unless you measured 0, 1, … in that order, apply `qml.map_wires` to it.
         """
         qubits = len(self._coefficients).bit_length() // 2
         kept = np.flatnonzero(abs(self._coefficients) > 1e-14)
