@@ -1,5 +1,6 @@
 """What `uhlmann.mixed` does with a routine: its closed form if it has one, and else its steps."""
 
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from collections.abc import Set as AbstractSet
@@ -183,16 +184,19 @@ class DensityRun:
             self.state.run([whole], {*needed, *wires})
 
     def operations(self, ops: Sequence[Operator], kept: Needed) -> DensityMatrix:
-        """Runs a tape's operations: templates as routines, and the others as they are."""
+        """Runs a tape's operations: templates as routines, and the gates between as a network."""
         needed, later = [], set(kept)
         for op in reversed(ops):
             needed.append(frozenset(later))
             later.update(op.wires)
-        for op, after in zip(ops, reversed(needed), strict=True):
-            if isinstance(op, Template):
-                self.call(op.routine, op.wires.labels, after)
+        pairs = zip(ops, reversed(needed), strict=True)
+        for templates, run in itertools.groupby(pairs, lambda pair: isinstance(pair[0], Template)):
+            if templates:
+                for op, after in run:
+                    self.call(op.routine, op.wires.labels, after)
             else:
-                self.state.run([op], after)
+                plain, afters = zip(*run, strict=True)
+                self.state.run(plain, afters[-1])
         return self.state
 
     @_apply.register
