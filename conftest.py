@@ -1,5 +1,6 @@
 """Set-up shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 from importlib.util import find_spec
 
@@ -14,6 +15,9 @@ import pytest
 
 import pl_uhlmann as pu
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
+
+# With every framework loaded, Python's default collections take a tenth of the tests' time.
+gc.set_threshold(20_000, 20, 20)
 
 if find_spec("jax"):
     import jax
