@@ -57,8 +57,8 @@ docs: $(DEV)/installed
 notebooks: $(DEV)/installed
 	$(ONE_THREAD) $(DEV)/bin/python .ci/run_notebooks.py $(NOTEBOOK_FLAGS)
 
-wheel: $(DEV)/installed
-	$(DEV)/bin/python .ci/check_install.py
+wheel:
+	$(PYTHON) .ci/check_install.py
 
 benchmarks: $(DEV)/installed
 	for script in benchmarks/[a-z]*.py; do $(DEV)/bin/python $$script || exit 1; done

@@ -57,6 +57,17 @@ def run(folder, *command):
     return done.stdout.strip().rpartition("\n")[2]
 
 
+def build_wheel(folder):
+    """From a copy of the source and with its own tools, so that it can run beside an install."""
+    source, tools = folder / "source", folder / "tools"
+    generated = ".*", "*.egg-info", "__pycache__", "build", "site"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(*generated))
+    python = tools / "bin" / "python"
+    run(folder, sys.executable, "-m", "venv", tools)
+    run(folder, python, "-m", "pip", "install", "-c", ROOT / "constraints.txt", "build")
+    run(folder, python, "-m", "build", "--outdir", folder, source)
+
+
 def check_wheel(folder, name, base, constraints):
     """Returns the Python of the new environment."""
     environment = Path(tempfile.mkdtemp(dir=folder))
@@ -80,7 +91,7 @@ with tempfile.TemporaryDirectory() as temporary:
         shutil.copytree(ROOT / part, folder / part, ignore=shutil.ignore_patterns("__pycache__"))
     for part in ("conftest.py", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / part, folder)
-    run(folder, sys.executable, "-m", "build", "--outdir", folder, ROOT)
+    build_wheel(folder)
     python = check_wheel(folder, "at the lowest versions", sys.executable, ROOT / ".ci/lowest.txt")
     if newest := newest_python():
         check_wheel(folder, f"on Python {NEWEST}", newest, ROOT / "constraints.txt")
