@@ -123,3 +123,15 @@ def test_a_template_warns_where_default_qubit_would_mix_up_a_batch(place):
         node.update(device=qml.device("uhlmann.qubit")),
     ):
         assert np.allclose(qml.grad(lambda x, safe=safe: safe(x).sum())(x), -2 * np.sin(2 * x))
+
+
+def test_it_warns_once_of_a_layers_batch_and_inside_another_queue():
+    @qml.qnode(qml.device("default.qubit"))
+    def node(weights):
+        pu.UhlmannTransform(pair(1.0), pair(2.0), [0], range(1, 6), degree=1)
+        qml.BasicEntanglerLayers(weights, [0, 1])
+        return qml.expval(qml.Z(0)), qml.expval(qml.Z(1))
+
+    with pytest.warns(pu.UhlmannWarning, match="wrong gradient") as caught, qml.tape.QuantumTape():
+        node.construct([qml.numpy.ones((2, 1, 2))], {})
+    assert len(caught) == 1

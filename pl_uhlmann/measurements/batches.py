@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.closed_forms.superoperators import is_named
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape, wrap_tape
+from pl_uhlmann.templates.broadcasting import revealed
 
 
 def check_batches(tape: QuantumScript) -> None:
@@ -79,20 +80,6 @@ def split_batches(tape: QuantumScript) -> Batch:
 @qml.QueuingManager.stop_recording()
 def reveal_batches(tape: QuantumScript) -> QuantumScript:
     """Opens each template that broadcasts without saying so, as `StronglyEntanglingLayers` does."""
-    ops = [part for op in tape.operations for part in _revealed(op)]
+    ops = [part for op in tape.operations for part in revealed(op)]
     same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
     return tape if same else rebuild_tape(tape, operations=ops)
-
-
-def _revealed(op: Operator) -> list[Operator]:
-    base = op
-    while isinstance(base, (qml.ops.Adjoint, qml.ops.Controlled)):
-        base = base.base
-    # The default reads the number of axes off the parameters, and so never sees a batch.
-    silent = type(base).ndim_params is Operator.ndim_params
-    module = type(base).__module__
-    silent &= module.startswith("pennylane.templates.layers") or not module.startswith("pennylane")
-    if not (silent and any(getattr(p, "ndim", 0) for p in op.data) and op.has_decomposition):
-        return [op]
-    ops = [part for inner in op.decomposition() for part in _revealed(inner)]
-    return ops if any(part.batch_size for part in ops) else [op]

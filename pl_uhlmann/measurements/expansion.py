@@ -91,11 +91,11 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
             circuit = overlap_circuit(tape.operations, measurement, free)
-            if broadcasts_wrongly(tape.operations, len(circuit.wires)):
+            gates = circuit.gates()  # which show a batch that a layer or a channel does not
+            if broadcasts_wrongly(gates, len(circuit.wires)):
                 return in_turn(tape, split_batches, _expand_onto(free=free))
             places.append((len(tapes), 0))
-            parts = {"operations": circuit.gates(), "measurements": [circuit.measurement()]}
-            tapes.append(rebuild_tape(tape, **parts))
+            tapes.append(rebuild_tape(tape, operations=gates, measurements=[circuit.measurement()]))
         else:
             places.append((0, next(positions)))
     return gather_results(_all_trainable(tapes), places)

@@ -1,7 +1,7 @@
-"""A fault of `default.qubit` in PennyLane 0.45, which our work wires reach at half the usual size.
+"""Finding a circuit's batches, and a fault that `default.qubit` has with them in PennyLane 0.45.
 
 Under autograd and from 12 wires on, it pairs each entry of a batched rotation with every entry of a
-batched state. The gradient is then wrong, with no error.
+batched state. The gradient is then wrong, with no error. Our work wires reach that size from six.
 """
 
 from collections.abc import Sequence
@@ -9,12 +9,29 @@ from typing import Any
 
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
+from pennylane.operation import Operator
 
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.operators import NonlinearMeasurement
 from pl_uhlmann._warnings import warn
 
 _WIRES = 12
+
+
+@qml.QueuingManager.stop_recording()
+def revealed(op: Operator) -> list[Operator]:
+    """The operation, or its parts if they have a batch that it does not declare."""
+    base = op
+    while isinstance(base, (qml.ops.Adjoint, qml.ops.Controlled)):
+        base = base.base
+    # The default reads the number of axes off the parameters, and so never sees a batch.
+    silent = type(base).ndim_params is Operator.ndim_params
+    module = type(base).__module__
+    silent &= module.startswith("pennylane.templates.layers") or not module.startswith("pennylane")
+    if not (silent and any(getattr(p, "ndim", 0) for p in op.data) and op.has_decomposition):
+        return [op]
+    ops = [part for inner in op.decomposition() for part in revealed(inner)]
+    return ops if any(part.batch_size for part in ops) else [op]
 
 
 def broadcasts_wrongly(ops: Sequence[Any], width: int) -> bool:
@@ -30,10 +47,14 @@ def watch_for_broadcasting() -> None:
 
     A batch may come after the template, so the circuit is looked at when it is measured.
     """
-    qnode, outermost = workflow.caller().qnode, workflow.open_queues()[0]
-    # The QNode is hidden from inside `qml.adjoint` and `qml.ctrl`. A tape is no QNode's queue.
-    if (qnode is None or _is_at_risk(qnode)) and not isinstance(outermost, qml.tape.QuantumScript):
-        workflow.watch_queue(outermost, "append", _warn_when_measured)
+    qnode, queues = workflow.caller().qnode, workflow.open_queues()
+    if qnode is None:  # it is hidden from inside `qml.adjoint` and `qml.ctrl`
+        queues.pop()
+    elif not _is_at_risk(qnode):
+        return
+    for queue in queues:
+        if not isinstance(queue, qml.tape.QuantumScript):  # which is no QNode's queue
+            workflow.watch_queue(queue, "append", _warn_when_measured)
 
 
 def _is_at_risk(qnode: Any) -> bool:
@@ -47,7 +68,9 @@ def _warn_when_measured(queue: Any, item: Any) -> None:
     split = qml.transforms.broadcast_expand.tape_transform
     if not _is_at_risk(qnode) or any(each.tape_transform is split for each in transforms):
         return
-    ops = [op for op in queue.queue if not isinstance(op, MeasurementProcess)]
+    if any(isinstance(earlier, MeasurementProcess) for earlier in queue.queue):
+        return
+    ops = [part for op in queue.queue if isinstance(op, Operator) for part in revealed(op)]
     if broadcasts_wrongly(ops, len({wire for op in ops for wire in op.wires})):
         warn(
             f"This circuit has a batch, and with its work wires at least {_WIRES} wires. Under "

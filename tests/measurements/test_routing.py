@@ -173,3 +173,24 @@ def test_broadcast_expand():
     assert_allclose(found, -np.sin(0.3) / 2)
     with pytest.raises(ValueError, match="broadcast_expand needs.*do without it"):
         node(0.3, np.array([0.1, 0.2]))
+
+
+@pytest.mark.parametrize("undeclared", ["layer", "channel"])
+def test_a_wide_batch_on_default_qubit_that_no_operation_declares(undeclared):
+    def circuit(x):
+        if undeclared == "layer":
+            qml.BasicEntanglerLayers(x[:, None, None], [0])
+        else:
+            qml.RY(1.0, 0), qml.AmplitudeDamping(x, 0)
+        for wire in range(5 if undeclared == "layer" else 4):
+            qml.CNOT([wire, wire + 1])
+        return pu.fidelity(np.diag([0.8, 0.2]), [0], degree=1)
+
+    def expected(x):
+        """At degree 1 the value is a fixed multiple of (Tr ρσ)²."""
+        one = np.sin(x / 2) ** 2 if undeclared == "layer" else np.sin(0.5) ** 2 * (1 - x)
+        return (0.8 - 0.6 * one) ** 2
+
+    node, x = qml.QNode(circuit, qml.device("default.qubit")), np.array([0.3, 0.7])
+    slopes = qml.grad(lambda x: qml.numpy.log(node(x)).sum())(qml.numpy.array(x))
+    assert_allclose(slopes, np.log(expected(x + 1e-6) / expected(x - 1e-6)) / 2e-6, rtol=1e-6)
