@@ -46,7 +46,7 @@ def _exact_isometry(name: str, given: Array, fault: str, remedy: str) -> Array:
         return polar(matrix)
     # The same polar factor, V (V†V)^(−1/2), without the SVD of a tall matrix.
     levels, vectors = np.linalg.eigh(gram)
-    return matrix @ like((vectors / np.sqrt(levels)[..., None, :]) @ dagger(vectors), matrix)
+    return like(values @ ((vectors / np.sqrt(levels)[..., None, :]) @ dagger(vectors)), matrix)
 
 
 def read_unitary(name: str, value: Any) -> Array:

@@ -219,3 +219,5 @@ def test_a_rounded_isometry_becomes_the_nearest_exact_one(rng, shape):
     rounded = nearest(rng.normal(size=(*shape, 2)) @ [1, 1j]).round(11)
     read = read_unitary if shape[-1] == shape[-2] else read_isometry
     assert_allclose(read("matrix", rounded), nearest(rounded), atol=1e-14, rtol=0)
+    constant = qml.numpy.array(rounded, requires_grad=False)
+    assert not qml.math.requires_grad(read("matrix", constant))
