@@ -208,8 +208,8 @@ def test_slips_in_returning_a_fidelity():
     def run(measure):
         return qml.QNode(lambda: (qml.RY(1.0, 0), measure())[1], qml.device("uhlmann.qubit"))()
 
-    with pytest.raises(ValueError, match="purifying_wires must be wires.* as in delta=0.01"):
-        run(lambda: pu.fidelity([1, 0], [0], 0.01))
+    with pytest.warns(UserWarning, match="purifying_wires is the number.* as in delta=0.01"):
+        assert_allclose(run(lambda: pu.fidelity([1, 0], [0], 0.01, delta=0)), np.cos(0.5) ** 2)
     with pytest.raises(AttributeError, match="itself a measurement.*without qml.expval"):
         run(lambda: qml.expval(pu.fidelity([1, 0], [0], delta=0)))
 

@@ -5,10 +5,12 @@ import numbers
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.wires import Wires
 
 from pl_uhlmann._internals.workflow import queued_wires
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.typing import WiresLike
 
 Labels = tuple[Hashable, ...]
@@ -19,10 +21,10 @@ def read_registers(*, may_be_empty: Iterable[str] = (), **registers: Any) -> lis
     owner: dict[Hashable, str] = {}
     result = []
     for name, given in registers.items():
-        if isinstance(given, float) and not given.is_integer():  # to PennyLane, one more label
-            raise ValueError(
-                f"{name} must be wires, got the number {given}. Give options by name, as in "
-                f"delta={given}."
+        if isinstance(given, (float, np.floating)) and not given.is_integer():
+            warn(
+                f"{name} is the number {given}, and is read as the label of a wire. Give an option "
+                f"by its name, as in delta={given}, and such a label in a list."
             )
         try:
             labels = Wires(given).labels
