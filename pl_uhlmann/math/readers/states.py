@@ -62,6 +62,8 @@ def read_array(name: str, value: Any) -> Array:
 
 
 def _unwrap(name: str, value: Any) -> Array:
+    if isinstance(value, float):  # every angle of a circuit comes this way
+        return np.asarray(value)
     if library_of(value):
         return foreign_array(name, value)
     if is_quimb_bra(value):
