@@ -65,7 +65,9 @@ class Channel:
 
     _levels = _output_levels = 0
     _labels: tuple[Hashable, ...] = ()
+    """A circuit's wires. A circuit beside this channel must stay on them."""
     _stinespring_inputs: tuple[Hashable, ...] = ()
+    """A dilation's input wires. They only order a circuit that is on them, and refuse no other."""
     _first_use: tuple[Any, ...] = ()
     """A circuit's wires in the order that it uses them, if the user gave no order."""
     _origin: Origin = None
