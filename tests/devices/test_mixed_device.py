@@ -62,3 +62,24 @@ def test_a_density_matrix_keeps_the_order_of_its_wires(wires, first):
 
     assert np.isclose(circuit(0.3), -0.3)
     assert np.isclose(qml.grad(circuit)(qml.numpy.array(0.3)), -1)
+
+
+def test_gates_and_noise_on_either_side_of_a_template_keep_their_order():
+    def circuit(step):
+        qml.RY(0.7, 1), qml.CNOT([1, 0]), qml.AmplitudeDamping(0.2, 0), qml.CRX(0.9, [0, 2])
+        step()
+        qml.CRY(1.3, [2, 0]), qml.AmplitudeDamping(0.3, 0), qml.H(0)
+        return qml.density_matrix(0)
+
+    def partial_swap():
+        qml.BitFlip(0.1, 3)
+        qml.QubitUnitary(
+            np.cos(0.4) * np.eye(4) + 1j * np.sin(0.4) * qml.SWAP.compute_matrix(), [0, 3]
+        )
+
+    ours = qml.QNode(circuit, qml.device("uhlmann.mixed"))
+    assert_allclose(
+        ours(lambda: pu.DME(np.diag([0.9, 0.1]), 0.4, [0], copies=1)),
+        qml.QNode(circuit, qml.device("default.mixed"))(partial_swap),
+        atol=1e-12,
+    )
