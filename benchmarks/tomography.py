@@ -89,16 +89,17 @@ def over_the_optimum(qubits, shots):
 
 
 figure, axes = plt.subplots(1, 4, figsize=(12, 3.4), sharex=True, sharey=True, layout="constrained")
+colours = {}  # by name, since the panels share one legend and the later ones lack some curves
 print(f"The least tried that lose under {GOAL} of F")
 for ax, n_a in zip(axes, (1, 3, 5, 7), strict=True):
     row = []
     for name, points in curves(n_a).items():
-        ax.loglog(*points.T, "o-", label=name)
+        ax.loglog(*points.T, "o-", label=name, color=colours.setdefault(name, f"C{len(colours)}"))
         row.append(f"{name} {points[points[:, 1] < GOAL, 0].min(initial=np.inf):,.0f}")
     print(f"  {n_a}+1 qubits:", "; ".join(row), flush=True)
     ax.set(title=f"{n_a}+1 qubits", xlabel="copies or queries")
 axes[0].set_ylabel("F minus the fidelity reached")
-axes[0].legend(loc="lower left", fontsize="small")
+figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
 figure.savefig(Path(__file__).parent.parent / "docs" / "tomography.png", dpi=110)
 print("Tomography's infidelity over the optimum, on 2 to 7 qubits; target: 1.5")
 for shots in 20, 10**5:
