@@ -1,6 +1,7 @@
 """A fidelity from counts: its statistics, and the forms in which people keep their data."""
 
 import json
+import operator
 import pickle
 
 import laboratory as lab
@@ -364,6 +365,18 @@ def test_counts_keep_their_wires_when_copied_or_joined():
     for own in counts.copy(), counts | tests, tests | counts:
         assert pu.fidelity_from_counts(own, circuit).lower > 0.9
     assert set(counts | tests) == {*counts, *tests} != set(counts)
+
+
+@pytest.mark.parametrize("join", [operator.or_, operator.ior, lambda a, b: a.update(b)])
+def test_counts_of_other_wires_are_not_joined(join):
+    first, again, turned = (
+        pu.measure_paulis([qml.X(2), qml.H(3)], wires, shots=900, seed=1)
+        for wires in ([2, 3], [2, 3], [3, 2])
+    )
+    join(first, again)
+    with pytest.raises(ValueError, match=r"wires \[2, 3\] cannot be joined with .* \[3, 2\]"):
+        join(first, turned)
+    assert first["ZX"] == {"10": 100}
 
 
 def test_no_value_is_below_what_any_state_has():

@@ -36,10 +36,23 @@ class CountsOnWires(dict[str, dict[str, int]]):
         return self._holding(self)
 
     def __or__(self, other: Any) -> Self:  # type: ignore[override]
-        return self._holding({**self, **other})
+        return self.copy().__ior__(other)
 
     def __ror__(self, other: Any) -> Self:  # type: ignore[override]
-        return self._holding({**other, **self})
+        return self._holding(other).__ior__(self)
+
+    def __ior__(self, other: Any) -> Self:  # type: ignore[override]
+        self.update(other)
+        return self
+
+    def update(self, other: Any = (), /, **rows: Any) -> None:
+        if (wires := getattr(other, "measured_wires", self.measured_wires)) != self.measured_wires:
+            raise ValueError(
+                f"Counts of the wires {list(self.measured_wires)} cannot be joined with counts of "
+                f"{list(wires)}, since a basis names other qubits in each. Measure both on one "
+                "list of wires."
+            )
+        super().update(other, **rows)
 
     def _holding(self, counts: dict[str, dict[str, int]]) -> Self:
         result = type(self)(counts)
