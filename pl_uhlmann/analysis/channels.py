@@ -171,6 +171,8 @@ def _of_choi_states(channels: list[Channel], circuits: Circuits) -> Array:
     for side in (side for side in (0, 1) if is_matrices(channels[side])):
         ket = np.asarray(concrete(ket_of(circuits[side])[0]))
         weight *= (norm := float(np.linalg.norm(ket))) ** 2
+        if not norm:  # it loses every state, and so has none to give an engine
+            return weight
         states[side] = Amplitudes(circuits[side].size, (ket / norm,))
     return weight * exact_fidelity(
         states, outputs + inputs, sites, Context(truncation=Truncation())

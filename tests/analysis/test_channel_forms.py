@@ -84,6 +84,12 @@ def test_a_leak_beside_a_wide_noisy_circuit(whole):
     assert_allclose(pu.process_fidelity(leaky, noise), 0.99975**2 * 0.9**5)
 
 
+@pytest.mark.parametrize("wires", [1, 6])
+def test_a_channel_that_loses_everything(wires):
+    noise = [qml.DepolarizingChannel(0.1, wire) for wire in range(wires)]
+    assert pu.process_fidelity([np.zeros((2**wires,) * 2)], noise) == 0
+
+
 def test_a_protocol_mends_typed_digits_and_refuses_a_leak():
     def sent(channel):
         return pu.transmit_entanglement(channel, np.eye(2), message_qubits=1, delta=0).fidelity
