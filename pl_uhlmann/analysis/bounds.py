@@ -140,7 +140,7 @@ def fidelity_bounds(
                 qml.QubitUnitary(gate, [wires[k] for k in own]) for gate, own in found.unitaries
             )
             unitary = tuple(gates)
-    low, high = found.log_lower, found.log_upper
+    low, high = float(found.log_lower), float(found.log_upper)
     if not found.close:
         warn(_shortfall(low, high, tolerance, found.angle))
     # Rounding to a subnormal number could go either way.
