@@ -10,7 +10,7 @@ import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.math.arrays import Array, dagger, namespace, permute
-from pl_uhlmann.math.mps import ANY_LAYOUT
+from pl_uhlmann.math.mps import ON_A_CHAIN
 
 _WORKING_COPIES = 6
 
@@ -19,7 +19,7 @@ def require_density(wires: int, count: int = 1) -> None:
     require_memory(
         _WORKING_COPIES * COMPLEX_BYTES * count * 4**wires,
         f"A density matrix on {wires} wires",
-        "Use fewer qubits, and leave work wires out of the measurements. " + ANY_LAYOUT,
+        "Use fewer qubits, and leave work wires out of the measurements. " + ON_A_CHAIN,
     )
 
 

@@ -8,12 +8,12 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann.closed_forms.density_matrix import require_density
-from pl_uhlmann.math.mps import ANY_LAYOUT
+from pl_uhlmann.math.mps import ON_A_CHAIN
 
 WORKING_COPIES = 4
 _FEWER_WIRES = (
     "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that. "
-    'For the fidelity of shallow circuits on a chain, use backend="mps". ' + ANY_LAYOUT
+    + ON_A_CHAIN
 )
 
 

@@ -27,7 +27,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
     unstack,
 )
-from pl_uhlmann.math.mps import ANY_LAYOUT
+from pl_uhlmann.math.mps import ON_A_CHAIN
 from pl_uhlmann.math.tangents import can_recompute
 
 Space: TypeAlias = Literal["ket", "matrix", "hermitian"]
@@ -185,7 +185,7 @@ class Network:
             * (WORKING_COPIES * COMPLEX_BYTES * largest + traced * self.stored_bytes(recompute)),
             what + " by backpropagation" * traced,
             "Use fewer wires, or a smaller batch. "
-            + (_ON_LIGHTNING if accelerator else ANY_LAYOUT),
+            + (_ON_LIGHTNING if accelerator else ON_A_CHAIN),
             accelerator,
         )
         return recompute

@@ -287,8 +287,9 @@ def read_truncation(max_bond_dim: Any = None, cutoff: Any = None, **others: Any)
     )
 
 
-ANY_LAYOUT = (
-    'For long chains in any layout, use pu.fidelity_bounds, or backend="mps" on uhlmann.mixed.'
+ON_A_CHAIN = (
+    'For shallow circuits on a chain, with or without noise, give the device backend="mps", or use '
+    "pu.fidelity_bounds."
 )
 
 

@@ -18,7 +18,6 @@ from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
 from pl_uhlmann.engines.base import Side, StatePair
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.mps import (
-    ANY_LAYOUT,
     MPS,
     apply_piece,
     fidelity_error,
@@ -87,7 +86,7 @@ def _require_layout(peak: int, marked: Sequence[bool], both: Sequence[MPS]) -> N
         f"This layout cuts the chain in {cuts} places, at bond dimensions up to {bond}. Its matrix "
         f"of side {readable(peak)}",
         "Use one cut, one window, a few system or purifying wires, or a smaller max_bond_dim. "
-        + ANY_LAYOUT,
+        'For bounds in any layout, use pu.fidelity_bounds, or backend="mps" on uhlmann.mixed.',
     )
 
 
