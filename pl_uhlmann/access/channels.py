@@ -333,7 +333,7 @@ def is_matrices(channel: Channel) -> bool:
 
 def choi_circuit(channel: Channel) -> Block:
     """The channel on half of a maximally entangled state: its output, the other half, the rest."""
-    refuse_batches("A channel's numbers", channel._dilation)
+    refuse_batches("a channel's parameters", channel._dilation)
     sizes = channel.output_qubits, channel.input_qubits, channel.environment_qubits
     output, reference, environment = split_wires(*sizes)
     inputs, call = dilate(channel, output, environment)

@@ -330,4 +330,6 @@ def reconcile_pair(
 def refuse_batches(name: str, node: Any) -> None:
     ranks = zip(split_params(node)[0], param_ranks(node), strict=True)
     if any(getattr(param, "ndim", 0) > rank for param, rank in ranks):
-        raise ValueError(f"{name} must be single states here, not batches. Pass them one by one.")
+        raise ValueError(
+            f"There is a batch in {name}, and this call takes none. Pass its entries one by one."
+        )

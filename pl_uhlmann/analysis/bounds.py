@@ -122,7 +122,7 @@ def fidelity_bounds(
             else read_array_state(name, state, len(system), None)
             for name, state in reconcile_subsystem_order(given, wires).items()
         ]
-        refuse_batches("rho and sigma", tuple(routines))
+        refuse_batches("rho or sigma", tuple(routines))
         fixed = held_constant("fidelity_bounds", tuple(routines))
         routines = [r.beside_idle(max(r.size, len(wires))) for r in fixed]
         context = Context(truncation=truncation)

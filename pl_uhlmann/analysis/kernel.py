@@ -176,7 +176,7 @@ def _read_groups(
             routine = read_circuit(names[k], circuits[k], system, purifying, grow=True)
         else:
             routine = read_preparation(names[k], items[k], system, purifying)
-        refuse_batches("states", routine)
+        refuse_batches("an item of states", routine)
         groups.append(([k], routine))
     return groups
 

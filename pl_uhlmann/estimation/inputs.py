@@ -25,7 +25,7 @@ def read_states(
     """
     states = read_accesses(rho, sigma, system, purifying, grow)
     states = held_constant(measurer, states) if measurer else without_gradient(states)
-    refuse_batches("rho and sigma", states)
+    refuse_batches("rho or sigma", states)
     return states
 
 

@@ -34,7 +34,7 @@ def turned_back(
     """V†|σ⟩ for each target."""
     turn = _read(unitary, purifying).inverse
     if len(targets) > 1:
-        refuse_batches("With a list of targets, the matrices of unitary", turn)
+        refuse_batches("unitary, beside a list of targets", turn)
     result = []
     for target in targets:
         if not isinstance(target, Oracle):

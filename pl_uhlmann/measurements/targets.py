@@ -82,7 +82,7 @@ def read_targets(
 
     states = tuple(read(name, item) for name, item in given.items())
     if many:
-        refuse_batches("The items of target", states)
+        refuse_batches("an item of target", states)
     if len({isinstance(state, Oracle) for state in states}) > 1:
         raise ValueError(
             "target mixes copies with other states. Return one pu.fidelity for each kind."

@@ -164,7 +164,7 @@ def run_protocol(
     numbers. The system's wires come first in the source, and the receiver's own wires follow.
     `searched` queries went into finding the degree.
     """
-    refuse_batches("The protocol's arguments", given)
+    refuse_batches("the protocol's arguments", given)
     own, known = transform.exchange.purifying, dict[int, _Run]()
     receiver = ProtocolTemplate(transform, tuple(range(own)), None)
     if not receiver.copies:

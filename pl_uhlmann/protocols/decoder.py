@@ -227,5 +227,5 @@ def transmit_entanglement(
         r, *_, decoded, _ = link.registers(system - message)
         return source, target, bell_pairs(r, decoded)
 
-    refuse_batches("The protocol's arguments", link.arrived())
+    refuse_batches("the protocol's arguments", link.arrived())
     return run_protocol(states, link.arrived(), *accuracy.plan(*link.states(), link.rank(rank)))

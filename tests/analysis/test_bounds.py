@@ -251,7 +251,7 @@ def test_a_search_that_stops_short_warns():
         ({"gate_wires": 2}, "gate_wires.*has a channel"),
         ({"max_bond_dim": 0}, "max_bond_dim must be"),
         ({"rho": pu.Copies([1, 0])}, "rho is given as copies"),
-        ({"rho": qml.RY(np.ones(2), 0)}, "single states"),
+        ({"rho": qml.RY(np.ones(2), 0)}, "There is a batch in rho or sigma"),
         ({"rho": qml.X(3), "purifying_wires": [1]}, "rho applies PauliX to wire 3"),
     ],
 )

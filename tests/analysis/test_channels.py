@@ -123,7 +123,7 @@ def test_a_bracket_that_stays_open_is_reported(rng, monkeypatch):
         (np.eye(3), "first channel .a. takes dimension 4 to 4, and .* takes 3 to 3"),
         (np.ones((4, 4)), "second channel .b. is not an isometry.*from_choi"),
         ([1.1 * np.eye(4)], "second channel .*trace"),
-        (qml.RX([0.1, 0.2], 0), "not batches"),
+        (qml.RX([0.1, 0.2], 0), "There is a batch in"),
         (qml.TShift(0), "on a qutrit"),
     ],
 )

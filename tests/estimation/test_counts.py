@@ -259,7 +259,7 @@ def test_every_kind_of_target(rng):
         (COUNTS | {"XY": {}}, SIGMA, "measures: XY,"),
         (COUNTS, GHZ, r"shape \(8,\), and counts has 2 qubits"),
         (COUNTS, np.array([SIGMA, RHO]), "one state"),
-        (COUNTS, qml.RX(np.ones(3), 0) @ qml.H(1), "not batches"),
+        (COUNTS, qml.RX(np.ones(3), 0) @ qml.H(1), "There is a batch in"),
         (COUNTS | {"00": {"11": 90}, "11": {"00": 90}}, SIGMA, "tests are not swapped"),
         (COUNTS, COUNTS, "second set of counts"),
         ({"Z" * 10: {0: 1}}, [1], "limit is 9 qubits"),

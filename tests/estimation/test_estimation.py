@@ -237,7 +237,7 @@ def test_mixedness(wrap):
         ((BELL, BELL), {"method": "best"}, "method must be one of"),
         ((BELL, BELL), {"confidence": 95}, "confidence must lie"),
         ((BELL, BELL), {"delta": 0}, "delta must lie"),
-        ((BELL, [BELL, BELL]), {}, "not batches"),
+        ((BELL, [BELL, BELL]), {}, "There is a batch in"),
         ((BELL, BELL), {"device": qml.device("default.qubit", wires=3)}, "device has 3 wires"),
     ],
 )

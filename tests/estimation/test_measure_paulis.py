@@ -119,7 +119,7 @@ def test_a_model_of_an_ibm_processor_measures_the_same_qubits_throughout(monkeyp
         (prepare, ["a", "a"], {}, "distinct"),
         (prepare, "a", {"calibrate": "yes"}, "True or False"),
         (np.eye(2) / 2, 0, {}, "qml.QubitDensityMatrix"),
-        (qml.RX(np.ones(2), 0), 0, {}, "not batches"),
+        (qml.RX(np.ones(2), 0), 0, {}, "There is a batch in"),
         (lambda: (qml.H(0), qml.probs(0)), 0, {}, "measurement"),
     ],
 )

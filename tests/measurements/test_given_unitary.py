@@ -123,7 +123,10 @@ def test_beside_other_measurements_and_in_batches(name):
         ({"unitary": np.eye(4)}, "must be 2 × 2"),
         ({"unitary": np.ones((2, 2))}, "unitary"),
         ({"unitary": qml.X(0)}, "not among its wires"),
-        ({"target": [[qml.X(0)], [qml.H(0)]], "unitary": np.array([np.eye(2)] * 3)}, "not batches"),
+        (
+            {"target": [[qml.X(0)], [qml.H(0)]], "unitary": np.array([np.eye(2)] * 3)},
+            "There is a batch in",
+        ),
         ({"target": pu.Copies([1, 0, 0, 0])}, "must be undone"),
     ],
 )

@@ -175,7 +175,7 @@ def test_results_are_floats_unless_a_derivative_is_taken():
 
 def test_a_batch_of_encoders_is_refused():
     encoder = qml.RX(np.array([0.1, 0.2]), 0)
-    with pytest.raises(ValueError, match="not batches"):
+    with pytest.raises(ValueError, match="There is a batch in"):
         pu.transmit_entanglement(qml.BitFlip(0.1, 0), encoder, message_qubits=1, delta=0.1)
 
 

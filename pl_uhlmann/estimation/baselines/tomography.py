@@ -105,7 +105,7 @@ def transform_by_tomography(
         3 * COMPLEX_BYTES * 6 ** max(sizes), f"Tomography of {max(sizes)} wires", "Use fewer."
     )
     states = [_read(*item, system, purifying, queries is not None) for item in given.items()]
-    refuse_batches("rho and sigma", tuple(states))
+    refuse_batches("rho or sigma", tuple(states))
     rows, columns = len(system), 2 ** len(purifying)
 
     def canonical(density: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def measure_paulis(
     others = [wire for wire in used_wires(ops) if wire not in measured]
     state = record("circuit", ops, [*measured, *others], noisy=True)
     state, ops = held_constant("measure_paulis", state), _as_constants(ops)
-    refuse_batches("The numbers of circuit", state)
+    refuse_batches("circuit", state)
     log = ShotLog(checkpoint, seed, device)
     executor = Executor(device, log)
     bases = list(map("".join, itertools.product(TURNS, repeat=len(measured))))

@@ -43,7 +43,7 @@ def read_target(given: Any, counts: PauliCounts, from_qiskit: bool) -> Target:
             "would bias their fidelity. Compare each with the state that both should be."
         )
     routine = held_constant("fidelity_from_counts", _routine(state, counts))
-    refuse_batches("The numbers of target", routine)
+    refuse_batches("target", routine)
     array, is_factor = reduced(Preparation.of_routine(routine, counts.qubits))
     values = np.asarray(array)
     vectors, roots = unit_svd(values)[:2] if is_factor else eigen_factor(values)
