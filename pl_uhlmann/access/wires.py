@@ -1,15 +1,20 @@
 """Which wires users' circuits touch."""
 
 import reprlib
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain
 
 
+def _each_wire(ops: Sequence[Any]) -> Iterator[Hashable]:
+    """Lazily, since PennyLane builds a controlled gate's wires anew at every reading."""
+    return (wire for op in ops for wire in op.wires)
+
+
 def used_wires(ops: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(dict.fromkeys(wire for op in ops for wire in op.wires))
+    return tuple(dict.fromkeys(_each_wire(ops)))
 
 
 def touched_wires(ops: Sequence[Any]) -> tuple[Hashable, ...]:
@@ -29,17 +34,28 @@ def warn_of_idle_wires(
     Each of the `suspects` must touch the system, which the target of a swap test would not.
     """
     ops = [op for circuit in circuits for op in circuit]
-    touched = set(touched_wires(ops))
-    plain = (own for own in suspects if not any(isinstance(op, GivenMPS) for op in own))
-    apart = [own for own in map(touched_wires, plain) if own and set(own).isdisjoint(system)]
-    idle = [wire for wire in system if wire not in touched]
-    if idle and all_circuits and not any(isinstance(op, GivenMPS) for op in ops):
+    compared = set(system)
+    apart = (own for own in suspects if compared.isdisjoint(_each_wire(own)) and not _has_mps(own))
+    if all_circuits and (idle := _untouched(system, ops)) and not _has_mps(ops):
         cause, used = f"has {reprlib.repr(idle)}, which no state touches", touched_wires(ops)
-    elif apart:
-        cause, used = f"is {list(system)}, and one state's circuit touches none of those", apart[0]
+    elif used := next(filter(None, map(touched_wires, apart)), ()):
+        cause = f"is {list(system)}, and one state's circuit touches none of those"
     else:
         return
     warn(
         f"{name} {cause}, so that part of the state is |0⟩. The gates are on {list(used)}. "
         "Check the labels and their types, or apply qml.Identity to a wire that should be idle."
     )
+
+
+def _untouched(wires: Sequence[Hashable], ops: Sequence[Any]) -> list[Hashable]:
+    left = dict.fromkeys(wires)
+    for wire in _each_wire(ops):
+        left.pop(wire, None)
+        if not left:
+            break
+    return list(left)
+
+
+def _has_mps(ops: Sequence[Any]) -> bool:
+    return any(isinstance(op, GivenMPS) for op in ops)
