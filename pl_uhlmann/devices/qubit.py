@@ -1,7 +1,9 @@
 """The device `uhlmann.qubit`."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -146,28 +148,27 @@ class UhlmannQubit(NotCompilable, Device):
             observed = [p for m in tape.measurements if m.obs is not None for p in m.obs.data]
             can_backpropagate = runs_in_framework(tape)
             can_reverse = not higher and not any(map(qml.math.requires_grad, observed))
-        if can_backpropagate and self._holds_noise(tape, asked):
+        task = cache(lambda: Task.of(tape, self._context, "best"))
+        if can_backpropagate and self._holds_noise(tape, asked, task):
             return "backprop"
         if asked in ("backprop", "adjoint"):
             return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
         if can_backpropagate and (
-            higher or needs_backpropagation(tape) or self._prefers_backprop(tape)
+            higher
+            or needs_backpropagation(tape)
+            or engine_for(task(), self._context).backpropagates
         ):
             return "backprop"
         return "adjoint" if can_reverse else None
 
-    def _holds_noise(self, tape: QuantumScript, asked: Any) -> bool:
+    def _holds_noise(self, tape: QuantumScript, asked: Any, task: Callable[[], Task]) -> bool:
         """Whether a state will be a density matrix or a purified MPS, which cannot be run back."""
         if has_noise_model(self):  # whose channels come later, unless it adds only gates
             on_backend = asked == "adjoint" or (self._backend.chosen and not self._backend.own_mps)
             return not on_backend or len(tape.wires) <= WIDEST_MATRIX
         if self._context.truncation is None and not any(map(is_noise, tape.operations)):
             return False
-        task = Task.of(tape, self._context, "best")
-        return task.is_noisy and engine_for(task, self._context).holds_noise
-
-    def _prefers_backprop(self, tape: QuantumScript) -> bool:
-        return engine_for(Task.of(tape, self._context, "best"), self._context).backpropagates
+        return task().is_noisy and engine_for(task(), self._context).holds_noise
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
