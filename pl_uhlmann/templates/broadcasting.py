@@ -47,12 +47,10 @@ def watch_for_broadcasting() -> None:
 
     A batch may come after the template, so the circuit is looked at when it is measured.
     """
-    qnode, queues = workflow.caller().qnode, workflow.open_queues()
-    if qnode is None:  # it is hidden from inside `qml.adjoint` and `qml.ctrl`
-        queues.pop()
-    elif not _is_at_risk(qnode):
+    qnode = workflow.caller().qnode  # which `qml.adjoint` and `qml.ctrl` hide from their insides
+    if qnode is not None and not _is_at_risk(qnode):
         return
-    for queue in queues:
+    for queue in workflow.open_queues():
         if not isinstance(queue, qml.tape.QuantumScript):  # which is no QNode's queue
             workflow.watch_queue(queue, "append", _warn_when_measured)
 
