@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
 from pl_uhlmann.engines.purified_mps import choice, gradient, search
+from pl_uhlmann.engines.purified_mps import exact as routes
 
 DEVICES = pytest.mark.parametrize("name", ["uhlmann.mixed", "uhlmann.qubit"])
 
@@ -310,3 +311,49 @@ def test_what_an_mps_cannot_head():
         pu.fidelity_bounds([qubits, qml.X(0)], qml.X(0), range(5))
     with pytest.raises(ValueError, match="channel begins with an MPS"):
         pu.Channel([qubits, qml.X(0)])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_each_state_gets_its_own_gradient_where_one_has_no_noise(order):
+    def pure(x):
+        for wire in range(10):
+            qml.RY(x[0], wire)
+
+    def closed_form(x):
+        return ((1 + (1 - 2 * x[1]) * qml.math.cos(x[0])) / 2) ** 10
+
+    states, x = (pure, lambda x: on_each(qml.BitFlip, x[1], 10))[::order], np.array([0.3, 0.1])
+    node = between(*states, range(10))
+    assert_allclose(*(ref.gradient("autograd", f, x) for f in (node, closed_form)))
+
+
+def test_what_the_sweep_cuts_off_widens_the_bounds(monkeypatch):
+    monkeypatch.setattr(routes, "_SUPPORT", 0.1)  # so that it cuts off more than rounding
+    rates = np.array([1e-4, 2e-4])
+    monkeypatch.setattr(search.BoundSearch, "run", lambda *_: True)
+    found = pu.fidelity_bounds(*map(dephased_ghz, rates), range(100))
+    assert found.lower < of_ghz(rates) - 1e-3 and of_ghz(rates) <= found.upper
+
+
+def test_density_matrices_allow_for_their_rounding(monkeypatch):
+    """The state |000⟩ comes out with a weight on |111⟩, as small as rounding could leave."""
+    weight, plain = 2 * routes.ROUNDING_PER_SITE, routes.density_of_sites
+    monkeypatch.setattr(
+        routes, "density_of_sites", lambda s: plain(s) + weight * np.diag(np.eye(8)[7])
+    )
+    zeros, ones = ([site.reshape(1, 2, 1, 1)] * 3 for site in np.eye(2))
+    found = routes.by_matrices(zeros, ones)
+    assert found.log_root > np.log(weight) / 2 - 0.01 and found.low == -np.inf
+
+
+def test_small_errors_of_one_sign_do_not_pass_for_agreement():
+    """They add up in a parameter that all the gates share, whose own slope is 0 here."""
+    slopes = np.resize([1.0, -1.0], 400)
+    assert gradient._agree([{0: slopes}, {}], [{0: 1.05 * slopes}, {}])
+    assert not gradient._agree([{0: slopes}, {}], [{0: slopes + 0.05}, {}])
+
+
+def test_gates_after_an_mps_may_all_miss_the_system():
+    ghz = pytest.importorskip("quimb.tensor").MPS_ghz_state(6)
+    found = pu.fidelity_bounds([ghz, qml.H(5)], ghz, range(3))
+    assert_allclose([found.lower, found.upper], 1)
