@@ -369,3 +369,26 @@ def test_a_file_that_grew_since_it_was_read_is_not_overwritten(tmp_path):
     pu.measure_paulis(RHO, 0, shots=30, checkpoint=tmp_path / "run")
     with pytest.raises(ValueError, match="in use by another run"):
         late.claim()
+
+
+def test_a_resumed_round_does_not_repeat_the_draws_of_its_first_part(tmp_path):
+    """Half of a Bell pair has the same odds in every basis, so equal draws give equal counts."""
+
+    def measure(device):
+        options = {"shots": 300_000, "seed": 1, "checkpoint": tmp_path / "run"}
+        return pu.measure_paulis([qml.H(0), qml.CNOT([0, 1])], [0], device=device, **options)
+
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            measure(Metered(1))
+    assert len({row["0"] for row in measure(Metered()).values()}) == 3
+
+
+def test_noise_that_is_drawn_anew_for_each_circuit_is_the_same_machine(rng, tmp_path):
+    def drift(op, **_):
+        qml.RX(rng.normal(0, 0.01), op.wires[0])
+
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): drift})
+    options = {"device": qml.add_noise(qml.device("default.qubit"), model)}
+    first, again = (learn(checkpoint=tmp_path / "run", **options) for _ in range(2))
+    assert again.fidelity == first.fidelity
