@@ -236,3 +236,13 @@ def test_a_deep_circuit_with_little_noise_is_not_held_as_a_chain(monkeypatch):
         (lambda: chains.brickwork(angles)),
     )
     assert_allclose(pu.process_fidelity(noisy, ideal), 0.99**7)
+
+
+def test_a_wide_process_fidelity_has_a_second_derivative(monkeypatch):
+    monkeypatch.setattr(channels, "_SMALL_VECTOR", 0)
+
+    def value(p):
+        noise = [qml.BitFlip(p, wire) for wire in range(5)]
+        return pu.process_fidelity(noise, qml.Identity(range(5)))
+
+    assert_allclose(ref.second_derivative("autograd", value, 0.1), 20 * 0.9**3)

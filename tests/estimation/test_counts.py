@@ -12,6 +12,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+from pl_uhlmann.estimation.counts import inference
 
 SIGMA, RHO = (ref.density(np.random.default_rng(seed), 4) for seed in (1, 2))
 RHO = 0.7 * SIGMA + 0.3 * RHO
@@ -61,6 +62,12 @@ def test_the_value_is_less_the_witnesss_excess(rng):
     rho, sigma = lab.gibbs(3, 0.2), lab.gibbs(3, 0.5)
     values = [numbers(lab.counts_of(rho, 100, rng), sigma)[0] for _ in range(60)]
     assert abs(np.mean(values) - ref.density_fidelity(rho, sigma)) < 0.009
+
+
+def test_an_eigenvalue_within_its_margin_of_zero_does_not_raise_the_lower_end():
+    """Its root would add 0.11 to F, and it may well be shot noise."""
+    blocks = np.array([np.diag([0.25, 0.01 + noise]) for noise in (-0.011, 0, 0.011)])
+    assert 0.24 < inference._lower_end(blocks, quantile=1, unseen=0) <= 0.25
 
 
 def test_many_shots_close_in_on_the_fidelity(rng):
