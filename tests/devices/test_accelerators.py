@@ -233,3 +233,21 @@ def test_jax_keeps_a_wide_gradient_on_its_gpu(monkeypatch):
     assert "callback" not in program()
     with pytest.raises(MemoryError, match="1 GiB is free.*lightning.gpu"):
         jax.make_jaxpr(jax.grad(fidelity_node(25)))(0.3)
+
+
+def test_the_vectors_of_one_tape_do_not_serve_another_with_the_same_hash():
+    """PennyLane's hash skips the middle of a long array, where these two states differ."""
+    device = qml.device("uhlmann.qubit", backend=qml.device("lightning.qubit"))
+
+    def tape(x, index):
+        ops = [qml.StatePrep(np.eye(1, 2**11, index)[0], range(11)), qml.RY(x, 0)]
+        return qml.tape.QuantumScript(
+            ops, [pu.fidelity(np.diag([1.0, 0]), [0], range(1, 11), delta=0)]
+        )
+
+    def both(x):
+        tapes = [tape(x, index) for index in (500, 1500)]
+        first, second = qml.execute(tapes, device, diff_method="adjoint", cache=False)
+        return first + 3 * second  # cos²(x/2) + 3 sin²(x/2)
+
+    assert_allclose(qml.grad(both)(qml.numpy.array(0.7)), np.sin(0.7))
