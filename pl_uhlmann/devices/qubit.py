@@ -61,7 +61,8 @@ class UhlmannQubit(NotCompilable, Device):
 
     Small circuits run in your own framework and are differentiated by backpropagation, so jit,
     vmap, batches and Hessians work as on `default.qubit`. Large ones run on the backend, with the
-    adjoint method, and so does any circuit if you choose a backend. `diff_method` overrides this.
+    adjoint method. So does any circuit if `backend` is a device object, or a name other than the
+    default. `diff_method` overrides this.
 
     Args:
         wires: The labels or number of wires. None takes any.
