@@ -11,7 +11,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
 from pl_uhlmann.engines.task import Context, Method, Preparation, Task, fill_sites, trainable_gates
-from pl_uhlmann.math.arrays import is_traced, stack_many
+from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.results import Table, nest_results, tabulate_results, unwrap_single
@@ -142,7 +142,8 @@ def through_angles(
         ]
         (plain,), _ = qml.transforms.convert_to_numpy_parameters(gates)
         built.append(plain.copy(trainable_params=trainable))
-        return stack_many([0 * params[0], *(data[k] for k in trainable)])[1:]
+        # These are all real scalars, which `array` takes three times faster than `stack` does.
+        return autograd.numpy.array([0 * params[0], *(data[k] for k in trainable)])[1:]
 
     pull_back, _ = autograd.make_vjp(angles)(np.array(tape.get_parameters(), dtype=float))
     if not built[0].trainable_params:
