@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from autograd.builtins import SequenceBox
+from autograd.numpy.numpy_boxes import ArrayBox
 from pennylane import math as qmath
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
@@ -62,8 +63,11 @@ def read_array(name: str, value: Any) -> Array:
 
 
 def _unwrap(name: str, value: Any) -> Array:
-    if isinstance(value, float):  # every angle of a circuit comes this way
+    # Every angle of a circuit comes this way, so the commonest kinds skip the questions below.
+    if isinstance(value, float):
         return np.asarray(value)
+    if isinstance(value, ArrayBox):
+        return value
     if library_of(value):
         return foreign_array(name, value)
     if is_quimb_bra(value):
