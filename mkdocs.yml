@@ -46,6 +46,9 @@ plugins:
       handlers:
         python:
           options:
+            docstring_section_style: list
+            # Otherwise each line of a Returns section becomes a result of its own.
+            docstring_options: {returns_multiple_items: false}
             show_root_heading: true
             show_root_full_path: false
             show_source: false
