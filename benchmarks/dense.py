@@ -1,6 +1,7 @@
 """pu.math.fidelity on two density matrices, against other libraries.
 
-toqito and dynamiqs are measured if they are installed; docs/performance.md says how.
+toqito and dynamiqs are measured if they are installed. The dev extra has dynamiqs; for the other,
+run `pip install toqito==1.0.5`.
 """
 
 import importlib
