@@ -392,3 +392,27 @@ def test_noise_that_is_drawn_anew_for_each_circuit_is_the_same_machine(rng, tmp_
     options = {"device": qml.add_noise(qml.device("default.qubit"), model)}
     first, again = (learn(checkpoint=tmp_path / "run", **options) for _ in range(2))
     assert again.fidelity == first.fidelity
+
+
+@pytest.mark.parametrize(
+    ("name", "sigma", "fidelity"),
+    [("iterative", SIGMA, F), ("pure", [qml.RY(1.9, 0)], (1 + np.cos(1.0) * np.cos(1.9)) / 2)],
+)
+@pytest.mark.parametrize("lost", [0, 3])
+def test_a_released_estimate_of_version_2_resumes(name, sigma, fidelity, lost, tmp_path):
+    released, path = VERSION_2.with_name(f"checkpoint_2_{name}.jsonl"), tmp_path / "run"
+    lines = released.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[: len(lines) - lost]))
+    found = pu.estimate_fidelity(RHO, sigma, [0], [1], delta=0.1, seed=1, checkpoint=path)
+    assert abs(found.root_fidelity - fidelity**0.5) < 0.1
+    assert found.shots == stored_shots(path)
+    assert lost or path.read_text() == released.read_text()
+
+
+def test_released_counts_are_read_from_their_checkpoint_and_from_json(tmp_path):
+    path = shutil.copy(VERSION_2.with_name("checkpoint_2_paulis.jsonl"), tmp_path)
+    stored = json.loads((VERSION_2.parent.parent / "estimation/counts_1.json").read_text())
+    options = {"shots": 9000, "calibrate": True, "seed": 1, "checkpoint": path}
+    assert pu.measure_paulis(RHO, [0, 1], **options) == stored
+    found = pu.fidelity_from_counts(stored, np.array([1, 0, 0, 1]) / 2**0.5)
+    assert found.lower < (1 + np.sin(1.0)) / 2 < found.upper

@@ -25,7 +25,9 @@ def examples():
     damping, pair = qml.AmplitudeDamping(0.3, 0), (rho, bell, [0], [1])
     tensors = [np.eye(2) / 2**0.5, np.eye(2)]
     trainable = qml.numpy.array(np.diag([0.6, 0.4]))
+    counts = pu.measure_paulis(rho, [1, 0], shots=9000, calibrate=True, seed=1)
     return {
+        "measured": pu.fidelity_from_counts(counts, bell, seed=1),
         "estimate": pu.estimate_fidelity(*pair, delta=0.05, seed=1),
         "degree": pu.find_degree(*pair, delta=0.05, seed=1),
         "learned": pu.learn_transform(*pair, shots=5000, seed=1),
@@ -93,6 +95,8 @@ def behaviour(item):
     found = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
     if isinstance(item, pu.FidelityBounds):
         return found | {"unitary": qml.matrix(qml.prod(*item.unitary))}
+    if isinstance(item, pu.MeasuredFidelity):
+        return found | {"witness": qml.matrix(item.witness)}
     if isinstance(item, pu.MetgerYuenResult):
         return found | {"operation": item.operation.resource_params["gates"]}
     return found
