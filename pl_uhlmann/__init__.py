@@ -45,7 +45,6 @@ from pl_uhlmann.estimation.promises import promises
 from pl_uhlmann.estimation.shallow.learning import LearnedTransform
 from pl_uhlmann.estimation.shallow.transform import learn_transform
 from pl_uhlmann.measurements.expansion import expand_fidelity
-from pl_uhlmann.measurements.fidelity import fidelity
 from pl_uhlmann.protocols.common import ProtocolResult
 from pl_uhlmann.protocols.decoder import UhlmannDecoder, transmit_entanglement
 from pl_uhlmann.protocols.encoders import random_unitary
@@ -54,6 +53,7 @@ from pl_uhlmann.protocols.merging import StateMerging, merge_state
 from pl_uhlmann.protocols.petz import PetzRecovery
 from pl_uhlmann.protocols.purify import purify
 from pl_uhlmann.protocols.stinespring import StinespringInverse, StinespringIsometry
+from pl_uhlmann.qnodes.fidelity import fidelity
 from pl_uhlmann.templates.amplification import AmplificationStep, SqrtAmplitudeEstimation
 from pl_uhlmann.templates.block_encoding import BlockEncOverlap, QSVTSign
 from pl_uhlmann.templates.dme import DME, DMESUB

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from pennylane.devices import ExecutionConfig
+from pennylane.devices import Device, ExecutionConfig
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
@@ -16,7 +16,6 @@ from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import is_sealed
 from pl_uhlmann.measurements.process import fidelities
-from pl_uhlmann.measurements.routing import refuse_device_noise
 
 _EXACT = ("best", "backprop", "adjoint", "device", "parameter-shift")
 
@@ -78,3 +77,19 @@ def needs_backpropagation(tape: QuantumScript) -> bool:
     # PennyLane's bridge from torch to a device's gradient does not work under torch.func.
     functional = (namespace(p).__name__ == "torch" and concrete(p) is None for p in data)
     return states or any(forwards) or any(functional) or any(map(is_traced_twice, data))
+
+
+def transforms_the_state(device: Device) -> bool:
+    """Whether a transform on the device may change the state: a noise model, or a user's own."""
+    names = map(workflow.stock_name, added_transforms(device))
+    return any(name is None or name in workflow.NOISE for name in names)
+
+
+def refuse_device_noise(device: Device) -> None:
+    """On our devices a noise model is the state's, and would miss or flood a circuit made early."""
+    if transforms_the_state(device):
+        raise ValueError(
+            "This workflow needs the circuit of pu.fidelity, and a transform on the device "
+            "would then act on all its gates, not on the state. Put that transform on the "
+            f"QNode and pu.expand_fidelity after it, or let {device.name} differentiate."
+        )

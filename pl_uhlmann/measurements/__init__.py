@@ -1,1 +1,1 @@
-"""The fidelity as something that a QNode returns, and the circuits that measure it."""
+"""A fidelity on a tape, and the circuits that it expands into."""

@@ -15,9 +15,9 @@ from pennylane.transforms.core import BoundTransform
 
 from pl_uhlmann._internals import workflow
 from pl_uhlmann.circuits.record import described, is_noise
-from pl_uhlmann.measurements.compiled import queue_looped
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP
+from pl_uhlmann.qnodes.compiled import queue_looped
 from pl_uhlmann.templates.overlap import UhlmannFidelity, all_zero
 
 _EXPAND = "Apply pu.expand_fidelity to the QNode"

@@ -12,12 +12,12 @@ from pl_uhlmann.access.states import reconcile_subsystem_order
 from pl_uhlmann.circuits.record import withdraw
 from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
-from pl_uhlmann.measurements.given_unitary import refuse_with_unitary, turned_back
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
-from pl_uhlmann.measurements.routing import queue_fidelity
-from pl_uhlmann.measurements.sealing import MUST_BE_ALONE
 from pl_uhlmann.measurements.targets import is_list_of_targets, read_targets, withdraw_targets
+from pl_uhlmann.qnodes.given_unitary import refuse_with_unitary, turned_back
+from pl_uhlmann.qnodes.routing import queue_fidelity
+from pl_uhlmann.qnodes.sealing import MUST_BE_ALONE
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import read_degree

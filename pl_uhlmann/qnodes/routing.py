@@ -13,17 +13,17 @@ from pennylane.queuing import AnnotatedQueue
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals import workflow
-from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.definitions import hides_parameters
 from pl_uhlmann.circuits.record import is_noise, record
 from pl_uhlmann.circuits.routine import operations
+from pl_uhlmann.devices.configuration import refuse_device_noise, transforms_the_state
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.expansion import expand_fidelity, expanding_view
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
-from pl_uhlmann.measurements.sealing import obstacle, requeue, seal
 from pl_uhlmann.measurements.services import for_service
+from pl_uhlmann.qnodes.sealing import obstacle, requeue, seal
 
 
 def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> MeasurementProcess:
@@ -105,7 +105,7 @@ def _reveal_parameters(queue: AnnotatedQueue, device: Device | None) -> None:
     hiding = [op for op in items if isinstance(op, Operator) and hides_parameters(op)]
     if not hiding:
         return
-    if hasattr(device, "measures_fidelity") and _transforms_the_state(device):
+    if hasattr(device, "measures_fidelity") and transforms_the_state(device):
         raise ValueError(
             f"{BODY} differentiates {hiding[0].name} in a number that PennyLane keeps off the "
             "tape, which takes other gates than its noise model sees. Write it as rotations."
@@ -142,18 +142,3 @@ def _body_alone(measurement: FidelityMP, queue: AnnotatedQueue, purify: bool) ->
         (tape,), _ = expand_fidelity(QuantumScript(body, [BodyAlone.on(measurement.wires)]))
         requeue(queue, [*map(copy.copy, tape.operations), *queue.queue[len(body) :]])
     return BodyAlone.on(measurement.wires).queue()
-
-
-def _transforms_the_state(device: Device) -> bool:
-    names = map(workflow.stock_name, added_transforms(device))
-    return any(name is None or name in workflow.NOISE for name in names)
-
-
-def refuse_device_noise(device: Device) -> None:
-    """On our devices a noise model is the state's, and would miss or flood a circuit made early."""
-    if _transforms_the_state(device):
-        raise ValueError(
-            "This workflow needs the circuit of pu.fidelity, and a transform on the device "
-            "would then act on all its gates, not on the state. Put that transform on the "
-            f"QNode and pu.expand_fidelity after it, or let {device.name} differentiate."
-        )

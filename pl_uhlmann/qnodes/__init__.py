@@ -1,0 +1,1 @@
+"""`fidelity` itself, and what it does to the QNode that calls it."""
