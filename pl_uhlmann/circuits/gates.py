@@ -4,6 +4,7 @@ Each has at most one parameter, and is inverted without an `Adjoint` wrapper. Wr
 of several parameters give silently wrong adjoint gradients on Lightning and `default.qubit`.
 """
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,16 @@ ELEMENTARY = ROTATIONS | SELF_INVERSE
 
 def is_two_qubit(kind: Any) -> bool:
     return kind.num_wires == 2
+
+
+class Verbatim:
+    """A kind of gate that stands for one given operation, which a device is to get as it is."""
+
+    def __init__(self, op: qml.operation.Operator) -> None:
+        self.op = op
+
+    def __call__(self, wires: Sequence[Hashable]) -> qml.operation.Operator:
+        return self.op.map_wires(dict(zip(self.op.wires, wires, strict=True)))
 
 
 class Reset(AdmittedChannel):

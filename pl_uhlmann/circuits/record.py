@@ -9,7 +9,7 @@ not the user's own operations.
 import contextlib
 import inspect
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,10 @@ import pennylane as qml
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.foreign import foreign_operations
-from pl_uhlmann.circuits.gates import ELEMENTARY
+from pl_uhlmann.circuits.gates import ELEMENTARY, Verbatim
 from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
-from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, read_chain
+from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, along_chain, read_chain
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
@@ -107,14 +107,16 @@ def record(
     noisy: bool = False,
     fresh: bool = True,
     leaky: bool = False,
+    whole: Callable[[Any], bool] | None = None,
 ) -> Block:
     """The operators on wires 0, 1, 2, …, which start in |0…0⟩ if `fresh`.
 
     With `noisy`, channels, density matrices and mid-circuit measurements add wires at the end.
     With `leaky`, a gate or channel that is given as matrices may lose trace.
+    Noise for which `whole` holds stays one `Verbatim` gate, so the block has no inverse.
     """
     recorder = Recorder(name, wires, noisy, used=() if fresh else wires)
-    recorder.leaky = leaky
+    recorder.leaky, recorder.whole = leaky, whole
     steps = [step for op in ops for step in recorder.steps(op)]
     return Block(recorder.width, tuple(steps))
 
@@ -152,6 +154,7 @@ class Recorder:
     """Reads one operator after another. The wires `used` are not in |0⟩ at the start."""
 
     leaky = False
+    whole: Callable[[Any], bool] | None = None
 
     def __init__(
         self, name: str, wires: Sequence[Hashable], noisy: bool, used: Iterable[Hashable] = ()
@@ -204,6 +207,9 @@ class Recorder:
             yield Gate(qml.PhaseShift, wires, (_FIXED_PHASES[kind],))
         elif isinstance(routine := getattr(op, "routine", None), Routine):
             yield routine(wires)
+        elif forwards and self.stays_whole(op, wires):
+            kept = _on_sorted_wires(op)
+            yield Gate(Verbatim(kept), self.place(kept, kept.wires))
         elif isinstance(op, qml.operation.Channel):
             routine = Noise.of(self.name, op, self.leaky)
             yield routine(wires, self.environment(routine.size - len(wires)))
@@ -239,6 +245,12 @@ class Recorder:
                 _require_phases(where, op.data[0])
             for part in simpler:
                 yield from self.lower(part, forwards)
+
+    def stays_whole(self, op: Any, wires: tuple[int, ...]) -> bool:
+        """A density matrix does so only on fresh wires, where all devices read it alike."""
+        fresh = isinstance(op, qml.QubitDensityMatrix) and self.touched.isdisjoint(wires)
+        candidate = fresh or isinstance(op, qml.operation.Channel)
+        return candidate and self.whole is not None and self.whole(op)
 
     def chain(self, op: GivenMPS) -> Step:
         """An MPS, with any purifying legs on wires of the environment."""
@@ -297,6 +309,14 @@ class Recorder:
             return
         kind = "circuit of gates and channels" if self.noisy else "unitary circuit"
         raise ValueError(f"{self.name} must be a {kind}, and contains {cause}. {remedy}")
+
+
+def _on_sorted_wires(op: Any) -> Any:
+    """`default.mixed` ignores the order of a density matrix's wires, if it covers them all."""
+    if not isinstance(op, qml.QubitDensityMatrix):
+        return op
+    density, wires = read_density(op.name, op.data[0]), along_chain(op.wires.labels)
+    return qml.QubitDensityMatrix(qml.math.expand_matrix(density, op.wires, wires), wires)
 
 
 def _require_phases(name: str, diagonal: Any) -> None:

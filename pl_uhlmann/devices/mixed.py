@@ -35,7 +35,12 @@ from pl_uhlmann.devices.mixed_preprocess import (
     unbatch,
     with_sorted_density_matrices,
 )
-from pl_uhlmann.devices.preprocess import constant_observables, open_fidelities, scalars_only
+from pl_uhlmann.devices.preprocess import (
+    constant_observables,
+    explain_default_delta,
+    open_fidelities,
+    scalars_only,
+)
 from pl_uhlmann.engines.api import engine_for, reduced
 from pl_uhlmann.engines.estimator_circuits import estimator_result
 from pl_uhlmann.engines.measuring import run_tape, tape_from_inside
@@ -148,6 +153,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         interface = (execution_config or ExecutionConfig()).interface
+        explain_default_delta(circuits)
         self._shared.error_bound = 0.0
         return tuple(self._run(tape, interface) for tape in circuits)
 

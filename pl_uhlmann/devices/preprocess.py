@@ -1,5 +1,6 @@
 """What both devices do with a tape that holds fidelities, before they run it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,7 @@ from pl_uhlmann.measurements.overlap_circuit import (
     unseal_tape,
 )
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.pure_states import is_overlap
 from pl_uhlmann.measurements.results import Batch, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.measurements.snapshots import (
     has_fidelity_anywhere,
@@ -45,12 +47,18 @@ def open_fidelities(tape: QuantumScript, wires: Any, mixed: bool) -> Batch:
     if not fidelities(tape):
         return wrap_tape(tape)
     check_batches(tape)
-    if not tape.shots and any(m.layout.default_delta for m in fidelities(tape)):
-        DEFAULT_DELTA.explain()
     if not all(m.wires for m in tape.measurements) or mixed:
         measurements = spell_out_wires(tape, wires, mixed)
         tape = tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
     return wrap_tape(tape)
+
+
+def explain_default_delta(tapes: Sequence[QuantumScript]) -> None:
+    """For tapes that are about to run, since a noise model may just have made a pure body mixed."""
+    for tape in tapes:
+        unset = [m for m in fidelities(tape) if m.layout.default_delta and not tape.shots]
+        if not all(is_overlap(tape.operations, m) for m in unset):
+            DEFAULT_DELTA.explain()
 
 
 def _trainable_array(op: Any) -> bool:

@@ -27,7 +27,12 @@ from pl_uhlmann.devices.configuration import (
     safe_for_fidelities,
 )
 from pl_uhlmann.devices.mixed_preprocess import TRANSFORMED, decompose_around_templates
-from pl_uhlmann.devices.preprocess import angles_only, constant_observables, open_fidelities
+from pl_uhlmann.devices.preprocess import (
+    angles_only,
+    constant_observables,
+    explain_default_delta,
+    open_fidelities,
+)
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.estimator_circuits import estimator_result
@@ -193,6 +198,7 @@ class UhlmannQubit(NotCompilable, Device):
         config = execution_config or ExecutionConfig()
         if any(m.layout.sampled for tape in circuits for m in fidelities(tape)):
             raise ValueError('target is given as copies. Use qml.device("uhlmann.mixed").')
+        explain_default_delta(circuits)
         self._context.error_bound = 0.0
         if config.gradient_method == "backprop":
             tapes = map(_with_explicit_wires, circuits)

@@ -15,6 +15,7 @@ from pl_uhlmann.engines.base import Engine, PreparedState, frequencies
 from pl_uhlmann.engines.task import Context, Method, Task
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.pure_states import accuracies
 from pl_uhlmann.measurements.results import Table, nest_results
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import RoutineHolder, Template
@@ -45,7 +46,9 @@ def tape_from_inside(
     if tape.shots or not any(map(is_traced, data)):
         return run(tape)
     exact = keeps_weights or context.exact_values
-    roots = any(exact or m.layout.accuracy.exact for m in fidelities(tape))
+    roots = any(
+        exact or own.exact for m in fidelities(tape) for own in accuracies(tape.operations, m)
+    )
     if not (roots or any(isinstance(op, Template) for op in tape.operations)):
         return run(tape)
 
@@ -86,7 +89,7 @@ def _results(tape: QuantumScript, engine: Engine) -> Any:
         table = body.measure(QuantumScript([], others, tape.shots), context.rng)
     for position, measured in enumerate(tape.measurements):
         if isinstance(measured, FidelityMP):
-            value = _fidelity(engine, body, states, measured)
+            value = _fidelity(engine, body, states, measured, accuracies(tape.operations, measured))
             for row, entry in zip(table, frequencies(value, tape.shots, context.rng), strict=True):
                 row.insert(position, entry)
     return nest_results(table)
@@ -101,12 +104,17 @@ def _is_one_histogram(tape: QuantumScript) -> bool:
 
 
 def _fidelity(
-    engine: Engine, body: PreparedState, targets: Iterator[PreparedState], measured: FidelityMP
+    engine: Engine,
+    body: PreparedState,
+    targets: Iterator[PreparedState],
+    measured: FidelityMP,
+    wanted: Sequence[Accuracy],
 ) -> Array:
-    layout, accuracy, values = measured.layout, measured.layout.accuracy, []
-    if engine.context.exact_values and not engine.holds_chains and not accuracy.degree:
-        accuracy = Accuracy()  # F is its own best lower bound
-    for k in range(len(layout.targets)):
+    """`wanted` has the accuracy for each of the measurement's targets."""
+    layout, values = measured.layout, []
+    if engine.context.exact_values and not engine.holds_chains and not layout.accuracy.degree:
+        wanted = [Accuracy()] * len(wanted)  # F is its own best lower bound
+    for k, accuracy in enumerate(wanted):
         rho = body.entry(k) if layout.listed else body
         pair = engine.compare(rho, next(targets), measured.system_wires)
         engine.context.note_error(*pair.error)

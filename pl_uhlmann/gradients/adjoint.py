@@ -41,9 +41,9 @@ def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
         context.note_error(*pair.error)
         gradient: Gradient = {}
         if task.preparations[0].trainable:
-            gradient |= rho.vjp(pair.cotangent(0, sides.layout.accuracy))
+            gradient |= rho.vjp(pair.cotangent(0, sides.accuracy))
         if task.preparations[1].trainable:
-            gradient |= sigma.vjp(pair.cotangent(1, sides.layout.accuracy))
+            gradient |= sigma.vjp(pair.cotangent(1, sides.accuracy))
         return [[_in_order(gradient, gates)]]
 
     return through_angles(tape, sides.tape, rule)

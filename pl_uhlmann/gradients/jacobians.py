@@ -14,6 +14,7 @@ from pl_uhlmann.engines.task import Context, Method, Preparation, Task, fill_sit
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP
+from pl_uhlmann.measurements.pure_states import accuracies
 from pl_uhlmann.measurements.results import Table, nest_results, tabulate_results, unwrap_single
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import all_zero
@@ -68,6 +69,7 @@ class SideBySide:
     def __init__(self, tape: QuantumScript, context: Context) -> None:
         (measured,) = tape.measurements
         self.origin, self.layout, self.width, self.size = tape, measured.layout, 0, 0
+        (self.accuracy,) = accuracies(tape.operations, measured)
         wires = list(dict.fromkeys([*measured.wires, *tape.op_wires]))
         self._sites = context.sites_of(wires, tape.op_wires)
 

@@ -24,8 +24,10 @@ from pl_uhlmann.gradients.jacobians import (
     through_angles,
 )
 from pl_uhlmann.math.arrays import inverse_or_zero
+from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import pair_of
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
+from pl_uhlmann.measurements.pure_states import is_overlap
 from pl_uhlmann.measurements.results import Table, unwrap_single
 
 
@@ -33,16 +35,22 @@ def sampled_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:
     """The Jacobian of a tape with shots, in PennyLane's nested tuples.
 
     A fidelity is not linear in the state, so the user's own gates cannot be shifted. What is
-    shifted is always a circuit that is linear in each gate, and there are three cases:
+    shifted is always a circuit that is linear in each gate, and there are four cases:
 
+    - One overlap is such a circuit already, in which each angle occurs once.
     - At delta=0, or for an envelope gradient, the transformation is held at the unshifted states.
       Each angle then occurs once, and takes two circuits.
     - Otherwise every occurrence of the angle in the long circuit is shifted.
     - But for a noisy body that circuit would hold the purified noise twice over. It gets its exact
-      gradient by backpropagation, plus the shot noise of the first case.
+      gradient by backpropagation, plus the shot noise of two circuits.
     """
     noisy = any(map(is_noise, tape.operations))
     shifted = partial(shifted_jacobian, run=run)
+
+    def of_overlap(part: QuantumScript) -> Table:
+        sides = SideBySide(part, context)
+        sample = partial(_sampled_overlap, sides, context)
+        return through_angles(part, sides.tape, partial(shifted_jacobian, run=sample))
 
     def held_fixed(part: QuantumScript) -> Table:
         sides = SideBySide(part, context)
@@ -52,6 +60,8 @@ def sampled_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:
 
     def of_fidelity(part: QuantumScript) -> Table:
         layout = part.measurements[0].layout
+        if not layout.sampled and is_overlap(part.operations, part.measurements[0]):
+            return of_overlap(part)
         frozen = layout.accuracy.envelope or layout.accuracy.exact
         if layout.sampled or not (frozen or noisy):
             return through_angles(part, _whole_circuit, shifted)
@@ -83,6 +93,12 @@ def _whole_circuit(tape: QuantumScript) -> QuantumScript:
     return QuantumScript(as_operations(steps, circuit.wires), [circuit.measurement()], tape.shots)
 
 
+def _sampled_overlap(sides: SideBySide, context: Context, tape: QuantumScript) -> Any:
+    """The shots of one overlap circuit, whose two states lie side by side on the tape."""
+    rho, sigma = map(reduced, sides.task(tape, "backprop").preparations)
+    return unwrap_single(frequencies(pair_fidelity(pair_of(rho, sigma)), tape.shots, context.rng))
+
+
 def _frozen(sides: SideBySide, anchor: QuantumScript, context: Context) -> Run:
     """Runs a shifted body or target around the transformation of the unshifted ones.
 
@@ -91,7 +107,7 @@ def _frozen(sides: SideBySide, anchor: QuantumScript, context: Context) -> Run:
     """
     task = sides.task(anchor, "backprop")
     rho, sigma = map(reduced, task.preparations)
-    pair, polynomial = pair_of(rho, sigma), sides.layout.accuracy.polynomial
+    pair, polynomial = pair_of(rho, sigma), sides.accuracy.polynomial
     (x, y), (left, values, right) = pair.factors, pair.svd
     weights = np.sign(values) if polynomial is None else response(polynomial, values)
     weights = weights * inverse_or_zero(values)

@@ -1,6 +1,6 @@
 """Turning fidelities into plain circuits, for any device."""
 
-from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
@@ -12,6 +12,7 @@ from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.batches import split_batches
+from pl_uhlmann.measurements.hosts import ANY_HOST, Host
 from pl_uhlmann.measurements.overlap_circuit import (
     OverlapCircuit,
     further_wires,
@@ -59,11 +60,11 @@ def expand_fidelity(tape: QuantumScript) -> Batch:
     >>> print(np.round(both(1.0), 2))
     [0.54 0.92]
     """
-    return _expanded(tape)
+    return _expanded(tape, ANY_HOST)
 
 
 @qml.QueuingManager.stop_recording()
-def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Batch:
+def _expanded(tape: QuantumScript, host: Host) -> Batch:
     if any(isinstance(op, UhlmannFidelity) for op in tape.operations):
         opened = [
             OverlapCircuit(op.routine, op.wires.labels).gates()
@@ -73,27 +74,28 @@ def _expanded(tape: QuantumScript, free: Sequence[Hashable] | None = None) -> Ba
         ]
         tape = rebuild_tape(tape, operations=[gate for gates in opened for gate in gates])
     if any(isinstance(m, BodyAlone) for m in tape.measurements) and _is_noisy(tape):
-        return wrap_tape(rebuild_tape(tape, operations=_body(tape, free)))
+        return wrap_tape(rebuild_tape(tape, operations=_body(tape, Host(host.wires))))
     if holds_snapshots(tape) and has_fidelity_anywhere(tape):
-        return in_turn(tape, split_snapshots(wires=free), _expand_onto(free=free))
+        return in_turn(tape, split_snapshots(wires=host.wires), _expand_onto(host=host))
     if not fidelities(tape):
         return wrap_tape(tape)
-    if fixed := fidelities(tape)[0].layout.device_wires:
-        free = free or (fixed if tape.wires.toset() <= set(fixed) else None)
+    host, fixed = replace(host, samples=bool(tape.shots)), fidelities(tape)[0].layout.device_wires
+    if host.wires is None and fixed and tape.wires.toset() <= set(fixed):
+        host = replace(host, wires=fixed)
     if any(m.batch_size for m in fidelities(tape)):
-        return in_turn(tape, split_batches, _expand_onto(free=free))
+        return in_turn(tape, split_batches, _expand_onto(host=host))
 
     tapes, places = [], []
-    explicit = tape.copy(measurements=spell_out_wires(tape, free, _is_noisy(tape)))
+    explicit = tape.copy(measurements=spell_out_wires(tape, host.wires, _is_noisy(tape)))
     if others := [m for m in explicit.measurements if not isinstance(m, FidelityMP)]:
-        tapes.append(rebuild_tape(tape, operations=_body(explicit, free), measurements=others))
+        tapes.append(rebuild_tape(tape, operations=_body(explicit, host), measurements=others))
     positions = iter(range(len(others)))
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
-            circuit = overlap_circuit(tape.operations, measurement, free)
+            circuit = overlap_circuit(tape.operations, measurement, host)
             gates = circuit.gates()  # which show a batch that a layer or a channel does not
             if broadcasts_wrongly(gates, len(circuit.wires)):
-                return in_turn(tape, split_batches, _expand_onto(free=free))
+                return in_turn(tape, split_batches, _expand_onto(host=host))
             places.append((len(tapes), 0))
             tapes.append(rebuild_tape(tape, operations=gates, measurements=[circuit.measurement()]))
         else:
@@ -119,25 +121,26 @@ def _all_trainable(tapes: list[QuantumScript]) -> list[QuantumScript]:
 
 
 @qml.transform
-def _expand_onto(tape: QuantumScript, free: Sequence[Hashable] | None) -> Batch:
-    return _expanded(tape, free)
+def _expand_onto(tape: QuantumScript, host: Host) -> Batch:
+    return _expanded(tape, host)
 
 
 def _is_noisy(tape: QuantumScript) -> bool:
     return any(map(is_noise, tape.operations))
 
 
-def _body(tape: QuantumScript, free: Sequence[Hashable] | None) -> list[Any]:
+def _body(tape: QuantumScript, host: Host) -> list[Any]:
     """The same gates that prepare the state in the other circuits."""
     if any(m.mv is not None for m in tape.measurements):
         return tape.operations  # these results come from the middle of the user's own circuit
-    body, wires = recorded_body(tape.operations, tape.wires)
-    return portable_gates(body, wires + further_wires(wires, body.size - len(wires), None, free))
+    body, wires = recorded_body(tape.operations, tape.wires, host.takes)
+    more = further_wires(wires, body.size - len(wires), None, host.wires)
+    return portable_gates(body, wires + more)
 
 
 def expanding_view(device: Device, asked: bool = True) -> Device:
     """The device, expanding each fidelity first. `asked` says that the user wanted it so."""
-    first = qml.transforms.core.BoundTransform(_expand_onto, (device.wires,))
+    first = qml.transforms.core.BoundTransform(_expand_onto, (Host.of(device, plain=asked),))
     marks = {"expands_fidelity": "asked" if asked else "unasked"}
     stage = Stage(first, marks, _without_fidelities, expanding_view if asked else None)
     return view_with(for_service(device), "expansion", stage)

@@ -1,7 +1,7 @@
 """The circuit that measures one fidelity, from the body and the measurement, and back again."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pennylane as qml
@@ -9,22 +9,33 @@ from pennylane.measurements import DensityMatrixMP, ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.workflow import under_catalyst_gradient
-from pl_uhlmann.access.models import Oracle, Sampler, widened
+from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
+from pl_uhlmann.circuits.noise import leaves, with_channels
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import record
-from pl_uhlmann.circuits.routine import Block, operations, param_ranks, split_params
+from pl_uhlmann.circuits.routine import Block, Routine, operations, param_ranks, split_params
 from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.measurements.hosts import ANY_HOST, Host
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
+from pl_uhlmann.measurements.pure_states import is_overlap, is_pure_target
 from pl_uhlmann.measurements.results import rebuild_tape
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import plan_of
 from pl_uhlmann.templates.overlap import AllZero, DiagonalExpectation, Overlap, Undone, all_zero
-from pl_uhlmann.templates.planning import plan_transform
+from pl_uhlmann.templates.planning import GivenState, plan_transform
 from pl_uhlmann.templates.registers import Labels, count_given, read_work_wires
 from pl_uhlmann.templates.sequence import Exchange, Transform
 
 BODY = "The QNode's body"
+NO_EXACT_CIRCUIT = (
+    "delta=0 asks for the exact fidelity of two mixed states, which no finite circuit gives, and "
+    "here a circuit must run. Use a positive delta. Or read F from the state: on default.qubit, "
+    "default.mixed, Lightning or Braket's local simulator, or on Aer with "
+    'backend="aer_simulator_statevector", all without shots or errors of readout; or on '
+    "uhlmann.qubit or uhlmann.mixed, which take shots too. Leave out pu.expand_fidelity and "
+    "gradient transforms there."
+)
 
 
 class OverlapCircuit(NamedTuple):
@@ -32,12 +43,11 @@ class OverlapCircuit(NamedTuple):
     wires: Labels
 
     def measurement(self) -> DiagonalExpectation:
-        if isinstance(self.routine, Undone):
-            return DiagonalExpectation(all_zero(self.wires[: self.routine.target.size]))
-        width, transform = self.routine.width, self.routine.transform
-        if not isinstance(sigma := transform.exchange.sigma, Sampler):
-            return DiagonalExpectation(all_zero(self.wires[: 2 * width]))
-        wire = self.wires[2 * width]
+        routine = self.routine
+        if isinstance(routine, Undone) or not isinstance(routine.transform.exchange.sigma, Sampler):
+            return DiagonalExpectation(all_zero(self.wires[: routine.measured]))
+        transform, wire = routine.transform, self.wires[2 * routine.width]
+        sigma = cast(Sampler, transform.exchange.sigma)
         # A purified copy can be nearer to ρ than σ is; taking that off keeps the value below F.
         slack = transform.sigma_angle + sigma.impurity
         shifted = np.diag([1 - slack, -1 - slack])
@@ -47,49 +57,79 @@ class OverlapCircuit(NamedTuple):
         return portable_gates(self.routine, self.wires)
 
 
-def recorded_body(ops: Sequence[Any], first: Sequence[Hashable]) -> tuple[Block, Labels]:
-    """The body on the wires `first`, its other wires, and an environment that has no labels."""
+def recorded_body(
+    ops: Sequence[Any], first: Sequence[Hashable], whole: Callable[[Any], bool] | None = None
+) -> tuple[Block, Labels]:
+    """The body on the wires `first`, its other wires, and an environment that has no labels.
+
+    Noise for which `whole` holds needs no environment, and stays as it is.
+    """
     ops = [op for op in ops if not isinstance(op, qml.Snapshot)]
     wires = tuple(dict.fromkeys([*first, *(wire for op in ops for wire in op.wires)]))
-    return record(BODY, ops, wires, noisy=True), wires
+    return record(BODY, ops, wires, noisy=True, whole=whole), wires
 
 
 @qml.QueuingManager.stop_recording()
 def overlap_circuit(
-    ops: Sequence[Any], measurement: FidelityMP, free: Sequence[Hashable] | None = None
+    ops: Sequence[Any], measurement: FidelityMP, host: Host = ANY_HOST
 ) -> OverlapCircuit:
-    """Any noise is purified. `free` are the wires to work on, if the measurement names none."""
+    """The shortest circuit that measures the fidelity: one overlap, or else the long circuit.
+
+    It works on the host's free wires, if the measurement names no work wires.
+    """
+    routine, wires = (_one_overlap if is_overlap(ops, measurement) else _long_circuit)(
+        ops, measurement, host
+    )
+    if under_catalyst_gradient():
+        _refuse_for_catalyst(routine)
+    given = measurement.layout.work_wires
+    more = further_wires(wires, routine.size - len(wires), given, host.wires)
+    return OverlapCircuit(routine, wires + more)
+
+
+def _one_overlap(ops: Sequence[Any], measurement: FidelityMP, host: Host) -> tuple[Undone, Labels]:
+    """One state is prepared and the other, a pure one, is undone. Also gives the wires in use."""
+    comparison = measurement.comparison
+    (target,), system = comparison.targets, comparison.system
+    if isinstance(target, Oracle) and is_pure_target(target, system):
+        body, wires = recorded_body(ops, measurement.wires, host.takes)
+        return Undone(body, Block(system, tuple(leaves(target.preparation)))), wires
+    body, wires = recorded_body(ops, measurement.wires)
+    prepared = _prepared_once(target, system, len(measurement.wires), host)
+    return Undone(prepared, Block(system, body.items)), wires[: prepared.size]
+
+
+def _prepared_once(target: GivenState, system: int, named: int, host: Host) -> Routine:
+    """A target that need not be undone, so one copy will do. Its first `named` wires stay put."""
+    if isinstance(target, Unpurified):
+        return target.copy.circuit
+    if isinstance(target, Sampler) or not host.noise:
+        return target.preparation
+    ops = with_channels(target.preparation, range(system))
+    return recorded_body(ops, range(named), host.takes)[0]
+
+
+def _long_circuit(
+    ops: Sequence[Any], measurement: FidelityMP, host: Host
+) -> tuple[Overlap, Labels]:
+    """The Uhlmann transformation between both purified states. Also gives the wires in use."""
     comparison = measurement.comparison
     body, wires = recorded_body(ops, measurement.wires)
     (target,), accuracy = comparison.targets, comparison.accuracy
-    if comparison.direct and isinstance(target, Oracle):
-        undone = Undone(body, target.preparation)
-        if under_catalyst_gradient():
-            _refuse_for_catalyst(undone)
-        return OverlapCircuit(
-            undone, wires + further_wires(wires, body.size - len(wires), None, free)
-        )
+    if accuracy.exact:
+        raise ValueError(NO_EXACT_CIRCUIT)
     width = max(body.size, target.width)
     rho, sigma = Oracle(body.beside_idle(width), width), widened(target, width)
-    purifying, given = width - comparison.system, comparison.work_wires
-    if not isinstance(sigma, Oracle):
-        budget = accuracy.delta, accuracy.promise, accuracy.degree
-        transform = plan_transform((rho, sigma), purifying, *budget)
-    elif (polynomial := accuracy.polynomial) is None:
-        raise ValueError(
-            "delta=0 asks for the exact fidelity, which no finite circuit gives, and a circuit was "
-            'asked for. Use a positive delta, or qml.device("uhlmann.qubit") or "uhlmann.mixed" '
-            "without pu.expand_fidelity or a gradient transform."
-        )
-    else:
-        spare = spare_wanted(width) * (count_given(given) > 2 * width - len(wires))
+    purifying = width - comparison.system
+    if isinstance(sigma, Oracle) and (polynomial := accuracy.polynomial) is not None:
+        has_spare = count_given(comparison.work_wires) > 2 * width - len(wires)
+        spare = spare_wanted(width) if has_spare else 0
         exchange = Exchange(rho, sigma, purifying, polynomial, spare=spare)
         transform = Transform(exchange, polynomial.error_bound)
-    routine = Overlap(transform, accuracy.envelope)
-    if under_catalyst_gradient():
-        _refuse_for_catalyst(routine)
-    more = further_wires(wires, routine.size - len(wires), given, free)
-    return OverlapCircuit(routine, wires + more)
+    else:
+        budget = accuracy.delta, accuracy.promise, accuracy.degree
+        transform = plan_transform((rho, sigma), purifying, *budget)
+    return Overlap(transform, accuracy.envelope), wires
 
 
 def _refuse_for_catalyst(routine: Overlap | Undone) -> None:
@@ -126,25 +166,29 @@ def is_sealed(tape: QuantumScript) -> bool:
         return False
     layout, (measured,) = plan_of(tape[0]), tape.measurements
     return (
-        isinstance(layout, Overlap)
+        isinstance(layout, (Overlap, Undone))
         and layout is tape[0].hyperparameters["layout"]
         and not layout.takes_copies
         and isinstance(measured, ExpectationMP)
         and isinstance(measured.obs, AllZero)
-        and measured.wires.toset() == tape[0].wires[: 2 * layout.width].toset()
+        and measured.wires.toset() == tape[0].wires[: layout.measured].toset()
     )
 
 
 @qml.QueuingManager.stop_recording()
 def unseal_tape(tape: QuantumScript) -> QuantumScript:
     """The body and the measurement that such a tape was made from."""
-    routine = tape[0].routine
-    exchange, wires = routine.transform.exchange, tape[0].wires
-    state, work = wires[: routine.width], wires.labels[routine.width :]
-    accuracy = Accuracy(envelope=routine.envelope, chosen=exchange.polynomial)
-    comparison = Comparison((exchange.sigma,), routine.system, accuracy, work_wires=work)
-    body = operations(exchange.rho.preparation, state, native=True, first=True)
-    return rebuild_tape(tape, operations=body, measurements=[FidelityMP.of(comparison, state)])
+    routine, wires = tape[0].routine, tape[0].wires.labels
+    if isinstance(routine, Undone):
+        body, target = routine.body, Oracle(routine.target.beside_idle(len(wires)), len(wires))
+        comparison = Comparison((target,), routine.measured, Accuracy())
+    else:
+        exchange = routine.transform.exchange
+        body, wires, work = exchange.rho.preparation, wires[: routine.width], wires[routine.width :]
+        accuracy = Accuracy(envelope=routine.envelope, chosen=exchange.polynomial)
+        comparison = Comparison((exchange.sigma,), routine.system, accuracy, work_wires=work)
+    ops = operations(body, wires, native=True, first=True)
+    return rebuild_tape(tape, operations=ops, measurements=[FidelityMP.of(comparison, wires)])
 
 
 def spell_out_wires(tape: QuantumScript, wires: Any = None, mixed: bool = False) -> list[Any]:

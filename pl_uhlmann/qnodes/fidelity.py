@@ -14,6 +14,7 @@ from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
+from pl_uhlmann.measurements.pure_states import is_overlap
 from pl_uhlmann.measurements.targets import is_list_of_targets, read_targets, withdraw_targets
 from pl_uhlmann.qnodes.given_unitary import refuse_with_unitary, turned_back
 from pl_uhlmann.qnodes.routing import queue_fidelity
@@ -124,16 +125,16 @@ def fidelity(
             accuracy = Accuracy(fraction("delta", delta, zero=True), promise, degree, envelope)
             work = None
             if work_wires is not None:
-                read_work_wires(work_wires, 2 * width - len(wires), wires)
+                read_work_wires(work_wires, 0, wires)
                 work = qml.wires.Wires(work_wires).labels
             comparison = Comparison(targets, len(system), accuracy, listed, work)
-            _check_accuracy(comparison)
             if delta is DEFAULT_DELTA and degree is None and not comparison.sampled:
                 comparison = replace(comparison, default_delta=True)
         else:
             turned = turned_back(targets, unitary, purifying)
             comparison = Comparison(turned, width, Accuracy(), listed, direct=True)
         measurement = FidelityMP.of(comparison, wires)
+        _check_long_circuit(measurement, body)
     return measurement if queue is None else queue_fidelity(measurement, queue)
 
 
@@ -169,9 +170,14 @@ def _check_body(body: Sequence[Any], wires: Labels | None) -> None:
                 read_array(f"The parameter of {op.name} in the QNode's body", param)
 
 
-def _check_accuracy(comparison: Comparison) -> None:
+def _check_long_circuit(measurement: FidelityMP, body: Sequence[Any]) -> None:
     """The polynomial waits until it is needed, since an engine of bounds has no use for one."""
-    if comparison.accuracy.degree is not None:
-        read_degree(comparison.accuracy.degree)
-    if comparison.sampled and comparison.accuracy.delta == 0:
+    layout, wires = measurement.layout, measurement.wires.labels
+    if layout.accuracy.degree is not None:
+        read_degree(layout.accuracy.degree)
+    if (layout.work_wires is None and not layout.sampled) or is_overlap(body, measurement):
+        return
+    if layout.work_wires is not None:
+        read_work_wires(layout.work_wires, 2 * layout.targets[0].width - len(wires), wires)
+    if layout.sampled and layout.accuracy.delta == 0:
         raise ValueError("delta=0 would take infinitely many copies. Use a positive delta.")

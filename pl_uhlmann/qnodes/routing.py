@@ -23,7 +23,7 @@ from pl_uhlmann.measurements.expansion import expand_fidelity, expanding_view
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
 from pl_uhlmann.measurements.services import for_service
-from pl_uhlmann.qnodes.sealing import obstacle, requeue, seal
+from pl_uhlmann.qnodes.sealing import long_circuit_obstacle, obstacle, requeue, seal
 
 
 def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> MeasurementProcess:
@@ -54,15 +54,23 @@ def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> Measuremen
     if workflow.MEASUREMENT_BLIND.intersection(names):
         return _body_alone(measurement, queue, hasattr(device, "expands_fidelity"))
     if qnode is None:  # any device might be given this tape
-        if not expanded and obstacle(measurement, queue) is None:
-            return seal(measurement, queue, transforms, "A tape that is recorded outside a QNode")
-    elif cause := _needs_circuit(measurement, device, names[: len(transforms)], expanded):
+        if not expanded and _suits_any_device(measurement, queue):
+            cause = "A tape that is recorded outside a QNode"
+            return seal(measurement, queue, transforms, cause, guarded=True)
+    elif needy := _needs_circuit(measurement, device, names[: len(transforms)], expanded):
         if hasattr(device, "measures_fidelity"):
             refuse_device_noise(device)
-        return seal(measurement, queue, transforms, cause)
+        return seal(measurement, queue, transforms, needy)
     if expanded and device is not None and device.wires is not None:
         measurement = measurement.on_device(device.wires.labels)
     return measurement.queue()
+
+
+def _suits_any_device(measurement: FidelityMP, queue: AnnotatedQueue) -> bool:
+    """Noise or `delta=0` is meant for a simulator, which is better off with the body as it is."""
+    if obstacle(measurement, queue):
+        return False
+    return measurement.layout.direct or not long_circuit_obstacle(measurement, queue.queue)
 
 
 def _measuring(device: Device) -> Device:

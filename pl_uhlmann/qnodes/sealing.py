@@ -17,8 +17,9 @@ from pl_uhlmann._internals import workflow
 from pl_uhlmann.circuits.record import described, is_noise
 from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP
+from pl_uhlmann.measurements.pure_states import is_overlap
 from pl_uhlmann.qnodes.compiled import queue_looped
-from pl_uhlmann.templates.overlap import UhlmannFidelity, all_zero
+from pl_uhlmann.templates.overlap import UhlmannFidelity, Undone, all_zero
 
 _EXPAND = "Apply pu.expand_fidelity to the QNode"
 MUST_BE_ALONE = (
@@ -29,9 +30,17 @@ MUST_BE_ALONE = (
 
 
 def seal(
-    measurement: FidelityMP, queue: AnnotatedQueue, transforms: Sequence[BoundTransform], cause: str
+    measurement: FidelityMP,
+    queue: AnnotatedQueue,
+    transforms: Sequence[BoundTransform],
+    cause: str,
+    guarded: bool = False,
 ) -> MeasurementProcess:
-    """`cause` is what needs the circuit, for the error if there can be none."""
+    """`cause` is what needs the circuit, for the error if there can be none.
+
+    With `guarded`, transforms that are unknown yet may follow, so even one overlap stays a single
+    operation, which refuses them.
+    """
     if reason := obstacle(measurement, queue):
         raise ValueError(f"{cause} needs the circuit of pu.fidelity. {reason}")
     body = queue.queue
@@ -39,7 +48,8 @@ def seal(
     _refuse_blind_transforms(transforms, body, measurement)
     requeue(queue, [])
     folded = workflow.FOLDING.intersection(map(workflow.stock_name, transforms))
-    if folded or measurement.layout.direct:
+    shallow = measurement.layout.direct or (isinstance(circuit.routine, Undone) and not guarded)
+    if folded or shallow:
         # One operation cannot be partly folded, and a shallow circuit gains nothing by being one.
         for gate in circuit.gates():
             qml.apply(gate)
@@ -91,18 +101,23 @@ def obstacle(measurement: FidelityMP, queue: AnnotatedQueue) -> str | None:
         return f"That circuit has no place for the snapshots of the body. {_EXPAND}."
     if measurement.layout.listed:
         return f"target is a list of circuits, which takes a circuit for each. {_EXPAND}."
-    if measurement.layout.direct:
-        return None  # nothing is inverted, and any noise is purified
-    if noise := next(filter(is_noise, items), None):
+    if is_overlap(items, measurement):
+        return None  # which is exact, and inverts no noise
+    return long_circuit_obstacle(measurement, items)
+
+
+def long_circuit_obstacle(measurement: FidelityMP, body: Sequence[Any]) -> str | None:
+    """Why the long circuit cannot be built around this body, if it cannot."""
+    if noise := next(filter(is_noise, body), None):
         return (
             f"{BODY} contains {described(noise)}, which that circuit cannot invert. Wrap the body "
             "in pu.purify, or apply pu.expand_fidelity to the QNode first, which purifies it."
         )
     if measurement.layout.accuracy.exact:
         return (
-            "But delta=0 asks for the exact fidelity, which no finite circuit gives. Use a "
-            "positive delta, or do without it: uhlmann.qubit and uhlmann.mixed take batches, and "
-            "qml.grad, JAX and torch differentiate them."
+            "But delta=0 asks for the exact fidelity of two mixed states, which no finite circuit "
+            "gives. Use a positive delta, or do without it: the QNode takes batches as it is, and "
+            "qml.grad, JAX and torch differentiate it."
         )
     return None
 

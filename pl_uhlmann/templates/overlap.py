@@ -45,6 +45,11 @@ class Overlap(Routine):
     def error_bound(self) -> float:
         return self.transform.error_bound
 
+    @property
+    def measured(self) -> int:
+        """How many wires, from the first, are read as all zeros if a circuit makes σ."""
+        return 2 * self.width
+
     def build(self) -> Iterator[Step]:
         rho, sigma = self.transform.exchange.rho, self.transform.exchange.sigma
         state, scratch = range(self.width), range(2 * self.width, self.size)
@@ -60,10 +65,22 @@ class Overlap(Routine):
 
 @dataclass(frozen=True)
 class Undone(Routine):
-    """Runs a body, and undoes a target on its first wires. Any others hold the body's noise."""
+    """Runs a body, and undoes a pure target on its first wires. Any others purify the body.
+
+    All zeros on those first wires then has the probability F, exactly.
+    """
 
     body: Routine
     target: Routine
+
+    @property
+    def error_bound(self) -> float:
+        return 0.0
+
+    @property
+    def measured(self) -> int:
+        """How many wires, from the first, are read as all zeros."""
+        return self.target.size
 
     @property
     def size(self) -> int:

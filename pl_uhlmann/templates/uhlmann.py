@@ -22,8 +22,9 @@ class Certified(Template):
 
     @property
     def degree(self) -> int | None:
-        """The degree of the sign polynomial, or None for `delta=0`."""
-        polynomial = self._transform.exchange.polynomial
+        """The degree of the sign polynomial, or None if the result is exact, as for `delta=0`."""
+        exchange = getattr(self._transform, "exchange", None)  # one overlap has none
+        polynomial = None if exchange is None else exchange.polynomial
         return None if polynomial is None else polynomial.degree
 
     @property
@@ -34,9 +35,11 @@ class Certified(Template):
     @property
     def queries(self) -> int | None:
         """How often the transformation runs a state's circuit or its inverse."""
+        if self.degree is None:
+            return None
         exchange = self._transform.exchange
         circuits = sum(isinstance(access, Oracle) for access in (exchange.rho, exchange.sigma))
-        return None if self.degree is None else circuits * self.degree
+        return circuits * self.degree
 
 
 class UhlmannTransform(Certified):
