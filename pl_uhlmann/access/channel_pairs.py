@@ -1,5 +1,6 @@
 """Two channels to compare: which wire of one is which of the other."""
 
+import copy
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 from typing import Any
@@ -12,6 +13,7 @@ from pl_uhlmann.access.channels import Channel, dimensions
 from pl_uhlmann.access.states import reconcile_subsystem_order
 from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.record import is_circuit, listed
+from pl_uhlmann.circuits.routine import batch_entry, batch_sizes
 from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.math.readers.classes import library_of
 from pl_uhlmann.math.readers.foreign import is_foreign_channel, subsystems
@@ -50,6 +52,23 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
     if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):
         warn(f"The channels have their wires in the orders {orders}, and are compared by position.")
     return [channels[name] for name in given]
+
+
+def batch_of_pairs(channels: Sequence[Channel]) -> list[list[Channel]] | None:
+    """The two channels at each entry of their broadcast parameters, or None if they have none."""
+    sizes = batch_sizes(tuple(channel._dilation for channel in channels))
+    if len(sizes) > 1:
+        raise ValueError(
+            f"The channels' parameters have batches of {sorted(sizes)} entries. The entries go in "
+            "pairs, so make the batches equally long."
+        )
+    return [[_entry(own, k) for own in channels] for k in range(*sizes)] if sizes else None
+
+
+def _entry(channel: Channel, index: int) -> Channel:
+    entry = copy.copy(channel)
+    entry._dilation = batch_entry(channel._dilation, index)
+    return entry
 
 
 def _says_its_dimension(value: Any) -> bool:

@@ -13,7 +13,7 @@ from pl_uhlmann.circuits.exponentiation import Copy, Density
 from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain, require_qubits
 from pl_uhlmann.circuits.record import described, is_circuit, is_noise, listed, record, withdraw
-from pl_uhlmann.circuits.routine import Block, Routine, param_ranks, split_params
+from pl_uhlmann.circuits.routine import Block, Routine, batch_sizes, param_ranks, split_params
 from pl_uhlmann.math.arrays import Array, epsilon
 from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.math.purifications import density_rank
@@ -328,8 +328,7 @@ def reconcile_pair(
 
 
 def refuse_batches(name: str, node: Any) -> None:
-    ranks = zip(split_params(node)[0], param_ranks(node), strict=True)
-    if any(getattr(param, "ndim", 0) > rank for param, rank in ranks):
+    if batch_sizes(node):
         raise ValueError(
             f"There is a batch in {name}, and this call takes none. Pass its entries one by one."
         )

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.access.channel_pairs import read_channel_pair
+from pl_uhlmann.access.channel_pairs import batch_of_pairs, read_channel_pair
 from pl_uhlmann.access.channels import Channel, choi_circuit, dimensions, is_matrices, kraus_of
 from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.kets import ket_of
@@ -24,12 +24,14 @@ from pl_uhlmann.engines.task import NARROW, Context
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
+    as_real,
     concrete,
     dagger,
     is_traced_twice,
     is_trainable,
     namespace,
     permute,
+    stack_many,
 )
 from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, pair_of
@@ -61,7 +63,8 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
             `Channel` on that one's wires.
 
     Returns:
-        F, as a scalar of the arguments' framework.
+        F, as a scalar of the arguments' framework. If a circuit has a batch of angles or of
+        strengths, a vector with one F for each entry. Two batches go in pairs.
 
     Raises:
         ValueError: If an argument is no channel, or the two differ in size.
@@ -69,7 +72,10 @@ def process_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     >>> print(f"{pu.process_fidelity(qml.DepolarizingChannel(0.1, 0), np.eye(2)):.3f}")
     0.900
     """
-    channels = _read(a, b)
+    return _of_each_pair(_process_fidelity, a, b)
+
+
+def _process_fidelity(channels: list[Channel]) -> Array:
     circuits = tuple(map(choi_circuit, channels))
     if any(channel._choi is not None for channel in channels):
         # A traced Choi matrix may gain rank, which its Kraus matrices do not show exactly.
@@ -95,13 +101,15 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
         b: The second channel, matched with the first as in `process_fidelity`.
 
     Returns:
-        The worst-case F, as a scalar of the arguments' framework.
+        The worst-case F, as a scalar of the arguments' framework, or for a batch a vector.
 
     >>> print(f"{pu.channel_fidelity(qml.AmplitudeDamping(0.1, 0), np.eye(2)):.3f}")
     0.900
     """
-    channels = _read(a, b)
+    return _of_each_pair(_channel_fidelity, a, b)
 
+
+def _channel_fidelity(channels: list[Channel]) -> Array:
     def solved(kraus: list[Any], wanted: list[int]) -> tuple[float, dict[int, np.ndarray]]:
         value, gradients = _least_fidelity(kraus)
         if value > 1 - _EQUAL and any(is_matrices(channels[side]) for side in wanted):
@@ -116,9 +124,15 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
     return _of_kraus(least, channels, tuple(map(choi_circuit, channels)))
 
 
-def _read(a: ChannelLike, b: ChannelLike) -> list[Channel]:
-    """By their bare names, the arguments would read as words in a message."""
-    return read_channel_pair({"the first channel (a)": a, "the second channel (b)": b})
+def _of_each_pair(
+    fidelity: Callable[[list[Channel]], Array], a: ChannelLike, b: ChannelLike
+) -> Array:
+    """The fidelity of the two channels, or a vector of them if their parameters are a batch."""
+    # By their bare names, the arguments would read as words in a message.
+    channels = read_channel_pair({"the first channel (a)": a, "the second channel (b)": b})
+    if (pairs := batch_of_pairs(channels)) is None:
+        return fidelity(channels)
+    return stack_many(as_real(*map(fidelity, pairs)))
 
 
 def _of_kraus(

@@ -278,6 +278,17 @@ def param_ranks(node: Any) -> tuple[int, ...]:
     return tuple(ranks)
 
 
+def batch_sizes(node: Any) -> set[int]:
+    """The lengths of the batches among the user's numbers."""
+    numbers = zip(split_params(node)[0], param_ranks(node), strict=True)
+    return {len(number) for number, rank in numbers if getattr(number, "ndim", 0) > rank}
+
+
+def batch_entry(node: Tree, index: int) -> Tree:
+    """A copy with one entry of each batch."""
+    return map_params(lambda p, rank: p[index] if getattr(p, "ndim", 0) > rank else p, node)
+
+
 def without_gradient(node: Tree) -> Tree:
     """A copy that autodiff treats as a constant."""
     return map_params(lambda p, _: constant(p) if (v := concrete(p)) is None else v, node)

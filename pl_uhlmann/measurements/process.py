@@ -10,7 +10,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.operators import NonlinearMeasurement, WholeState, no_array
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.circuits.routine import Node, map_params
+from pl_uhlmann.circuits.routine import Node, batch_entry
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import RoutineHolder
 from pl_uhlmann.templates.planning import GivenState
@@ -109,7 +109,7 @@ class FidelityMP(NonlinearMeasurement):
         if whole.listed:
             one = replace(whole, targets=whole.targets[index : index + 1], listed=False)
         else:
-            one = map_params(lambda p, rank: p[index] if qml.math.ndim(p) > rank else p, whole)
+            one = batch_entry(whole, index)
         return self.of(one, self.wires)
 
     @qml.QueuingManager.stop_recording()

@@ -123,7 +123,6 @@ def test_a_bracket_that_stays_open_is_reported(rng, monkeypatch):
         (np.eye(3), "first channel .a. takes dimension 4 to 4, and .* takes 3 to 3"),
         (np.ones((4, 4)), "second channel .b. is not an isometry.*from_choi"),
         ([1.1 * np.eye(4)], "second channel .*trace"),
-        (qml.RX([0.1, 0.2], 0), "There is a batch in"),
         (qml.TShift(0), "on a qutrit"),
     ],
 )
@@ -246,3 +245,21 @@ def test_a_wide_process_fidelity_has_a_second_derivative(monkeypatch):
         return pu.process_fidelity(noise, qml.Identity(range(5)))
 
     assert_allclose(ref.second_derivative("autograd", value, 0.1), 20 * 0.9**3)
+
+
+@pytest.mark.parametrize("fidelity", [pu.process_fidelity, pu.channel_fidelity])
+@pytest.mark.parametrize("framework", ["autograd", "torch", "jit"])
+def test_a_broadcast_angle_gives_a_value_for_each_entry(fidelity, framework):
+    angles, others = np.array([0.3, 1.1, 2.0]), np.array([0.1, 0.2, 0.3])
+    assert_allclose(fidelity(qml.RX(angles, 0), np.eye(2)), np.cos(angles / 2) ** 2, atol=1e-7)
+    found = ref.gradient(
+        framework, lambda x: fidelity(qml.RX(x, 0), qml.RX(others, 0)).sum(), angles
+    )
+    assert_allclose(found, -np.sin(angles - others) / 2, atol=1e-5)
+
+
+def test_a_batch_of_strengths_gives_a_value_for_each_and_batches_must_match():
+    rates = np.array([0.1, 0.2])
+    assert_allclose(pu.process_fidelity(qml.BitFlip(rates, 0), np.eye(2)), 1 - rates)
+    with pytest.raises(ValueError, match=r"batches of \[2, 3\]"):
+        pu.process_fidelity(qml.BitFlip(rates, 0), qml.RX(np.ones(3), 0))
