@@ -27,8 +27,9 @@ class Tensor:
         self.labels = [*outputs, *self.labels[len(inputs) :]]
 
     def become(self, array: Array, labels: Sequence[Hashable]) -> None:
-        """Takes another vector. If this one held no qubit, it stays as a factor and a framework."""
-        if not self.labels and (type(self.array) is not np.ndarray or (self.array != 1).any()):
+        """Takes another vector. If this one held no qubit, its factor, batch and framework stay."""
+        is_one = type(self.array) is np.ndarray and np.array_equal(self.array, [[1]])
+        if not self.labels and not is_one:
             factor, array = as_complex(self.array, array)
             array = factor * array
         (self.array,), self.labels = as_complex(array), list(labels)
