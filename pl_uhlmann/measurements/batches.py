@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import pennylane as qml
 from pennylane.operation import Operator
@@ -23,13 +24,23 @@ def check_batches(tape: QuantumScript) -> None:
             )
 
 
-def _strength_batches(ops: Sequence[Operator]) -> set[int]:
-    """PennyLane's channels do not declare a batch of strengths, though our engines take one."""
-    return {len(p) for op in filter(is_named, ops) for p in op.data if qml.math.ndim(p)}
+def _is_undeclared_batch(op: Operator, number: Any) -> bool:
+    """PennyLane's channels and density matrices declare no batch, though our engines take one."""
+    if isinstance(op, qml.QubitDensityMatrix):
+        return qml.math.ndim(number) > 2
+    return is_named(op) and qml.math.ndim(number) > 0
+
+
+def _undeclared_batches(ops: Sequence[Operator]) -> set[int]:
+    return {len(p) for op in ops for p in op.data if _is_undeclared_batch(op, p)}
+
+
+def has_undeclared_batch(ops: Sequence[Operator]) -> bool:
+    return bool(_undeclared_batches(ops))
 
 
 def _batch_size(tape: QuantumScript) -> int | None:
-    sizes = _strength_batches(tape.operations) | ({tape.batch_size} - {None})
+    sizes = _undeclared_batches(tape.operations) | ({tape.batch_size} - {None})
     if len(sizes) > 1:
         raise ValueError(
             f"The QNode's gates and channels have batches of {sorted(sizes)} entries. Make them "
@@ -43,10 +54,10 @@ def _bodies(tape: QuantumScript, size: int) -> list[list[Operator]]:
     """The operations for each entry of the batch."""
 
     def entry(op: Operator, k: int) -> Operator:
-        if not _strength_batches([op]):
+        if not has_undeclared_batch([op]):
             return op
-        strengths = [p[k] if qml.math.ndim(p) else p for p in op.data]
-        return qml.ops.functions.bind_new_parameters(op, strengths)
+        numbers = [p[k] if _is_undeclared_batch(op, p) else p for p in op.data]
+        return qml.ops.functions.bind_new_parameters(op, numbers)
 
     tapes = qml.transforms.broadcast_expand(tape)[0] if tape.batch_size else [tape] * size
     return [[entry(op, k) for op in one.operations] for k, one in enumerate(tapes)]
@@ -58,7 +69,7 @@ def split_batches(tape: QuantumScript) -> Batch:
     tape = reveal_batches(tape)
     check_batches(tape)
     sizes = [m.batch_size if isinstance(m, FidelityMP) else None for m in tape.measurements]
-    if not any(sizes) and not _strength_batches(tape.operations):
+    if not any(sizes) and not has_undeclared_batch(tape.operations):
         return qml.transforms.broadcast_expand(tape) if tape.batch_size else wrap_tape(tape)
     pairs = list(zip(tape.measurements, sizes, strict=True))
     if count := _batch_size(tape):
