@@ -58,6 +58,12 @@ def added_transforms(device: Any) -> list[Any]:
     ]
 
 
+def untransformed(device: Any) -> Any:
+    """The device that those transforms were applied to."""
+    inner = vars(device).get("_original_device")
+    return device if inner is None else untransformed(inner)
+
+
 def after(first: Any, gradient: Any) -> Any:
     """The gradient transform, acting on what the transform `first` makes of a tape.
 

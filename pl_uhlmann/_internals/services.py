@@ -155,6 +155,14 @@ def has_own_noise_model(device: Any) -> bool:
     return fake or any(m is not None for m in [*models, *(o.get("noise_model") for o in given)])
 
 
+def gives_exact_state(device: Any) -> bool:
+    """For a toolkit's device. Under noise, Aer's state vector is one random history of many."""
+    if _is_from(device, "pennylane_qiskit"):
+        exact = getattr(_plugin(device), "_is_state_backend", False)
+        return exact and not has_own_noise_model(device)
+    return not is_braket_service(device)
+
+
 def machine_settings(device: Any) -> dict[str, Any]:
     """The noise and the options that decide what counts a device gives, as plain data."""
     plugin = _plugin(device)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pennylane.devices import Device, ExecutionConfig
+from pennylane.math import Interface
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import Transform
@@ -11,7 +12,7 @@ from pennylane.transforms.core import Transform
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import added_transforms, after
 from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
-from pl_uhlmann.math.arrays import concrete, is_traced, is_traced_twice, namespace
+from pl_uhlmann.math.arrays import concrete, is_traced, is_traced_twice
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import is_sealed
@@ -69,13 +70,14 @@ def safe_for_fidelities(
     return replace(config, gradient_method=after(first, method))
 
 
-def needs_backpropagation(tape: QuantumScript) -> bool:
-    """Whether a derivative is being taken that the adjoint method cannot give."""
+def needs_backpropagation(config: ExecutionConfig, tape: QuantumScript) -> bool:
+    """Whether the numbers are being traced in a way that the adjoint method cannot follow."""
     data = tape.data
     states = any(isinstance(m, StateMP) for m in tape.measurements) and any(map(is_traced, data))
     forwards = (is_traced(p) and not getattr(p, "requires_grad", True) for p in data)  # in torch
-    # PennyLane's bridge from torch to a device's gradient does not work under torch.func.
-    functional = (namespace(p).__name__ == "torch" and concrete(p) is None for p in data)
+    # PennyLane's bridges to a device's gradient need values, which torch.func and jax.vmap hide.
+    # Only that for jax.jit waits for them.
+    functional = (config.interface != Interface.JAX_JIT and concrete(p) is None for p in data)
     return states or any(forwards) or any(functional) or any(map(is_traced_twice, data))
 
 

@@ -161,7 +161,7 @@ class UhlmannQubit(NotCompilable, Device):
             return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
         if can_backpropagate and (
             higher
-            or needs_backpropagation(tape)
+            or needs_backpropagation(config, tape)
             or engine_for(task(), self._context).backpropagates
         ):
             return "backprop"

@@ -1,17 +1,19 @@
 """Turning fidelities into plain circuits, for any device."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
 from pennylane.devices import Device
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import BoundTransform
 
 from pl_uhlmann._internals.views import Stage, view_with
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.measurements.batches import split_batches
+from pl_uhlmann.measurements.batches import has_undeclared_batch, reveal_batches, split_batches
 from pl_uhlmann.measurements.hosts import ANY_HOST, Host
 from pl_uhlmann.measurements.overlap_circuit import (
     OverlapCircuit,
@@ -74,7 +76,7 @@ def _expanded(tape: QuantumScript, host: Host) -> Batch:
         ]
         tape = rebuild_tape(tape, operations=[gate for gates in opened for gate in gates])
     if any(isinstance(m, BodyAlone) for m in tape.measurements) and _is_noisy(tape):
-        return wrap_tape(rebuild_tape(tape, operations=_body(tape, Host(host.wires))))
+        return wrap_tape(rebuild_tape(tape, operations=body_gates(tape, Host(host.wires))))
     if holds_snapshots(tape) and has_fidelity_anywhere(tape):
         return in_turn(tape, split_snapshots(wires=host.wires), _expand_onto(host=host))
     if not fidelities(tape):
@@ -82,13 +84,13 @@ def _expanded(tape: QuantumScript, host: Host) -> Batch:
     host, fixed = replace(host, samples=bool(tape.shots)), fidelities(tape)[0].layout.device_wires
     if host.wires is None and fixed and tape.wires.toset() <= set(fixed):
         host = replace(host, wires=fixed)
-    if any(m.batch_size for m in fidelities(tape)):
+    if _needs_single_entries(tape, host):
         return in_turn(tape, split_batches, _expand_onto(host=host))
 
     tapes, places = [], []
     explicit = tape.copy(measurements=spell_out_wires(tape, host.wires, _is_noisy(tape)))
     if others := [m for m in explicit.measurements if not isinstance(m, FidelityMP)]:
-        tapes.append(rebuild_tape(tape, operations=_body(explicit, host), measurements=others))
+        tapes.append(rebuild_tape(tape, operations=body_gates(explicit, host), measurements=others))
     positions = iter(range(len(others)))
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
@@ -101,6 +103,17 @@ def _expanded(tape: QuantumScript, host: Host) -> Batch:
         else:
             places.append((0, next(positions)))
     return gather_results(_all_trainable(tapes), places)
+
+
+def _needs_single_entries(tape: QuantumScript, host: Host) -> bool:
+    """Whether a batch must be split, since one broadcast circuit would not do.
+
+    Left whole, a batch of targets and one of the body's density matrices would meet in every pair.
+    PennyLane has no shift rule for a batch.
+    """
+    if any(m.batch_size for m in fidelities(tape)) or has_undeclared_batch(tape.operations):
+        return True
+    return host.shifts and any(map(is_traced, tape.data)) and bool(reveal_batches(tape).batch_size)
 
 
 def _all_trainable(tapes: list[QuantumScript]) -> list[QuantumScript]:
@@ -129,7 +142,7 @@ def _is_noisy(tape: QuantumScript) -> bool:
     return any(map(is_noise, tape.operations))
 
 
-def _body(tape: QuantumScript, host: Host) -> list[Any]:
+def body_gates(tape: QuantumScript, host: Host) -> list[Any]:
     """The same gates that prepare the state in the other circuits."""
     if any(m.mv is not None for m in tape.measurements):
         return tape.operations  # these results come from the middle of the user's own circuit
@@ -138,11 +151,20 @@ def _body(tape: QuantumScript, host: Host) -> list[Any]:
     return portable_gates(body, wires + more)
 
 
-def expanding_view(device: Device, asked: bool = True) -> Device:
-    """The device, expanding each fidelity first. `asked` says that the user wanted it so."""
-    first = qml.transforms.core.BoundTransform(_expand_onto, (Host.of(device, plain=asked),))
+def expanding_view(
+    device: Device, asked: bool = True, extend: Callable[[type], type] | None = None
+) -> Device:
+    """The device, expanding each fidelity first.
+
+    `asked` says that the user wanted it so, and `extend` is that of a `Stage`.
+    """
+    host = Host.of(device, plain=asked)
+
+    def first(method: Any) -> BoundTransform:
+        return BoundTransform(_expand_onto, (replace(host, method=method),))
+
     marks = {"expands_fidelity": "asked" if asked else "unasked"}
-    stage = Stage(first, marks, _without_fidelities, expanding_view if asked else None)
+    stage = Stage(first, marks, _without_fidelities, expanding_view if asked else None, extend)
     return view_with(for_service(device), "expansion", stage)
 
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import pennylane as qml
 from pennylane.devices import DefaultMixed, Device
+from pennylane.transforms.core import Transform
 
 from pl_uhlmann._internals.simulators import accepted_noise
 from pl_uhlmann.math.arrays import is_trainable
@@ -21,12 +22,14 @@ class Host:
         any_strength: Whether those may have any strength. Braket's flips stop at a half, and
             their shift rule goes to 1.
         samples: Whether the circuit has shots.
+        method: The gradient method that will follow the expansion, as PennyLane gives it.
     """
 
     wires: Labels | None = None
     noise: frozenset[str] = frozenset()
     any_strength: bool = False
     samples: bool = False
+    method: Any = None
 
     @classmethod
     def of(cls, device: Device, plain: bool = False) -> Self:
@@ -35,6 +38,11 @@ class Host:
         if plain:
             return cls(wires)
         return cls(wires, accepted_noise(device), isinstance(device, DefaultMixed))
+
+    @property
+    def shifts(self) -> bool:
+        """Whether a gradient takes further circuits, with shifted parameters."""
+        return isinstance(self.method, Transform)
 
     def takes(self, noise: Any) -> bool:
         """Whether the device gets this noise as it is, and not as gates on further wires.

@@ -48,7 +48,7 @@ def for_service(device: Any) -> Any:
         return _execute_whole(self, circuits, lambda own: kind.execute(self, own, execution_config))
 
     members = service_members(device) | {"execute": execute, "keeps_service_rules": True}
-    return view_with(device, "service", Stage(BoundTransform(counted), members))
+    return view_with(device, "service", Stage(lambda _: BoundTransform(counted), members))
 
 
 def takes_counts(device: Any) -> bool:

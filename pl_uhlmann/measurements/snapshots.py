@@ -16,10 +16,14 @@ def holds_snapshots(tape: QuantumScript) -> bool:
     return any(isinstance(op, qml.Snapshot) for op in tape.operations)
 
 
+def snapshot_measurements(tape: QuantumScript) -> list[Any]:
+    return [op.hyperparameters["measurement"] for op in tape if isinstance(op, qml.Snapshot)]
+
+
 def has_fidelity_anywhere(tape: QuantumScript) -> bool:
     """Among its results, or in a snapshot."""
-    shown = (op.hyperparameters["measurement"] for op in tape if isinstance(op, qml.Snapshot))
-    return any(isinstance(m, FidelityMP) for m in [*tape.measurements, *shown])
+    measurements = [*tape.measurements, *snapshot_measurements(tape)]
+    return any(isinstance(m, FidelityMP) for m in measurements)
 
 
 @qml.transform

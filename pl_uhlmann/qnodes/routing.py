@@ -13,15 +13,18 @@ from pennylane.queuing import AnnotatedQueue
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals import workflow
+from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.definitions import hides_parameters
 from pl_uhlmann.circuits.record import is_noise, record
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.devices.configuration import refuse_device_noise, transforms_the_state
+from pl_uhlmann.devices.foreign import measuring_view
 from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.measurements.expansion import expand_fidelity, expanding_view
+from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
+from pl_uhlmann.measurements.pure_states import is_overlap
 from pl_uhlmann.measurements.services import for_service
 from pl_uhlmann.qnodes.sealing import long_circuit_obstacle, obstacle, requeue, seal
 
@@ -57,7 +60,7 @@ def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> Measuremen
         if not expanded and _suits_any_device(measurement, queue):
             cause = "A tape that is recorded outside a QNode"
             return seal(measurement, queue, transforms, cause, guarded=True)
-    elif needy := _needs_circuit(measurement, device, names[: len(transforms)], expanded):
+    elif needy := _needs_circuit(measurement, queue, device, names[: len(transforms)], expanded):
         if hasattr(device, "measures_fidelity"):
             refuse_device_noise(device)
         return seal(measurement, queue, transforms, needy)
@@ -74,13 +77,19 @@ def _suits_any_device(measurement: FidelityMP, queue: AnnotatedQueue) -> bool:
 
 
 def _measuring(device: Device) -> Device:
-    if hasattr(device, "measures_fidelity") or hasattr(device, "expands_fidelity"):
+    """A view that the user has since transformed gets another, which knows of that transform."""
+    if hasattr(device, "measures_fidelity") or getattr(device, "expands_fidelity", "") == "asked":
         return device
-    return expanding_view(device, asked=False)
+    is_view = hasattr(device, "expands_fidelity") and viewed_device(device) is not device
+    return device if is_view else measuring_view(device)
 
 
 def _needs_circuit(
-    measurement: FidelityMP, device: Device, names: Sequence[str | None], expanded: bool
+    measurement: FidelityMP,
+    queue: AnnotatedQueue,
+    device: Device,
+    names: Sequence[str | None],
+    expanded: bool,
 ) -> str | None:
     """What would be wrong unless the value were a mean over a circuit from the start."""
     needy = set(workflow.SHIFTING | workflow.MEASURING)
@@ -90,7 +99,7 @@ def _needs_circuit(
         needy |= workflow.UNBATCHING
     # Without `expand_fidelity` to mark the place, these are meant for what the device will run.
     unmarked = not expanded and getattr(device, "expands_fidelity", None) == "unasked"
-    if unmarked:
+    if unmarked and _has_circuit(measurement, queue):
         needy |= workflow.FOLDING | workflow.DECOMPOSING
     if name := next((name for name in names if name in needy), None):
         return name
@@ -105,6 +114,12 @@ def _needs_circuit(
     if not hasattr(device, "expands_fidelity") and not device.measures_fidelity(measurement):
         return f"A target given as copies, on {device.name},"
     return None
+
+
+def _has_circuit(measurement: FidelityMP, queue: AnnotatedQueue) -> bool:
+    """The exact F of two mixed states has none, and is read from the state of the body."""
+    body = [item for item in queue.queue if not isinstance(item, MeasurementProcess)]
+    return not measurement.layout.accuracy.exact or is_overlap(body, measurement)
 
 
 def _reveal_parameters(queue: AnnotatedQueue, device: Device | None) -> None:
