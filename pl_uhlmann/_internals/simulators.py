@@ -1,12 +1,12 @@
 """What other people's simulators take and hold, which no common interface tells."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pennylane as qml
 from pennylane.devices import DefaultMixed, LegacyDeviceFacade, default_mixed
 
 from pl_uhlmann._internals.devices import added_transforms
-from pl_uhlmann._internals.lightning import GPU, KOKKOS
+from pl_uhlmann._internals.lightning import GPU, KOKKOS, runs_under_mpi
 from pl_uhlmann._internals.services import gives_exact_state
 from pl_uhlmann._internals.views import viewed_device
 
@@ -16,6 +16,42 @@ _WITHOUT_STATE = "default.tensor", "lightning.tensor", "null.qubit"
 _NOISE = frozenset(
     {kind.__name__ for kind in qml.operation.Channel.__subclasses__()} | {"QubitDensityMatrix"}
 )
+
+
+class Costs(NamedTuple):
+    """A simulator's needs, to within a factor of a few on one core.
+
+    Attributes:
+        entries_per_wire: 2 for a state vector, and 4 for a density matrix.
+        copies: How many of those it holds at a time.
+        seconds_per_gate: What handling a gate takes, whatever the state's size.
+        seconds_per_entry: What a gate takes for each entry of the state.
+    """
+
+    entries_per_wire: int
+    copies: int
+    seconds_per_gate: float
+    seconds_per_entry: float
+
+
+_COSTS = {
+    "default.qubit": Costs(2, 3, 1.5e-4, 8e-9),
+    "default.mixed": Costs(4, 4, 3e-4, 6e-8),
+    "lightning.qubit": Costs(2, 1, 6e-5, 2.5e-9),
+    KOKKOS: Costs(2, 1, 6e-5, 2.5e-9),
+    "braket.local.qubit": Costs(2, 3, 1e-3, 3e-9),
+    "qiskit.aer": Costs(2, 2, 3e-4, 1e-9),
+}
+
+
+def costs_of(device: Any) -> Costs | None:
+    """None unless it is known to hold its whole state in this machine's memory."""
+    if runs_under_mpi(device) or (device.name == "qiskit.aer" and not gives_exact_state(device)):
+        return None  # Aer may choose matrix products or stabilizers
+    costs = _COSTS.get(device.name)
+    if costs is not None and accepted_noise(device):
+        return costs._replace(entries_per_wire=4)  # as on Braket's simulator of density matrices
+    return costs
 
 
 def accepted_noise(device: Any) -> frozenset[str]:
@@ -44,6 +80,8 @@ def is_known_simulator(device: Any) -> bool:
 
 def is_stock(device: Any) -> bool:
     """Whether it is one of PennyLane's own, which no subclass or transform has changed."""
+    if isinstance(device, LegacyDeviceFacade):  # PennyLane's own wrapper of a plugin
+        return False
     package = type(viewed_device(device)).__module__.partition(".")[0]
     return package in ("pennylane", "pennylane_lightning") and not added_transforms(device)
 
@@ -51,3 +89,13 @@ def is_stock(device: Any) -> bool:
 def is_vector_simulator(device: Any) -> bool:
     """Whether it is known to simulate state vectors without noise, with an adjoint method."""
     return device.name in _WITH_ADJOINT_METHOD and is_stock(device)
+
+
+def takes_matrices(device: Any) -> bool:
+    """Whether gates may reach it multiplied out, since nothing there would tell the difference.
+
+    `lightning.gpu` stores every matrix for good, and its adjoint method confuses them. Under MPI a
+    gate must fit on the wires of one process.
+    """
+    stock = is_stock(device) and device.name in _COSTS
+    return stock and not runs_under_mpi(device)

@@ -146,6 +146,11 @@ def for_export() -> bool:
     return _asked_by("pennylane.io.to_openqasm")
 
 
+def for_execution() -> bool:
+    """Whether tapes are being preprocessed to be run, and not to be drawn or counted."""
+    return _asked_by("pennylane.workflow.execution")
+
+
 def collected_snapshots() -> dict[Any, Any] | None:
     """Where `qml.snapshots` expects a device to leave them, if it is running."""
     for frame, _ in traceback.walk_stack(sys._getframe(1)):

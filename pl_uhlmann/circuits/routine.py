@@ -302,7 +302,7 @@ def operations(
     With `native`, matrices stay whole, and so does a state that comes `first` in the circuit.
     """
     if not native:
-        _require_buildable(routine)
+        require_buildable(routine)
     built: dict[Any, list[qml.operation.Operator]] = {}
 
     def expand(item: Routine, labels: tuple[Hashable, ...], first: bool) -> list[Any]:
@@ -327,7 +327,7 @@ def operations(
         return expand(routine, tuple(wires), first)
 
 
-def _require_buildable(routine: Routine) -> None:
+def require_buildable(routine: Routine) -> None:
     if (length := sum(routine.gate_counts.values())) > MAX_GATES:
         remedy = (
             'Run it on qml.device("uhlmann.mixed"), or fix a small number of copies.'

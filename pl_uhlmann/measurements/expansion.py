@@ -10,6 +10,7 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
 
 from pl_uhlmann._internals.views import Stage, view_with
+from pl_uhlmann._internals.workflow import for_execution
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.math.arrays import is_traced
@@ -30,8 +31,9 @@ from pl_uhlmann.measurements.snapshots import (
     holds_snapshots,
     split_snapshots,
 )
+from pl_uhlmann.measurements.workload import check_workload
 from pl_uhlmann.templates.broadcasting import broadcasts_wrongly
-from pl_uhlmann.templates.overlap import UhlmannFidelity
+from pl_uhlmann.templates.overlap import DiagonalExpectation, UhlmannFidelity
 
 
 @qml.transform
@@ -69,7 +71,7 @@ def expand_fidelity(tape: QuantumScript) -> Batch:
 def _expanded(tape: QuantumScript, host: Host) -> Batch:
     if any(isinstance(op, UhlmannFidelity) for op in tape.operations):
         opened = [
-            OverlapCircuit(op.routine, op.wires.labels).gates()
+            OverlapCircuit(op.routine, op.wires.labels).gates(host)
             if isinstance(op, UhlmannFidelity)
             else [op]
             for op in tape.operations
@@ -95,7 +97,7 @@ def _expanded(tape: QuantumScript, host: Host) -> Batch:
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
             circuit = overlap_circuit(tape.operations, measurement, host)
-            gates = circuit.gates()  # which show a batch that a layer or a channel does not
+            gates = circuit.gates(host)  # which show a batch that a layer does not
             if broadcasts_wrongly(gates, len(circuit.wires)):
                 return in_turn(tape, split_batches, _expand_onto(host=host))
             places.append((len(tapes), 0))
@@ -138,6 +140,16 @@ def _expand_onto(tape: QuantumScript, host: Host) -> Batch:
     return _expanded(tape, host)
 
 
+@qml.transform
+def _expand_to_run(tape: QuantumScript, host: Host) -> Batch:
+    """As the host's last step. Circuits that are only to be drawn or counted may be of any size."""
+    tapes, combine = _expanded(tape, host)
+    ours = [t for t in tapes if any(isinstance(m, DiagonalExpectation) for m in t.measurements)]
+    if ours and for_execution():
+        check_workload(ours, host)
+    return tapes, combine
+
+
 def _is_noisy(tape: QuantumScript) -> bool:
     return any(map(is_noise, tape.operations))
 
@@ -161,7 +173,7 @@ def expanding_view(
     host = Host.of(device, plain=asked)
 
     def first(method: Any) -> BoundTransform:
-        return BoundTransform(_expand_onto, (replace(host, method=method),))
+        return BoundTransform(_expand_to_run, (replace(host, method=method),))
 
     marks = {"expands_fidelity": "asked" if asked else "unasked"}
     stage = Stage(first, marks, _without_fidelities, expanding_view if asked else None, extend)

@@ -1,15 +1,18 @@
 """What the expansion of a fidelity knows of its host: the device that will run its circuits."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import pennylane as qml
 from pennylane.devices import DefaultMixed, Device
 from pennylane.transforms.core import Transform
 
-from pl_uhlmann._internals.simulators import accepted_noise
+from pl_uhlmann._internals.simulators import Costs, accepted_noise, costs_of, takes_matrices
 from pl_uhlmann.math.arrays import is_trainable
 from pl_uhlmann.templates.registers import Labels
+
+_WIDEST_MATRIX = 6  # wires
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,9 @@ class Host:
 
     Attributes:
         wires: The device's, if it has fixed ones.
+        name: The device's.
+        costs: What it needs for a gate, if it is a simulator that we know.
+        takes_matrices: Whether constant gates may reach it multiplied out.
         noise: The names of the channels that it applies itself, `QubitDensityMatrix` among them.
         any_strength: Whether those may have any strength. Braket's flips stop at a half, and
             their shift rule goes to 1.
@@ -26,6 +32,9 @@ class Host:
     """
 
     wires: Labels | None = None
+    name: str = ""
+    costs: Costs | None = None
+    takes_matrices: bool = False
     noise: frozenset[str] = frozenset()
     any_strength: bool = False
     samples: bool = False
@@ -35,14 +44,33 @@ class Host:
     def of(cls, device: Device, plain: bool = False) -> Self:
         """With `plain`, the user has asked for nothing but gates."""
         wires = None if device.wires is None else device.wires.labels
+        host = cls(wires, device.name, costs_of(device))
         if plain:
-            return cls(wires)
-        return cls(wires, accepted_noise(device), isinstance(device, DefaultMixed))
+            return host
+        return replace(
+            host,
+            takes_matrices=takes_matrices(device),
+            noise=accepted_noise(device),
+            any_strength=isinstance(device, DefaultMixed),
+        )
 
     @property
     def shifts(self) -> bool:
         """Whether a gradient takes further circuits, with shifted parameters."""
         return isinstance(self.method, Transform)
+
+    def widest_matrix(self, wires: int) -> int:
+        """The most wires of a matrix that saves it time in a circuit of this many, or 0.
+
+        A matrix on k wires costs 2ᵏ products an entry, which pays while handling a gate costs more.
+        """
+        if not self.takes_matrices or self.costs is None:
+            return 0
+        per_pass = self.costs.seconds_per_entry * self.costs.entries_per_wire ** min(wires, 40)
+        affordable = math.floor(math.log2(16 * self.costs.seconds_per_gate / per_pass))
+        # NumPy multiplies by a small matrix as quickly as it applies one gate.
+        least = 4 if self.name.startswith("default.") else 2
+        return max(least, min(_WIDEST_MATRIX, affordable))
 
     def takes(self, noise: Any) -> bool:
         """Whether the device gets this noise as it is, and not as gates on further wires.

@@ -10,11 +10,19 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.workflow import under_catalyst_gradient
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
+from pl_uhlmann.circuits.fused import fused
 from pl_uhlmann.circuits.noise import leaves, with_channels
 from pl_uhlmann.circuits.phase import spare_wanted
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import record
-from pl_uhlmann.circuits.routine import Block, Routine, operations, param_ranks, split_params
+from pl_uhlmann.circuits.routine import (
+    Block,
+    Routine,
+    operations,
+    param_ranks,
+    require_buildable,
+    split_params,
+)
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.hosts import ANY_HOST, Host
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
@@ -53,8 +61,13 @@ class OverlapCircuit(NamedTuple):
         shifted = np.diag([1 - slack, -1 - slack])
         return DiagonalExpectation(qml.Hermitian(shifted, wire) if slack else qml.Z(wire))
 
-    def gates(self) -> list[qml.operation.Operator]:
-        return portable_gates(self.routine, self.wires)
+    def gates(self, host: Host = ANY_HOST) -> list[qml.operation.Operator]:
+        """Plain gates, or for a host that takes them the long circuit's blocks as matrices."""
+        routine: Routine = self.routine
+        if isinstance(routine, Overlap) and (widest := host.widest_matrix(len(self.wires))):
+            require_buildable(routine)
+            routine = fused(routine, widest)
+        return portable_gates(routine, self.wires)
 
 
 def recorded_body(

@@ -25,7 +25,6 @@ from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
 from pl_uhlmann.measurements.pure_states import is_overlap
-from pl_uhlmann.measurements.services import for_service
 from pl_uhlmann.qnodes.sealing import long_circuit_obstacle, obstacle, requeue, seal
 
 
@@ -51,11 +50,12 @@ def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> Measuremen
                 "the body's snapshots. Leave pu.expand_fidelity out; the device needs none."
             )
     if qnode is not None and not qml.compiler.active():
-        qnode.device = for_service(qnode.device) if expanded else _measuring(qnode.device)
+        qnode.device = _measuring(qnode.device)
     device = getattr(qnode, "device", None)
     _reveal_parameters(queue, device)
     if workflow.MEASUREMENT_BLIND.intersection(names):
-        return _body_alone(measurement, queue, hasattr(device, "expands_fidelity"))
+        purify = hasattr(device, "expands_fidelity") and not expanded
+        return _body_alone(measurement, queue, purify)
     if qnode is None:  # any device might be given this tape
         if not expanded and _suits_any_device(measurement, queue):
             cause = "A tape that is recorded outside a QNode"

@@ -1,0 +1,62 @@
+"""What the circuits of a fidelity will cost another simulator, said before it starts on them."""
+
+from collections.abc import Sequence
+
+from pennylane.tape import QuantumScript
+
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._internals.simulators import Costs
+from pl_uhlmann._report import readable
+from pl_uhlmann._warnings import warn
+from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.measurements.hosts import Host
+
+_PATIENCE = 60  # seconds
+_PASSES = {"adjoint": 3, "backprop": 4}  # over the gates, for a value and its gradient
+_CHEAPER = (
+    "Without shots, delta=0 reads the exact F from the state of the body alone. "
+    'qml.device("uhlmann.qubit") gives the circuit\'s value, with any shots, from a formula.'
+)
+
+
+def check_workload(tapes: Sequence[QuantumScript], host: Host) -> None:
+    """Refuses circuits that the host cannot hold, and warns if they will take minutes."""
+    if host.costs is None or not tapes:
+        return
+    for tape in tapes:
+        require_memory(_bytes(tape, host, host.costs), _described(tape, host), _CHEAPER)
+    if (seconds := sum(_seconds(tape, host, host.costs) for tape in tapes)) > _PATIENCE:
+        longest = max(tapes, key=lambda tape: len(tape.operations))
+        warn(
+            f"{_described(longest, host)} will make this call take roughly "
+            f"{readable(round(seconds / 60))} min. {_CHEAPER}"
+        )
+
+
+def _described(tape: QuantumScript, host: Host) -> str:
+    return (
+        f"The circuit of pu.fidelity, with {readable(len(tape.operations))} gates on "
+        f"{len(tape.wires)} wires of {host.name},"
+    )
+
+
+def _entries(tape: QuantumScript, costs: Costs) -> int:
+    return (tape.batch_size or 1) * costs.entries_per_wire ** len(tape.wires)
+
+
+def _traced(tape: QuantumScript) -> int:
+    return sum(map(is_traced, tape.data))
+
+
+def _bytes(tape: QuantumScript, host: Host, costs: Costs) -> int:
+    """Backpropagation keeps the state after every gate."""
+    kept = len(tape.operations) if host.method == "backprop" and _traced(tape) else 0
+    return COMPLEX_BYTES * _entries(tape, costs) * (costs.copies + kept)
+
+
+def _seconds(tape: QuantumScript, host: Host, costs: Costs) -> float:
+    per_gate = costs.seconds_per_gate + costs.seconds_per_entry * _entries(tape, costs)
+    passes, traced = 1, _traced(tape)
+    if traced:
+        passes = 1 + 2 * traced if host.shifts else _PASSES.get(host.method, 1)
+    return passes * len(tape.operations) * per_gate
