@@ -17,23 +17,14 @@ from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.services import has_own_noise_model
 from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann.access.wires import warn_of_idle_wires
-from pl_uhlmann.circuits.noise import Postselection
 from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.engines.api import reduced
-from pl_uhlmann.engines.lowering import defer_as_channels
 from pl_uhlmann.engines.task import Preparation
-from pl_uhlmann.math.arrays import (
-    Array,
-    as_complex,
-    concrete,
-    is_traced,
-    is_trainable,
-    namespace,
-    trace,
-)
+from pl_uhlmann.math.arrays import Array, as_complex, is_traced, is_trainable, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
 from pl_uhlmann.math.tangents import tangents
+from pl_uhlmann.measurements.mid_circuit import defer_as_channels
 from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.templates.registers import Labels, read_registers
 from pl_uhlmann.typing import WiresLike
@@ -175,15 +166,5 @@ def _point(argument: Any, framework: Any) -> Array:
 @qml.QueuingManager.stop_recording()
 def _simulated(tape: QuantumScript) -> Reduced:
     """The state of the measured wires, given that every postselection passes."""
-    ops = defer_as_channels(tape, postselect=True).operations
-    selects = [isinstance(op, qml.Projector) for op in ops]
-    ops = [
-        Postselection(op.matrix(), wires=op.wires) if is_projector else op
-        for op, is_projector in zip(ops, selects, strict=True)
-    ]
-    state = reduced(Preparation(ops, tape.wires.labels, tape.measurements[0].wires.labels))
-    if not any(selects):
-        return state
-    if (known := concrete(weight := trace(state.density))) is not None and abs(known) < 1e-14:
-        raise ValueError("qnode postselects an outcome that never occurs, and so has no state.")
-    return Reduced(state.density / weight, False)
+    ops = defer_as_channels(tape).operations
+    return reduced(Preparation(ops, tape.wires.labels, tape.measurements[0].wires.labels))

@@ -100,10 +100,6 @@ class KrausChannel(qml.operation.Channel):
         return list(matrices)
 
 
-class Postselection(KrausChannel):
-    """One projector as a channel. It loses trace, and so has no dilation."""
-
-
 @dataclass(frozen=True)
 class Noise(Routine):
     """A channel on the first `qubits` wires, as a unitary on those and on clean further ones.

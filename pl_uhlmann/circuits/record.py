@@ -23,6 +23,7 @@ from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, along_chain, read_chain
 from pl_uhlmann.circuits.noise import Noise
+from pl_uhlmann.circuits.postselection import is_postselection
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
 from pl_uhlmann.math.kraus import is_isometry, read_contraction, read_unitary
@@ -293,8 +294,14 @@ class Recorder:
             remedy = (
                 "Use Python's loops without autograph=True, and adjoint or ctrl of single gates."
             )
-        elif isinstance(op, qml.ops.PauliMeasure) or getattr(op, "postselect", None) is not None:
-            cause, remedy = "a Pauli measurement or a postselection", "Use a plain qml.measure."
+        elif isinstance(op, qml.ops.PauliMeasure):
+            cause, remedy = "a Pauli measurement", "Use a plain qml.measure."
+        elif is_postselection(op) and not (self.whole and self.whole(op)):
+            cause = "a postselection, which no circuit can undo"
+            remedy = (
+                "Only the body of a QNode may postselect: on uhlmann.qubit or uhlmann.mixed, or at "
+                "delta=0 without shots on default.qubit, default.mixed or Lightning."
+            )
         elif is_noise(op) and self.noisy:
             return
         elif is_noise(op):

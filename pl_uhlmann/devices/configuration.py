@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pennylane.devices import Device, ExecutionConfig
+from pennylane.exceptions import DeviceError
 from pennylane.math import Interface
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
@@ -11,6 +12,7 @@ from pennylane.transforms.core import Transform
 
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import added_transforms, after
+from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
 from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
 from pl_uhlmann.math.arrays import concrete, is_traced, is_traced_twice
 from pl_uhlmann.measurements.batches import split_batches
@@ -25,14 +27,19 @@ def holds_fidelity(tape: QuantumScript | None) -> bool:
     return tape is not None and (bool(fidelities(tape)) or is_sealed(tape))
 
 
+def is_nonlinear(tape: QuantumScript | None) -> bool:
+    """Whether no shift rule holds for its results: a fidelity, or a ratio after postselection."""
+    return tape is not None and (holds_fidelity(tape) or postselects(tape.operations))
+
+
 def has_noise_model(device: Any) -> bool:
     return not workflow.NOISE.isdisjoint(map(workflow.stock_name, added_transforms(device)))
 
 
 def differentiates(config: ExecutionConfig, tape: QuantumScript) -> bool:
-    """Whether the device itself takes this derivative of a tape with fidelities.
+    """Whether the device itself takes this derivative of a tape that `is_nonlinear`.
 
-    Shifting the user's own gates would be wrong, since a fidelity is not linear in the state.
+    Shifting the user's own gates would be wrong there.
     """
     method = config.gradient_method
     if isinstance(method, Transform):
@@ -64,6 +71,8 @@ def safe_for_fidelities(
     if not isinstance(method, Transform):
         return config
     differences = workflow.stock_name(method) in workflow.DIFFERENCING
+    if tape is not None and postselects(tape.operations) and not differences:
+        raise DeviceError(NO_SHIFT_RULE)
     if holds_fidelity(tape) and not differences:
         refuse_device_noise(device)
     first = split_batches + constant_observables + scalars_only if differences else expand_fidelity

@@ -22,9 +22,15 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import added_transforms, untransformed
 from pl_uhlmann._internals.services import has_own_noise_model
-from pl_uhlmann._internals.simulators import holds_state, is_known_simulator, is_vector_simulator
+from pl_uhlmann._internals.simulators import (
+    holds_state,
+    is_known_simulator,
+    is_stock,
+    is_vector_simulator,
+)
 from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann.circuits.noise import is_noise_call, leaves
+from pl_uhlmann.circuits.postselection import postselects
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.devices.densities import (
     backpropagates,
@@ -37,6 +43,7 @@ from pl_uhlmann.engines.task import WIDEST_MATRIX
 from pl_uhlmann.measurements.batches import has_undeclared_batch, reveal_batches, split_batches
 from pl_uhlmann.measurements.expansion import expanding_view
 from pl_uhlmann.measurements.hosts import Host
+from pl_uhlmann.measurements.mid_circuit import with_plain_labels
 from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import is_overlap
@@ -122,6 +129,8 @@ def _is_costly_overlap(tape: QuantumScript, measurement: FidelityMP, host: Host)
     """Whether its circuit would need further wires, or make gates of a long ket."""
     if any(is_noise(op) and not host.takes(op) for op in tape.operations):
         return True
+    if postselects(tape.operations):  # which has no circuit at all
+        return True
     if any(target.width > len(measurement.wires) for target in measurement.layout.targets):
         return True
     target = measurement.obs
@@ -136,8 +145,9 @@ def _results(tape: QuantumScript, device: Device, config: ExecutionConfig) -> An
     again = partial(_results, device=device, config=config)
     if holds_snapshots(tape):
         return _in_parts(split_snapshots(tape, device.wires), again)
-    if not tape.shots and is_vector_simulator(device) and not _has_copies(tape):
-        return _on_backend(tape, device, config)
+    tape = with_plain_labels(tape)
+    if not tape.shots and _suits_our_device(tape, device) and not _has_copies(tape):
+        return _on_our_device(tape, device, config)
     tape = reveal_batches(tape)
     if has_undeclared_batch(tape.operations):
         return _in_parts(split_batches(tape), again)
@@ -151,6 +161,11 @@ def _results(tape: QuantumScript, device: Device, config: ExecutionConfig) -> An
     if not fidelities(tape):
         tape = rebuild_tape(tape, operations=gates_for(tape, device))
     return execute_as_asked(tape, expanding_view(device, asked=False), config)
+
+
+def _suits_our_device(tape: QuantumScript, device: Device) -> bool:
+    """`default.mixed` cannot postselect, and without noise of its own it has nothing to add."""
+    return is_vector_simulator(device) or (is_stock(device) and postselects(tape.operations))
 
 
 def _has_copies(tape: QuantumScript) -> bool:
@@ -179,14 +194,15 @@ def _from_state(tape: QuantumScript, device: Device, config: ExecutionConfig) ->
         return _in_parts(
             split_batches(tape), lambda one: _from_state(_as_made(one, device), plain, config)
         )
-    route = _on_backend if is_vector_simulator(device) else fidelities_from_density
+    route = _on_our_device if _suits_our_device(tape, device) else fidelities_from_density
     return route(tape, device, config)
 
 
-def _on_backend(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Any:
+def _on_our_device(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Any:
     # A vector would hold a target's noise on further wires, which the device may well not have.
     by_density = len(tape.wires) <= WIDEST_MATRIX and _has_noisy_target(fidelities(tape))
-    backend: dict[str, Any] = {} if by_density else {"backend": device}
+    serves = is_vector_simulator(device) and not by_density
+    backend: dict[str, Any] = {"backend": device} if serves else {}
     # Torch shows no second derivative in advance, and its tensors may be on a GPU. A device that
     # would backpropagate them serves both, so that method stays.
     if config.gradient_method == "best" and config.interface == Interface.TORCH:

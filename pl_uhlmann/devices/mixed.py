@@ -19,10 +19,11 @@ from pl_uhlmann._internals.devices import (
     sampling_options,
     shot_generator,
 )
+from pl_uhlmann.circuits.postselection import postselects
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.devices.configuration import (
     differentiates,
-    holds_fidelity,
+    is_nonlinear,
     own_gradient,
     safe_for_fidelities,
 )
@@ -49,6 +50,7 @@ from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.math.arrays import namespace
 from pl_uhlmann.math.mps import read_truncation
+from pl_uhlmann.measurements.mid_circuit import plain_labels
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
@@ -122,7 +124,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None
     ) -> bool:
         config = execution_config or ExecutionConfig(gradient_method="best")
-        if not holds_fidelity(circuit):
+        if not is_nonlinear(circuit):
             return super().supports_derivatives(execution_config, circuit)
         return config.gradient_method != "adjoint" and differentiates(config, circuit)
 
@@ -135,13 +137,14 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         stock = DefaultMixed.preprocess(self, drop_mark(config or ExecutionConfig()))[1]
         if added_transforms(self):  # `preprocess_transforms` is called on the device without them
             stock = replace(stock, device_options={**stock.device_options, TRANSFORMED: True})
-        if config and holds_fidelity(circuit) and differentiates(config, circuit):
+        if config and is_nonlinear(circuit) and differentiates(config, circuit):
             return own_gradient(stock, "device" if circuit.shots else "backprop")
         return safe_for_fidelities(stock, self, circuit)
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
+        pipeline.add_transform(plain_labels)
         pipeline.add_transform(open_fidelities, self.wires, mixed=True)
         if chains := self._shared.truncation is not None:
             pipeline.add_transform(defer_measurements)
@@ -152,28 +155,28 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         return pipeline
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
-        interface = (execution_config or ExecutionConfig()).interface
+        config = execution_config or ExecutionConfig()
         explain_default_delta(circuits)
         self._shared.error_bound = 0.0
-        return tuple(self._run(tape, interface) for tape in circuits)
+        return tuple(self._run(tape, config) for tape in circuits)
 
     def compute_derivatives(
         self, circuits: Any, execution_config: ExecutionConfig | None = None
     ) -> Any:
-        run = partial(self._run, interface=None)
+        run = partial(self._run, config=ExecutionConfig())
         return tuple(sampled_jacobian(tape, self._context, run) for tape in circuits)
 
-    def _run_fidelities(self, tape: QuantumScript, interface: Any) -> Any:
+    def _run_on_engines(self, tape: QuantumScript, config: ExecutionConfig) -> Any:
         if self.readout_err is not None:
             raise ValueError(
-                "readout_prob does not apply to pu.fidelity, or to a chain held as an MPS, which "
-                "this device reads from the state. Add qml.BitFlip at the end of the circuit, and "
-                "for a fidelity after pu.expand_fidelity."
+                "readout_prob does not apply to pu.fidelity, after a postselection, or to a chain "
+                "held as an MPS, which this device reads from the state. Add qml.BitFlip at the "
+                "end of the circuit, and for a fidelity after pu.expand_fidelity."
             )
         if any(m.layout.sampled for m in fidelities(tape)):
             tapes, combine = self._by_circuits(tape)
-            return combine([self._run(part, interface) for part in tapes])
-        return run_tape(tape, self._context)
+            return combine([self._run(part, config) for part in tapes])
+        return run_tape(tape, self._context, postselect_mode=config.mcm_config.postselect_mode)
 
     @qml.QueuingManager.stop_recording()
     def _by_circuits(self, tape: QuantumScript) -> Batch:
@@ -187,14 +190,16 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
             tapes.append(QuantumScript(ops, [measurement], tape.shots))
         return gather_results(tapes, [(k, 0) for k in range(len(tapes))])
 
-    def _run(self, tape: QuantumScript, interface: Any) -> Any:
-        if fidelities(tape) or self._takes_mps(tape):
-            return self._run_fidelities(tape, interface)
+    def _run(self, tape: QuantumScript, config: ExecutionConfig) -> Any:
+        if fidelities(tape) or postselects(tape.operations) or self._takes_mps(tape):
+            return self._run_on_engines(tape, config)
         options = sampling_options(self)
         if not has_templates(tape):
             require_density(len(tape.wires), tape.batch_size or 1)
             tape = with_sorted_density_matrices(tape)
-            return simulate(tape, debugger=active_debugger(self), interface=interface, **options)
+            return simulate(
+                tape, debugger=active_debugger(self), interface=config.interface, **options
+            )
         tape = tape.map_to_standard_wires()
         plain = namespace(*tape.data) is np and self.readout_err is None
         if plain and (result := estimator_result(tape, self._context)) is not None:

@@ -10,8 +10,10 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.definitions import is_redefined, parts
-from pl_uhlmann.engines.lowering import defer_as_channels, has_long_templates, is_layers
+from pl_uhlmann.circuits.postselection import Postselection, postselects
+from pl_uhlmann.engines.lowering import has_long_templates, is_layers
 from pl_uhlmann.measurements.batches import split_batches
+from pl_uhlmann.measurements.mid_circuit import defer_as_channels
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import fidelities
 from pl_uhlmann.measurements.results import Batch, in_turn, rebuild_tape, wrap_tape
@@ -25,7 +27,7 @@ def has_templates(tape: QuantumScript) -> bool:
 
 
 def _supported(op: Any) -> bool:
-    return isinstance(op, Template) or default_mixed.stopping_condition(op)
+    return isinstance(op, (Template, Postselection)) or default_mixed.stopping_condition(op)
 
 
 @qml.transform
@@ -70,7 +72,7 @@ def _supported_parts(op: Any) -> list[Any]:
 def decompose_for_mixed(tape: QuantumScript, device: DefaultMixed, config: Any) -> Batch:
     """The preprocessing of default.mixed, less what it would refuse or spoil."""
     steps = qml.CompilePipeline()
-    if fidelities(tape):
+    if fidelities(tape) or postselects(tape.operations):
         steps.add_transform(preprocess.validate_device_wires, device.wires, name=device.name)
         steps.add_transform(defer_measurements)
         steps.add_transform(decompose_around_templates, TRANSFORMED in config.device_options)
@@ -93,7 +95,9 @@ def unbatch(tape: QuantumScript, chains: bool, backprop: bool) -> Batch:
     Under jax.jit a callback must know each result's shape, and a tape counts no targets. So a batch
     of fidelities stays whole only under `backprop`.
     """
-    if found := fidelities(tape):
+    if tape.shots and postselects(tape.operations):
+        needed = True  # each entry loses its own number of shots
+    elif found := fidelities(tape):
         sampled = any(m.layout.sampled for m in found)
         needed = not backprop or sampled or has_long_templates(tape.operations)
     else:

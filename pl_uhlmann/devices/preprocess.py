@@ -8,6 +8,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.gates import ELEMENTARY
+from pl_uhlmann.circuits.postselection import postselects
 from pl_uhlmann.circuits.record import Recorder, has_channels, record
 from pl_uhlmann.circuits.routine import Block, Inverse, map_params, operations, without_gradient
 from pl_uhlmann.engines.lowering import is_transform
@@ -44,7 +45,7 @@ def open_fidelities(tape: QuantumScript, wires: Any, mixed: bool) -> Batch:
         return in_turn(
             tape, split_snapshots(wires=wires), open_fidelities(wires=wires, mixed=mixed)
         )
-    if not fidelities(tape):
+    if not (fidelities(tape) or postselects(tape.operations)):
         return wrap_tape(tape)
     check_batches(tape)
     if not all(m.wires for m in tape.measurements) or mixed:
@@ -139,7 +140,7 @@ def _with_angles(routine: Any) -> Any:
 @qml.transform
 def angles_only(tape: QuantumScript, keep_gates: bool = False) -> Any:
     """Leaves gate angles, and strengths of noise, as the only trainable parameters."""
-    if keep_gates or has_channels(tape.operations):
+    if keep_gates or has_channels(tape.operations) or postselects(tape.operations):
         return _only_scalars(tape)
     ops: list[Any] = []
     first_use = {w: k for k, op in reversed(list(enumerate(tape.operations))) for w in op.wires}

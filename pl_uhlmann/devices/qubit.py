@@ -16,12 +16,13 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import NotCompilable
 from pl_uhlmann._internals.operators import gate
+from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise
 from pl_uhlmann.circuits.routine import Call
 from pl_uhlmann.devices.configuration import (
     differentiates,
     has_noise_model,
-    holds_fidelity,
+    is_nonlinear,
     needs_backpropagation,
     own_gradient,
     safe_for_fidelities,
@@ -36,7 +37,7 @@ from pl_uhlmann.devices.preprocess import (
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.estimator_circuits import estimator_result
-from pl_uhlmann.engines.lowering import defer_as_channels, runs_in_framework
+from pl_uhlmann.engines.lowering import runs_in_framework
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.engines.task import VECTOR_UP_TO, WIDEST_MATRIX, Context, Task
@@ -44,6 +45,7 @@ from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.measurements.batches import split_batches
+from pl_uhlmann.measurements.mid_circuit import defer_as_channels, plain_labels
 from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
@@ -140,11 +142,13 @@ class UhlmannQubit(NotCompilable, Device):
     def _method(self, config: ExecutionConfig, tape: QuantumScript) -> str | None:
         """How the device itself differentiates this tape, if it does."""
         asked, higher = config.gradient_method, config.derivative_order > 1
-        if holds_fidelity(tape):
+        if is_nonlinear(tape):
             if not differentiates(config, tape):
                 return None
             if tape.shots:
                 return "device"
+            if postselects(tape.operations):
+                return "device" if _backend_postselects(config, tape) else "backprop"
             can_backpropagate = can_reverse = True
         elif asked not in _OWN_METHODS or tape.shots:
             return None
@@ -179,12 +183,13 @@ class UhlmannQubit(NotCompilable, Device):
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
+        pipeline.add_transform(plain_labels)
         pipeline.add_transform(open_fidelities, self.wires, mixed=False)
         pipeline.add_transform(_expose_transforms)
         pipeline.add_transform(validate_device_wires, self.wires, name=self.name)
         # A noise model on the device acts after all of this, and must see the user's own gates.
         before_noise = TRANSFORMED in config.device_options
-        pipeline.add_transform(_ready_for_noise, before_noise)
+        pipeline.add_transform(_ready_for_noise, before_noise, config.gradient_method)
         if config.gradient_method != "backprop":
             pipeline.add_transform(split_batches)
             if config.use_device_gradient:
@@ -217,7 +222,10 @@ class UhlmannQubit(NotCompilable, Device):
                 'This circuit consumes copies, so run it on qml.device("uhlmann.mixed"). A few '
                 'copies also run here with shots, or with mcm_method="tree-traversal".'
             )
-        return run_tape(_with_explicit_wires(tape), self._context, **options)
+        result = run_tape(_with_explicit_wires(tape), self._context, **options)
+        if postselects(tape.operations):
+            _require_outcome(result)
+        return result
 
     def compute_derivatives(
         self, circuits: Any, execution_config: ExecutionConfig | None = None
@@ -228,6 +236,8 @@ class UhlmannQubit(NotCompilable, Device):
         """Parameter shifts with shots, and else the adjoint method. Backprop never comes here."""
         if not tape.trainable_params:
             return unwrap_single([()] * len(tape.measurements))
+        if postselects(tape.operations):
+            raise qml.exceptions.DeviceError(NO_SHIFT_RULE)
         if any(isinstance(m, StateMP) for m in tape.measurements):
             raise qml.exceptions.DeviceError(
                 "uhlmann.qubit does not differentiate states or density matrices by the adjoint "
@@ -243,16 +253,37 @@ class UhlmannQubit(NotCompilable, Device):
         return sampled_jacobian(tape, self._context, self._run)
 
 
-@qml.transform
-def _ready_for_noise(tape: QuantumScript, before_noise: bool) -> Batch:
-    """Mid-circuit measurements become gates, unless the backend is to make them."""
+def _backend_postselects(config: ExecutionConfig, tape: QuantumScript) -> bool:
+    """Whether the tape needs the backend's own way of measuring, which has no derivative."""
     if fidelities(tape) or has_channels(tape.operations):
+        return False
+    whole_state = any(type(m) is StateMP for m in tape.measurements)
+    return whole_state or not (
+        defers(tape, config.mcm_config.mcm_method) and runs_in_framework(tape)
+    )
+
+
+def _require_outcome(result: Any) -> None:
+    """A backend answers an impossible postselection with NaN."""
+    leaves = qml.pytrees.flatten(result)[0]
+    if any(np.isnan(leaf).any() for leaf in leaves if leaf is not None):
+        raise ValueError(
+            "The circuit postselects an outcome that never occurs, or that none of its shots gave. "
+            "Postselect the other outcome, or take more shots."
+        )
+
+
+@qml.transform
+def _ready_for_noise(tape: QuantumScript, before_noise: bool, method: Any) -> Batch:
+    """Mid-circuit measurements become gates, unless the backend is to make them."""
+    backpropagated = method == "backprop" and postselects(tape.operations)
+    if fidelities(tape) or has_channels(tape.operations) or backpropagated:
         tape = _as_channels(tape)
     return decompose_around_templates(tape, as_stock=True) if before_noise else wrap_tape(tape)
 
 
 def _as_channels(tape: QuantumScript) -> QuantumScript:
-    if not any(map(is_noise, tape.operations)):
+    if not (any(map(is_noise, tape.operations)) or postselects(tape.operations)):
         return tape
     measurements = spell_out_wires(tape, mixed=True)
     return defer_as_channels(

@@ -51,6 +51,11 @@ class Bounds(NamedTuple):
 class PreparedState(ABC):
     """A prepared state. Its wires have the labels of its `Preparation`."""
 
+    @property
+    def success(self) -> Array:
+        """The probability that every postselection of its circuit passes."""
+        return 1.0
+
     @abstractmethod
     def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
         """The results of PennyLane's own measurements. The tape's operations are not read."""

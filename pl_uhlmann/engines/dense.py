@@ -35,6 +35,10 @@ class DenseState(PreparedState):
     def __init__(self, array: PureState | DensityMatrix, kept: Labels) -> None:
         self.array, self.kept = array, kept
 
+    @property
+    def success(self) -> Array:
+        return self.array.success
+
     def reduced(self, wires: Labels) -> Reduced:
         return self.array.reduced(wires)
 

@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.definitions import parts
-from pl_uhlmann.circuits.gates import ELEMENTARY, Reset
+from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import (
     Block,
@@ -20,7 +20,6 @@ from pl_uhlmann.circuits.routine import (
 )
 from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.measurements.overlap_circuit import BODY
-from pl_uhlmann.measurements.results import rebuild_tape
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Exchange, Staged, Transform
 
@@ -54,20 +53,6 @@ def is_layers(op: Any) -> bool:
 def is_transform(op: Any) -> bool:
     """Whether it is a transformation under query access, or the inverse of one."""
     return isinstance(plan_of(op), Transform) and not op.copies
-
-
-def defer_as_channels(tape: QuantumScript, postselect: bool = False) -> QuantumScript:
-    """Mid-circuit measurements as gates. Each new wire is reset at its end, to be dropped."""
-    if not any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
-        return tape
-    (gates,), _ = qml.defer_measurements(tape, allow_postselect=postselect)
-    kept = {wire for item in [*tape.operations, *gates.measurements] for wire in item.wires}
-    last = {wire: op for op in gates.operations for wire in op.wires if wire not in kept}
-    ops: list[Any] = []
-    with qml.QueuingManager.stop_recording():
-        for op in gates.operations:
-            ops += [op, *(Reset(wire) for wire in op.wires if last.get(wire) is op)]
-    return rebuild_tape(gates, operations=ops)
 
 
 def simple_steps(

@@ -78,6 +78,8 @@ def _results(tape: QuantumScript, engine: Engine) -> Any:
     task, context = engine.task, engine.context
     states = map(engine.prepare, task.preparations)
     body = next(states)
+    if tape.shots and task.postselects and task.options.get("postselect_mode") != "fill-shots":
+        tape = _with_shots_that_pass(tape, body.success, context.rng)
     if _is_one_histogram(tape):  # whose counts are drawn at once, however many the shots
         ((exact,),) = body.measure(tape.copy(shots=None), context.rng)
         shots, exact = tape.shots.total_shots, np.maximum(np.asarray(exact, dtype=float), 0)
@@ -93,6 +95,21 @@ def _results(tape: QuantumScript, engine: Engine) -> Any:
             for row, entry in zip(table, frequencies(value, tape.shots, context.rng), strict=True):
                 row.insert(position, entry)
     return nest_results(table)
+
+
+def _with_shots_that_pass(
+    tape: QuantumScript, success: Array, rng: np.random.Generator
+) -> QuantumScript:
+    """As on a machine, a shot that fails a postselection is lost."""
+    if (probability := float(qml.math.to_numpy(success))) >= 1:
+        return tape
+    passed = [int(rng.binomial(count, probability)) for count in tape.shots]
+    if not all(passed):
+        raise ValueError(
+            f"None of {min(tape.shots)} shots passed the postselection, which has the probability "
+            f'{probability:.2g}. Take more shots, or set postselect_mode="fill-shots".'
+        )
+    return tape.copy(shots=passed)
 
 
 def _is_one_histogram(tape: QuantumScript) -> bool:

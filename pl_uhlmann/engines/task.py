@@ -15,6 +15,7 @@ from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.circuits.matrix_product import PurifiedProduct, along_chain
 from pl_uhlmann.circuits.noise import Noise, leaves, with_channels
+from pl_uhlmann.circuits.postselection import is_postselection, postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise
 from pl_uhlmann.circuits.routine import Block, Call, Routine, operations
 from pl_uhlmann.engines.device import Backend
@@ -137,7 +138,7 @@ class Preparation:
         """The same state from gates alone, with the environment of any channel on further wires."""
         if isinstance(self.source, Routine) or not any(map(is_noise, self.source)):
             return self
-        body, wires = recorded_body(self.source, self.wires)
+        body, wires = recorded_body(self.source, self.wires, is_postselection)
         wires += further_wires(wires, body.size - len(wires), None, None)
         ops = operations(body, wires, native=True, first=True)
         return replace(self, source=ops, wires=wires, sites=fill_sites(self.sites, len(wires)))
@@ -201,6 +202,11 @@ class Task:
         """Whether the body is noisy. A measurement counts if a fidelity follows it."""
         ops = () if self.tape is None else self.tape.operations
         return any(map(is_noise, ops)) if self.compares else has_channels(ops)
+
+    @cached_property
+    def postselects(self) -> bool:
+        """Whether the body does. Only a whole vector or matrix of ours is normalised after that."""
+        return self.tape is not None and postselects(self.tape.operations)
 
     @property
     def is_noisy(self) -> bool:

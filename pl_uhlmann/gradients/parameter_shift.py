@@ -5,8 +5,10 @@ from typing import Any
 
 import autograd
 import numpy as np
+from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Block
 from pl_uhlmann.closed_forms.circuit_value import response
@@ -44,6 +46,8 @@ def sampled_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:
     - But for a noisy body that circuit would hold the purified noise twice over. It gets its exact
       gradient by backpropagation, plus the shot noise of two circuits.
     """
+    if tape.trainable_params and postselects(tape.operations):
+        raise DeviceError(NO_SHIFT_RULE)
     noisy = any(map(is_noise, tape.operations))
     shifted = partial(shifted_jacobian, run=run)
 

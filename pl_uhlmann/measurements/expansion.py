@@ -16,6 +16,7 @@ from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.batches import has_undeclared_batch, reveal_batches, split_batches
 from pl_uhlmann.measurements.hosts import ANY_HOST, Host
+from pl_uhlmann.measurements.mid_circuit import with_plain_labels
 from pl_uhlmann.measurements.overlap_circuit import (
     OverlapCircuit,
     further_wires,
@@ -157,7 +158,8 @@ def _is_noisy(tape: QuantumScript) -> bool:
 def body_gates(tape: QuantumScript, host: Host) -> list[Any]:
     """The same gates that prepare the state in the other circuits."""
     if any(m.mv is not None for m in tape.measurements):
-        return tape.operations  # these results come from the middle of the user's own circuit
+        # These results come from the middle of the user's own circuit.
+        return with_plain_labels(tape).operations
     body, wires = recorded_body(tape.operations, tape.wires, host.takes)
     more = further_wires(wires, body.size - len(wires), None, host.wires)
     return portable_gates(body, wires + more)

@@ -10,6 +10,7 @@ import pennylane as qml
 
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.noise import leaves
+from pl_uhlmann.circuits.postselection import is_postselection
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.qsp.accuracy import Accuracy
@@ -30,7 +31,9 @@ def is_pure_body(ops: Sequence[Any], system: Labels) -> bool:
     """Whether the operations hold no noise, and act on the wires `system` alone."""
     inside = set(system)
     return all(
-        inside.issuperset(op.wires) and not is_noise(op) and not getattr(op, "copies", 0)
+        inside.issuperset(op.wires)
+        and not (is_noise(op) or is_postselection(op))
+        and not getattr(op, "copies", 0)
         for op in ops
         if not isinstance(op, _IDLE)
     )

@@ -7,7 +7,7 @@ import numpy as np
 from pennylane.operation import Operator
 
 from pl_uhlmann.circuits.exponentiation import Copy
-from pl_uhlmann.circuits.noise import Postselection, is_noise_call, leaves
+from pl_uhlmann.circuits.noise import is_noise_call, leaves
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.closed_forms.density_matrix import require_density
@@ -86,8 +86,7 @@ def needs_density(preparation: Preparation, vector_up_to: int = _VECTOR_UP_TO) -
 def _has_no_gates(step: Any) -> bool:
     """A circuit with such a step cannot be written as a purified one."""
     plan = plan.transform if isinstance(plan := plan_of(step), Staged) else plan
-    exact = isinstance(plan, Transform) and plan.exchange.polynomial is None
-    return exact or isinstance(step, Postselection)
+    return isinstance(plan, Transform) and plan.exchange.polynomial is None
 
 
 def own_steps(preparation: Preparation) -> Sequence[Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
+from pl_uhlmann.circuits.postselection import Postselection
 from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.closed_forms.fusion import Wires
 from pl_uhlmann.closed_forms.superoperators import WIDEST_SUPEROPERATOR, conjugation_superoperator
@@ -37,7 +38,7 @@ def _by_wire(wires: Sequence[Hashable]) -> list[tuple[Hashable, int]]:
 
 def _is_narrow(step: Any) -> bool:
     """Whether a network takes it, as superoperators."""
-    if isinstance(step, (qml.StatePrep, qml.QubitDensityMatrix, Template)):
+    if isinstance(step, (qml.StatePrep, qml.QubitDensityMatrix, Template, Postselection)):
         return False
     return len(step.wires) <= WIDEST_SUPEROPERATOR or type(step) in LAYERS
 
@@ -64,6 +65,8 @@ class DensityMatrix:
 
     def __init__(self, template: Array = None) -> None:
         self.tensor = Tensor(None if template is None else like(np.ones(1), template))
+        self.success: Array = 1.0
+        """The probability that every postselection passes."""
 
     @property
     def wires(self) -> list[Hashable]:
@@ -112,12 +115,14 @@ class DensityMatrix:
         self.tensor.become(network.contract(state), _by_wire(network.wires))
 
     def _apply_step(self, op: Any, twin: Any) -> None:
-        """A state, a transformation, or what has too many wires for a superoperator."""
+        """A state, a transformation, a postselection, or what is too wide for a superoperator."""
         require_density(len({*self.wires, *op.wires}))
         if isinstance(op, qml.StatePrep):
             self.add(op.wires, read_ket(op) @ dagger(read_ket(twin)))
         elif isinstance(op, qml.QubitDensityMatrix):
             self.add(op.wires, read_density(f"{op.name} in {BODY}", op.data[0]))
+        elif isinstance(op, Postselection):
+            self._postselect(op)
         elif isinstance(op, qml.operation.Channel):
             before, total = self.tensor, 0
             for kraus in op.kraus_matrices():
@@ -130,6 +135,14 @@ class DensityMatrix:
         else:
             apply_transformation(self.tensor, op.routine, _axes(op.wires, _ROW))
             apply_transformation(self.tensor, twin.routine, _axes(op.wires, _COLUMN), True)
+
+    def _postselect(self, op: Postselection) -> None:
+        self.conjugate(op.wires, op.kraus_matrices()[0])
+        trace = self.matrix([])  # with the axes (any batch, 1, 1)
+        probability = namespace(trace).real(trace)[..., 0, 0]
+        op.require_possible(probability, from_amplitudes=False)
+        self.tensor.array = self.tensor.array / trace
+        self.success = self.success * probability
 
     def conjugate(self, wires: Sequence[Hashable], left: Array, right: Array = None) -> None:
         """ρ → left · ρ · right†, where `right` is `left` unless it is given."""

@@ -20,7 +20,7 @@ _STATES = Amplitudes, MatrixProduct, PurifiedProduct, Purified, qml.operation.St
 
 def suits_purified_mps(task: Task, context: Context) -> bool:
     tape, states = task.tape, task.preparations
-    if context.truncation is None or task.method == "adjoint":
+    if context.truncation is None or task.method == "adjoint" or task.postselects:
         return False
     if task.needs == "spectrum" and (tape is None or (context.backend and task.has_small_system)):
         return False

@@ -21,6 +21,8 @@ class StateVectorEngine(DenseEngine):
     def supports(cls, task: Task, context: Context) -> bool:
         if task.method == "backprop" or context.backend is None:
             return True
+        if task.postselects and task.has_channels:  # and else a backend makes the measurements
+            return True
         if task.method == "adjoint" or context.backend.chosen:
             return False
         if task.tape is not None and accelerator_of(task.tape.data) is not None:

@@ -7,13 +7,14 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann.circuits.matrices import Amplitudes, amplitude_noise
+from pl_uhlmann.circuits.postselection import Postselection
 from pl_uhlmann.circuits.routine import Inverse, Routine, operations, uninverted
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
 from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.lowering import simple_steps
 from pl_uhlmann.engines.memory import WORKING_COPIES, require_vectors
 from pl_uhlmann.engines.network import Network
-from pl_uhlmann.math.arrays import Array, as_complex, namespace
+from pl_uhlmann.math.arrays import Array, as_complex, namespace, squared_modulus
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.templates.base import Template
 
@@ -23,6 +24,8 @@ class PureState:
         steps = simple_steps(ops, layers=True)
         require_vectors(len({wire for op in steps for wire in op.wires}), WORKING_COPIES)
         self.tensor = Tensor()
+        self.success: Array = 1.0
+        """The probability that every postselection passes."""
         for are_gates, run in itertools.groupby(_without_phases(steps), _is_gate):
             if are_gates:
                 held = tuple(self.tensor.labels)
@@ -32,10 +35,21 @@ class PureState:
                 )
             else:
                 for op in run:
-                    apply_transformation(self.tensor, op.routine, op.wires.labels)
+                    if isinstance(op, Postselection):
+                        self._postselect(op)
+                    else:
+                        apply_transformation(self.tensor, op.routine, op.wires.labels)
         if angles := [op.data[0] for op in steps if isinstance(op, qml.GlobalPhase)]:
             angle = sum(as_complex(*angles))
             self.tensor.apply(namespace(angle).exp(-1j * angle)[..., None, None], [], [])
+
+    def _postselect(self, op: Postselection) -> None:
+        self.tensor.apply(op.kraus_matrices()[0], op.wires, op.wires)
+        ket = self.tensor.array
+        probability = namespace(ket).sum(squared_modulus(ket), axis=(-2, -1))
+        op.require_possible(probability, from_amplitudes=True)
+        self.tensor.array = ket / probability[..., None, None] ** 0.5
+        self.success = self.success * probability
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
         require_vectors(len({*wires, *self.tensor.labels}), WORKING_COPIES)
@@ -53,7 +67,7 @@ def _without_phases(steps: Sequence[Any]) -> list[Any]:
 
 
 def _is_gate(step: Any) -> bool:
-    return not isinstance(step, Template)
+    return not isinstance(step, (Template, Postselection))
 
 
 def backpropagated_bytes(ops: Sequence[Any]) -> int:
