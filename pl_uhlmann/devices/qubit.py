@@ -1,9 +1,10 @@
 """The device `uhlmann.qubit`."""
 
+import contextlib
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -222,10 +223,8 @@ class UhlmannQubit(NotCompilable, Device):
                 'This circuit consumes copies, so run it on qml.device("uhlmann.mixed"). A few '
                 'copies also run here with shots, or with mcm_method="tree-traversal".'
             )
-        result = run_tape(_with_explicit_wires(tape), self._context, **options)
-        if postselects(tape.operations):
-            _require_outcome(result)
-        return result
+        run = partial(run_tape, _with_explicit_wires(tape), self._context, **options)
+        return _requiring_outcome(run) if postselects(tape.operations) else run()
 
     def compute_derivatives(
         self, circuits: Any, execution_config: ExecutionConfig | None = None
@@ -263,14 +262,16 @@ def _backend_postselects(config: ExecutionConfig, tape: QuantumScript) -> bool:
     )
 
 
-def _require_outcome(result: Any) -> None:
-    """A backend answers an impossible postselection with NaN."""
-    leaves = qml.pytrees.flatten(result)[0]
-    if any(np.isnan(leaf).any() for leaf in leaves if leaf is not None):
-        raise ValueError(
-            "The circuit postselects an outcome that never occurs, or that none of its shots gave. "
-            "Postselect the other outcome, or take more shots."
-        )
+def _requiring_outcome(run: Callable[[], Any]) -> Any:
+    """The result of `run`. A backend divides by zero if a postselection leaves it nothing."""
+    with contextlib.suppress(ZeroDivisionError):
+        leaves, _ = qml.pytrees.flatten(result := run())
+        if not any(np.isnan(leaf).any() for leaf in leaves if leaf is not None):
+            return result
+    raise ValueError(
+        "The circuit postselects an outcome that never occurs, or that none of its shots gave. "
+        "Postselect the other outcome, or take more shots."
+    )
 
 
 @qml.transform

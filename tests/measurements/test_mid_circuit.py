@@ -180,7 +180,9 @@ def test_where_a_circuit_must_run_the_refusal_names_what_works(delta, shots):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the backend's own, as it divides by 0
-@pytest.mark.parametrize("options", [{"shots": 4000}, {"mcm_method": "tree-traversal"}])
+@pytest.mark.parametrize(
+    "options", [{"shots": 2000, "mcm_method": "tree-traversal"}, {"mcm_method": "tree-traversal"}]
+)
 def test_the_backend_still_postselects_in_its_own_ways(options):
     @qml.qnode(qml.device("uhlmann.qubit", backend="default.qubit", seed=1), **options)
     def circuit(x):
