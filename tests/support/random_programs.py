@@ -102,6 +102,11 @@ DEVICES = [
     Device("lightning.qubit", exact=False, noisy=True),
     Device("default.qubit", exact=False, noisy=True),
 ]
+READ_FROM_THE_STATE = [
+    Device(name, noisy=noisy)
+    for name in ("default.qubit", "default.mixed", "lightning.qubit")
+    for noisy in (False, True)
+]
 TARGETS = ["density", "trained density", "ket", "long ket", "function", "operators", "list"]
 
 
@@ -127,6 +132,9 @@ class Program:
     def __init__(self, seed):
         self.seed, self.rng = seed, np.random.default_rng(seed)
         rng, self.device = self.rng, self.pick(DEVICES)
+        reads_state = seed % 7 == 6
+        if reads_state:
+            self.device = READ_FROM_THE_STATE[seed // 7 % len(READ_FROM_THE_STATE)]
         self.framework = self.pick(["numpy"] * 3 + ["autograd"] * 8 + ["torch"] * 4 + ["jax"])
         if self.framework == "jax" and self.device.exact and rng.random() < 0.4:
             self.framework = "jit"
@@ -136,6 +144,7 @@ class Program:
         self.system = self.some_wires(rng.integers(1, len(self.wires) + 1))
         self.purifying = [wire for wire in self.wires if wire not in self.system]
         self.degree = None if self.device.exact and rng.random() < 0.6 else self.pick([1, 3])
+        self.degree = None if reads_state else self.degree
         self.batch = self.pick([None, None, None, 2])
         self.body = self.circuit(size, self.device.noisy * rng.integers(size // 2 + 1))
         self.target = self.pick(TARGETS)
