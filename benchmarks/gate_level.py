@@ -33,6 +33,7 @@ for n_a, n_b in [(2, 2), (4, 2)]:
         qml.adjoint(layers)(weights[1])
         return qml.expval(qml.prod(*(qml.Projector([0], w) for w in range(2 * width))))
 
+    @pu.expand_fidelity  # or Lightning would get its blocks as matrices
     @qml.qnode(qml.device("lightning.qubit"), diff_method=None)
     def ours(weights, n_a=n_a, n_b=n_b):
         layers(weights[0])
