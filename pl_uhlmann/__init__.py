@@ -3,7 +3,7 @@
 F is the squared fidelity of two states, and √F its root. With `import pl_uhlmann as pu`:
 
     To train a circuit against a mixed target     return pu.fidelity(target, wires, delta=0)
-                                                  from a QNode on qml.device("uhlmann.qubit")
+                                                  from a QNode; "uhlmann.qubit" is fastest
     To compare two states that you hold           pu.math.fidelity, pu.fidelity_matrix
     To compare two noisy chains of many qubits    pu.fidelity_bounds
     To compare two gates or channels              pu.process_fidelity, pu.channel_fidelity

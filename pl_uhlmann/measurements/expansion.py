@@ -42,8 +42,9 @@ def expand_fidelity(tape: QuantumScript) -> Batch:
     """Measures each `fidelity` by a circuit of its own, in plain one- and two-qubit gates.
 
     Apply it to a QNode, a tape or a device. Other measurements share one more circuit. A QNode on
-    another device than ours does this by itself, as its last step. Apply it yourself to let later
-    transforms see the gates one by one, or to execute tapes by hand.
+    another device than ours does this by itself, as its last step, unless it can read F from the
+    state. Apply it yourself to let later transforms see the gates one by one, or to execute tapes
+    by hand.
 
     The order of transforms says what noise means. A channel that is on the tape before this
     transform is part of the state, and is purified on further wires. A channel added after it, or

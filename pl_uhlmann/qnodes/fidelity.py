@@ -46,9 +46,11 @@ def fidelity(
     still at most F. It is differentiable in the body, which is the gates before it, and in the
     target.
 
-    It stands beside any other measurement, and transforms act on your own gates. `uhlmann.qubit`
-    and `uhlmann.mixed` compute it from the state. Any other device runs its circuit, as under
-    `expand_fidelity`.
+    It stands beside any other measurement, and transforms act on your own gates. If either
+    state is pure by its form, such as a ket or a circuit without noise on the system alone, any
+    device measures F exactly, as one overlap. For two mixed states, a simulator gives F from its
+    state at `delta=0`. Otherwise the value is that of the long circuit, which our own two devices
+    compute without running it.
 
     Args:
         target: A density matrix or a ket on the system, a state vector on the system and purifying
@@ -59,14 +61,15 @@ def fidelity(
             adds idle ones if the target's rank needs more.
         work_wires: For the circuit: first any idle wires and those that purify noise, and then as
             for `UhlmannTransform`. None picks unused labels, numbers if yours are.
-        delta: The error allowed, 0.05 by default. 0 gives the exact F, on our two devices. Use that
-            to simulate: a positive delta gives the circuit's own value, whose error can move an
-            optimum. If you leave delta out there, with no shots, `degree` or `unitary`, a warning
-            says so once.
+        delta: The error allowed, 0.05 by default. 0 gives the exact F. Use that to simulate: for
+            two mixed states a positive delta gives the long circuit's own value, whose error can
+            move an optimum. If you leave delta out for those on our devices, with no shots,
+            `degree` or `unitary`, a warning says so once.
         rank: A promise on the rank of √σ √ρ. The default is always true: it is the smaller of
             the system's dimension and that of the purifying wires.
         s_min: A promise on the least non-zero singular value of √σ √ρ.
-        degree: An odd degree to use in place of the one that `delta` gives.
+        degree: An odd degree to use in place of the one that `delta` gives. It asks for the long
+            circuit, even if a state is pure.
         gradient: "circuit" differentiates the value returned. "envelope" holds the transformation
             fixed, which needs two shifted circuits a parameter at any degree, and tends to the
             gradient of F as the degree grows. It gives first derivatives only.
@@ -80,10 +83,10 @@ def fidelity(
         A measurement for the QNode to return. Its result is a scalar, or a vector for a batch.
 
     Raises:
-        ValueError: If the target does not fit the wires, or `delta=0` is asked of a device that
-            must run a circuit.
+        ValueError: If the target does not fit the wires, or `delta=0` is asked for two mixed
+            states on a device that must run a circuit.
 
-    >>> @qml.qnode(qml.device("uhlmann.qubit"))
+    >>> @qml.qnode(qml.device("default.qubit"))
     ... def overlap(theta):
     ...     qml.RY(theta, 0)
     ...     qml.CNOT([0, 1])

@@ -33,8 +33,8 @@ def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> Measuremen
 
     PennyLane tells a measurement nothing of its QNode, so this **reads the call stack** to find the
     QNode and its transforms. If the device cannot measure a fidelity, it also **replaces the
-    QNode's device** by a view that expands the measurement into circuits. The view shares all its
-    state with the device, and runs any other tape as the device would.
+    QNode's device** by a view that reads F from the state, or expands it into circuits. The view
+    shares all its data with the device, and runs any other tape as the device would.
 
     The user's gates then stay on the tape. They are sealed into the long circuit at once only if
     something must see that circuit before the device does.

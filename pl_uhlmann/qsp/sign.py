@@ -149,7 +149,7 @@ def sign_within(delta: float, promise: Promise) -> SignPolynomial:
     raise TooLargeError(
         f"This delta with rank={promise.rank} and s_min={promise.s_min or None} needs a degree of "
         f"about {readable(degree)}, and the limit is {MAX_DEGREE:,}. To lower it, "
-        f"{', or '.join(remedies)}. On our two devices, pu.fidelity with delta=0 needs no degree."
+        f"{', or '.join(remedies)}. On a simulator, pu.fidelity with delta=0 needs no degree."
     )
 
 
