@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from pl_uhlmann._internals.workflow import open_queues
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.foreign import foreign_operations
@@ -60,10 +61,14 @@ def is_circuit(value: Any) -> bool:
 
 
 def withdraw(value: Any) -> None:
-    """Take operators out of the active queue: as arguments they are not to be applied."""
+    """Take operators out of every open queue: as arguments they are not to be applied.
+
+    Under `qml.cond`, the template is made in an inner queue, and its arguments in the outer one.
+    """
     for item in value if isinstance(value, (list, tuple)) else [value]:
         if isinstance(item, qml.operation.Operator):
-            qml.QueuingManager.remove(item)
+            for queue in open_queues():
+                queue.remove(item)
 
 
 def listed(name: str, circuit: Any, continues: bool = False) -> list[Any]:
