@@ -3,8 +3,8 @@
 Start here when moving to another release. tests/_internals checks each assumption.
 
 workflow: The call stack, to find the QNode, its transforms and any snapshots, and those transforms'
-    names. The stack of open queues, and watching one after a body is sealed. A noise model matching
-    a measurement by comparing classes. Autograph skipping a marked function.
+    names. The stack of open queues, and watching them. A wrapper reading the name of what it wraps.
+    A noise model matching a measurement by comparing classes. Autograph skipping a marked function.
 operators: The dispatch tables for rebinding, `qml.estimator` and `apply_operation`, and capture's
     primitives. `default.mixed` admitting a channel by its name, and Braket a measurement. Gradient
     transforms refusing the entropy's class, which `FidelityMP` extends.

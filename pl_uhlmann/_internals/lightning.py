@@ -20,6 +20,11 @@ def runs_under_mpi(device: Any) -> bool:
     return bool(vars(device).get("_mpi"))
 
 
+def traverses_wrongly(device: Any, mcm_method: str | None) -> bool:
+    """Without shots, its tree of outcomes follows a branch that is mere rounding, and fails."""
+    return device.name.startswith("lightning.") and mcm_method in ("tree-traversal", "device")
+
+
 def measures_across_processes(tape: QuantumScript) -> bool:
     """Under MPI, any exact measurement but a mean or a variance sees one process's slice alone."""
     return bool(tape.shots) or all(

@@ -4,18 +4,19 @@ import inspect
 import itertools
 import sys
 import traceback
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial
 from types import FrameType, ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess
+from pennylane.ops import SymbolicOp
 
 # What PennyLane's transforms do with a tape, by the names of their functions.
 NOISE = frozenset({"add_noise", "insert"})
 FOLDING = frozenset({"mitigate_with_zne", "fold_global"})
-DECOMPOSING = frozenset({"decompose"})
+DECOMPOSING = frozenset({"decompose", "clifford_t_decomposition", "gridsynth"})
 UNBATCHING = frozenset({"broadcast_expand", "batch_params", "batch_input"})
 SHIFTING = frozenset({"param_shift", "param_shift_hessian", "hadamard_grad"})
 MEASURING = frozenset(
@@ -59,6 +60,14 @@ def watch_queue(queue: Any, method: str, watcher: Callable[[Any, Any], None]) ->
     earlier = vars(queue)[method].args[2] if method in vars(queue) else []
     if watcher not in earlier:
         setattr(queue, method, partial(_watched, queue, method, [*earlier, watcher]))
+
+
+def requeue(queue: Any, items: Sequence[Any]) -> None:
+    """Replaces all that is in the queue. It holds each object once, so repeats must be copies."""
+    for item in queue.queue:
+        type(queue).remove(queue, item)
+    for item in items:
+        type(queue).append(queue, item)
 
 
 class Caller(NamedTuple):
@@ -146,6 +155,21 @@ def for_export() -> bool:
     return _asked_by("pennylane.io.to_openqasm")
 
 
+def for_counting() -> bool:
+    """Whether `qml.specs` is building the tape."""
+    return _asked_by("pennylane.resource.specs")
+
+
+def for_depth() -> bool:
+    """Whether a tape's graph is adding up its depth, which it does in 64 bits."""
+    return _asked_by("pennylane.circuit_graph", depth=2)
+
+
+def for_estimator() -> bool:
+    """Whether `qml.estimator` is running the quantum function, which it takes out of any QNode."""
+    return _asked_by("pennylane.estimator.estimate")
+
+
 def for_execution() -> bool:
     """Whether tapes are being preprocessed to be run, and not to be drawn or counted."""
     return _asked_by("pennylane.workflow.execution")
@@ -183,6 +207,31 @@ class Guarded:
         if _asked_by("pennylane.gradients.metric_tensor", depth=1):
             raise ValueError(self.refusal)
         return False
+
+
+class WatchesWrappers:
+    """An operation that learns when PennyLane wraps it, wherever it was made.
+
+    An adjoint, a power, a control and a condition each read its name as they are constructed.
+    """
+
+    _name: str
+
+    def _wrapped_in(self, wrapper: SymbolicOp) -> None:
+        """`wrapper` is not whole yet: only its class may be read."""
+
+    @property
+    def name(self) -> str:
+        frame = sys._getframe(1)
+        if frame.f_code.co_name == "__init__" and isinstance(
+            wrapper := frame.f_locals.get("self"), SymbolicOp
+        ):
+            self._wrapped_in(wrapper)
+        return self._name
+
+    @name.setter
+    def name(self, value: str) -> None:
+        self._name = value
 
 
 class _PassesForExpectation(type(ExpectationMP)):  # type: ignore[misc]

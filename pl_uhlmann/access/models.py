@@ -112,11 +112,15 @@ def reflection(
     time: float,
     rate: float,
     wires: tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...]],
+    spare: int = 0,
 ) -> list[Step]:
-    """exp(i · time · |ψ⟩⟨ψ|) on the wires (control or none, register, scratch)."""
+    """exp(i · time · |ψ⟩⟨ψ|) on the wires (control or none, register, scratch).
+
+    `spare` says how many of the scratch wires were given for the phase.
+    """
     control, register, scratch = wires
     frame = access.frame(register, scratch)
-    core = access.core(time, rate, min(1, len(scratch)), bool(control))
+    core = access.core(time, rate, max(spare, min(1, len(scratch))), bool(control))
     return [frame.inverse(), core(control, register, scratch), frame]
 
 

@@ -125,6 +125,8 @@ def _fixed(op: Any) -> list[Any]:
 def _power(name: str, op: Any) -> list[Any]:
     base, z = op.base, op.z
     if not is_trainable(z) and float(z).is_integer():
+        if hasattr(base, "routine"):  # a template, which knows whether it can be repeated
+            return base.pow(int(z))
         if (
             abs(z) > 4
             and base.has_matrix

@@ -11,6 +11,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._internals.operators import AdmittedChannel
+from pl_uhlmann.math.arrays import Array, concrete, is_trainable
 
 ROTATIONS = frozenset(
     {qml.RX, qml.RY, qml.RZ, qml.PhaseShift, qml.GlobalPhase}
@@ -19,6 +20,20 @@ ROTATIONS = frozenset(
 )
 SELF_INVERSE = frozenset({qml.H, qml.X, qml.Y, qml.Z, qml.CNOT, qml.CY, qml.CZ, qml.SWAP})
 ELEMENTARY = ROTATIONS | SELF_INVERSE
+
+
+GENERAL_ANGLE = 1.0
+"""Stands for an angle that is not known, where gates are only counted."""
+
+
+def eighth_turns(angle: Array) -> int | None:
+    """The k from 0 to 15 with angle = k·π/4, if it is such a constant. CRZ has the period 4π."""
+    if angle is None or is_trainable(angle):
+        return None
+    if (known := concrete(angle)) is None or known.ndim:
+        return None
+    turns = float(known) / (np.pi / 4)
+    return round(turns) % 16 if abs(turns - round(turns)) < 1e-12 else None
 
 
 def is_two_qubit(kind: Any) -> bool:

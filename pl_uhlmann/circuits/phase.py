@@ -9,6 +9,7 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_uhlmann.circuits.gates import GENERAL_ANGLE, eighth_turns
 from pl_uhlmann.circuits.layers import flips
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
 from pl_uhlmann.math.arrays import Array
@@ -26,9 +27,11 @@ SIGNED_TOFFOLI = Block(3, (_turn(1), _FLIP_1, _turn(1), _FLIP_0, _turn(-1), _FLI
 """A Toffoli gate up to signs, which cancel when it is undone around a diagonal gate."""
 
 
-def spare_wanted(width: int) -> int:
-    """How many further clean wires shorten a phase on `width` wires."""
-    return int(width > _GRAY_UP_TO_WITH_SPARE)
+def spare_taken(width: int, offered: int) -> int:
+    """How many of the clean wires `offered` a phase on `width` wires has a use for."""
+    if offered >= 2 and width >= 2:
+        return 2
+    return int(offered >= 1 and width > _GRAY_UP_TO_WITH_SPARE)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class PhaseOnZero(Routine):
     """exp(i · angle · |0…0⟩⟨0…0|) on `width` wires, followed by `spare` clean wires.
 
     One spare wire makes the number of gates linear in the width; without it, it is quadratic.
+    A second one holds the AND of all the wires, so that a single rotation is left.
     """
 
     width: int
@@ -48,10 +52,16 @@ class PhaseOnZero(Routine):
 
     def build(self) -> Iterator[Step]:
         wires = list(range(self.width))
-        if self.spare and spare_wanted(self.width):
-            compute: list[Step] = [*flips(wires), SIGNED_TOFFOLI(wires[:2], [self.width])]
+        if spare := spare_taken(self.width, self.spare):
+            flag = self.width
+            compute: list[Step] = [*flips(wires), SIGNED_TOFFOLI(wires[:2], [flag])]
             yield from compute
-            yield from _phase_with_ladder(self.width, wires, self.angle)
+            if self.width == 2:
+                yield Gate(qml.PhaseShift, (flag,), (self.angle,))
+            else:
+                yield from _phase_with_ladder(
+                    flag, wires, self.angle, flag + 1 if spare > 1 else None
+                )
             yield from inverted(compute)
             return
         angle = self.angle
@@ -61,16 +71,17 @@ class PhaseOnZero(Routine):
         yield from _gray_code_phase(wires, angle)
 
     def count(self) -> Counter[Any]:
-        return _shape(self.width, self.spare).counts
+        angle = GENERAL_ANGLE if eighth_turns(self.angle) is None else float(self.angle)
+        return _shape(self.width, self.spare, angle).counts
 
     def measure_depth(self) -> int:
-        return _shape(self.width, self.spare).depth
+        return _shape(self.width, self.spare, GENERAL_ANGLE).depth
 
 
 @lru_cache(maxsize=16)
-def _shape(width: int, spare: int) -> Routine:
-    """The gates at some angle, shared so that they are counted once."""
-    return Block(width + spare, PhaseOnZero(width, 0.0, spare).steps)
+def _shape(width: int, spare: int, angle: float) -> Routine:
+    """The gates, shared among all general angles so that they are counted once."""
+    return Block(width + spare, PhaseOnZero(width, angle, spare).steps)
 
 
 def _gray_code_phase(wires: Sequence[int], angle: Array) -> Iterator[Gate]:
@@ -87,10 +98,13 @@ def _gray_code_phase(wires: Sequence[int], angle: Array) -> Iterator[Gate]:
     yield Gate(qml.X, (target,))
 
 
-def _phase_with_ladder(flag: int, wires: Sequence[int], angle: Array) -> list[Step]:
+def _phase_with_ladder(
+    flag: int, wires: Sequence[int], angle: Array, clean: int | None = None
+) -> list[Step]:
     """A phase on flag AND wires[2:], right wherever the flag implies the first two wires.
 
     Wires known to be 1 serve as clean ones (Khattar and Gidney's conditionally clean ancillae).
+    A `clean` wire takes the last AND, which turns a controlled phase into a plain one.
     """
     compute: list[Step] = []
 
@@ -104,7 +118,11 @@ def _phase_with_ladder(flag: int, wires: Sequence[int], angle: Array) -> list[St
     while len(results) > 1:
         last, previous = results.pop(), results.pop()
         results.append(store(previous, last, wires[2 * len(results)]))
-    phase = Gate(qml.ControlledPhaseShift, (flag, results[0]), (angle,))
+    if clean is None:
+        phase = Gate(qml.ControlledPhaseShift, (flag, results[0]), (angle,))
+    else:
+        compute.append(SIGNED_TOFFOLI([flag, results[0], clean]))
+        phase = Gate(qml.PhaseShift, (clean,), (angle,))
     return [*compute, phase, *inverted(compute)]
 
 

@@ -10,11 +10,17 @@ from pl_uhlmann.circuits.routine import Routine, operations
 
 
 @qml.QueuingManager.stop_recording()
-def portable_gates(routine: Routine, wires: Sequence[Hashable]) -> list[qml.operation.Operator]:
-    """Up to a global phase, which no measurement sees."""
+def portable_gates(
+    routine: Routine, wires: Sequence[Hashable], keep_phase: bool = False
+) -> list[qml.operation.Operator]:
+    """Up to a global phase, which no measurement sees. A control would, so it can be kept."""
     ops = operations(routine, wires)
     rewritten = {key: _portable(op) for key, op in {id(op): op for op in ops}.items()}
-    return [gate for op in ops for gate in rewritten[id(op)]]
+    gates = [gate for op in ops for gate in rewritten[id(op)]]
+    angles = [op.data[0] for op in ops if type(op) is qml.GlobalPhase]
+    if keep_phase and angles:
+        gates += [qml.PhaseShift(-sum(angles), wires[0]), qml.X(wires[0])] * 2
+    return gates
 
 
 def _portable(op: Any) -> list[Any]:

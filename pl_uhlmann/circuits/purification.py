@@ -11,6 +11,7 @@ import pennylane as qml
 
 from pl_uhlmann._checks import TooLargeError
 from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation, copies_per_time, repeats_at
+from pl_uhlmann.circuits.gates import GENERAL_ANGLE
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.routine import COPIES, Block, Gate, Routine, Step, split_wires
@@ -70,7 +71,9 @@ class RootEncoding(Routine):
         return self.sequence(solve_phases(self.polynomial).angles.tolist())
 
     def count(self) -> Counter[Any]:
-        none, one = (Block(self.size, tuple(self.sequence([0.0] * n))).counts for n in (1, 2))
+        none, one = (
+            Block(self.size, tuple(self.sequence([GENERAL_ANGLE] * n))).counts for n in (1, 2)
+        )
         return Counter({k: none[k] + (one[k] - none[k]) * self.polynomial.degree for k in one})
 
 

@@ -11,14 +11,14 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeGuard, TypeVar
 
 import pennylane as qml
 
 from pl_uhlmann._checks import TooLargeError
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._report import readable
-from pl_uhlmann.circuits.gates import ROTATIONS, Reset, is_two_qubit
+from pl_uhlmann.circuits.gates import ROTATIONS, Reset, eighth_turns, is_two_qubit
 from pl_uhlmann.math.arrays import Array, concrete, constant
 
 MAX_GATES = 5_000_000
@@ -104,11 +104,16 @@ class Routine(Node):
 
     @cached_property
     def counts(self) -> Counter[Any]:
-        """How often each kind of gate occurs, and `COPIES`."""
+        """How often each kind of gate occurs, and `COPIES`.
+
+        A rotation by a constant k·π/4 is counted once more, under the key (kind, k).
+        """
         return self.count()
 
     def count(self) -> Counter[Any]:
         total: Counter[Any] = Counter(s.kind for s in self.steps if isinstance(s, Gate))
+        turns = ((s.kind, eighth_turns(*s.params)) for s in self.steps if _is_rotation(s))
+        total.update(key for key in turns if key[1] is not None)
         repeats: Counter[int] = Counter()
         called = {id(s.routine): s.routine for s in self.steps if isinstance(s, Call)}
         for step in self.steps:
@@ -135,7 +140,7 @@ class Routine(Node):
 
     @property
     def gate_counts(self) -> dict[type, int]:
-        return {kind: n for kind, n in self.counts.items() if kind != COPIES}
+        return {kind: n for kind, n in self.counts.items() if callable(kind)}
 
     @property
     def two_qubit_gates(self) -> int:
@@ -192,7 +197,12 @@ class Inverse(Routine):
         return inverted(self.forward.steps)
 
     def count(self) -> Counter[Any]:
+        """The forward counts. Negating an angle changes no cost."""
         return self.forward.counts
+
+
+def _is_rotation(step: Any) -> TypeGuard[Gate]:
+    return isinstance(step, Gate) and step.kind in ROTATIONS
 
 
 def uninverted(routine: Any) -> Any:

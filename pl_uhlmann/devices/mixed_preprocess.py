@@ -33,12 +33,6 @@ def _supported(op: Any) -> bool:
 @qml.transform
 def decompose_around_templates(tape: QuantumScript, as_stock: bool = False) -> Any:
     """With `as_stock`, a noise model is to see the very gates that it would on default.mixed."""
-    for op in tape.operations:
-        if isinstance(op, qml.ops.Controlled) and isinstance(op.base, Template) and op.base.copies:
-            raise ValueError(
-                f"qml.ctrl cannot control {op.base.name}, which resets its copies. DME and DMESUB "
-                "take control= instead."
-            )
     if not fidelities(tape):
         return preprocess.decompose(tape, _supported, name="uhlmann.mixed")
     split = _stock_parts if as_stock else _supported_parts

@@ -11,7 +11,12 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of
-from pl_uhlmann._internals.lightning import GPU, measures_across_processes, runs_under_mpi
+from pl_uhlmann._internals.lightning import (
+    GPU,
+    measures_across_processes,
+    runs_under_mpi,
+    traverses_wrongly,
+)
 from pl_uhlmann._internals.tensor import truncates_unseen, truncation_options
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.uncached import uncached
@@ -198,7 +203,12 @@ class Backend:
             foreign = tape.shots and self._has_seed and self.given is not None
             if foreign and not stack.enter_context(seeded(device, self._rng)):
                 warn_unseeded(device)
-            return qml.execute([tape], device, **{"diff_method": None, **options})[0]
+            options = {"diff_method": None, **options}
+            if not tape.shots and traverses_wrongly(device, options.get("mcm_method")):
+                with contextlib.suppress(RuntimeError):
+                    return qml.execute([tape], device, **options)[0]
+                device = qml.device("default.qubit", wires=device.wires)
+            return qml.execute([tape], device, **options)[0]
 
     def padded(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[Any]:
         """A device without fixed wires orders them by first use, unless all of 0…n−1 occur."""

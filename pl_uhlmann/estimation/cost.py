@@ -9,7 +9,7 @@ from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
 from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.exponentiation import Copy, copies_per_time
-from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.purification import LEAST_IMPURITY, amplitude_promise, signal_repeats
 from pl_uhlmann.circuits.routine import COPIES, Block
 from pl_uhlmann.estimation.literature import orders_of_growth, paper_constants
@@ -170,14 +170,14 @@ def transform_cost(
     spare_wires = whole_number("spare_wires", spare_wires, 0)
     gates_per_query = whole_number("gates_per_query", gates_per_query, 0)
     if isinstance(state, Oracle):
-        spare = min(spare_wanted(state.width), spare_wires)
+        spare = spare_taken(state.width, spare_wires)
         polynomial = any_sign(delta, promise)
         routine = Transform(Exchange(state, state, purifying, polynomial, spare=spare), delta)
         queries = 2 * polynomial.degree
         gates = routine.two_qubit_gates + queries * gates_per_query
         beyond = polynomial.degree > MAX_DEGREE
         cost = Cost(polynomial.degree, queries, 0, system + routine.size, gates, beyond)
-        if spare < spare_wanted(state.width):
+        if spare < spare_taken(state.width, 1):
             spared = Transform(replace(routine.exchange, spare=1), delta).two_qubit_gates
             cost = with_spare(cost, spared + queries * gates_per_query)
     else:

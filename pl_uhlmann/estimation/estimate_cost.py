@@ -14,7 +14,7 @@ from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.matrices import Isometry
-from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.random_purification import purification_gates
 from pl_uhlmann.circuits.routine import COPIES, Block, Routine
 from pl_uhlmann.estimation.cost import Access, Cost, any_sign, read_sizes, stand_in, with_spare
@@ -108,7 +108,7 @@ def estimate_cost(
             costs["iterative"] = rehearsed("iterative", spare_wires)
     else:
         costs[method] = rehearsed(method, spare_wires)
-        if isinstance(state, Oracle) and spare_wires < spare_wanted(2 * state.width):
+        if isinstance(state, Oracle) and spare_wires < spare_taken(2 * state.width, 1):
             costs[method] = with_spare(costs[method], rehearsed(method, 1).two_qubit_gates)
         if purifying <= MOST_QUBITS and not isinstance(state, Unpurified):
             costs["shallow"] = _shallow(state, purifying, *aim)

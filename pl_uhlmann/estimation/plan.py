@@ -10,7 +10,7 @@ import numpy as np
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.exponentiation import Copy
-from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.routine import COPIES, Routine
 from pl_uhlmann.estimation import statistics
 from pl_uhlmann.estimation.trials import CollectiveCircuits, QueryCircuits, SampleCircuits, Trial
@@ -193,7 +193,8 @@ def plan_estimate(
         raise ValueError('method="collective" acts on copies. Wrap the states in pu.Copies.')
     if isinstance(rho, Oracle) and isinstance(sigma, Oracle):
         polynomial = sign(_polynomial_error(2 * delta, promise, method), promise)
-        spare = min(spare_wires, spare_wanted(2 * rho.width))
+        # A second spare wire would change the circuits that stored checkpoints resume with.
+        spare = spare_taken(2 * rho.width, min(1, spare_wires))
         exchange = Exchange(rho, sigma, purifying, polynomial, spare=spare)
         return Plan(QueryCircuits(exchange), polynomial, method, delta)
     if method == "collective" and randomised is not None:

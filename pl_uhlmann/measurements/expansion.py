@@ -1,5 +1,6 @@
 """Turning fidelities into plain circuits, for any device."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -80,7 +81,9 @@ def _expanded(tape: QuantumScript, host: Host) -> Batch:
         ]
         tape = rebuild_tape(tape, operations=[gate for gates in opened for gate in gates])
     if any(isinstance(m, BodyAlone) for m in tape.measurements) and _is_noisy(tape):
-        return wrap_tape(rebuild_tape(tape, operations=body_gates(tape, Host(host.wires))))
+        # The metric tensor drops a gate whose object stands twice.
+        gates = map(copy.copy, body_gates(tape, Host(host.wires)))
+        return wrap_tape(rebuild_tape(tape, operations=list(gates)))
     if holds_snapshots(tape) and has_fidelity_anywhere(tape):
         return in_turn(tape, split_snapshots(wires=host.wires), _expand_onto(host=host))
     if not fidelities(tape):

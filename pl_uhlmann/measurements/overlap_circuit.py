@@ -12,7 +12,7 @@ from pl_uhlmann._internals.workflow import under_catalyst_gradient
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.circuits.fused import fused
 from pl_uhlmann.circuits.noise import leaves, with_channels
-from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import (
@@ -135,8 +135,7 @@ def _long_circuit(
     rho, sigma = Oracle(body.beside_idle(width), width), widened(target, width)
     purifying = width - comparison.system
     if isinstance(sigma, Oracle) and (polynomial := accuracy.polynomial) is not None:
-        has_spare = count_given(comparison.work_wires) > 2 * width - len(wires)
-        spare = spare_wanted(width) if has_spare else 0
+        spare = spare_taken(width, count_given(comparison.work_wires) - 2 * width + len(wires))
         exchange = Exchange(rho, sigma, purifying, polynomial, spare=spare)
         transform = Transform(exchange, polynomial.error_bound)
     else:

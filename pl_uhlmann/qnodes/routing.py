@@ -25,7 +25,7 @@ from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
 from pl_uhlmann.measurements.pure_states import is_overlap
-from pl_uhlmann.qnodes.sealing import long_circuit_obstacle, obstacle, requeue, seal
+from pl_uhlmann.qnodes.sealing import long_circuit_obstacle, obstacle, seal
 
 
 def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> MeasurementProcess:
@@ -56,6 +56,8 @@ def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> Measuremen
     if workflow.MEASUREMENT_BLIND.intersection(names):
         purify = hasattr(device, "expands_fidelity") and not expanded
         return _body_alone(measurement, queue, purify)
+    if qnode is None and workflow.for_estimator():
+        return seal(measurement, queue, (), "qml.estimator", purify=True)
     if qnode is None:  # any device might be given this tape
         if not expanded and _suits_any_device(measurement, queue):
             cause = "A tape that is recorded outside a QNode"
@@ -137,7 +139,9 @@ def _reveal_parameters(queue: AnnotatedQueue, device: Device | None) -> None:
     for op in hiding:
         block = record(BODY, [op], op.wires, fresh=False)
         pairs.append((op, list(map(copy.copy, operations(block, op.wires, native=True)))))
-    requeue(queue, [gate for item in items for gate in _replacement(pairs, item) or [item]])
+    workflow.requeue(
+        queue, [gate for item in items for gate in _replacement(pairs, item) or [item]]
+    )
     # It may yet turn out to be an observable, which PennyLane then takes out of the queue.
     workflow.watch_queue(queue, "remove", partial(_remove_replacement, pairs))
 
@@ -163,5 +167,5 @@ def _body_alone(measurement: FidelityMP, queue: AnnotatedQueue, purify: bool) ->
     body = [item for item in queue.queue if not isinstance(item, MeasurementProcess)]
     if purify and any(map(is_noise, body)):  # the device will see no fidelity to do it for
         (tape,), _ = expand_fidelity(QuantumScript(body, [BodyAlone.on(measurement.wires)]))
-        requeue(queue, [*map(copy.copy, tape.operations), *queue.queue[len(body) :]])
+        workflow.requeue(queue, [*tape.operations, *queue.queue[len(body) :]])
     return BodyAlone.on(measurement.wires).queue()

@@ -35,21 +35,22 @@ def seal(
     transforms: Sequence[BoundTransform],
     cause: str,
     guarded: bool = False,
+    purify: bool = False,
 ) -> MeasurementProcess:
     """`cause` is what needs the circuit, for the error if there can be none.
 
     With `guarded`, transforms that are unknown yet may follow, so even one overlap stays a single
-    operation, which refuses them.
+    operation, which refuses them. With `purify`, a noisy body is taken too, as gates.
     """
-    if reason := obstacle(measurement, queue):
+    if reason := obstacle(measurement, queue, purify):
         raise ValueError(f"{cause} needs the circuit of pu.fidelity. {reason}")
     body = queue.queue
     circuit = overlap_circuit(body, measurement)
     _refuse_blind_transforms(transforms, body, measurement)
-    requeue(queue, [])
+    workflow.requeue(queue, [])
     folded = workflow.FOLDING.intersection(map(workflow.stock_name, transforms))
     shallow = measurement.layout.direct or (isinstance(circuit.routine, Undone) and not guarded)
-    if folded or shallow:
+    if folded or (shallow and not purify):
         # One operation cannot be partly folded, and a shallow circuit gains nothing by being one.
         for gate in circuit.gates():
             qml.apply(gate)
@@ -79,15 +80,7 @@ def _measures(queue: AnnotatedQueue) -> bool:
     return any(isinstance(item, MeasurementProcess) for item in queue.queue)
 
 
-def requeue(queue: AnnotatedQueue, items: Sequence[Any]) -> None:
-    """Replaces all that is in the queue. It holds each object once, so repeats must be copies."""
-    for item in queue.queue:
-        type(queue).remove(queue, item)
-    for item in items:
-        type(queue).append(queue, item)
-
-
-def obstacle(measurement: FidelityMP, queue: AnnotatedQueue) -> str | None:
+def obstacle(measurement: FidelityMP, queue: AnnotatedQueue, purify: bool = False) -> str | None:
     """Why the body cannot be sealed, if it cannot."""
     items = queue.queue
     if _measures(queue):
@@ -103,7 +96,7 @@ def obstacle(measurement: FidelityMP, queue: AnnotatedQueue) -> str | None:
         return f"target is a list of circuits, which takes a circuit for each. {_EXPAND}."
     if is_overlap(items, measurement):
         return None  # which is exact, and inverts no noise
-    return long_circuit_obstacle(measurement, items)
+    return long_circuit_obstacle(measurement, () if purify else items)
 
 
 def long_circuit_obstacle(measurement: FidelityMP, body: Sequence[Any]) -> str | None:

@@ -12,7 +12,7 @@ from pl_uhlmann.access.models import Access, Sampler, reflection
 from pl_uhlmann.access.states import MixedCopies, read_access, read_copy, reconcile_subsystem_order
 from pl_uhlmann.circuits.exponentiation import copies_per_time
 from pl_uhlmann.circuits.layers import swaps
-from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import Labels, count_given, read_registers, read_work_wires
@@ -45,7 +45,9 @@ class TwoReflections(Routine):
     def build(self) -> Iterator[Step]:
         control, register, scratch = split_wires(self.controlled, self.source.width, self.scratch)
         for access in (self.target, self.source):
-            yield from reflection(access, math.pi, self.rate, (control, register, scratch))
+            yield from reflection(
+                access, math.pi, self.rate, (control, register, scratch), self.spare
+            )
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ def _read_step(
     accesses = _read_reflected("source", source, wires), _read_reflected("target", target, wires)
     time = math.pi * steps * sum(isinstance(access, Sampler) for access in accesses)
     rate = copies_per_time(time, fraction("delta", delta))
-    spare = min(spare_wanted(len(wires) + control), count_given(work_wires))
+    spare = spare_taken(len(wires) + control, count_given(work_wires))
     return TwoReflections(accesses[0], accesses[1], rate, spare, control)
 
 
@@ -124,7 +126,8 @@ class AmplificationStep(Template):
         source: A pure state on `wires`: a circuit, a state vector, or `Copies` of one.
         target: The second pure state, in any form that `source` takes.
         wires: The wires of both states.
-        work_wires: For circuits, an optional clean wire that shortens the reflections.
+        work_wires: For circuits, optional clean wires. One shortens wide reflections, and with two
+            a reflection takes no general rotation.
         delta: For copies, the diamond error of the step.
 
     >>> @qml.qnode(qml.device("default.qubit"))
@@ -164,7 +167,8 @@ class SqrtAmplitudeEstimation(Template):
         target: The second pure state, in any form that `source` takes.
         wires: The wires of both states.
         estimation_wires: The wires to measure, most significant first.
-        work_wires: For circuits, an optional clean wire that shortens the reflections.
+        work_wires: For circuits, optional clean wires. One shortens wide reflections, and with two
+            a reflection takes no general rotation.
         delta: For copies, how much they may take off that probability.
 
     >>> @qml.qnode(qml.device("default.qubit"))

@@ -1,20 +1,21 @@
 """What makes a routine a PennyLane operation."""
 
+import copy
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Self
 
 import pennylane as qml
+from pennylane.ops import SymbolicOp
 from pennylane.resource import Resources
 
-from pl_uhlmann._internals.operators import (
-    CountedOperation,
-    LaidOut,
-    counted,
-    estimator_resources,
-    gate,
-)
-from pl_uhlmann.circuits.gates import Reset, is_two_qubit
+from pl_uhlmann._internals.operators import CountedOperation, LaidOut, counted, estimator_resources
+from pl_uhlmann._internals.workflow import WatchesWrappers, for_depth, for_export
+from pl_uhlmann._report import readable
+from pl_uhlmann._warnings import warn
+from pl_uhlmann.circuits.clifford_t import priced_gates
+from pl_uhlmann.circuits.gates import is_two_qubit
+from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import (
     COPIES,
     Inverse,
@@ -27,7 +28,9 @@ from pl_uhlmann.circuits.routine import (
     with_params,
 )
 from pl_uhlmann.math.arrays import Array, concrete
-from pl_uhlmann.templates.broadcasting import watch_for_broadcasting
+from pl_uhlmann.templates.usage import refuse_control, refuse_repeats, watch_usage
+
+_DEEPEST = 10**15
 
 
 class RoutineHolder(LaidOut):
@@ -58,7 +61,7 @@ class RoutineHolder(LaidOut):
         return self.name, self.wires, repr(self.hyperparameters["layout"]), *values
 
 
-class Template(RoutineHolder, CountedOperation):
+class Template(WatchesWrappers, RoutineHolder, CountedOperation):
     """A routine as an operation."""
 
     grad_method = None
@@ -74,9 +77,22 @@ class Template(RoutineHolder, CountedOperation):
         return cls._unflatten(data, (tuple(wires), layout))
 
     def queue(self, context: Any = qml.QueuingManager) -> Self:
-        if qml.QueuingManager.recording():
-            watch_for_broadcasting()
+        watch_usage()
         return super().queue(context)
+
+    def _wrapped_in(self, wrapper: SymbolicOp) -> None:
+        watch_usage()
+        if isinstance(wrapper, (qml.ops.Controlled, qml.ops.Conditional)):
+            refuse_control(self)
+
+    @property
+    def _spent_wires(self) -> tuple[Hashable, ...]:
+        """The wires that it needs in |0⟩ and may leave in any state."""
+        return ()
+
+    @property
+    def _is_inverse(self) -> bool:
+        return isinstance(self.hyperparameters["layout"], Inverse)
 
     @property
     def _plan(self) -> Any:
@@ -90,8 +106,13 @@ class Template(RoutineHolder, CountedOperation):
 
     @staticmethod
     def compute_decomposition(*params: Array, wires: Any, layout: Routine) -> list[Any]:
-        gates = operations(with_params(layout, params), wires)
-        return [qml.apply(gate) for gate in gates] if qml.QueuingManager.recording() else gates
+        """Every gate is an object of its own: `qml.metric_tensor` drops one that stands twice."""
+        routine = with_params(layout, params)
+        if for_export():
+            gates = portable_gates(routine, wires, keep_phase=True)
+        else:
+            gates = operations(routine, wires)
+        return [gate.queue() for gate in map(copy.copy, gates)]
 
     def adjoint(self) -> Self:
         inverse = self.routine.inverse
@@ -100,6 +121,8 @@ class Template(RoutineHolder, CountedOperation):
         return self._of(inverse, self.wires)
 
     def pow(self, z: float) -> list[Any]:
+        if isinstance(z, int) and abs(z) > 1:
+            refuse_repeats(self)
         if isinstance(z, int) and z < 0:
             with qml.QueuingManager.stop_recording():
                 inverse = self.adjoint()
@@ -118,11 +141,18 @@ class Template(RoutineHolder, CountedOperation):
         for kind, count in routine.gate_counts.items():
             sizes[0 if kind is qml.GlobalPhase else 1 + is_two_qubit(kind)] += count
         names = {kind.__name__: count for kind, count in routine.gate_counts.items()}
-        return counted(len(self.wires), names, dict(sizes), routine.depth)
+        depth = routine.depth
+        if depth > _DEEPEST and for_depth():
+            warn(
+                f"{self.name} has a depth of up to {readable(depth)}, which PennyLane cannot add "
+                f"up, and so it is counted as {readable(_DEEPEST)}. The gates are counted in full. "
+                "Pass compute_depth=False to qml.specs, and read the template's .resources().depth."
+            )
+            depth = _DEEPEST
+        return counted(len(self.wires), names, dict(sizes), depth)
 
     def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
-        inverted = isinstance(self.hyperparameters["layout"], Inverse)
-        return (base_label or self.name) + "†" * inverted
+        return (base_label or self.name) + "†" * self._is_inverse
 
 
 def _gate_resources(gates: tuple[tuple[type, int], ...]) -> dict[type, int]:
@@ -143,15 +173,7 @@ class Subcircuit(Template):
 
 
 @estimator_resources.register
+@qml.QueuingManager.stop_recording()
 def _estimator_resources(op: Template) -> Any:
-    with qml.QueuingManager.stop_recording():
-        factors = [
-            (estimator_resources(_example(kind)), n)
-            for kind, n in op.routine.gate_counts.items()
-            if kind is not Reset
-        ]
-        return qml.estimator.Prod(factors or [qml.estimator.Identity()], wires=op.wires)
-
-
-def _example(kind: Any) -> qml.operation.Operator:
-    return gate(kind, [1.0] * kind.num_params, range(kind.num_wires or 0))
+    factors = [(estimator_resources(gate), count) for gate, count in priced_gates(op.routine)]
+    return qml.estimator.Prod(factors or [qml.estimator.Identity()], wires=op.wires)

@@ -5,7 +5,7 @@ from pennylane.wires import Wires
 from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann.access.states import read_preparation, reconcile_pair
 from pl_uhlmann.circuits.layers import swaps
-from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Block, split_wires
@@ -73,7 +73,8 @@ class QSVTSign(Template):
         block_encoding: An operator or a quantum function without arguments.
         flag_wires: The wires that are |0…0⟩ before and after the block.
         s_min: A promise on the least non-zero singular value of the block.
-        work_wires: A clean wire, if there is one, to make the phases on many flags cheaper.
+        work_wires: One or two clean wires, if there are any, to make the phases on many flags
+            cheaper.
         delta: A bound on ‖P(M) − sgn(M)‖, and so on half the diamond distance.
         degree: An odd degree to use in place of the one that `delta` gives.
         solver: The phase solver, "nlft" or "pyqsp".
@@ -106,7 +107,7 @@ class QSVTSign(Template):
             raise ValueError(f"flag_wires has {idle}, which block_encoding does not touch.")
         promise = Promise(1, fraction("s_min", s_min, one=True), "diamond")
         polynomial = choose_sign(fraction("delta", delta), promise, degree)
-        spare = min(spare_wanted(len(flags)), count_given(work_wires))
+        spare = spare_taken(len(flags), count_given(work_wires))
         zero = tuple(map(wires.index, flags))
         encoding = record("block_encoding", ops, wires, fresh=False)
         routine = SignSequence(

@@ -8,11 +8,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 
-from pl_uhlmann._internals import workflow
-from pl_uhlmann._internals.operators import NonlinearMeasurement
 from pl_uhlmann._warnings import warn
 
 _WIRES = 12
@@ -42,33 +39,13 @@ def broadcasts_wrongly(ops: Sequence[Any], width: int) -> bool:
     return bool(batched) and qml.math.get_interface(*batched) == "autograd"
 
 
-def watch_for_broadcasting() -> None:
-    """For a template, which cannot split the batch as the expansion of a fidelity does.
-
-    A batch may come after the template, so the circuit is looked at when it is measured.
-    """
-    qnode = workflow.caller().qnode  # which `qml.adjoint` and `qml.ctrl` hide from their insides
-    if qnode is not None and not _is_at_risk(qnode):
+def warn_of_broadcasting(ops: Sequence[Any], qnode: Any, transforms: Sequence[Any]) -> None:
+    """For a circuit with a template, which cannot split the batch as an expansion does."""
+    if qnode is None or qnode.device.name != "default.qubit":
         return
-    for queue in workflow.open_queues():
-        if not isinstance(queue, qml.tape.QuantumScript):  # which is no QNode's queue
-            workflow.watch_queue(queue, "append", _warn_when_measured)
-
-
-def _is_at_risk(qnode: Any) -> bool:
-    return qnode is not None and qnode.device.name == "default.qubit"
-
-
-def _warn_when_measured(queue: Any, item: Any) -> None:
-    if not isinstance(item, MeasurementProcess) or isinstance(item, NonlinearMeasurement):
+    if any(t.tape_transform is qml.transforms.broadcast_expand.tape_transform for t in transforms):
         return
-    qnode, transforms = workflow.caller()
-    split = qml.transforms.broadcast_expand.tape_transform
-    if not _is_at_risk(qnode) or any(each.tape_transform is split for each in transforms):
-        return
-    if any(isinstance(earlier, MeasurementProcess) for earlier in queue.queue):
-        return
-    ops = [part for op in queue.queue if isinstance(op, Operator) for part in revealed(op)]
+    ops = [part for op in ops for part in revealed(op)]
     if broadcasts_wrongly(ops, len({wire for op in ops for wire in op.wires})):
         warn(
             f"This circuit has a batch, and with its work wires at least {_WIRES} wires. Under "

@@ -12,6 +12,7 @@ import pennylane as qml
 from pl_uhlmann.access.models import Access, Oracle, Sampler
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation, repeats_at
+from pl_uhlmann.circuits.gates import GENERAL_ANGLE
 from pl_uhlmann.circuits.kets import rounding_error
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.qsvt import SignSequence
@@ -113,7 +114,7 @@ class Exchange(Routine):
             for k, time in enumerate(times):
                 access, wires = sides[k % 2]
                 yield to_sigma if k % 2 else to_rho if k else frames[0].inverse()
-                yield access.core(time, self.rate, min(1, self.scratch))(wires)
+                yield access.core(time, self.rate, max(self.spare, min(1, self.scratch)))(wires)
             yield frames[1]
 
     def count(self) -> Counter[Any]:
@@ -121,7 +122,9 @@ class Exchange(Routine):
         if sampled or self.polynomial is None or self.polynomial.degree == 1:
             return super().count()
         # Every further pair of reflections adds the same gates, so no angle is needed.
-        one, two = (Block(self.size, tuple(self._reflections([0.0] * n))).counts for n in (2, 4))
+        one, two = (
+            Block(self.size, tuple(self._reflections([GENERAL_ANGLE] * n))).counts for n in (2, 4)
+        )
         pairs = (self.polynomial.degree - 3) // 2
         return +Counter({kind: one[kind] + pairs * (two[kind] - one[kind]) for kind in two})
 

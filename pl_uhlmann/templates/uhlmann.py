@@ -3,13 +3,13 @@
 from pl_uhlmann._checks import fraction, one_of, whole_number
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.access.states import read_accesses
-from pl_uhlmann.circuits.phase import spare_wanted
+from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.qsp.certificate import Metric, read_promise
 from pl_uhlmann.qsp.phases import SOLVERS, Solver
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.planning import ROUTES, Route, plan_transform
 from pl_uhlmann.templates.registers import Labels, count_given, read_parties, read_work_wires
-from pl_uhlmann.templates.sequence import Transform
+from pl_uhlmann.templates.sequence import Staged, Transform
 from pl_uhlmann.typing import State, WiresLike
 
 
@@ -19,6 +19,15 @@ class Certified(Template):
     @property
     def _transform(self) -> Transform:
         return getattr(self._plan, "transform", self._plan)
+
+    @property
+    def _spent_wires(self) -> Labels:
+        """The register that holds a state. Any spare wire comes back clean."""
+        if not isinstance(self._plan, (Transform, Staged)):
+            return ()
+        wires = self.wires.subset(getattr(self._plan, "where", range(len(self.wires)))).labels
+        exchange = self._transform.exchange
+        return wires[exchange.purifying : exchange.purifying + exchange.width]
 
     @property
     def degree(self) -> int | None:
@@ -58,7 +67,8 @@ class UhlmannTransform(Certified):
         system_wires: The wires of the system A.
         purifying_wires: The wires of the purifying system B.
         work_wires: Under query access, as many as the state has; one more makes the gate count
-            linear in the width. Copies need more. None picks the labels "work0", "work1", ….
+            linear in the width, and two more leave one rotation in each reflection, which saves
+            T gates. Copies need more. None picks the labels "work0", "work1", ….
         delta: The error allowed. 0 asks for the exact transformation, on our two devices only.
         rank: A promise on the rank of √σ √ρ. The default is always true: it is the smaller of
             the system's dimension and that of the purifying wires.
@@ -122,7 +132,7 @@ class UhlmannTransform(Certified):
             None if copies is None else whole_number("copies", copies),
             route,
             one_of("solver", solver, SOLVERS),
-            spare=spare_wanted(width) * (count_given(work_wires) > width),
+            spare=spare_taken(width, count_given(work_wires) - width),
         )
         work = read_work_wires(work_wires, routine.size - len(purifying), system + purifying)
         super().__init__(routine, purifying + work)

@@ -96,6 +96,7 @@ TEMPLATES = {
 
 @pytest.mark.parametrize("build", TEMPLATES.values(), ids=TEMPLATES)
 class TestAsOperations:
+    @pytest.mark.filterwarnings("ignore:.*may have left them")  # the check applies it twice
     def test_valid(self, build):
         qml.ops.functions.assert_valid(build())
 
