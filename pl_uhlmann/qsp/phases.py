@@ -18,7 +18,7 @@ from scipy import fft
 from scipy.linalg.blas import drot
 
 from pl_uhlmann._checks import TooLargeError, one_of
-from pl_uhlmann.qsp.series import derivative, evaluate, power_sum
+from pl_uhlmann.qsp.series import angles_of, derivative, evaluate, power_sum
 
 MAX_DEGREE = 100_001
 Solver: TypeAlias = Literal["nlft", "pyqsp"]
@@ -102,7 +102,7 @@ class Phases:
         Returns:
             A 2 × 2 matrix for each of `x`.
         """
-        angles = np.arccos(np.clip(x, -1, 1))
+        angles = angles_of(x)
         a = np.exp(-1j * (len(self._a) - 1) * angles) * power_sum(self._a, 2 * angles)
         corner, across = self._corner_phase * 1j * self.response(x), 1j * a.imag
         matrix = np.array([[corner, across], [across, corner.conj()]])

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebval
 from scipy.fft import dct, next_fast_len
 
 _POINTS_PER_DEGREE = 8
 _DERIVATIVES = 6
+_ROUNDING = 1e-3  # generous, for single precision and for truncated matrix product states
 
 
 class Enclosure(NamedTuple):
@@ -44,13 +46,31 @@ def power_sum(coefficients: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return np.sum(np.exp(side * turns) @ square.reshape(side, side) * np.exp(turns), axis=-1)
 
 
+def angles_of(x: np.ndarray) -> np.ndarray:
+    """arccos x, for singular values that rounding may have taken a little past 1."""
+    if np.any(np.abs(x) > 1 + _ROUNDING):
+        raise ValueError(
+            f"x must lie between −1 and 1, as singular values do, and reaches "
+            f"{np.abs(x).max():.4g}. Scale the matrix down."
+        )
+    return np.arccos(np.clip(x, -1, 1))
+
+
 def evaluate(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The real series at x in [-1, 1]."""
-    angles = np.arccos(np.clip(x, -1, 1))
+    angles = angles_of(x)
     return (np.exp(1j * angles) * power_sum(coefficients, 2 * angles)).real
+
+
+def evaluate_anywhere(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The series as the polynomial that it is, by Clenshaw's recurrence outside [-1, 1]."""
+    x = np.asarray(x)
+    if not np.iscomplexobj(x) and np.all(abs(x) <= 1 + 1e-14):
+        return evaluate(coefficients, x)
+    return chebval(x, np.column_stack([0 * coefficients, coefficients]).ravel())
 
 
 def derivative(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The slope of the real series at x in [-1, 1]."""
     tails = np.cumsum((coefficients * (2 * np.arange(len(coefficients)) + 1))[::-1])[::-1]
-    return 2 * power_sum(tails, 2 * np.arccos(np.clip(x, -1, 1))).real - tails[0]
+    return 2 * power_sum(tails, 2 * angles_of(x)).real - tails[0]

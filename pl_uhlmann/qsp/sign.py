@@ -14,7 +14,7 @@ from pl_uhlmann._checks import TooLargeError, fraction, whole_number
 from pl_uhlmann._report import readable
 from pl_uhlmann.qsp.certificate import Metric, Promise, certified_error, read_promise
 from pl_uhlmann.qsp.phases import MAX_DEGREE, TOLERANCE, Phases, Solver, solve_phases
-from pl_uhlmann.qsp.series import Enclosure, enclose, evaluate
+from pl_uhlmann.qsp.series import Enclosure, enclose, evaluate_anywhere
 
 # Times (1 − t)², the polynomial that minimises max y(1 − P) subject to 0 < 1 − P ≤ 30 / y³, where
 # y = degree · x, before any margin below 1. It solves a linear programme; docs/derivations.md says
@@ -46,7 +46,8 @@ class SignPolynomial:
         return _series(self.degree, self.window)[0].copy()
 
     def __call__(self, x: Any) -> np.ndarray:
-        return evaluate(self.coefficients, x)
+        """The polynomial at any number. Only from −1 to 1 does it follow the sign function."""
+        return evaluate_anywhere(self.coefficients, x)
 
     def phases(self, solver: Solver = "nlft") -> Phases:
         """The phase angles of the circuit that applies this polynomial.

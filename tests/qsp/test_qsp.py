@@ -129,3 +129,13 @@ def test_the_smooth_window_keeps_its_stated_tail(degree):
     s = np.geomspace(0.1 / degree, 1, 4000)
     shortfall = 1 - pu.qsp.sign_polynomial(rank=2, degree=degree)(s)
     assert shortfall.min() > 0 and (shortfall - 30 / (degree * s) ** 3).max() < 2e-7
+
+
+def test_a_sign_polynomial_is_a_polynomial_everywhere_and_a_response_is_not():
+    polynomial, x = pu.qsp.sign_polynomial(rank=2, degree=15), np.array([0.3, 1.5, -2.0])
+    orders = np.arange(1, 16, 2)
+    expected = (np.cos(np.arccos(x[:, None] + 0j) * orders) @ polynomial.coefficients).real
+    assert_allclose(polynomial(x), expected, rtol=1e-12)
+    for function in "response", "slope", "plane":
+        with pytest.raises(ValueError, match="between −1 and 1.*reaches 2"):
+            getattr(polynomial.phases(), function)(x)
