@@ -19,7 +19,7 @@ def generator_of(device: Any) -> np.random.Generator | None:
 
 def sampling_options(device: Any) -> dict[str, Any]:
     """What a subclass of `default.mixed` must hand to its measuring functions."""
-    return {"rng": device._rng, "prng_key": device._prng_key, "readout_errors": device.readout_err}
+    return {"rng": device._rng, "prng_key": device._prng_key}
 
 
 def shot_generator(device: Any) -> np.random.Generator:

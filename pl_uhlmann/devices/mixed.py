@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
-from pennylane.devices.qubit_mixed import simulate
+from pennylane.devices.qubit_mixed import get_final_state, simulate
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import one_of
@@ -156,6 +156,11 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
 
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
+        if self.readout_err:  # with which default.mixed fails too, or which it ignores
+            raise ValueError(
+                "readout_prob does not apply on this device. Add qml.BitFlip at the end of the "
+                "circuit, and for a fidelity after pu.expand_fidelity."
+            )
         explain_default_delta(circuits)
         self._shared.error_bound = 0.0
         return tuple(self._run(tape, config) for tape in circuits)
@@ -167,12 +172,6 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         return tuple(sampled_jacobian(tape, self._context, run) for tape in circuits)
 
     def _run_on_engines(self, tape: QuantumScript, config: ExecutionConfig) -> Any:
-        if self.readout_err is not None:
-            raise ValueError(
-                "readout_prob does not apply to pu.fidelity, after a postselection, or to a chain "
-                "held as an MPS, which this device reads from the state. Add qml.BitFlip at the "
-                "end of the circuit, and for a fidelity after pu.expand_fidelity."
-            )
         if any(m.layout.sampled for m in fidelities(tape)):
             tapes, combine = self._by_circuits(tape)
             return combine([self._run(part, config) for part in tapes])
@@ -193,18 +192,26 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
     def _run(self, tape: QuantumScript, config: ExecutionConfig) -> Any:
         if fidelities(tape) or postselects(tape.operations) or self._takes_mps(tape):
             return self._run_on_engines(tape, config)
-        options = sampling_options(self)
         if not has_templates(tape):
-            require_density(len(tape.wires), tape.batch_size or 1)
-            tape = with_sorted_density_matrices(tape)
-            return simulate(
-                tape, debugger=active_debugger(self), interface=config.interface, **options
-            )
+            return self._run_gates(tape, config.interface)
         tape = tape.map_to_standard_wires()
-        plain = namespace(*tape.data) is np and self.readout_err is None
+        plain = namespace(*tape.data) is np
         if plain and (result := estimator_result(tape, self._context)) is not None:
             return result
         return tape_from_inside(self._run_templates, tape, self._shared)
+
+    def _run_gates(self, tape: QuantumScript, interface: Any) -> Any:
+        """As `default.mixed` runs them. Exact measurements are ours, for finite slopes."""
+        require_density(len(tape.wires), tape.batch_size or 1)
+        tape = with_sorted_density_matrices(tape).map_to_standard_wires()
+        sampling = sampling_options(self)
+        options = {"debugger": active_debugger(self), "interface": interface, **sampling}
+        if tape.shots or not tape.wires:
+            return simulate(tape, **options)
+        state, batched = get_final_state(tape, **options)
+        side = 2 ** len(tape.wires)
+        matrix = qml.math.reshape(state, (-1, side, side) if batched else (side, side))
+        return measure_density(tape, matrix, **sampling)
 
     def _run_templates(self, tape: QuantumScript) -> Any:
         measured = tuple(sorted({w for m in tape.measurements for w in m.wires or tape.wires}))

@@ -18,7 +18,7 @@ def measure_density(final: QuantumScript, matrix: Array, **sampling: Any) -> Any
     """The results of a tape of measurements on the wires 0, 1, 2, … of this density matrix."""
     batch, width = tuple(matrix.shape[:-2]), matrix.shape[-1].bit_length() - 1
     state = namespace(matrix).reshape(matrix, batch + (2,) * 2 * width)
-    if final.shots or sampling.get("readout_errors") is not None or not is_traced(matrix):
+    if final.shots or not is_traced(matrix):
         return qubit_mixed.measure_final_state(final, state, bool(batch), **sampling)
     return unwrap_single(
         [_differentiable(m, matrix, state, range(width)) for m in final.measurements]
@@ -27,8 +27,12 @@ def measure_density(final: QuantumScript, matrix: Array, **sampling: Any) -> Any
 
 def _differentiable(measured: Any, matrix: Array, state: Array, wires: Sequence[int]) -> Any:
     """PennyLane's own means and probabilities have NaN gradients where an outcome is impossible."""
-    if isinstance(measured, ProbabilityMP) and measured.obs is None and measured.mv is None:
-        return marginal(matrix, measured.wires.tolist() or wires)
+    if isinstance(measured, ProbabilityMP):
+        with qml.QueuingManager.stop_recording():
+            for turn in measured.diagonalizing_gates():
+                state = qubit_mixed.apply_operation(turn, state, is_state_batched=matrix.ndim > 2)
+        turned = namespace(state).reshape(state, tuple(matrix.shape))
+        return marginal(turned, measured.wires.tolist() or wires)
     if isinstance(measured, (ExpectationMP, VarianceMP)) and measured.obs is not None:
         observable, matrix = as_complex(qml.matrix(measured.obs, wires), matrix)
     elif isinstance(measured, (ExpectationMP, VarianceMP)):
