@@ -1,14 +1,20 @@
 """The two halves of the transformation under query access, as templates of their own."""
 
+from typing import Any
+
+import pennylane as qml
 from pennylane.wires import Wires
 
 from pl_uhlmann._checks import fraction, one_of
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.states import read_preparation, reconcile_pair
 from pl_uhlmann.circuits.layers import swaps
 from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Block, split_wires
+from pl_uhlmann.math.padding import padded
+from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.phases import SOLVERS, Solver
 from pl_uhlmann.qsp.sign import choose_sign
@@ -64,13 +70,33 @@ class BlockEncOverlap(Template):
         return self.wires.labels[self._plan.items[0].wires[0] :]
 
 
+@qml.QueuingManager.stop_recording()
+def _filling_its_block(op: Any, flags: Labels) -> Any:
+    """`qml.BlockEncode` completes its matrix right beside it, and so inside a larger block."""
+    if not isinstance(op, qml.BlockEncode) or op.wires.toset().isdisjoint(flags):
+        return op
+    count = len(op.wires.toset().intersection(flags))
+    if not set(op.wires[:count]) <= set(flags):
+        warn(
+            f"flag_wires is {list(flags)}, and qml.BlockEncode puts its matrix where the first of "
+            f"its wires {op.wires.tolist()} are 0. The block that the flags mark is another matrix."
+        )
+        return op
+    matrix, side = read_array("The matrix of BlockEncode", op.data[0]), 2 ** (len(op.wires) - count)
+    if max(matrix.shape) > side or min(matrix.shape) == side:
+        return op
+    return qml.BlockEncode(padded(matrix, side, side), op.wires)
+
+
 class QSVTSign(Template):
     """Lifts every singular value of a block encoding to 1: the paper's QSVTSIGN.
 
     The new block is P(M), and the real part of P is the sign polynomial. No qubit is added.
 
     Args:
-        block_encoding: An operator or a quantum function without arguments.
+        block_encoding: An operator or a quantum function without arguments. The matrix of a
+            `qml.BlockEncode` is padded with zeros to fill the block. PennyLane divides a large one
+            by a norm, and `s_min` is of the result.
         flag_wires: The wires that are |0…0⟩ before and after the block.
         s_min: A promise on the least non-zero singular value of the block.
         work_wires: One or two clean wires, if there are any, to make the phases on many flags
@@ -105,6 +131,7 @@ class QSVTSign(Template):
         wires = Wires.all_wires([op.wires for op in ops]).labels
         if idle := [wire for wire in flags if wire not in wires]:
             raise ValueError(f"flag_wires has {idle}, which block_encoding does not touch.")
+        ops = [_filling_its_block(op, flags) for op in ops]
         promise = Promise(1, fraction("s_min", s_min, one=True), "diamond")
         polynomial = choose_sign(fraction("delta", delta), promise, degree)
         spare = spare_taken(len(flags), count_given(work_wires))
