@@ -15,6 +15,7 @@ from pennylane.ops.qubit.special_unitary import pauli_basis_matrices
 from scipy.linalg import hadamard, schur
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann.circuits.dense_parameters import computed_matrix
 from pl_uhlmann.circuits.matrices import padded_tree
 from pl_uhlmann.circuits.routine import Block, operations
 from pl_uhlmann.math.arrays import (
@@ -110,7 +111,7 @@ def _require_matrix(op: Any) -> None:
 def _fixed(op: Any) -> list[Any]:
     """A constant operation's decomposition if that is right, since it is shorter than a matrix."""
     _require_matrix(op)
-    matrix = qml.matrix(op)
+    matrix = computed_matrix(op)
     if len(op.wires) <= _CHECKED_UP_TO and op.has_decomposition:
         short = op.decomposition()
         product = (
@@ -125,8 +126,6 @@ def _fixed(op: Any) -> list[Any]:
 def _power(name: str, op: Any) -> list[Any]:
     base, z = op.base, op.z
     if not is_trainable(z) and float(z).is_integer():
-        if hasattr(base, "routine"):  # a template, which knows whether it can be repeated
-            return base.pow(int(z))
         if (
             abs(z) > 4
             and base.has_matrix

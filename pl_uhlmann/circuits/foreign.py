@@ -9,9 +9,11 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._warnings import warn
+from pl_uhlmann.circuits.foreign_gates import cirq_phase, qiskit_phase
+from pl_uhlmann.circuits.gates import Reset
 from pl_uhlmann.circuits.noise import KrausChannel
 from pl_uhlmann.math.kraus import kraus_of_choi
-from pl_uhlmann.math.readers.classes import library_of
+from pl_uhlmann.math.readers.classes import is_named, library_of
 from pl_uhlmann.math.readers.foreign import (
     cirq_qubits,
     foreign_array,
@@ -58,27 +60,64 @@ def _of_qiskit(name: str, item: Any, wires: Sequence[int]) -> Iterator[Any]:
         for step in item.data:
             own = [wires[item.find_bit(qubit).index] for qubit in step.qubits]
             yield from _of_qiskit(name, step.operation, own)
-        yield from [qml.GlobalPhase(-float(item.global_phase))] * bool(item.global_phase)
+        yield from _global_phase(float(item.global_phase))
         return
     if hasattr(item, "to_circuit"):  # a Clifford, inside a circuit
         yield from _of_qiskit(name, item.to_circuit(), wires)
         return
-    if item.name in ("barrier", "delay", "id"):
+    qiskit = importlib.import_module("qiskit.circuit")
+    library = importlib.import_module("qiskit.circuit.library")
+    # Aer's instructions that save a result change nothing.
+    if isinstance(item, (qiskit.Barrier, qiskit.Delay, library.IGate)) or is_named(
+        item, "SaveData"
+    ):
         return
-    if item.num_clbits or hasattr(item, "blocks") or getattr(item, "is_parameterized", bool)():
+    is_parameterized = getattr(item, "is_parameterized", bool)()
+    if item.num_clbits or hasattr(item, "blocks") or is_parameterized:
         raise ValueError(
             f"{name} contains {item.name}, which is no gate or channel with known numbers. Call "
             "remove_final_measurements or assign_parameters first, or write it in PennyLane."
         )
-    info = importlib.import_module("qiskit.quantum_info")
-    is_gate = isinstance(item, sys.modules["qiskit"].circuit.Gate)
-    whole = is_gate and (len(wires) <= _WIDEST or item.name == "unitary")
-    if not whole and getattr(item, "definition", None) is not None:
+    is_gate, has_parts = (
+        isinstance(item, qiskit.Gate),
+        getattr(item, "definition", None) is not None,
+    )
+    if isinstance(item, qiskit.Reset):
+        yield Reset(wires)
+    elif is_gate and (len(wires) <= _WIDEST or isinstance(item, library.UnitaryGate)):
+        yield _qiskit_matrix(name, item, wires)
+    elif has_parts and (phase := qiskit_phase(name, item)) is not None:
         yield from _of_qiskit(name, item.definition, wires)
+        yield from _global_phase(phase)
     elif is_gate or hasattr(item, "modifiers"):
-        yield qml.QubitUnitary(foreign_array(name, info.Operator(item)), wires)
+        yield _qiskit_matrix(name, item, wires)
     else:
-        yield KrausChannel(*kraus_of_choi(*foreign_choi(qiskit_choi(item))), wires=wires)
+        yield _qiskit_channel(name, item, wires)
+
+
+def _qiskit_matrix(name: str, gate: Any, wires: Sequence[int]) -> Any:
+    operator = importlib.import_module("qiskit.quantum_info").Operator(gate)
+    return _as_gate(foreign_array(name, operator) if wires else operator.data, wires)
+
+
+def _qiskit_channel(name: str, item: Any, wires: Sequence[int]) -> Any:
+    try:
+        choi = qiskit_choi(item)
+    except sys.modules["qiskit"].QiskitError as cause:
+        raise ValueError(
+            f"{name} contains {item.name}, for which Qiskit has neither a matrix nor a channel. "
+            "Remove it, or write what it does in gates."
+        ) from cause
+    return KrausChannel(*kraus_of_choi(*foreign_choi(choi)), wires=wires)
+
+
+def _as_gate(matrix: np.ndarray, wires: Sequence[int]) -> Any:
+    return qml.QubitUnitary(matrix, wires) if wires else qml.GlobalPhase(-np.angle(matrix.item()))
+
+
+def _global_phase(angle: float) -> list[Any]:
+    """The factor exp(i · angle), unless it is 1."""
+    return [qml.GlobalPhase(-angle)] if abs(angle) > 1e-14 else []
 
 
 def _of_cirq(name: str, steps: Any, wires: dict[Any, int]) -> Iterator[Any]:
@@ -95,11 +134,11 @@ def _of_cirq(name: str, steps: Any, wires: dict[Any, int]) -> Iterator[Any]:
         whole = (
             len(own) <= _WIDEST or isinstance(step.gate, cirq.MatrixGate)
         ) and cirq.has_unitary(step)
-        if not whole and (parts := cirq.decompose_once(step, None)) is not None:
+        parts = None if whole else cirq.decompose_once(step, None)
+        if parts is not None and (phase := cirq_phase(name, step, parts)) is not None:
             yield from _of_cirq(name, parts, wires)
-        elif not own:
-            yield qml.GlobalPhase(-np.angle(cirq.unitary(step).item()))
+            yield from _global_phase(phase)
         elif cirq.has_unitary(step):
-            yield qml.QubitUnitary(cirq.unitary(step), own)
+            yield _as_gate(cirq.unitary(step), own)
         else:
             yield KrausChannel(*cirq.kraus(step), wires=own)

@@ -18,8 +18,9 @@ import pennylane as qml
 from pl_uhlmann._internals.workflow import open_queues
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.definitions import parts
+from pl_uhlmann.circuits.dense_parameters import computed_matrix, densified
 from pl_uhlmann.circuits.foreign import foreign_operations
-from pl_uhlmann.circuits.gates import ELEMENTARY, Verbatim
+from pl_uhlmann.circuits.gates import ELEMENTARY, Reset, Verbatim
 from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, along_chain, read_chain
@@ -43,6 +44,10 @@ from pl_uhlmann.math.readers.states import (
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
 _STATE_VECTORS = (qml.StatePrep, qml.MottonenStatePreparation)
 _NOISE = (qml.operation.Channel, qml.QubitDensityMatrix, qml.ops.MidMeasure, qml.ops.Conditional)
+ANCILLAS = (
+    "For a channel with ancillas, such as a code, use "
+    "pu.Channel.from_stinespring(circuit, input_wires, output_wires)."
+)
 _FIXED_PHASES = {qml.S: math.pi / 2, qml.T: math.pi / 4}
 
 
@@ -179,6 +184,11 @@ class Recorder:
                 steps.append(step)
         return steps
 
+    @property
+    def other_wires(self) -> str:
+        """What else a stray wire may be. Only the circuit of a channel is read as `leaky`."""
+        return f" {ANCILLAS}" if self.leaky else ""
+
     def environment(self, count: int) -> range:
         self.width += count
         return range(self.width - count, self.width)
@@ -189,7 +199,7 @@ class Recorder:
         except KeyError as missing:
             raise ValueError(
                 f"{self.name} applies {op.name} to wire {missing}, which is not among its wires "
-                f"{list(self.index)}. Declare that wire, or move the gate."
+                f"{list(self.index)}. Declare that wire, or move the gate.{self.other_wires}"
             ) from None
 
     def lower(self, op: Any, forwards: bool) -> Iterator[Step]:
@@ -204,6 +214,9 @@ class Recorder:
         if isinstance(op, GivenMPS):
             yield self.chain(op)
             return
+        if kind is Reset and forwards and self.touched.isdisjoint(self.place(op, op.wires)):
+            return  # of a wire that is still |0⟩, as in Qiskit's `initialize`
+        op = densified(self.name, op)
         self.refuse_non_unitary(op)
         wires = self.place(op, op.wires)
         where = f"{op.name} in {self.name}"
@@ -223,7 +236,11 @@ class Recorder:
             yield from self.coherent(op, wires, forwards)
         elif self.leaky and forwards and _may_leak(op):
             # PennyLane gives no matrix for a diagonal that leaks.
-            matrix = qml.math.diag(op.data[0]) if kind is qml.DiagonalQubitUnitary else op.matrix()
+            matrix = (
+                qml.math.diag(op.data[0])
+                if kind is qml.DiagonalQubitUnitary
+                else computed_matrix(op)
+            )
             yield Isometry(len(wires), (read_contraction(where, matrix),), epsilon(matrix))(wires)
         elif isinstance(op, qml.ops.Adjoint):
             yield from inverted(list(self.lower(op.base, False)))
@@ -244,7 +261,7 @@ class Recorder:
                 "so its circuit has no derivative. Apply it first, and not under adjoint or ctrl."
             )
         elif isinstance(op, qml.QubitUnitary) or (simpler := parts(self.name, op)) is None:
-            matrix = op.data[0] if isinstance(op, qml.QubitUnitary) else op.matrix()
+            matrix = op.data[0] if isinstance(op, qml.QubitUnitary) else computed_matrix(op)
             yield Isometry(len(wires), (read_unitary(where, matrix),), epsilon(matrix))(wires)
         else:
             if isinstance(op, qml.DiagonalQubitUnitary):  # whose parts keep only the phases

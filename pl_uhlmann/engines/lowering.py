@@ -7,6 +7,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.definitions import parts
+from pl_uhlmann.circuits.dense_parameters import densified
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import (
@@ -67,7 +68,7 @@ def simple_steps(
     def lower(op: Any) -> Iterator[Any]:
         if isinstance(op, _IDLE):
             return
-        wires = op.wires.labels
+        op, wires = densified(BODY, op), op.wires.labels
         fresh = touched.isdisjoint(wires)
         whole = is_standard(op) or is_noise(op) or (layers and is_layers(op))
         if whole or (isinstance(op, qml.StatePrep) and fresh):
