@@ -1,5 +1,6 @@
 """Checking a matrix that stands for a whole channel, and naming what else it may have been."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +19,7 @@ from pl_uhlmann.math.arrays import (
     when_known,
 )
 from pl_uhlmann.math.kraus import is_isometry
-from pl_uhlmann.math.readers.states import TYPED_DIGITS, read_density
+from pl_uhlmann.math.readers.states import TYPED_DIGITS, read_density, rounding_error
 from pl_uhlmann.math.representations import (
     input_marginal,
     is_nearly_a_channel,
@@ -35,8 +36,11 @@ _CONSTRUCTORS = (
 )
 
 
-def read_gate(name: str, given: Array, sure: bool) -> Array:
-    """A plain matrix, read as one that acts on kets. Unless `sure` of that, it may warn."""
+def read_gate(name: str, given: Array, sure: bool | None) -> Array:
+    """A plain matrix, read as one that acts on kets. It may warn that it could be something else.
+
+    `sure` says whether what stands beside it has a gate's dimension, and is None if nothing tells.
+    """
     if (values := concrete(given)) is None:
         return given
     if not is_isometry(given):
@@ -49,14 +53,31 @@ def read_gate(name: str, given: Array, sure: bool) -> Array:
                 "that loses half of some state, or more, goes in a list too."
             )
     # A multiple of the identity is the same channel in every reading.
-    if not sure and np.any(values != values[0, 0] * np.eye(*values.shape)):
-        kinds = [kind for kind in other_readings(values) if "Choi" not in kind and "χ" not in kind]
-        if kinds:
-            warn(
-                f"{name} is read as a gate on dimension {len(values)}, and may well be "
-                f"{', or '.join(kinds)}. If it is a gate, say so by putting it in a list."
-            )
+    if sure or np.all(values == values[0, 0] * np.eye(*values.shape)):
+        return given
+    kinds = [kind for kind in other_readings(values) if "Choi" not in kind and "χ" not in kind]
+    if kinds and not (sure is None and _is_ordinary_gate(values, rounding_error(given))):
+        warn(
+            f"{name} is read as a gate on dimension {len(values)}, and may well be "
+            f"{', or '.join(kinds)}. If it is a gate, say so by putting it in a list."
+        )
     return given
+
+
+def _is_ordinary_gate(matrix: np.ndarray, rounding: float) -> bool:
+    """Whether a unitary that has other readings is one that people use as a gate all the same.
+
+    CRY and other rotations in a plane are also transfer matrices. A real gate on each of two
+    registers, such as H ⊗ H, is also a superoperator.
+    """
+    side = math.isqrt(len(matrix))
+    if not np.allclose(matrix.T @ matrix.conj(), np.eye(len(matrix)), rtol=0, atol=rounding):
+        return False
+    if abs(matrix.imag).max() > rounding:
+        return False
+    in_planes = (abs(matrix) > rounding).sum(axis=1).max() <= 2
+    factors = matrix.reshape((side,) * 4).swapaxes(1, 2).reshape(matrix.shape)
+    return in_planes or np.linalg.matrix_rank(factors, tol=side * rounding) == 1
 
 
 def scale_of(name: str, matrix: Array, factors: Sequence[float], full: float) -> Array:

@@ -1,20 +1,19 @@
 """Two channels to compare: which wire of one is which of the other."""
 
 import copy
+import itertools
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.access.channels import Channel, dimensions
+from pl_uhlmann.access.channels import Channel, dimensions, order_matters
 from pl_uhlmann.access.states import reconcile_subsystem_order
 from pl_uhlmann.access.wires import touched_wires, used_wires
-from pl_uhlmann.circuits.record import is_circuit, listed
+from pl_uhlmann.circuits.record import ANCILLAS, is_circuit, is_noise, listed
 from pl_uhlmann.circuits.routine import batch_entry, batch_sizes
-from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.math.readers.classes import library_of
 from pl_uhlmann.math.readers.foreign import is_foreign_channel, subsystems
 from pl_uhlmann.math.readers.order import origin_of
@@ -26,7 +25,8 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
     circuits = {name: listed(name, value) for name, value in values.items() if is_circuit(value)}
     wires = touched_wires([op for ops in circuits.values() for op in ops])
     # A matrix is a gate, and no superoperator, if what stands beside it has a gate's dimension.
-    sure = len(wires) > 1 or any(map(_says_its_dimension, values.values()))
+    tells = any(map(_says_its_dimension, values.values()))
+    sure = (tells or len(wires) > 1) if tells or circuits else None
     channels = {
         name: Channel._named(name, value, sure=sure)
         for name, value in values.items()
@@ -43,14 +43,21 @@ def read_channel_pair(given: dict[str, Any]) -> list[Channel]:
         hint = " A plain transfer matrix or superoperator needs its constructor, such as from_ptm."
         raise ValueError(
             f"{first} takes dimension {one[0]} to {one[1]}, and {second} takes {other[0]} to "
-            f"{other[1]}. They must agree; pu.Channel(circuit, wires) sets a circuit's wires."
-            f"{hint * squared}"
+            f"{other[1]}. They must agree; pu.Channel(circuit, wires) sets a circuit's wires. "
+            f"{ANCILLAS}{hint * squared}"
         )
     for name, beside in (first, second), (second, first):
         _warn_of_guessed_order(name, channels[name], beside, channels[beside])
     orders = [channels[name]._labels or channels[name]._stinespring_inputs for name in given]
-    if orders[0] != orders[1] and set(orders[0]) == set(orders[1]):
+    permuted = orders[0] != orders[1] and set(orders[0]) == set(orders[1])
+    if (
+        permuted
+        and order_matters(channels[first], *orders)
+        and order_matters(channels[second], *orders[::-1])
+    ):
         warn(f"The channels have their wires in the orders {orders}, and are compared by position.")
+    if len(circuits) == 2:
+        _warn_of_ancillas(circuits)
     return [channels[name] for name in given]
 
 
@@ -82,6 +89,25 @@ def _says_its_dimension(value: Any) -> bool:
     return qml.math.ndim(value[0]) == 2  # a list of Kraus matrices
 
 
+def _warn_of_ancillas(circuits: dict[str, list[Any]]) -> None:
+    """A code beside the gate that it should perform looks like a channel on more wires.
+
+    So it is asked about if gates tie its further wires to the shared ones, and it either holds
+    noise or stands beside an identity.
+    """
+    for (name, wide), (beside, narrow) in itertools.permutations(circuits.items()):
+        shared = set(used_wires(narrow))
+        further = [wire for wire in touched_wires(wide) if wire not in shared]
+        tied = any(0 < len(shared.intersection(op.wires)) < len(op.wires) for op in wide)
+        is_identity = all(isinstance(op, qml.Identity) for op in narrow)
+        if tied and shared < set(used_wires(wide)) and (is_identity or any(map(is_noise, wide))):
+            warn(
+                f"{name} also acts on the wires {further}, which {beside} does not. They are "
+                "compared too, as inputs and outputs. If you mean that, apply qml.Identity to them "
+                f"in {beside}. {ANCILLAS}"
+            )
+
+
 def _wires_beside(name: str, channel: Channel, wires: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
     numbered = tuple(range(channel.input_qubits))
     for known in filter(None, [channel._stinespring_inputs, channel._labels or numbered]):
@@ -102,27 +128,15 @@ def _warn_of_guessed_order(name: str, circuit: Channel, beside: str, matrices: C
         return
     if not all(isinstance(wire, Integral) for wire in used):
         order = "in the order that it first uses them"
-    elif (
-        list(used) != sorted(used)
-        and matrices._origin == "array"
-        and _order_matters(matrices, used, read)
-    ):
-        order = f"although qml.matrix would take them as {list(used)}"
+        # A swap of two wires and a shift of all generate every order.
+        others = [(used[1], used[0], *used[2:]), (*used[1:], used[0])]
+    elif list(used) != sorted(used) and matrices._origin == "array":
+        order, others = f"although qml.matrix would take them as {list(used)}", [used]
     else:
+        return
+    if not all(any(order_matters(c, read, own) for own in others) for c in (circuit, matrices)):
         return
     warn(
         f"{name}, the circuit beside {beside}, is read on the wires {list(read)}, {order}. Give it "
         "as pu.Channel(circuit, wires) to say which."
-    )
-
-
-def _order_matters(channel: Channel, used: Sequence[Hashable], read: Sequence[Hashable]) -> bool:
-    """Whether its Kraus matrices change as the wires go from the order `read` to `used`."""
-    kraus, count = concrete(channel.kraus_matrices()), len(read)
-    if kraus is None or kraus.shape[1:] != (2**count,) * 2:
-        return True
-    order = [*map(read.index, used), *(k for k in range(count) if read[k] not in used)]
-    axes = [0, *(1 + side * count + k for side in (0, 1) for k in order)]
-    return not np.allclose(
-        kraus.reshape(-1, *(2,) * 2 * count).transpose(axes).reshape(kraus.shape), kraus
     )

@@ -18,7 +18,14 @@ from pl_uhlmann.circuits.kets import factor_of, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
-from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
+from pl_uhlmann.circuits.routine import (
+    Block,
+    Call,
+    Routine,
+    batch_sizes,
+    split_wires,
+    without_gradient,
+)
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -37,6 +44,7 @@ from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.math.representations import choi_of_chi, choi_of_ptm, choi_of_superoperator
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
 
+_COMPARED_WHOLE = 4  # qubits, of a circuit whose Kraus matrices are worth making for a warning
 _SHORT_LIST = 22  # qubits, of all the Kraus matrices together
 
 
@@ -81,14 +89,16 @@ class Channel:
 
     @classmethod
     def _named(
-        cls, name: str, channel: Any, wires: WiresLike | None = None, sure: bool = False
+        cls, name: str, channel: Any, wires: WiresLike | None = None, sure: bool | None = None
     ) -> Self:
-        """For another argument. `sure` says that a plain matrix is known to be a gate."""
+        """For another argument. `sure` is as for `read_gate`."""
         result = cls.__new__(cls)
         result._read(name, channel, wires, sure)
         return result
 
-    def _read(self, name: str, channel: Any, wires: WiresLike | None, sure: bool = False) -> None:
+    def _read(
+        self, name: str, channel: Any, wires: WiresLike | None, sure: bool | None = None
+    ) -> None:
         if isinstance(channel, ChannelUses):
             raise ValueError(f"{name} is ChannelUses, a black box. Pass the channel that it holds.")
         self._origin = origin_of(channel)
@@ -232,22 +242,32 @@ class Channel:
     def from_stinespring(
         cls, circuit: Any, input_wires: WiresLike, output_wires: WiresLike
     ) -> Self:
-        """From a unitary circuit whose other wires start in |0⟩ and end as the environment.
+        """From a circuit with ancillas, which start in |0⟩ and are discarded at the end.
 
         Args:
-            circuit: The unitary circuit.
+            circuit: The circuit. It may hold noise, and measurements with gates that depend on
+                them, as a code or a teleportation does.
             input_wires: The wires that hold the input.
             output_wires: The wires that hold the output. They may be the input's.
 
         Returns:
             The channel from `input_wires` to `output_wires`. A circuit that stays on `input_wires`
             is compared with it on those, in that order, and any other by position.
+
+        >>> def repetition_code():
+        ...     qml.CNOT([0, 1]), qml.CNOT([0, 2])
+        ...     for wire in range(3):
+        ...         qml.BitFlip(0.1, wire)
+        ...     qml.CNOT([0, 1]), qml.CNOT([0, 2]), qml.Toffoli([1, 2, 0])
+        >>> logical = pu.Channel.from_stinespring(repetition_code, [0], [0])
+        >>> print(f"{pu.process_fidelity(logical, qml.Identity(0)):.3f}")
+        0.972
         """
         inputs, outputs = (qml.wires.Wires(w).labels for w in (input_wires, output_wires))
         ops = listed("circuit", circuit)
         labels = list(dict.fromkeys([*inputs, *outputs, *touched_wires(ops)]))
         channel = cls.__new__(cls)
-        dilation = record("circuit", ops, labels, fresh=False)
+        dilation = record("circuit", ops, labels, noisy=True, fresh=False)
         channel._stinespring_inputs = inputs
         channel._set(dilation, len(inputs), [labels.index(wire) for wire in outputs])
         return channel
@@ -329,6 +349,25 @@ def dimensions(channel: Channel) -> tuple[int, int]:
 def is_matrices(channel: Channel) -> bool:
     """Whether it was given as matrices, and not as a circuit."""
     return isinstance(channel._dilation, Isometry)
+
+
+def order_matters(channel: Channel, first: Sequence[Hashable], second: Sequence[Hashable]) -> bool:
+    """Whether the channel may change if its wires go from the order `first` to `second`."""
+    count = channel.input_qubits
+    if dimensions(channel) != (2**count,) * 2 or batch_sizes(channel._dilation):
+        return True
+    if count > _COMPARED_WHOLE and not is_matrices(channel):
+        return True
+    kraus = concrete(kraus_of(channel, without_gradient(choi_circuit(channel))))
+    if kraus is None:
+        return True
+    order = [*map(first.index, second), *(k for k in range(count) if first[k] not in second)]
+    axes = [0, *(1 + side * count + k for side in (0, 1) for k in order)]
+    moved = kraus.reshape(-1, *(2,) * 2 * count).transpose(axes)
+    # Two Choi matrices of one norm are equal if their overlap is the square of that norm.
+    one, other = (matrices.reshape(len(kraus), -1) for matrices in (kraus, moved))
+    own, across = (np.linalg.norm(one.conj() @ side.T) for side in (one, other))
+    return bool(own - across > 1e-12 * own)
 
 
 def choi_circuit(channel: Channel) -> Block:

@@ -7,7 +7,7 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.access.channels import Channel, ChannelUses
+from pl_uhlmann.access.channels import Channel, ChannelUses, order_matters
 from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.circuits.kets import rounding_error
 from pl_uhlmann.circuits.matrices import Isometry
@@ -39,11 +39,12 @@ def read_channel(channel: Any, wires: Sequence[Hashable] = ()) -> tuple[Channel,
         channel = qml.tape.QuantumScript(listed("channel", channel))
         own = wires if wires and set(channel.wires) <= set(wires) else None
     result = Channel._named("channel", channel, own)
-    if is_circuit(channel) and result._first_use and result._first_use != result._labels:
+    used, read = result._first_use, result._labels
+    if is_circuit(channel) and used and used != read and order_matters(result, read, used):
         warn(
             f"channel is not on the protocol's wires, so its own are taken in rising order, "
-            f"{list(result._labels)}, though it first uses them as {list(result._first_use)}. Give "
-            "it as pu.Channel(circuit, wires) to say which."
+            f"{list(read)}, though it first uses them as {list(used)}. Give it as "
+            "pu.Channel(circuit, wires) to say which."
         )
     result._dilation = _without_leaks(result._dilation)
     vars(result).pop("kraus", None)

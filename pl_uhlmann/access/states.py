@@ -232,6 +232,7 @@ def read_copy(name: str, state: Any, wires: Sequence[Hashable]) -> Copy:
     state = unwrapped(state)
     if is_circuit(state):
         ops = listed(name, state)
+        warn_of_idle_wires(wires, [ops], False, [ops], name=f"The register of {name}")
         discarded = dict.fromkeys(w for op in ops for w in op.wires if w not in wires)
         return Copy(record_state(name, ops, wires, list(discarded)), len(wires))
     array, is_ket, _ = read_state(name, state)

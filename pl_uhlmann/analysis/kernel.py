@@ -17,6 +17,7 @@ from pl_uhlmann.access.states import (
     reconcile_subsystem_order,
     refuse_batches,
 )
+from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.analysis.broadcasting import stacked_circuits
 from pl_uhlmann.analysis.executors import spreader
 from pl_uhlmann.circuits.edges import routine_from_inside
@@ -165,6 +166,7 @@ def _read_groups(
     """The states' places in the list, and a routine that prepares those, as a batch if several."""
     names, items = list(states), list(states.values())
     named = circuits_among(states)
+    warn_of_idle_wires(system, named.values(), len(named) == len(states))
     circuits = {k: named[name] for k, name in enumerate(names) if name in named}
     stacks = stacked_circuits(circuits) if stack else []
     groups: list[tuple[list[int], Routine]] = [

@@ -67,7 +67,9 @@ def read_targets(
         suspects = every if count is None else [body]
         warn_of_idle_wires(system, every, len(circuits) == len(given), suspects)
     wires = system + purifying
-    given = reconcile_subsystem_order(given, wires)
+    # The body is there for the arrays that it holds, which may be in another toolkit's order.
+    given = reconcile_subsystem_order({**given, "the QNode's body": list(body)}, wires)
+    del given["the QNode's body"]
 
     def read(name: str, item: Any) -> GivenState:
         if isinstance(item, MixedCopies):

@@ -147,7 +147,7 @@ def test_each_matrix_is_differentiable(compare, name, framework, rate):
 )
 @pytest.mark.parametrize("other", [np.eye(4), qml.RX(0.3, 0)])
 def test_a_plain_matrix_that_may_be_a_whole_channel(name, constructor, other):
-    matrix = forms([TURN])[name]
+    matrix = forms([qml.Rot.compute_matrix(0.3, 0.8, 1.9)])[name]
     with pytest.warns(UserWarning, match=f".a. is read as a gate.*may well be.*{constructor}"):
         pu.process_fidelity(matrix, other)
     with pytest.warns(UserWarning, match=constructor):

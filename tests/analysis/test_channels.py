@@ -157,7 +157,7 @@ def test_a_circuit_is_read_on_the_wires_of_the_channel_beside_it():
 
 def test_an_order_of_wires_that_is_a_guess_gets_a_warning():
     with pytest.warns(UserWarning, match="first uses them"):
-        pu.process_fidelity(qml.CNOT(["b", "a"]), np.eye(4))
+        pu.process_fidelity(qml.CNOT(["b", "a"]), qml.CNOT.compute_matrix())
     with pytest.warns(UserWarning, match="compared by position"):
         pu.process_fidelity(*(pu.Channel(qml.CNOT(list(w))) for w in ("ab", "ba")))
 

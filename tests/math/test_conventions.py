@@ -33,7 +33,7 @@ MIXTURES = {
     "petz": lambda: pu.PetzRecovery(qi.Kraus(qi.Operator.from_label("IX")), MIXED, [0, 1]),
     "decoder": lambda: pu.UhlmannDecoder(qi.Operator.from_label("IX"), np.eye(4, 2), [0, 1], [2]),
     "merging": lambda: pu.merge_state(
-        qi.Statevector(np.eye(8)[1]), (1, 1, 1), ebits=0, unitary=np.eye(2), delta=0
+        qi.Statevector(np.eye(16)[1]), (1, 2, 1), ebits=0, unitary=np.eye(4)[[0, 1, 3, 2]], delta=0
     ),
 }
 

@@ -4,12 +4,17 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator, Mapping
+from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pennylane as qml
 from pennylane import math as qmath
+from pennylane.tape import QuantumScript
+from scipy.sparse import issparse
 
 from pl_uhlmann._warnings import warn
+from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.math.readers.classes import library_of
 from pl_uhlmann.math.readers.foreign import (
     cirq_qubits,
@@ -23,6 +28,13 @@ from pl_uhlmann.math.readers.mps import has_turned_spins, is_mps
 Origin: TypeAlias = Literal["qiskit", "array"] | None
 """Where numbers came from: a Qiskit object whose qubits were reversed, or a plain array whose order
 is unknown. None is anything that says its order in our own terms."""
+
+_ARRAY_HOLDERS = (
+    qml.StatePrep,
+    qml.MottonenStatePreparation,
+    qml.QubitDensityMatrix,
+    qml.QubitUnitary,
+)
 
 
 class FromQiskit(np.ndarray):
@@ -124,17 +136,17 @@ def _warn_of_order(states: Mapping[str, Any], chain_order: bool) -> None:
     leaves = [(name, leaf) for name, value in states.items() for leaf in _leaves(value)]
     unturned = [(name, leaf) for name, leaf in leaves if library_of(leaf) != "qiskit"]
     plain = next((name for name, leaf in unturned if origin_of(leaf) == "array"), None)
-    for name, value in leaves if plain else ():
-        if origin_of(value) == "qiskit":
+    for name, value in leaves:
+        if origin_of(value) == "qiskit" and (doubtful := _doubtful_beside(value, unturned)):
             warn(
                 f"{name} is a Qiskit object or was made from one, and is read with its qubit 0 "
-                f"first. {plain} is an array or was made from one, and is read as it is. If that "
-                "array is in Qiskit's order, as a `.data` is, wrap it first in Statevector, "
+                f"first. {doubtful} is an array or was made from one, and is read as it is. If "
+                "that array is in Qiskit's order, as a `.data` is, wrap it first in Statevector, "
                 f"DensityMatrix, Operator or Choi. If not, give {name} as an array too, such as "
                 "np.asarray of what you have, or its .reverse_qargs().data."
             )
             return
-        if is_mps(value) and has_turned_spins(value):
+        if plain and is_mps(value) and has_turned_spins(value):
             warn(
                 f'{name} has sites that TeNPy stores with "down" first, as SpinSite does. They are '
                 f'read with "up" first, as |0⟩, and {plain} is an array, read as it is. If it came '
@@ -151,6 +163,52 @@ def _warn_of_order(states: Mapping[str, Any], chain_order: bool) -> None:
                 "to_dense(), give the MPS itself, or reorder its qubits."
             )
             return
+
+
+def _doubtful_beside(tagged: Any, others: list[tuple[str, Any]]) -> str | None:
+    """The name of an array that may be in the order of this Qiskit object, where that matters."""
+    on_qubits = set(subsystems(tagged) or [2]) == {2}
+    for name, value in others:
+        if origin_of(value) == "array" and not (on_qubits and _reads_alike_reversed(value)):
+            return name
+        for op in value if isinstance(value, (list, tuple, QuantumScript)) else [value]:
+            if _holds_data_of(op, tagged):
+                return f"The parameter of {op.name} in {name}"
+    return None
+
+
+def _holds_data_of(op: Any, tagged: Any) -> bool:
+    """Whether an operation holds the Qiskit object's own `.data`, as only falling wires should."""
+    own = getattr(tagged, "data", None)
+    if not isinstance(op, _ARRAY_HOLDERS) or not isinstance(own, np.ndarray):
+        return False
+    labels = op.wires.labels
+    if all(isinstance(w, Integral) for w in labels) and list(labels) == sorted(labels)[::-1]:
+        return False
+    array = None if issparse(op.data[0]) else concrete(op.data[0])
+    return array is not None and array.shape == own.shape and np.allclose(array, own, atol=1e-6)
+
+
+def _reads_alike_reversed(value: Any) -> bool:
+    """Whether kets, matrices or a small channel stay the same with their qubits in reverse."""
+    if hasattr(value, "input_qubits"):
+        value = value.kraus if max(value.input_qubits, value.output_qubits) <= 4 else None
+    if value is None or issparse(value):
+        return False
+    try:
+        array = concrete(value)
+    except (TypeError, ValueError):  # which the array's own reader will report
+        return False
+    if array is None or not array.ndim or array.dtype.kind not in "biufc":
+        return False
+    turned = array
+    for axis in range(-min(2, array.ndim), 0):  # a batch of kets is held to this too, needlessly
+        size = array.shape[axis]
+        if size & (size - 1) or not size:
+            return False
+        order = np.arange(size).reshape((2,) * (size.bit_length() - 1)).T.ravel()
+        turned = np.take(turned, order, axis)
+    return np.allclose(turned, array, rtol=0, atol=1e-9)
 
 
 def _is_plain(value: Any) -> bool:

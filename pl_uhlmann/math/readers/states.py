@@ -164,8 +164,20 @@ def check_small(name: str, error: float, rounding: float, fault: str, remedy: st
 
 
 def rounding_error(array: Array) -> float:
-    """How far a computed array may stray from an identity that it should meet."""
-    return max(1e-9, 50 * epsilon(array))
+    """How far a computed array may stray from an identity that it should meet.
+
+    An array of doubles whose numbers are all singles was computed in single precision, and widened.
+    """
+    rounding = epsilon(array)
+    if (values := concrete(array)) is not None and _is_widened(values):
+        rounding = max(rounding, epsilon(np.float32(0)))
+    return max(1e-9, 50 * rounding)
+
+
+def _is_widened(values: np.ndarray) -> bool:
+    first = values.ravel()[:64]  # which settles it for nearly every array
+    with np.errstate(over="ignore"):
+        return all(np.array_equal(own.astype(np.complex64), own) for own in (first, values))
 
 
 def _read_kets(name: str, given: Array) -> Array:
