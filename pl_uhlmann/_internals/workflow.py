@@ -218,7 +218,7 @@ class WatchesWrappers:
     _name: str
 
     def _wrapped_in(self, wrapper: SymbolicOp) -> None:
-        """`wrapper` is not whole yet: only its class may be read."""
+        """`wrapper` is not whole yet: only its class and a power's exponent may be read."""
 
     @property
     def name(self) -> str:

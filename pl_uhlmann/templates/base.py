@@ -84,6 +84,8 @@ class Template(WatchesWrappers, RoutineHolder, CountedOperation):
         watch_usage()
         if isinstance(wrapper, (qml.ops.Controlled, qml.ops.Conditional)):
             refuse_control(self)
+        if isinstance(wrapper, qml.ops.Pow):
+            refuse_repeats(self, wrapper.hyperparameters["z"])
 
     @property
     def _spent_wires(self) -> tuple[Hashable, ...]:
@@ -121,8 +123,7 @@ class Template(WatchesWrappers, RoutineHolder, CountedOperation):
         return self._of(inverse, self.wires)
 
     def pow(self, z: float) -> list[Any]:
-        if isinstance(z, int) and abs(z) > 1:
-            refuse_repeats(self)
+        refuse_repeats(self, z)
         if isinstance(z, int) and z < 0:
             with qml.QueuingManager.stop_recording():
                 inverse = self.adjoint()

@@ -68,6 +68,21 @@ class DME(_Exponential):
 
     >>> pu.DME(np.diag([0.9, 0.1]), np.pi, wires=[0], delta=0.01).copies
     1237
+
+    Phase estimation on it finds the eigenvalues of ω, which is principal component analysis.
+    `qml.QuantumPhaseEstimation` would control the resets, so write its circuit with `control`:
+
+    >>> omega = np.diag([0.75, 0.25])
+    >>> @qml.qnode(qml.device("uhlmann.mixed"))
+    ... def eigenvalues():
+    ...     qml.QubitDensityMatrix(omega, "data")
+    ...     for wire in range(2):
+    ...         qml.H(wire)
+    ...         pu.DME(omega, 2 * np.pi * 2 ** (1 - wire), ["data"], control=wire, delta=1e-4)
+    ...     qml.adjoint(qml.QFT([0, 1]))
+    ...     return qml.probs([0, 1])
+    >>> eigenvalues().round(2)  # 1/4 and 3/4, each as often as its own size
+    array([0.  , 0.25, 0.  , 0.75])
     """
 
     def __init__(

@@ -6,6 +6,7 @@ watched, and when the first measurement arrives, the circuit is looked over.
 
 import copy
 from collections.abc import Hashable, Iterator, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import pennylane as qml
@@ -38,8 +39,8 @@ def refuse_control(template: Any) -> None:
         )
 
 
-def refuse_repeats(template: Any) -> None:
-    if template._spent_wires:
+def refuse_repeats(template: Any, power: Any = 2) -> None:
+    if isinstance(power, Real) and abs(float(power)) > 1 and template._spent_wires:
         raise ValueError(
             f"qml.pow cannot repeat {template.name}, which needs the wires "
             f"{list(template._spent_wires)} in |0⟩ and does not leave them so. Apply a new "
@@ -137,7 +138,7 @@ def _refuse_traversal(qnode: Any) -> None:
 def _counted(op: Any) -> list[Any]:
     """The operation as `qml.specs` should see it, which counts any wrapper as one gate."""
     inner = [use.op for use in _uses(_Use(op)) if _is_ours(use.op)]
-    if not inner or _is_ours(op) or isinstance(op, Conditional):
+    if not inner or _is_ours(op) or isinstance(op, Conditional) or not op.has_decomposition:
         return [op]
     if isinstance(op, Controlled):
         return [type(inner[0])._of(record(op.name, [op], op.wires, fresh=False), op.wires)]
