@@ -44,7 +44,7 @@ for name, sizes, noise in [
     for size in sizes:
         circuit, weights = problem(*size, noise, delta=0)
         hosted = "uhlmann.mixed" if noise else "uhlmann.qubit"
-        options = {} if noise else {"backend": qml.device(name)}
+        options = {} if noise else {"backend": name}
         devices = qml.device(name), qml.device(hosted, **options), qml.device("uhlmann.qubit")
         steps = [partial(qml.grad(qml.QNode(circuit, device)), weights) for device in devices]
         assert np.allclose(steps[0](), steps[2](), atol=1e-6)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, LegacyDeviceFacade, default_mixed
 
@@ -89,6 +90,11 @@ def is_stock(device: Any) -> bool:
 def is_vector_simulator(device: Any) -> bool:
     """Whether it is known to simulate state vectors without noise, with an adjoint method."""
     return device.name in _WITH_ADJOINT_METHOD and is_stock(device)
+
+
+def is_plain_lightning(device: Any) -> bool:
+    """Whether it makes the very states that `lightning.qubit` makes with its defaults."""
+    return device.name == "lightning.qubit" and device.c_dtype == np.complex128
 
 
 def takes_matrices(device: Any) -> bool:

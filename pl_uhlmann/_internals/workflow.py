@@ -127,6 +127,7 @@ def _read_stack() -> Caller:
 _CONSTRUCT = qml.QNode.__module__, "construct"
 _TRANSFORMED_FUNCTION = qml.transforms.core.Transform.__module__, "qfunc_transformed"
 _MAKE_QSCRIPT = qml.tape.make_qscript.__module__, "wrapper"
+_EXECUTE = qml.execute.__module__, "execute"
 _CATALYST = "catalyst.jax_tracer", "trace_quantum_function"
 
 
@@ -172,7 +173,15 @@ def for_estimator() -> bool:
 
 def for_execution() -> bool:
     """Whether tapes are being preprocessed to be run, and not to be drawn or counted."""
-    return _asked_by("pennylane.workflow.execution")
+    return _asked_by(_EXECUTE[0])
+
+
+def shifts_by_hand() -> bool:
+    """Whether the tapes being executed come from a shift rule that the user applied to a QNode."""
+    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+        if (frame.f_globals.get("__name__"), frame.f_code.co_name) == _EXECUTE:
+            return not SHIFTING.isdisjoint(map(stock_name, frame.f_locals["transform_program"]))
+    return False
 
 
 def collected_snapshots() -> dict[Any, Any] | None:

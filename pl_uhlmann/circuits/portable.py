@@ -18,6 +18,8 @@ def portable_gates(
     rewritten = {key: _portable(op) for key, op in {id(op): op for op in ops}.items()}
     gates = [gate for op in ops for gate in rewritten[id(op)]]
     angles = [op.data[0] for op in ops if type(op) is qml.GlobalPhase]
+    if batches := [angle for angle in angles if qml.math.ndim(angle)]:
+        gates.append(qml.RZ(0 * batches[0], wires[0]))  # which may be the circuit's only batch
     if keep_phase and angles:
         gates += [qml.PhaseShift(-sum(angles), wires[0]), qml.X(wires[0])] * 2
     return gates

@@ -1,13 +1,13 @@
 """Postselection: keeping only the runs in which a measurement in mid-circuit has one outcome."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.ops.qubit.observables import BasisStateProjector
 
-from pl_uhlmann.math.arrays import Array, epsilon, when_known
+from pl_uhlmann.math.arrays import Array, epsilon, is_trainable, when_known
 
 NO_SHIFT_RULE = (
     "After a postselection every result is a ratio of two probabilities, for which no shift rule "
@@ -60,3 +60,9 @@ def is_postselection(op: Any) -> bool:
 
 def postselects(ops: Iterable[Any]) -> bool:
     return any(map(is_postselection, ops))
+
+
+def trains_postselection(ops: Sequence[Any]) -> bool:
+    """Whether a trainable number comes before one, and so may change how often it passes."""
+    last = max((k for k, op in enumerate(ops) if is_postselection(op)), default=0)
+    return any(is_trainable(number) for op in ops[:last] for number in op.data)

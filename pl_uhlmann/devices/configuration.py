@@ -12,7 +12,7 @@ from pennylane.transforms.core import Transform
 
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import added_transforms, after
-from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
+from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects, trains_postselection
 from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
 from pl_uhlmann.math.arrays import concrete, is_traced, is_traced_twice
 from pl_uhlmann.measurements.batches import split_batches
@@ -28,8 +28,13 @@ def holds_fidelity(tape: QuantumScript | None) -> bool:
 
 
 def is_nonlinear(tape: QuantumScript | None) -> bool:
-    """Whether no shift rule holds for its results: a fidelity, or a ratio after postselection."""
-    return tape is not None and (holds_fidelity(tape) or postselects(tape.operations))
+    """Whether no shift rule holds for its results: a fidelity, or a ratio after postselection.
+
+    With shots, gates that come after every postselection are left to PennyLane's shifts.
+    """
+    if tape is None or holds_fidelity(tape):
+        return tape is not None
+    return (trains_postselection if tape.shots else postselects)(tape.operations)
 
 
 def has_noise_model(device: Any) -> bool:
@@ -71,7 +76,7 @@ def safe_for_fidelities(
     if not isinstance(method, Transform):
         return config
     differences = workflow.stock_name(method) in workflow.DIFFERENCING
-    if tape is not None and postselects(tape.operations) and not differences:
+    if tape is not None and trains_postselection(tape.operations) and not differences:
         raise DeviceError(NO_SHIFT_RULE)
     if holds_fidelity(tape) and not differences:
         refuse_device_noise(device)

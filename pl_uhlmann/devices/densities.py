@@ -22,7 +22,7 @@ from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.engines.measuring import run_tape, tape_from_inside
 from pl_uhlmann.engines.task import Context, measured_wires
 from pl_uhlmann.gradients.first_order import first_order_only
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_single
+from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_single, trace
 from pl_uhlmann.measurements.batches import check_batches, split_batches
 from pl_uhlmann.measurements.expansion import body_gates
 from pl_uhlmann.measurements.hosts import Host
@@ -58,13 +58,18 @@ def execute_as_asked(tape: QuantumScript, device: Device, config: ExecutionConfi
     return result
 
 
+def adds_noise(device: Device) -> bool:
+    """Whether it may change the gates that it is given, by a transform or a toolkit's model."""
+    return bool(added_transforms(device)) or has_own_noise_model(device)
+
+
 def backpropagates(device: Device) -> bool:
     return device.supports_derivatives(ExecutionConfig(gradient_method="backprop"))
 
 
 def gates_for(tape: QuantumScript, device: Device) -> list[Any]:
     """The body as the device is to get it. A noise model goes by the user's own gates."""
-    if added_transforms(device) or has_own_noise_model(device):
+    if adds_noise(device):
         return tape.operations
     return body_gates(tape, Host.of(device))
 
@@ -120,7 +125,9 @@ def _density(
         raise
     (entries,), side = as_complex(entries), 2 ** len(wires)
     parts = entries.reshape(*entries.shape[:-1], 2, side, side)
-    return parts[..., 0, :, :] + 1j * parts[..., 1, :, :]
+    density = parts[..., 0, :, :] + 1j * parts[..., 1, :, :]
+    # Under torch, default.mixed takes the phases of RZ in single precision.
+    return density / trace(density)[..., None, None]
 
 
 def _in_double(op: Any) -> Any:

@@ -15,16 +15,16 @@ from functools import partial
 from typing import Any
 
 import pennylane as qml
-from pennylane.devices import Device, ExecutionConfig
+from pennylane.devices import DefaultMixed, Device, ExecutionConfig
 from pennylane.math import Interface
 from pennylane.measurements import DensityMatrixMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import added_transforms, untransformed
-from pl_uhlmann._internals.services import has_own_noise_model
 from pl_uhlmann._internals.simulators import (
     holds_state,
     is_known_simulator,
+    is_plain_lightning,
     is_stock,
     is_vector_simulator,
 )
@@ -33,13 +33,16 @@ from pl_uhlmann.circuits.noise import is_noise_call, leaves
 from pl_uhlmann.circuits.postselection import postselects
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.devices.densities import (
+    adds_noise,
     backpropagates,
     execute_as_asked,
     fidelities_from_density,
     gates_for,
 )
+from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.devices.qubit import UhlmannQubit
 from pl_uhlmann.engines.task import WIDEST_MATRIX
+from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.batches import has_undeclared_batch, reveal_batches, split_batches
 from pl_uhlmann.measurements.expansion import expanding_view
 from pl_uhlmann.measurements.hosts import Host
@@ -103,6 +106,13 @@ def _reading_states(view: type) -> type:
     return ReadingView
 
 
+def reads_noisy_state(measurement: FidelityMP, device: Device) -> bool:
+    """Whether, without shots, this device's own noise is part of the state that is compared."""
+    layout = measurement.layout
+    wanted = layout.accuracy.exact and not (layout.sampled or layout.direct)
+    return wanted and adds_noise(device) and holds_state(device)
+
+
 def _reads_state(tape: QuantumScript, device: Device) -> bool:
     measurements = [*tape.measurements, *snapshot_measurements(tape)]
     return any(_is_read(tape, measurement, device) for measurement in measurements)
@@ -119,17 +129,14 @@ def _is_read(tape: QuantumScript, measurement: Any, device: Device) -> bool:
     layout = measurement.layout
     if layout.sampled or layout.direct or not holds_state(device):
         return False
-    noisy = added_transforms(device) or has_own_noise_model(device)
-    if noisy or not is_overlap(tape.operations, measurement):
+    if adds_noise(device) or not is_overlap(tape.operations, measurement):
         return layout.accuracy.exact
-    return is_known_simulator(device) and _is_costly_overlap(tape, measurement, Host.of(device))
+    return is_known_simulator(device) and _is_costly_overlap(tape, measurement, device)
 
 
-def _is_costly_overlap(tape: QuantumScript, measurement: FidelityMP, host: Host) -> bool:
+def _is_costly_overlap(tape: QuantumScript, measurement: FidelityMP, device: Device) -> bool:
     """Whether its circuit would need further wires, or make gates of a long ket."""
-    if any(is_noise(op) and not host.takes(op) for op in tape.operations):
-        return True
-    if postselects(tape.operations):  # which has no circuit at all
+    if _needs_purifying(tape, device) or postselects(tape.operations):
         return True
     if any(target.width > len(measurement.wires) for target in measurement.layout.targets):
         return True
@@ -146,6 +153,8 @@ def _results(tape: QuantumScript, device: Device, config: ExecutionConfig) -> An
     if holds_snapshots(tape):
         return _in_parts(split_snapshots(tape, device.wires), again)
     tape = with_plain_labels(tape)
+    if postselects(tape.operations) and _is_default_mixed(device):  # which cannot postselect
+        return execute_as_asked(tape, _with_transforms_of(device), config)
     if not tape.shots and _suits_our_device(tape, device) and not _has_copies(tape):
         return _on_our_device(tape, device, config)
     tape = reveal_batches(tape)
@@ -164,8 +173,26 @@ def _results(tape: QuantumScript, device: Device, config: ExecutionConfig) -> An
 
 
 def _suits_our_device(tape: QuantumScript, device: Device) -> bool:
-    """`default.mixed` cannot postselect, and without noise of its own it has nothing to add."""
-    return is_vector_simulator(device) or (is_stock(device) and postselects(tape.operations))
+    """`default.mixed` would need further wires for noise that it does not take as it is."""
+    return is_vector_simulator(device) or (is_stock(device) and _needs_purifying(tape, device))
+
+
+def _needs_purifying(tape: QuantumScript, device: Device) -> bool:
+    host = Host.of(device)
+    return any(is_noise(op) and not host.takes(op) for op in tape.operations)
+
+
+def _is_default_mixed(device: Device) -> bool:
+    """With any transforms."""
+    return isinstance(device, DefaultMixed) and is_stock(viewed_device(untransformed(device)))
+
+
+def _with_transforms_of(device: Device) -> Device:
+    """`uhlmann.mixed`, which shows a noise model the very gates that `default.mixed` would."""
+    twin = UhlmannMixed(wires=device.wires)
+    for transform in added_transforms(device):
+        twin = transform(twin)
+    return twin
 
 
 def _has_copies(tape: QuantumScript) -> bool:
@@ -199,14 +226,18 @@ def _from_state(tape: QuantumScript, device: Device, config: ExecutionConfig) ->
 
 
 def _on_our_device(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Any:
+    """On `uhlmann.qubit`, with the device as its backend wherever that serves."""
     # A vector would hold a target's noise on further wires, which the device may well not have.
     by_density = len(tape.wires) <= WIDEST_MATRIX and _has_noisy_target(fidelities(tape))
     serves = is_vector_simulator(device) and not by_density
+    if config.gradient_method == "best" and any(map(is_traced, tape.data)):
+        # Our default backend is this very simulator, and is called on where it is the faster.
+        serves = serves and not is_plain_lightning(device)
+        # Torch shows no second derivative in advance, and its tensors may be on a GPU. A device
+        # that would backpropagate them serves both, so that method stays.
+        if config.interface == Interface.TORCH and backpropagates(device):
+            config = replace(config, gradient_method="backprop")
     backend: dict[str, Any] = {"backend": device} if serves else {}
-    # Torch shows no second derivative in advance, and its tensors may be on a GPU. A device that
-    # would backpropagate them serves both, so that method stays.
-    if config.gradient_method == "best" and config.interface == Interface.TORCH:
-        config = replace(config, gradient_method="backprop") if backpropagates(device) else config
     return execute_as_asked(tape, UhlmannQubit(device.wires, seed=None, **backend), config)
 
 

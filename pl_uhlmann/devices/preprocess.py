@@ -7,8 +7,9 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.workflow import shifts_by_hand
 from pl_uhlmann.circuits.gates import ELEMENTARY
-from pl_uhlmann.circuits.postselection import postselects
+from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects, trains_postselection
 from pl_uhlmann.circuits.record import Recorder, has_channels, record
 from pl_uhlmann.circuits.routine import Block, Inverse, map_params, operations, without_gradient
 from pl_uhlmann.engines.lowering import is_transform
@@ -40,12 +41,15 @@ def open_fidelities(tape: QuantumScript, wires: Any, mixed: bool) -> Batch:
     """Opens a sealed body, splits off snapshots, and spells out the other measurements' wires."""
     if is_sealed(tape):
         tape = unseal_tape(tape)
+    selects = postselects(tape.operations)
+    if selects and trains_postselection(tape.operations) and shifts_by_hand():
+        raise qml.exceptions.DeviceError(NO_SHIFT_RULE)
     templates = mixed and any(isinstance(op, Template) for op in tape.operations)
-    if holds_snapshots(tape) and (templates or has_fidelity_anywhere(tape)):
+    if holds_snapshots(tape) and (templates or selects or has_fidelity_anywhere(tape)):
         return in_turn(
             tape, split_snapshots(wires=wires), open_fidelities(wires=wires, mixed=mixed)
         )
-    if not (fidelities(tape) or postselects(tape.operations)):
+    if not (fidelities(tape) or selects):
         return wrap_tape(tape)
     check_batches(tape)
     if not all(m.wires for m in tape.measurements) or mixed:

@@ -149,7 +149,8 @@ class UhlmannQubit(NotCompilable, Device):
             if tape.shots:
                 return "device"
             if postselects(tape.operations):
-                return "device" if _backend_postselects(config, tape) else "backprop"
+                by_backend = _backend_postselects(config, tape, self._backend.chosen)
+                return "device" if by_backend else "backprop"
             can_backpropagate = can_reverse = True
         elif asked not in _OWN_METHODS or tape.shots:
             return None
@@ -190,7 +191,7 @@ class UhlmannQubit(NotCompilable, Device):
         pipeline.add_transform(validate_device_wires, self.wires, name=self.name)
         # A noise model on the device acts after all of this, and must see the user's own gates.
         before_noise = TRANSFORMED in config.device_options
-        pipeline.add_transform(_ready_for_noise, before_noise, config.gradient_method)
+        pipeline.add_transform(_ready_for_noise, before_noise, config, self._backend.chosen)
         if config.gradient_method != "backprop":
             pipeline.add_transform(split_batches)
             if config.use_device_gradient:
@@ -252,14 +253,19 @@ class UhlmannQubit(NotCompilable, Device):
         return sampled_jacobian(tape, self._context, self._run)
 
 
-def _backend_postselects(config: ExecutionConfig, tape: QuantumScript) -> bool:
-    """Whether the tape needs the backend's own way of measuring, which has no derivative."""
+def _backend_postselects(config: ExecutionConfig, tape: QuantumScript, chosen: bool) -> bool:
+    """Whether the tape is left to the backend's own way of measuring, which has no derivative.
+
+    Lightning neither defers a postselection nor fills its shots. A `chosen` backend may do so, and
+    then gives `qml.state` as a vector.
+    """
     if fidelities(tape) or has_channels(tape.operations):
         return False
     whole_state = any(type(m) is StateMP for m in tape.measurements)
-    return whole_state or not (
-        defers(tape, config.mcm_config.mcm_method) and runs_in_framework(tape)
-    )
+    if not runs_in_framework(tape) or (chosen and whole_state):
+        return True
+    mcm = config.mcm_config
+    return not (defers(tape, mcm.mcm_method) or mcm.postselect_mode == "fill-shots")
 
 
 def _requiring_outcome(run: Callable[[], Any]) -> Any:
@@ -275,10 +281,12 @@ def _requiring_outcome(run: Callable[[], Any]) -> Any:
 
 
 @qml.transform
-def _ready_for_noise(tape: QuantumScript, before_noise: bool, method: Any) -> Batch:
+def _ready_for_noise(
+    tape: QuantumScript, before_noise: bool, config: ExecutionConfig, chosen: bool
+) -> Batch:
     """Mid-circuit measurements become gates, unless the backend is to make them."""
-    backpropagated = method == "backprop" and postselects(tape.operations)
-    if fidelities(tape) or has_channels(tape.operations) or backpropagated:
+    projects = postselects(tape.operations) and not _backend_postselects(config, tape, chosen)
+    if fidelities(tape) or has_channels(tape.operations) or projects:
         tape = _as_channels(tape)
     return decompose_around_templates(tape, as_stock=True) if before_noise else wrap_tape(tape)
 

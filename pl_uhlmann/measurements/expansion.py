@@ -33,9 +33,9 @@ from pl_uhlmann.measurements.snapshots import (
     holds_snapshots,
     split_snapshots,
 )
-from pl_uhlmann.measurements.workload import check_workload
+from pl_uhlmann.measurements.workload import check_width, check_workload
 from pl_uhlmann.templates.broadcasting import broadcasts_wrongly
-from pl_uhlmann.templates.overlap import DiagonalExpectation, UhlmannFidelity
+from pl_uhlmann.templates.overlap import DiagonalExpectation, Overlap, UhlmannFidelity
 
 
 @qml.transform
@@ -102,6 +102,8 @@ def _expanded(tape: QuantumScript, host: Host) -> Batch:
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
             circuit = overlap_circuit(tape.operations, measurement, host)
+            if isinstance(circuit.routine, Overlap) and for_execution():
+                check_width(circuit, host)
             gates = circuit.gates(host)  # which show a batch that a layer does not
             if broadcasts_wrongly(gates, len(circuit.wires)):
                 return in_turn(tape, split_batches, _expand_onto(host=host))

@@ -13,6 +13,7 @@ from pl_uhlmann.math.arrays import is_trainable
 from pl_uhlmann.templates.registers import Labels
 
 _WIDEST_MATRIX = 6  # wires
+_FAIL_WHEN_TRAINED = qml.GeneralizedAmplitudeDamping, qml.ThermalRelaxationError
 
 
 @dataclass(frozen=True)
@@ -76,13 +77,15 @@ class Host:
         """Whether the device gets this noise as it is, and not as gates on further wires.
 
         PennyLane differentiates some channels only by finite differences, which shots would
-        drown, and given matrices not at all.
+        drown, and others not reliably at all.
         """
         if noise.name not in self.noise:
             return False
         trainable = any(map(is_trainable, noise.data))
         if isinstance(noise, (qml.QubitChannel, qml.QubitDensityMatrix)):
             return not trainable
+        if trainable and isinstance(noise, _FAIL_WHEN_TRAINED):
+            return False
         if not self.any_strength:
             return not trainable and all(strength <= 0.5 for strength in noise.data)
         return not (trainable and self.samples) or noise.grad_method == "A"

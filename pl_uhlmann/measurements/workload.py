@@ -10,6 +10,7 @@ from pl_uhlmann._report import readable
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.hosts import Host
+from pl_uhlmann.measurements.overlap_circuit import OverlapCircuit
 
 _PATIENCE = 60  # seconds
 _PASSES = {"adjoint": 3, "backprop": 4}  # over the gates, for a value and its gradient
@@ -19,25 +20,33 @@ _CHEAPER = (
 )
 
 
+def check_width(circuit: OverlapCircuit, host: Host) -> None:
+    """Refuses a circuit whose state alone the host cannot hold, before its gates are built."""
+    if host.costs is not None:
+        wires, gates = len(circuit.wires), sum(circuit.routine.gate_counts.values())
+        needed = COMPLEX_BYTES * host.costs.copies * host.costs.entries_per_wire**wires
+        require_memory(needed, _described(gates, wires, host), _CHEAPER)
+
+
 def check_workload(tapes: Sequence[QuantumScript], host: Host) -> None:
     """Refuses circuits that the host cannot hold, and warns if they will take minutes."""
     if host.costs is None or not tapes:
         return
     for tape in tapes:
-        require_memory(_bytes(tape, host, host.costs), _described(tape, host), _CHEAPER)
+        described = _described(len(tape.operations), len(tape.wires), host)
+        require_memory(_bytes(tape, host, host.costs), described, _CHEAPER)
     if (seconds := sum(_seconds(tape, host, host.costs) for tape in tapes)) > _PATIENCE:
         longest = max(tapes, key=lambda tape: len(tape.operations))
+        described = _described(len(longest.operations), len(longest.wires), host)
         warn(
-            f"{_described(longest, host)} will make this call take roughly "
+            f"{described} will make this call take roughly "
             f"{readable(round(seconds / 60))} min. {_CHEAPER}"
         )
 
 
-def _described(tape: QuantumScript, host: Host) -> str:
-    return (
-        f"The circuit of pu.fidelity, with {readable(len(tape.operations))} gates on "
-        f"{len(tape.wires)} wires of {host.name},"
-    )
+def _described(gates: int, wires: int, host: Host) -> str:
+    size = f"{readable(gates)} gates on {wires} wires of {host.name}"
+    return f"The circuit of pu.fidelity, with {size},"
 
 
 def _entries(tape: QuantumScript, costs: Costs) -> int:

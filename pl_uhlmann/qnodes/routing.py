@@ -19,7 +19,7 @@ from pl_uhlmann.circuits.definitions import hides_parameters
 from pl_uhlmann.circuits.record import is_noise, record
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.devices.configuration import refuse_device_noise, transforms_the_state
-from pl_uhlmann.devices.foreign import measuring_view
+from pl_uhlmann.devices.foreign import measuring_view, reads_noisy_state
 from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import BODY
@@ -62,9 +62,15 @@ def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> Measuremen
         if not expanded and _suits_any_device(measurement, queue):
             cause = "A tape that is recorded outside a QNode"
             return seal(measurement, queue, transforms, cause, guarded=True)
-    elif needy := _needs_circuit(measurement, queue, device, names[: len(transforms)], expanded):
+    elif needy := _needs_circuit(measurement, queue, qnode, names[: len(transforms)], expanded):
         if hasattr(device, "measures_fidelity"):
             refuse_device_noise(device)
+        elif needy in names and not expanded and _reads_noisy_state(measurement, qnode):
+            raise ValueError(
+                f"{needy} needs the circuit of pu.fidelity, and the device's noise would then act "
+                "on the target's gates too, and not on the state alone as delta=0 asks. Do without "
+                f"{needy}, or give a positive delta to count that noise as the machine's."
+            )
         return seal(measurement, queue, transforms, needy)
     if expanded and device is not None and device.wires is not None:
         measurement = measurement.on_device(device.wires.labels)
@@ -89,19 +95,19 @@ def _measuring(device: Device) -> Device:
 def _needs_circuit(
     measurement: FidelityMP,
     queue: AnnotatedQueue,
-    device: Device,
+    qnode: qml.QNode,
     names: Sequence[str | None],
     expanded: bool,
 ) -> str | None:
     """What would be wrong unless the value were a mean over a circuit from the start."""
-    needy = set(workflow.SHIFTING | workflow.MEASURING)
+    device, needy = qnode.device, set(workflow.SHIFTING | workflow.MEASURING)
     if any(qml.math.requires_grad(p) and qml.math.ndim(p) for p in measurement.obs.data):
         needy |= workflow.DIFFERENCING
     if measurement.obs.batch_size:
         needy |= workflow.UNBATCHING
     # Without `expand_fidelity` to mark the place, these are meant for what the device will run.
     unmarked = not expanded and getattr(device, "expands_fidelity", None) == "unasked"
-    if unmarked and _has_circuit(measurement, queue):
+    if unmarked and _has_circuit(measurement, queue, qnode):
         needy |= workflow.FOLDING | workflow.DECOMPOSING
     if name := next((name for name in names if name in needy), None):
         return name
@@ -118,10 +124,17 @@ def _needs_circuit(
     return None
 
 
-def _has_circuit(measurement: FidelityMP, queue: AnnotatedQueue) -> bool:
-    """The exact F of two mixed states has none, and is read from the state of the body."""
+def _has_circuit(measurement: FidelityMP, queue: AnnotatedQueue, qnode: qml.QNode) -> bool:
+    """Not if F must be read from the state: for two mixed states, or under the device's noise."""
+    if _reads_noisy_state(measurement, qnode):
+        return False
     body = [item for item in queue.queue if not isinstance(item, MeasurementProcess)]
     return not measurement.layout.accuracy.exact or is_overlap(body, measurement)
+
+
+def _reads_noisy_state(measurement: FidelityMP, qnode: qml.QNode) -> bool:
+    unasked = getattr(qnode.device, "expands_fidelity", None) == "unasked"
+    return unasked and not qnode.shots and reads_noisy_state(measurement, qnode.device)
 
 
 def _reveal_parameters(queue: AnnotatedQueue, device: Device | None) -> None:

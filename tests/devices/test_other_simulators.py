@@ -259,3 +259,45 @@ def test_a_transform_that_splits_the_state_is_refused():
 
     with pytest.raises(ValueError, match="Put that transform on the QNode"):
         qml.QNode(circuit, twice(qml.device("default.qubit")))(1.0)
+
+
+def test_no_transform_turns_the_noise_of_the_state_into_that_of_the_machine():
+    def undone(x):
+        qml.RY(x, 1)
+        qml.CNOT([0, 1])
+        return pu.fidelity(qml.CNOT([0, 1]), [0, 1], delta=0)
+
+    qnode = qml.QNode(undone, qml.add_noise(qml.device("default.mixed"), flipping(0.1)))
+    expected = 0.9 * np.cos(0.35) ** 2
+    assert_allclose(qml.transforms.decompose(qnode, gate_set={"RY", "CNOT"})(0.7), expected)
+    folded = qml.mitigate_with_zne(qnode, [1], qml.fold_global, lambda _, values: values[0])
+    assert_allclose(folded(0.7), expected)
+    with pytest.raises(ValueError, match="param_shift needs the circuit.*positive delta"):
+        qml.gradients.param_shift(qnode)(qml.numpy.array(0.7))
+
+
+@pytest.mark.parametrize(
+    ("channel", "slope"),
+    [
+        (lambda x: qml.GeneralizedAmplitudeDamping(x, 0.3, 0), -0.7),
+        (lambda x: qml.GeneralizedAmplitudeDamping(0.3, x, 0), 0.3),
+        (lambda x: qml.ThermalRelaxationError(0.2, 1.0, 0.8, x, 0), -0.8),
+    ],
+)
+def test_channels_that_pennylane_cannot_differentiate_are_not_left_to_it(channel, slope):
+    @qml.qnode(qml.device("default.mixed", wires=1))
+    def survives(x):
+        qml.X(0)
+        channel(x)
+        return pu.fidelity([0, 1], [0])
+
+    assert_allclose(gradient("torch", survives, 0.0), slope, atol=1e-5)
+
+
+def test_the_rounding_of_a_device_is_no_fault_of_the_user():
+    def turned(x):
+        qml.H(0)
+        qml.RZ(x, 0)
+        return circuit(0.0)
+
+    assert_allclose(qml.QNode(turned, qml.device("default.mixed"))(as_tensor(0.4)), 0.9, atol=1e-6)

@@ -36,6 +36,7 @@ def test_batches_of_density_matrices_go_in_pairs(name, delta, shots):
     [
         lambda: qml.StatePrep(KETS, 2),
         lambda: qml.RY(np.arange(3.0), 2),
+        lambda: qml.GlobalPhase(np.arange(3.0)),
         lambda: qml.QubitDensityMatrix(STATES[[0, 1, 0]], 2),
         lambda: qml.BitFlip(np.array([0, 0.1, 0.2]), 2),
     ],

@@ -196,3 +196,35 @@ def test_the_backend_still_postselects_in_its_own_ways(options):
     if "shots" in options:
         with pytest.raises(ValueError, match="never occurs"):
             circuit(0.0)
+
+
+def mean_after(x, later=0.0):
+    herald(x)
+    qml.Snapshot("kept", qml.expval(qml.Z(0)))
+    qml.RY(later, 0)
+    return qml.expval(qml.Z(0))
+
+
+@pytest.mark.filterwarnings("ignore:Snapshots are not supported")
+@TWO
+def test_every_way_of_running_it(name):
+    def qnode(**options):
+        return qml.QNode(mean_after, qml.device(name, seed=1), **options)
+
+    mean, slope = 1 - 2 * heralded(0.7), -2 * finite_difference(heralded, 0.7)
+    assert_allclose(qml.snapshots(qnode())(0.7, 1.0)["kept"], mean, atol=1e-12)
+    assert_allclose(gradient("autograd", qnode(diff_method="finite-diff"), 0.7), slope, atol=1e-5)
+    for options in {"postselect_mode": "fill-shots"}, {"mcm_method": "deferred"}:
+        assert_allclose(qnode(shots=10**4, **options)(0.7), mean, atol=0.04)
+    with pytest.raises(qml.exceptions.DeviceError, match="no shift rule"):
+        qml.gradients.param_shift(qnode())(qml.numpy.array(0.7))
+    # A gate that comes after the postselection has its shift rule.
+    sampled = qnode(shots=10**4, mcm_method="deferred")
+    found = gradient("autograd", lambda later: sampled(0.7, later), 1.0)
+    assert_allclose(found, -np.sin(np.arccos(mean) + 1.0), atol=0.04)
+
+
+def test_under_a_noise_model_on_default_mixed():
+    model = qml.NoiseModel({qml.noise.op_eq(qml.RY): lambda op, **_: qml.BitFlip(X[1], op.wires)})
+    qnode = qml.QNode(distil, qml.add_noise(qml.device("default.mixed"), model))
+    assert_allclose(qnode([X[0], 0.0], both)[0], with_target(X), atol=1e-10)

@@ -93,6 +93,9 @@ class DensityMatrix:
             ]
             for own in (ops, twins or ())
         )
+        for op in ops:
+            if isinstance(op, qml.GlobalPhase) and op.batch_size:  # which changes no entry
+                self.tensor.apply(np.ones((op.batch_size, 1, 1)), [], [])
         finished = _last_uses(steps, kept)
         for narrow, run in itertools.groupby(range(len(steps)), lambda k: _is_narrow(steps[k])):
             if narrow:
