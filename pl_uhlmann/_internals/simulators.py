@@ -8,7 +8,7 @@ from pennylane.devices import DefaultMixed, LegacyDeviceFacade, default_mixed
 
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.lightning import GPU, KOKKOS, runs_under_mpi
-from pl_uhlmann._internals.services import gives_exact_state
+from pl_uhlmann._internals.services import gives_exact_state, is_service
 from pl_uhlmann._internals.views import viewed_device
 
 _WITH_ADJOINT_METHOD = "default.qubit", "lightning.qubit", KOKKOS, GPU
@@ -90,6 +90,15 @@ def is_stock(device: Any) -> bool:
 def is_vector_simulator(device: Any) -> bool:
     """Whether it is known to simulate state vectors without noise, with an adjoint method."""
     return device.name in _WITH_ADJOINT_METHOD and is_stock(device)
+
+
+def resets_in_place(device: Any) -> bool:
+    """For a device or its name. Any other defers a measurement onto a further wire, or refuses."""
+    if isinstance(device, str):
+        return device in _WITH_ADJOINT_METHOD
+    listed = getattr(device.capabilities, "supported_mcm_methods", ())
+    known = device.name == "default.qubit" or "one-shot" in listed
+    return known and not is_service(device) and not added_transforms(device)
 
 
 def is_plain_lightning(device: Any) -> bool:

@@ -11,11 +11,13 @@ from pennylane.measurements import CountsMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import truncation_of
 from pl_uhlmann._internals.lightning import GPU
 from pl_uhlmann._internals.operators import OwnCounts, is_own
 from pl_uhlmann._internals.queues import Immediate, Returned
 from pl_uhlmann._internals.services import fence, is_service, service_queue, shot_limits
+from pl_uhlmann._internals.simulators import costs_of, resets_in_place
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.fingerprints import agree, device_name, machine_fingerprint
@@ -37,6 +39,7 @@ class Request(NamedTuple):
     """Shots of one circuit. `about` tells a checkpoint which circuit of the run this is.
 
     With `zeros_only`, a device may lump all outcomes but that of all zeros together as "other".
+    With `outcomes`, those measurements in mid-circuit are counted, and not the `wires` at the end.
     """
 
     operations: Sequence[Operator]
@@ -44,6 +47,7 @@ class Request(NamedTuple):
     shots: int
     about: Mapping[str, Any]
     zeros_only: bool = False
+    outcomes: Sequence[Any] = ()
 
 
 class Executor:
@@ -78,6 +82,20 @@ class Executor:
     @property
     def holds_mps(self) -> bool:
         return truncation_of(self._given) is not None
+
+    @property
+    def can_reset(self) -> bool:
+        """Whether it measures and resets a wire in mid-circuit without taking another for that."""
+        return resets_in_place(self._given)
+
+    def require_room(self, wires: int, what: str) -> None:
+        """Refuses a circuit that is too wide for a simulator that we know."""
+        if (costs := costs_of(self._device(qml.wires.Wires(range(wires))))) is not None:
+            require_memory(
+                COMPLEX_BYTES * costs.copies * costs.entries_per_wire**wires,
+                f"{what}, on {wires} wires of {self.name},",
+                "Raise delta, or leave device out: uhlmann.qubit draws from that circuit's law.",
+            )
 
     def fence(self, wires: Sequence[Hashable], needed: bool) -> list[Any]:
         return fence(self._device(qml.wires.Wires(wires)), wires, needed)
@@ -201,7 +219,9 @@ def _is_slow(device: Any, request: Request) -> bool:
 
 
 def _tape(request: Request, shots: int, service: bool) -> QuantumScript:
-    if service:
+    if request.outcomes:
+        measured = qml.counts(list(request.outcomes))
+    elif service:
         measured = OwnCounts(wires=request.wires)
     elif request.zeros_only:  # for which our own devices have formulas
         measured = DiagonalExpectation(all_zero(request.wires))

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pennylane as qml
 
-from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.circuits.routine import Block, Routine
 from pl_uhlmann.devices.executor import Executor, Request
 from pl_uhlmann.estimation.inputs import device_labels
 from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.templates.base import Subcircuit
-from pl_uhlmann.templates.registers import Labels
+from pl_uhlmann.templates.registers import Labels, count_given
+from pl_uhlmann.templates.spectral import SpectralReadings
 from pl_uhlmann.typing import WiresLike
 
 
@@ -43,3 +46,41 @@ class DeviceRunner:
         operation = Subcircuit(routine, labels[-bits:] + labels[:-bits])
         (counts,) = self.device.counts([Request([operation], labels[-bits:], shots, about)])
         return np.sort([int(outcome, 2) for outcome in counts.elements()])
+
+    def spare_beside(self, circuit: SpectralReadings) -> int:
+        """How many of the user's work wires that circuit leaves over."""
+        needed = circuit.fewest_wires if self.device.can_reset else circuit.size
+        return max(0, len(self.state_wires) + count_given(self.work_wires) - needed)
+
+    def clock_readings(self, circuit: SpectralReadings) -> np.ndarray:
+        """The outcome of each clock, in one shot."""
+        clock = circuit.selection.clock
+        about = {"clock": clock.size, "offsets": circuit.offsets}
+        reuse = self.device.can_reset and len(circuit.offsets) > 1
+        labels = self._labels(circuit.fewest_wires if reuse else circuit.size)
+        self.device.require_room(len(labels), 'The circuit of method="spectral"')
+        if reuse:
+            request = _one_after_another(circuit, labels, about)
+        else:
+            clocks = tuple(labels[wire] for wire in circuit.clock_wires)
+            request = Request([Subcircuit(circuit, labels)], clocks, 1, about)
+        (bits,) = self.device.counts([request])[0].elements()
+        return np.array([int(bits[k : k + clock.bits], 2) for k in range(0, len(bits), clock.bits)])
+
+
+def _one_after_another(
+    circuit: SpectralReadings, labels: Labels, about: Mapping[str, Any]
+) -> Request:
+    """Each clock is read in mid-circuit, and its wires and the state's are reset for the next."""
+    ops: list[Any] = [Subcircuit(Block(len(labels), tuple(circuit.opening)), labels)]
+    state, _, clock, _ = ([labels[wire] for wire in own] for own in circuit.wires_of(0))
+    outcomes = []
+    for index in range(len(circuit.offsets)):
+        steps = tuple(circuit.reading(index, reuse=True))
+        measured = [qml.measure(wire, reset=True) for wire in clock + state]
+        ops += [
+            Subcircuit(Block(len(labels), steps), labels),
+            *(m.measurements[0] for m in measured),
+        ]
+        outcomes += measured[: len(clock)]
+    return Request(ops, tuple(clock), 1, about, outcomes=outcomes)
