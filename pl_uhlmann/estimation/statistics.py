@@ -119,5 +119,6 @@ def by_phase_estimation(
         )
     step = math.pi / 2**bits
     angle = float(np.median(np.arccos(np.abs(np.cos(step * run(bits, shots))))))
-    low, best, high = (math.cos(min(max(angle + k * step, 0), _QUADRANT)) for k in (1, 0, -1))
+    angles = (min(max(angle + k * step, 0), _QUADRANT) for k in (1, 0, -1))
+    low, best, high = (math.sin(_QUADRANT - own) for own in angles)  # cos(π/2) is not quite 0
     return Amplitude(low, best, high)
