@@ -16,6 +16,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.closed_forms.clock import drawn_readings
 from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_distribution
 from pl_uhlmann.closed_forms.reflections import phase_estimation_distribution
 from pl_uhlmann.engines.api import compare_routines, reduced
@@ -23,12 +24,14 @@ from pl_uhlmann.engines.base import StatePair, frequencies
 from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.measurements.of_density import measurements_on
 from pl_uhlmann.measurements.results import unwrap_single
+from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.amplification import Amplified, PhaseEstimation, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template
-from pl_uhlmann.templates.overlap import Overlap, is_all_zero
+from pl_uhlmann.templates.overlap import Overlap, Undone, is_all_zero
 from pl_uhlmann.templates.real_block import RealBlock
 from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.templates.sequence import Exchange
+from pl_uhlmann.templates.spectral import SpectralReadings
 
 
 def lone_routine(tape: QuantumScript) -> Any:
@@ -42,14 +45,18 @@ def readout_wires(tape: QuantumScript) -> Sequence[Hashable] | None:
     if not isinstance(routine := lone_routine(tape), PhaseEstimation):
         return None
     wires = tape[0].wires[: routine.bits]
-    plain = all(
+    return wires if _reads_only(tape, wires) else None
+
+
+def _reads_only(tape: QuantumScript, wires: qml.wires.Wires) -> bool:
+    """Whether it measures nothing but outcomes of these wires."""
+    return all(
         type(m) in (ProbabilityMP, SampleMP, CountsMP)
         and m.obs is None
         and m.wires
         and wires.contains_wires(m.wires)
         for m in tape.measurements
     )
-    return wires if plain else None
 
 
 def read_out(
@@ -73,6 +80,8 @@ def estimator_result(tape: QuantumScript, context: Context) -> Any | None:
         exchange = tape[0].routine.exchange
         values, populations = _spectrum(exchange, wires, context)
         probability = float(populations @ exchange.response(values).real ** 2)
+    elif isinstance(layout, SpectralReadings):
+        return _spectral_result(tape, context)
     elif _is_amplified(tape, layout):
         angle = np.arcsin(_amplitude(tape[0].routine.step, wires, context))
         probability = np.sin((2 * layout.rounds + 1) * angle) ** 2
@@ -83,6 +92,46 @@ def estimator_result(tape: QuantumScript, context: Context) -> Any | None:
     else:
         return None
     return unwrap_single(frequencies(probability, tape.shots, context.rng))
+
+
+def _spectral_result(tape: QuantumScript, context: Context) -> Any | None:
+    """Shots of the clocks of the spectral method, if the tape reads nothing else."""
+    circuit, wires = tape[0].routine, tape[0].wires
+    selection, clocks = circuit.selection, wires.subset(circuit.clock_wires)
+    if not tape.shots or tape.shots.has_partitioned_shots or not _reads_only(tape, clocks):
+        return None
+    start, other = selection.start.preparation, selection.other.preparation
+    if len(circuit.offsets) == 1:
+        values = np.array([_root_with_pure(start, other, wires.labels, context)])
+    else:
+        values = _noted(_compared((start, other), selection.system, wires.labels, context), context)
+    offsets, places = np.array(circuit.offsets), np.arange(selection.clock.bits)[::-1]
+    shots = [
+        drawn_readings(selection.clock, values, offsets, context.rng)
+        for _ in range(tape.shots.total_shots)
+    ]
+    bits = (np.array(shots)[..., None] >> places & 1).reshape(len(shots), -1)
+    return unwrap_single([m.process_samples(bits, clocks) for m in tape.measurements])
+
+
+def _noted(pair: StatePair, context: Context) -> np.ndarray:
+    """The pair's singular values, with any error from truncation noted."""
+    context.note_error(*pair.error)
+    return pair.spectrum
+
+
+@qml.QueuingManager.stop_recording()
+def _root_with_pure(state: Routine, pure: Routine, wires: Labels, context: Context) -> float:
+    """√F with a pure state of the first wires. An estimator asks again, so the latest is kept."""
+    key = *(hash(Subcircuit(own, range(own.size))) for own in (state, pure)), wires[: state.size]
+    if key not in (latest := context.caches["overlap"]):
+        sites = context.sites_of(wires[: state.size])
+        pair = compare_routines((state, pure), pure.size, sites, context)
+        latest.clear()
+        latest[key] = min(1.0, float(pair.value(Accuracy()))) ** 0.5, pair.error
+    root, error = latest[key]
+    context.note_error(*error)
+    return root
 
 
 def _from_copies(tape: QuantumScript, context: Context) -> Any | None:
@@ -123,9 +172,9 @@ def _amplitude(step: TwoReflections, wires: Labels, context: Context) -> float:
         exchange = source.transform.exchange
         values, _ = _spectrum(exchange, wires, context)
         return min(1.0, abs(values @ exchange.response(values)))
-    pair = _compared((source, target), source.size, wires, context)
-    context.note_error(*pair.error)
-    return min(1.0, pair.spectrum[0])
+    if isinstance(source, Undone) and step.targets_zero:
+        return _root_with_pure(source.body, source.target, wires, context)
+    return min(1.0, _noted(_compared((source, target), source.size, wires, context), context)[0])
 
 
 def _compared(

@@ -10,17 +10,27 @@ import numpy as np
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.noise import leaves
 from pl_uhlmann.circuits.phase import spare_taken
-from pl_uhlmann.circuits.routine import COPIES, Routine
+from pl_uhlmann.circuits.routine import COPIES, Block, Routine
 from pl_uhlmann.estimation import statistics
-from pl_uhlmann.estimation.trials import CollectiveCircuits, QueryCircuits, SampleCircuits, Trial
+from pl_uhlmann.estimation.trials import (
+    CollectiveCircuits,
+    OverlapCircuits,
+    QueryCircuits,
+    SampleCircuits,
+    Trial,
+)
+from pl_uhlmann.measurements.pure_states import is_pure_target
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.sign import predicted_degree, sign_within
 from pl_uhlmann.templates.planning import GivenState, Roots
 from pl_uhlmann.templates.sequence import Exchange
 
-Method: TypeAlias = Literal["iterative", "phase_estimation", "sampling", "collective", "shallow"]
+Method: TypeAlias = Literal[
+    "iterative", "phase_estimation", "sampling", "collective", "shallow", "spectral"
+]
 METHODS = get_args(Method)
 
 
@@ -34,7 +44,8 @@ class FidelityEstimate:
         interval: Holds √F with the stated confidence, all biases of the circuit included.
         confidence: That confidence.
         method: The method used.
-        degree: The degree of the sign polynomial, or 0 for the shallow method, which has none.
+        degree: The degree of the sign polynomial, or 0 where there is none: for the shallow and
+            the spectral method, and if a state is pure.
         queries: The runs of either state's circuit or its inverse, over all shots.
         copies: The copies of either state, over all shots.
         shots: The shots that came back, over all circuits.
@@ -97,8 +108,8 @@ def central_estimate(best: float, low: float, high: float, delta: float) -> floa
 class Plan:
     """√F lies from `slack` below the circuits' amplitude to `slack` plus the polynomial's above."""
 
-    circuits: QueryCircuits | SampleCircuits | CollectiveCircuits
-    polynomial: SignPolynomial
+    circuits: QueryCircuits | OverlapCircuits | SampleCircuits | CollectiveCircuits
+    polynomial: SignPolynomial | None
     method: str
     delta: float
     slack: float = 0.0
@@ -106,13 +117,14 @@ class Plan:
 
     @property
     def sampled(self) -> bool:
-        return not isinstance(self.circuits, QueryCircuits)
+        return not isinstance(self.circuits, (QueryCircuits, OverlapCircuits))
 
     def run(self, runner: Runner, confidence: float, most: float = math.inf) -> FidelityEstimate:
         """It stops short once the runner has spent the `most` shots."""
         used: list[tuple[int, int]] = []
         trials: dict[int, Trial] = {}
-        start, degree = runner.spent, self.polynomial.degree
+        start, polynomial = runner.spent, self.polynomial
+        degree, loss = (polynomial.degree, polynomial.error_bound) if polynomial else (0, 0.0)
 
         def book(routine: Routine, overlaps: int) -> None:
             depth = routine.counts[COPIES] if self.sampled else overlaps * (2 * degree + 2)
@@ -134,11 +146,10 @@ class Plan:
             book(routine, 2 ** (bits + 1) - 1)
             return outcomes
 
-        loss = self.polynomial.error_bound
         aim = min(0.9, 2 * self.delta - loss - 2 * self.slack), 1 - confidence, self.bias
         if self.method == "phase_estimation":
             found = statistics.by_phase_estimation(readings, *aim, left())
-        elif self.method == "sampling":
+        elif self.method in ("sampling", "shallow"):
             found = statistics.by_sampling(hits, *aim, left())
         else:
             found = statistics.by_iteration(hits, *aim, left)
@@ -149,7 +160,7 @@ class Plan:
             interval=(low, high),
             confidence=confidence,
             method=self.method,
-            degree=self.polynomial.degree,
+            degree=degree,
             queries=0 if self.sampled else total,
             copies=total if self.sampled else 0,
             shots=sum(shots for _, shots in used),
@@ -170,6 +181,26 @@ def require_one_model(states: tuple[GivenState, GivenState]) -> None:
             "rho and sigma mix a circuit with copies, and each estimator needs one access model. "
             "Wrap both in pu.Copies, or neither."
         )
+
+
+def mixed_and_pure(
+    states: tuple[GivenState, GivenState], system: int
+) -> tuple[Oracle, Oracle] | None:
+    """If both are circuits and one is pure by its form: the other, and that one on the system."""
+    for state, other in states, states[::-1]:
+        if (
+            isinstance(state, Oracle)
+            and isinstance(other, Oracle)
+            and is_pure_target(other, system)
+        ):
+            return state, Oracle(Block(system, tuple(leaves(other.preparation))), system)
+    return None
+
+
+def plan_overlap(state: Oracle, pure: Oracle, delta: float, method: str, spare_wires: int) -> Plan:
+    """The shallow method has no unitary to learn here, and only counts outcomes."""
+    spare = spare_taken(state.width + (method == "phase_estimation"), min(1, spare_wires))
+    return Plan(OverlapCircuits(state, pure, spare), None, method, delta)
 
 
 def plan_estimate(

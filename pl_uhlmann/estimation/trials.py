@@ -1,6 +1,7 @@
 """The circuits that the estimators run, in each access model.
 
-Each has the amplitude Σ s P(s), and starts with the wires A, B, Â and B̂.
+Each has the amplitude Σ s P(s), and starts with the wires A, B, Â and B̂. One overlap has the
+amplitude √F, on A and B alone.
 """
 
 import math
@@ -22,7 +23,7 @@ from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.templates.amplification import Amplified, PhaseEstimation, TwoReflections
-from pl_uhlmann.templates.overlap import Overlap
+from pl_uhlmann.templates.overlap import Overlap, Undone
 from pl_uhlmann.templates.planning import Roots, plan_exchange
 from pl_uhlmann.templates.sequence import Exchange, Transform
 
@@ -46,6 +47,29 @@ class QueryCircuits:
 
     def amplified(self, rounds: int) -> Trial:
         return Trial(Amplified(self._step(False), rounds), range(2 * self.exchange.width))
+
+    def phase_estimation(self, bits: int) -> Routine:
+        return PhaseEstimation(self._step(True), bits)
+
+
+@dataclass(frozen=True)
+class OverlapCircuits:
+    """For a `pure` state of the system. Undone after `state`, it leaves zeros there with chance F.
+
+    So there is no transformation and no work wire, and each run takes two queries.
+    """
+
+    state: Oracle
+    pure: Oracle
+    spare: int = 0
+
+    def _step(self, controlled: bool) -> TwoReflections:
+        source = Oracle(Undone(self.state.preparation, self.pure.preparation), self.state.width)
+        zeros = Oracle(Block(self.pure.width), self.pure.width)
+        return TwoReflections(source, zeros, spare=self.spare, controlled=controlled)
+
+    def amplified(self, rounds: int) -> Trial:
+        return Trial(Amplified(self._step(False), rounds), range(self.pure.width))
 
     def phase_estimation(self, bits: int) -> Routine:
         return PhaseEstimation(self._step(True), bits)

@@ -21,7 +21,10 @@ from pl_uhlmann.typing import State, WiresLike
 
 @dataclass(frozen=True)
 class TwoReflections(Routine):
-    """(1 − 2|source⟩⟨source|)(1 − 2|target⟩⟨target|) on [control], register, scratch."""
+    """(1 − 2|source⟩⟨source|)(1 − 2|target⟩⟨target|) on [control], register, scratch.
+
+    A narrower target is a state of the register's first wires, whatever the others hold.
+    """
 
     source: Access
     target: Access
@@ -45,9 +48,8 @@ class TwoReflections(Routine):
     def build(self) -> Iterator[Step]:
         control, register, scratch = split_wires(self.controlled, self.source.width, self.scratch)
         for access in (self.target, self.source):
-            yield from reflection(
-                access, math.pi, self.rate, (control, register, scratch), self.spare
-            )
+            wires = control, register[: access.width], scratch
+            yield from reflection(access, math.pi, self.rate, wires, self.spare)
 
 
 @dataclass(frozen=True)
