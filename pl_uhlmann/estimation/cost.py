@@ -44,13 +44,15 @@ class Cost:
         qubits: All qubits, the system's included. A mixed copy counts as its own wires.
         two_qubit_gates: Those of the deepest circuit, less any that make copies.
         extrapolated: Whether a degree is past `qsp.MAX_DEGREE`, so that nothing can be built and
-            the figures are predictions.
+            the figures are predictions. For the spectral method, whether they are scaled up from a
+            smaller problem.
         paper: The degree, queries or copies that the paper's own constants give, where it has any.
         orders: Other approaches' orders of growth, with every constant and logarithm set to 1.
         with_spare_wire: The two-qubit gates with one more qubit, where that would lower them.
-        methods: For an estimate, the queries or copies of the shallow method beside those of the
-            paper's circuit, where both apply.
+        methods: For an estimate, the queries or copies of each method that applies, if several do.
         circuits: For the shallow method, the most distinct circuits, twirled ones included.
+        qubits_without_reset: For the spectral method, the qubits on a device that cannot measure
+            and reset in mid-circuit. `qubits` are those on one that can.
     """
 
     degree: int
@@ -64,6 +66,7 @@ class Cost:
     with_spare_wire: int | None = None
     methods: dict[str, int] | None = None
     circuits: int | None = None
+    qubits_without_reset: int | None = None
 
     def __str__(self) -> str:
         unit = "copies" if self.copies else "queries"
@@ -72,6 +75,9 @@ class Cost:
         if self.with_spare_wire is not None:
             shorter = f"with one spare wire: {readable(self.with_spare_wire)}"
             rows["two-qubit gates"] = f"{rows['two-qubit gates']:<12} {shorter}"
+        if self.qubits_without_reset is not None:
+            without = f"without resets: {readable(self.qubits_without_reset)}"
+            rows["qubits"] = f"{rows['qubits']:<12} {without}"
         for name, count in self.paper.items():
             rows[name] = f"{rows[name]:<12} the paper's constants: {readable(count)}"
         if not self.degree:
@@ -79,10 +85,11 @@ class Cost:
         if self.circuits is not None:
             rows["circuits"] = f"at most {readable(self.circuits)}"
         if totals := self.methods:
-            best, other = sorted(totals, key=totals.__getitem__)
-            counts = (readable(totals[name]) for name in (best, other))
-            rows["cheaper method"] = f"{best}: {' against '.join(counts)} {unit} for {other}"
-        text = summary("Cost" + " (extrapolated past the degree limit)" * self.extrapolated, rows)
+            best, *others = sorted(totals, key=totals.__getitem__)
+            rest = " and ".join(f"{readable(totals[name])} for {name}" for name in others)
+            rows["cheapest method"] = f"{best}: {readable(totals[best])} {unit}, against {rest}"
+        beyond = " past the degree limit" if self.degree else ""
+        text = summary(f"Cost (extrapolated{beyond})" if self.extrapolated else "Cost", rows)
         orders = {name: readable(count) for name, count in self.orders.items()}
         title = f"Orders of growth only, in {unit}: no constants, so not comparable with the above"
         return f"{text}\n{summary(title, orders)}" if orders else text

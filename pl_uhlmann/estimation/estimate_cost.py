@@ -17,8 +17,9 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.random_purification import purification_gates
 from pl_uhlmann.circuits.routine import COPIES, Block, Routine
+from pl_uhlmann.estimation import spectral
 from pl_uhlmann.estimation.cost import Access, Cost, any_sign, read_sizes, stand_in, with_spare
-from pl_uhlmann.estimation.plan import METHODS, Method, plan_estimate
+from pl_uhlmann.estimation.plan import METHODS, Method, plan_estimate, plan_overlap
 from pl_uhlmann.estimation.shallow.estimate import predicted_circuits, predicted_shots
 from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
 from pl_uhlmann.estimation.shallow.transform import read_twirls, require_few, takes_copies
@@ -70,6 +71,9 @@ def estimate_cost(
     others' is exact. From copies, it refuses what `estimate_fidelity` would for its degree. On
     mixed copies of one qubit, the collective method's gates include those of `RandomPurification`.
 
+    The result's `methods` compares the methods, and printing it names the cheapest. For the queries
+    of a pair in which one state is pure, give `purifying_qubits=0`.
+
     Args:
         system_qubits: The number of system wires.
         purifying_qubits: The number of purifying wires.
@@ -100,20 +104,33 @@ def estimate_cost(
     def rehearsed(name: str, spare: int) -> Cost:
         return _rehearsed(state, purifying, promise, name, spare, *aim)
 
-    costs, frames = {}, read_twirls(twirls, method) or 1
-    if one_of("method", method, METHODS) == "shallow":
+    frames = read_twirls(twirls, one_of("method", method, METHODS)) or 1
+    is_overlap = isinstance(state, Oracle) and not purifying and twirls is None
+    if method == "spectral":
+        cost = spectral.cost(
+            spectral.require_circuits((state, state))[0], purifying, *aim, spare_wires
+        )
+    elif method == "shallow" and not is_overlap:
         require_few(purifying)
-        costs[method] = _shallow(state, purifying, *aim, frames)
-        with contextlib.suppress(TooLargeError):
-            costs["iterative"] = rehearsed("iterative", spare_wires)
+        cost = _shallow(state, purifying, *aim, frames)
     else:
-        costs[method] = rehearsed(method, spare_wires)
-        if isinstance(state, Oracle) and spare_wires < spare_taken(2 * state.width, 1):
-            costs[method] = with_spare(costs[method], rehearsed(method, 1).two_qubit_gates)
-        if purifying <= MOST_QUBITS and not isinstance(state, Unpurified):
-            costs["shallow"] = _shallow(state, purifying, *aim)
-    totals: dict[str, int] = {name: cost.queries + cost.copies for name, cost in costs.items()}
-    return replace(costs[method], methods=totals if len(totals) > 1 else None)
+        cost = rehearsed(method, spare_wires)
+        reflected = state.width * (1 if is_overlap else 2)
+        if isinstance(state, Oracle) and spare_wires < spare_taken(reflected, 1):
+            cost = with_spare(cost, rehearsed(method, 1).two_qubit_gates)
+    totals: dict[str, int] = {method: cost.queries + cost.copies}
+    others = {}
+    if method != "iterative":
+        with contextlib.suppress(TooLargeError):
+            others["iterative"] = rehearsed("iterative", spare_wires)
+    if method != "shallow" and purifying <= MOST_QUBITS and not isinstance(state, Unpurified):
+        others["shallow"] = (
+            rehearsed("shallow", 0) if is_overlap else _shallow(state, purifying, *aim)
+        )
+    totals |= {name: other.queries + other.copies for name, other in others.items()}
+    if isinstance(state, Oracle):
+        totals["spectral"] = spectral.predicted_queries(purifying, *aim)
+    return replace(cost, methods=totals if len(totals) > 1 else None)
 
 
 def _shallow(
@@ -141,16 +158,19 @@ def _rehearsed(
     def randomised(_: Any) -> Copy:
         return Copy(Block(state.width + 1), state.width + 1)
 
-    plan = plan_estimate(
-        (state, state),
-        purifying,
-        delta,
-        replace(promise, metric="root_fidelity"),
-        method,
-        spare_wires=spare_wires,
-        randomised=randomised,
-        sign=any_sign,
-    )
+    if isinstance(state, Oracle) and not purifying and method != "collective":
+        plan = plan_overlap(state, state, delta, method, spare_wires)
+    else:
+        plan = plan_estimate(
+            (state, state),
+            purifying,
+            delta,
+            replace(promise, metric="root_fidelity"),
+            method,
+            spare_wires=spare_wires,
+            randomised=randomised,
+            sign=any_sign,
+        )
     rehearsal, runs = _Rehearsal(), []
     for angle in np.linspace(0.05, 1.3, 16 if method in ("iterative", "collective") else 1):
         rehearsal.angle = angle

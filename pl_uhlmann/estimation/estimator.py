@@ -15,13 +15,16 @@ from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires
 from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.estimation import spectral
 from pl_uhlmann.estimation.degree import Search, at_the_limit, require_circuits, search
 from pl_uhlmann.estimation.inputs import describe, read_states
 from pl_uhlmann.estimation.plan import (
     METHODS,
     FidelityEstimate,
     Method,
+    mixed_and_pure,
     plan_estimate,
+    plan_overlap,
     require_one_model,
 )
 from pl_uhlmann.estimation.promises import simulated_purification
@@ -41,6 +44,8 @@ from pl_uhlmann.qsp.sign import sign_within
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import count_given, read_parties, read_work_wires
 from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike
+
+_NO_DEGREE = "shallow", "spectral"
 
 
 def estimate_fidelity(
@@ -65,6 +70,9 @@ def estimate_fidelity(
 ) -> FidelityEstimate:
     """Estimates the root fidelity √F to within `delta`, with the given confidence.
 
+    If both states are circuits and one is pure by its form, such as a ket on the system, every
+    method works on their one overlap, with no transformation.
+
     Args:
         rho: A state, in any form that `UhlmannTransform` takes. The noise of a circuit is purified
             on further wires, if it leaves too few of `purifying_wires` idle.
@@ -73,12 +81,14 @@ def estimate_fidelity(
         purifying_wires: The wires of the purifying system.
         delta: The error allowed in √F, not in F.
         confidence: The least probability of meeting that error.
-        method: "iterative" adds no qubit and takes the fewest queries or copies. "phase_estimation"
-            is the paper's. "sampling" repeats one circuit of the paper's. "shallow" is
-            `learn_transform`: it uses each state once a shot, needs no promise, and takes at most
-            three purifying wires. "collective" is the paper's method that acts on all copies at
-            once; its random purification is simulated by an equivalent draw, which reads the
-            states.
+        method: "iterative" adds no qubit, and of the methods with the paper's circuit takes the
+            fewest queries or copies. "spectral" reads each singular value once, in one deep shot.
+            For a few purifying wires it takes hundreds of times fewer queries, and no promise, but
+            many more wires, and it needs circuits. "phase_estimation" is the paper's. "sampling"
+            repeats one circuit of the paper's. "shallow" is `learn_transform`: it uses each state
+            once a shot, needs no promise, and takes at most three purifying wires. "collective" is
+            the paper's method that acts on all copies at once; its random purification is
+            simulated by an equivalent draw, which reads the states.
         device: A device or its name. The default is `uhlmann.qubit`, or `uhlmann.mixed` for copies.
         seed: Makes the result reproducible, or warns that it does not reach the device's shots.
         rank: A promise on the rank of √σ √ρ.
@@ -110,9 +120,10 @@ def estimate_fidelity(
     system, purifying = read_parties(system_wires, purifying_wires)
     delta, confidence = fraction("delta", delta), fraction("confidence", confidence)
     most = math.inf if max_shots is None else whole_number("max_shots", max_shots)
-    if degree is not None and (one_of("degree", degree, ["auto"]) and method == "shallow"):
+    if degree is not None and (one_of("degree", degree, ["auto"]) and method in _NO_DEGREE):
         raise ValueError(
-            'degree="auto" concerns a polynomial, and method="shallow" has none. Leave degree out.'
+            f'degree="auto" concerns a polynomial, and method="{method}" has none. Leave degree '
+            "out."
         )
     twirls = read_twirls(twirls, method)
     with qml.QueuingManager.stop_recording():
@@ -122,6 +133,8 @@ def estimate_fidelity(
         promise = read_promise(rank, s_min, "fidelity", most=2 ** min(len(system), traced_out))
         if device is None and one_of("method", method, METHODS) != "shallow":
             device = "uhlmann.qubit" if isinstance(states[0], Oracle) else "uhlmann.mixed"
+        if method == "spectral":
+            spectral.require_circuits(states)  # before a checkpoint is begun
         executor = None if device is None else Executor(device, log)
         call: dict[str, Any] = {
             "function": "estimate_fidelity",
@@ -134,7 +147,10 @@ def estimate_fidelity(
             "twirls": twirls,
         }
         with log.running(call | describe(system, purifying, device), states, progress):
-            if method == "shallow" or executor is None:
+            overlap = (
+                None if method == "collective" or twirls else _overlap(states, len(system), log)
+            )
+            if method == "shallow" and not overlap:
                 require_few(traced_out)
                 require_one_model(states)
                 prober = prober_for(states, system, purifying, executor, log, twirls, work_wires)
@@ -142,15 +158,46 @@ def estimate_fidelity(
                     prober, traced_out, takes_copies(states), delta, confidence, most
                 )
             else:
+                executor = executor or Executor("uhlmann.qubit", log)
                 runner = DeviceRunner(executor, system + purifying, work_wires)
-                options = promise, method, degree is not None, most
-                result = _by_polynomial(states, traced_out, runner, delta, confidence, *options)
+                if method == "spectral":
+                    start, other = overlap or spectral.require_circuits(states)
+                    aim = delta, confidence, most
+                    result = spectral.estimate(start, other, len(system), runner, *aim)
+                elif overlap:
+                    result = _by_overlap(*overlap, runner, delta, confidence, method, most)
+                else:
+                    options = promise, method, degree is not None, most
+                    result = _by_polynomial(states, traced_out, runner, delta, confidence, *options)
     if (width := result.interval[1] - result.interval[0]) > 2 * delta * (1 + 1e-9):
         warn(
             f"max_shots={max_shots} was reached with an interval of width {width:.2g}, which "
             f"holds, but is wider than the {2 * delta:g} that delta asks for."
         )
     return result
+
+
+def _overlap(
+    states: tuple[GivenState, GivenState], system: int, log: ShotLog
+) -> tuple[Oracle, Oracle] | None:
+    """`mixed_and_pure`, unless a checkpoint began with the transformation, and so keeps to it."""
+    found = mixed_and_pure(states, system)
+    return found if found and log.notes.setdefault("one overlap", log.upcoming is None) else None
+
+
+def _by_overlap(
+    state: Oracle,
+    pure: Oracle,
+    runner: DeviceRunner,
+    delta: float,
+    confidence: float,
+    method: str,
+    most: float,
+) -> FidelityEstimate:
+    reserved = state.width - len(runner.state_wires)
+    reserved += (method == "phase_estimation") * estimation_bits(2 * delta)
+    spare = max(0, count_given(runner.work_wires) - reserved)
+    return plan_overlap(state, pure, delta, method, spare).run(runner, confidence, most)
 
 
 def _by_polynomial(
@@ -164,7 +211,7 @@ def _by_polynomial(
     searches: bool,
     most: float,
 ) -> FidelityEstimate:
-    """Every method but the shallow one. A search for the degree takes half of the risk."""
+    """The methods with the long circuit. A search for the degree takes half of the risk."""
     risk, found = 1 - confidence, list[Search]()
     # The statistics get at least half of the interval's width, which bounds the estimation wires.
     reserved = 2 * states[0].width - len(runner.state_wires)

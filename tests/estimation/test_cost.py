@@ -135,7 +135,7 @@ def test_any_size_gets_an_answer(access):
 def test_the_price_of_an_estimate(method):
     price = pu.estimate_cost(1, 1, delta=0.02, method=method)
     paid = pu.estimate_fidelity(
-        np.eye(2) / 2, qml.H(0), [0], [1], delta=0.02, method=method, seed=0
+        np.eye(2) / 2, np.diag([0.9, 0.1]), [0], [1], delta=0.02, method=method, seed=0
     )
     assert price.degree == paid.degree
     assert (0.2 if method == "iterative" else 1) <= paid.queries / price.queries <= 1

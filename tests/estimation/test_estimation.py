@@ -257,7 +257,7 @@ def test_a_spare_wire_shortens_the_estimators_gates():
     device, tapes = recording("uhlmann.qubit")
     for end in (12, 13):
         pu.estimate_fidelity(
-            qml.H(0), qml.H(1), range(3), range(3, 6),
+            qml.H(3), qml.H(4), range(3), range(3, 6),
             delta=0.2, method="sampling", device=device, work_wires=range(6, end),
         )  # fmt: skip
     counts = [tape[0].resources().gate_sizes[2] for tape in tapes]

@@ -154,10 +154,11 @@ def test_the_estimator_meets_delta_within_its_predicted_cost(rng, wrap, kind, si
     assert found.queries + found.copies <= cost.queries + cost.copies
 
 
-def test_the_cost_report_names_the_cheaper_method():
+def test_the_cost_report_names_the_cheapest_method():
     assert "shallow: " in str(pu.estimate_cost(10, 1, delta=0.01, access="copies"))
-    assert "iterative: " in str(pu.estimate_cost(10, 3, delta=0.01, s_min=0.1, method="shallow"))
-    assert pu.estimate_cost(10, 4, delta=0.01).methods is None
+    assert "spectral: " in str(pu.estimate_cost(10, 3, delta=0.01, s_min=0.1, method="shallow"))
+    assert "iterative: " in str(pu.estimate_cost(10, 8, delta=0.01, s_min=0.1, method="spectral"))
+    assert pu.estimate_cost(10, 4, delta=0.3, s_min=0.3, access="copies").methods is None
 
 
 @pytest.mark.parametrize(
