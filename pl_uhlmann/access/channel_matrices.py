@@ -67,17 +67,19 @@ def read_gate(name: str, given: Array, sure: bool | None) -> Array:
 def _is_ordinary_gate(matrix: np.ndarray, rounding: float) -> bool:
     """Whether a unitary that has other readings is one that people use as a gate all the same.
 
-    CRY and other rotations in a plane are also transfer matrices. A real gate on each of two
-    registers, such as H ⊗ H, is also a superoperator.
+    A controlled gate such as CRY is also a transfer matrix, and a fixed real gate on each of two
+    registers, such as H ⊗ H, is also a superoperator. Any other such matrix is truly in doubt.
     """
     side = math.isqrt(len(matrix))
     if not np.allclose(matrix.T @ matrix.conj(), np.eye(len(matrix)), rtol=0, atol=rounding):
         return False
     if abs(matrix.imag).max() > rounding:
         return False
-    in_planes = (abs(matrix) > rounding).sum(axis=1).max() <= 2
+    half, sizes = len(matrix) // 2, abs(matrix)[abs(matrix) > rounding]
+    if np.allclose(matrix[:half, :half], np.eye(half), rtol=0, atol=rounding):
+        return True
     factors = matrix.reshape((side,) * 4).swapaxes(1, 2).reshape(matrix.shape)
-    return in_planes or np.linalg.matrix_rank(factors, tol=side * rounding) == 1
+    return np.ptp(sizes) <= rounding and np.linalg.matrix_rank(factors, tol=side * rounding) == 1
 
 
 def scale_of(name: str, matrix: Array, factors: Sequence[float], full: float) -> Array:
