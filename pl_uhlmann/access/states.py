@@ -305,7 +305,7 @@ def reconcile_subsystem_order(
     It looks inside `Copies` and `MixedCopies` too. `wires` have the system's first.
     """
     plain = {name: unwrapped(state) for name, state in states.items()}
-    inner = reconciled(plain, along_chain(wires) == list(wires))
+    inner = reconciled(plain, along_chain(wires) == list(wires), wires)
     return dict(zip(states, map(_rewrapped, states.values(), inner), strict=True))
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
@@ -64,11 +64,14 @@ def _leaves(value: Any) -> Iterator[Any]:
         yield value
 
 
-def reconciled(states: Mapping[str, Any], chain_order: bool = True) -> list[Any]:
+def reconciled(
+    states: Mapping[str, Any], chain_order: bool = True, wires: Sequence[Hashable] = ()
+) -> list[Any]:
     """The arguments of one call, with their tags made to agree. Every such check is made here.
 
     Reading a Qiskit object reverses its subsystems, which is right only if all are reversed alike.
     `chain_order` says that an array's qubits, system first, are in the order of an MPS's sites.
+    `wires` are those of an array's qubits. Without them, they are a circuit's in rising order.
     """
     leaves = {name: list(_leaves(value)) for name, value in states.items()}
     tagged = [(n, v, dims) for n, items in leaves.items() for v in items if (dims := subsystems(v))]
@@ -93,7 +96,7 @@ def reconciled(states: Mapping[str, Any], chain_order: bool = True) -> list[Any]
         retagged(value) if leaves[name][0] is value else list(map(retagged, value))
         for name, value in states.items()
     ]
-    _warn_of_order(dict(zip(states, result, strict=True)), chain_order)
+    _warn_of_order(dict(zip(states, result, strict=True)), chain_order, wires)
     return result
 
 
@@ -131,13 +134,13 @@ def _cuts(dims: tuple[int, ...]) -> set[int]:
     return set(itertools.accumulate(dims, operator.mul))
 
 
-def _warn_of_order(states: Mapping[str, Any], chain_order: bool) -> None:
+def _warn_of_order(states: Mapping[str, Any], chain_order: bool, wires: Sequence[Hashable]) -> None:
     """An array beside a tagged object may well be in that object's order too."""
     leaves = [(name, leaf) for name, value in states.items() for leaf in _leaves(value)]
     unturned = [(name, leaf) for name, leaf in leaves if library_of(leaf) != "qiskit"]
     plain = next((name for name, leaf in unturned if origin_of(leaf) == "array"), None)
     for name, value in leaves:
-        if origin_of(value) == "qiskit" and (doubtful := _doubtful_beside(value, unturned)):
+        if origin_of(value) == "qiskit" and (doubtful := _doubtful_beside(value, unturned, wires)):
             warn(
                 f"{name} is a Qiskit object or was made from one, and is read with its qubit 0 "
                 f"first. {doubtful} is an array or was made from one, and is read as it is. If "
@@ -165,28 +168,36 @@ def _warn_of_order(states: Mapping[str, Any], chain_order: bool) -> None:
             return
 
 
-def _doubtful_beside(tagged: Any, others: list[tuple[str, Any]]) -> str | None:
+def _doubtful_beside(
+    tagged: Any, others: list[tuple[str, Any]], wires: Sequence[Hashable]
+) -> str | None:
     """The name of an array that may be in the order of this Qiskit object, where that matters."""
     on_qubits = set(subsystems(tagged) or [2]) == {2}
     for name, value in others:
         if origin_of(value) == "array" and not (on_qubits and _reads_alike_reversed(value)):
             return name
         for op in value if isinstance(value, (list, tuple, QuantumScript)) else [value]:
-            if _holds_data_of(op, tagged):
+            if _holds_data_of(op, tagged, wires):
                 return f"The parameter of {op.name} in {name}"
     return None
 
 
-def _holds_data_of(op: Any, tagged: Any) -> bool:
-    """Whether an operation holds the Qiskit object's own `.data`, as only falling wires should."""
+def _holds_data_of(op: Any, tagged: Any, wires: Sequence[Hashable]) -> bool:
+    """Whether an operation holds the Qiskit object's own `.data`, as only reversed wires should."""
     own = getattr(tagged, "data", None)
     if not isinstance(op, _ARRAY_HOLDERS) or not isinstance(own, np.ndarray):
         return False
-    labels = op.wires.labels
-    if all(isinstance(w, Integral) for w in labels) and list(labels) == sorted(labels)[::-1]:
+    labels = list(op.wires)
+    if not wires and all(isinstance(wire, Integral) for wire in labels):
+        wires = sorted(labels)
+    if labels[::-1] == [wire for wire in wires if wire in labels]:
         return False
-    array = None if issparse(op.data[0]) else concrete(op.data[0])
-    return array is not None and array.shape == own.shape and np.allclose(array, own, atol=1e-6)
+    if issparse(op.data[0]) or (array := concrete(op.data[0])) is None:
+        return False
+    if array.ndim != own.ndim:  # a ket beside its density matrix
+        array, own = (np.outer(a, a.conj()) if a.shape == (len(own),) else a for a in (array, own))
+    same = array.shape == own.shape and np.allclose(array, own, atol=1e-6)
+    return same and not _reads_alike_reversed(array)
 
 
 def _reads_alike_reversed(value: Any) -> bool:
