@@ -21,7 +21,7 @@ ROTATIONS = qml.CRX, qml.CRY, qml.CRZ, qml.IsingXX, qml.IsingXY, qml.IsingZZ, qm
 
 def two_qubit_gates(rng):
     fixed = [gate.compute_matrix() for gate in (qml.CNOT, qml.CZ, qml.SWAP, qml.ISWAP, qml.CH)]
-    single = [qml.H.compute_matrix(), qml.X.compute_matrix(), qml.RY.compute_matrix(0.4)]
+    single = [qml.H.compute_matrix(), qml.X.compute_matrix()]
     turned = [gate.compute_matrix(rng.uniform(0, 6)) for gate in ROTATIONS]
     return [*fixed, *turned, *(np.kron(gate, gate) for gate in single)]
 
@@ -108,13 +108,17 @@ def test_qiskits_order_is_doubted_for_an_array_inside_a_circuit(rng):
     state = info.DensityMatrix(ref.density(rng, 4))
 
     @qml.qnode(qml.device("uhlmann.mixed"))
-    def circuit(wires):
+    def circuit(wires, compared):
         qml.QubitDensityMatrix(state.data, wires)
-        return pu.fidelity(state, [0, 1], delta=0)
+        return pu.fidelity(state, compared, delta=0)
 
-    assert_allclose(circuit([1, 0]), 1)
-    with pytest.warns(pu.UhlmannWarning, match="QubitDensityMatrix in the QNode's body"):
-        circuit([0, 1])
+    for wires in [0, 1], [1, 0], ["a", "b"]:
+        assert_allclose(circuit(wires, wires[::-1]), 1)
+        with pytest.warns(pu.UhlmannWarning, match="QubitDensityMatrix in the QNode's body"):
+            circuit(wires, wires)
+    ket = info.Statevector(UNITARY[:, 0])
+    with pytest.warns(pu.UhlmannWarning, match="StatePrep in rho"):
+        pu.UhlmannTransform(qml.StatePrep(ket.data, [0, 1]), info.DensityMatrix(ket), [0, 1], [2])
     gate = info.Operator(UNITARY)
     with pytest.warns(pu.UhlmannWarning, match="QubitUnitary in the first channel"):
         pu.process_fidelity(qml.QubitUnitary(gate.data, [0, 1]), gate)
@@ -192,3 +196,23 @@ def test_random_honest_calls(seed):
 def test_the_same_matrix_beside_a_circuit_on_one_wire_is_doubted():
     with pytest.warns(pu.UhlmannWarning, match="from_ptm"):
         pu.process_fidelity(qml.CRY.compute_matrix(0.6), qml.RX(0.3, 0))
+
+
+@pytest.mark.parametrize("gate", [qml.RZ(1, 0), qml.RY(1, 0), qml.H(0), qml.S(0)], ids=str)
+def test_the_transfer_matrix_of_a_gate_is_doubted(gate):
+    unitary, paulis = gate.matrix(), [p.compute_matrix() for p in (qml.I, qml.X, qml.Y, qml.Z)]
+    turned = [unitary @ pauli @ unitary.conj().T for pauli in paulis]
+    with pytest.warns(pu.UhlmannWarning, match="from_ptm"):
+        pu.process_fidelity(np.einsum("iab,jba->ij", paulis, turned).real / 2, np.eye(4))
+
+
+def test_the_superoperator_of_a_real_rotation_is_doubted():
+    with pytest.warns(pu.UhlmannWarning, match="from_superoperator"):
+        pu.process_fidelity(np.kron(*[qml.RY.compute_matrix(1.0)] * 2), np.eye(4))
+
+
+def test_a_sparse_matrix_under_a_control():
+    matrix = np.array([[0.1, 0.2], [0.3, 0]])
+    forms = matrix, scipy.sparse.csr_matrix(matrix)
+    gates = [qml.ctrl(qml.BlockEncode(form, [0, 1]), 2) for form in forms]
+    assert_allclose(pu.process_fidelity(*gates), 1)

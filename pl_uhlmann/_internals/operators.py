@@ -28,6 +28,19 @@ def gate(kind: Any, params: Sequence[Any], wires: Sequence[Hashable]) -> qml.ope
     return kind(*params) if kind is qml.GlobalPhase else kind(*params, wires=wires)
 
 
+def inside_wrappers(change: Callable[[Any], Any], op: Any) -> Any:
+    """The operation, with `change` applied inside its adjoints, controls and products."""
+    if not isinstance(op, (qml.ops.Adjoint, qml.ops.Controlled, qml.ops.Pow, qml.ops.Prod)):
+        return change(op)
+    parts = op.operands if isinstance(op, qml.ops.Prod) else [op.base]
+    with qml.QueuingManager.stop_recording():
+        changed = [inside_wrappers(change, part) for part in parts]
+        if all(new is old for new, old in zip(changed, parts, strict=True)):
+            return op
+        data, layout = op._flatten()
+        return type(op)._unflatten((*changed, *data[len(parts) :]), layout)
+
+
 def counted(wires: int, by_name: dict[str, int], by_size: dict[int, int], depth: int) -> Resources:
     return Resources(
         num_wires=wires,

@@ -1,10 +1,12 @@
 """Operations whose matrix is sparse or is computed, in the form that our readers take."""
 
+from functools import partial
 from typing import Any
 
 import pennylane as qml
 import scipy.sparse
 
+from pl_uhlmann._internals.operators import inside_wrappers
 from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, epsilon, identity
 from pl_uhlmann.math.factors import polar
 from pl_uhlmann.math.readers.states import read_array
@@ -14,7 +16,11 @@ _INTEGRATED = 1e-4  # the most that the solver of a pulse is taken to stray from
 
 
 def densified(name: str, op: Any) -> Any:
-    """The operation with an array for its sparse matrix, if it has one."""
+    """The operation with an array for each sparse matrix in it."""
+    return inside_wrappers(partial(_with_array, name), op)
+
+
+def _with_array(name: str, op: Any) -> Any:
     if type(op) not in _MAY_BE_SPARSE or not scipy.sparse.issparse(op.data[0]):
         return op
     array = read_array(f"{op.name} in {name}", op.data[0])

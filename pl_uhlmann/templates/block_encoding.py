@@ -1,11 +1,13 @@
 """The two halves of the transformation under query access, as templates of their own."""
 
+from functools import partial
 from typing import Any
 
 import pennylane as qml
 from pennylane.wires import Wires
 
 from pl_uhlmann._checks import fraction, one_of
+from pl_uhlmann._internals.operators import inside_wrappers
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.states import read_preparation, reconcile_pair
 from pl_uhlmann.circuits.layers import swaps
@@ -71,7 +73,7 @@ class BlockEncOverlap(Template):
 
 
 @qml.QueuingManager.stop_recording()
-def _filling_its_block(op: Any, flags: Labels) -> Any:
+def _filling_its_block(flags: Labels, op: Any) -> Any:
     """`qml.BlockEncode` completes its matrix right beside it, and so inside a larger block."""
     if not isinstance(op, qml.BlockEncode) or op.wires.toset().isdisjoint(flags):
         return op
@@ -131,7 +133,7 @@ class QSVTSign(Template):
         wires = Wires.all_wires([op.wires for op in ops]).labels
         if idle := [wire for wire in flags if wire not in wires]:
             raise ValueError(f"flag_wires has {idle}, which block_encoding does not touch.")
-        ops = [_filling_its_block(op, flags) for op in ops]
+        ops = [inside_wrappers(partial(_filling_its_block, flags), op) for op in ops]
         promise = Promise(1, fraction("s_min", s_min, one=True), "diamond")
         polynomial = choose_sign(fraction("delta", delta), promise, degree)
         spare = spare_taken(len(flags), count_given(work_wires))
