@@ -8,15 +8,18 @@ matrix fits. Beyond that, a gate is known by its class, or else is warned of.
 import importlib
 import itertools
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.sparse import SparseEfficiencyWarning
 
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.math.readers.classes import is_named
 
 CHECKED_UP_TO = 10  # qubits
+_TRUSTED_ABOVE = 5  # up to here a check costs so little that the classes below get one too
 _EXACT_IN_QISKIT = "QFTGate", "PermutationGate", "PauliGate", "DiagonalGate"
 _EXACT_IN_CIRQ = (
     "QuantumFourierTransformGate",
@@ -43,7 +46,9 @@ def missing_phase(
             "approximation. If that is what you mean, decompose it first."
         )
         return 0.0
-    own, product = matrices()
+    with warnings.catch_warnings():  # of Qiskit's own use of SciPy
+        warnings.simplefilter("ignore", SparseEfficiencyWarning)
+        own, product = matrices()
     angle = float(np.angle(np.vdot(product, own)))
     return angle if np.abs(np.exp(1j * angle) * product - own).max() < 1e-10 else None
 
@@ -51,7 +56,7 @@ def missing_phase(
 def qiskit_phase(name: str, gate: Any) -> float | None:
     """`missing_phase`. A gate with no matrix of its own is its definition."""
     has_matrix = hasattr(gate, "__array__") or is_named(gate, "PauliEvolutionGate")
-    if not has_matrix or (gate.num_qubits > CHECKED_UP_TO and _is_exact_in_qiskit(gate)):
+    if not has_matrix or (gate.num_qubits > _TRUSTED_ABOVE and _is_exact_in_qiskit(gate)):
         return 0.0
     operator = importlib.import_module("qiskit.quantum_info").Operator
     return missing_phase(
@@ -77,7 +82,7 @@ def cirq_phase(name: str, step: Any, parts: list[Any]) -> float | None:
         return 0.0
     if not {qubit for part in parts for qubit in part.qubits} <= set(qubits):
         return None  # they borrow ancillas
-    if len(qubits) > CHECKED_UP_TO and _is_exact_in_cirq(step.gate):
+    if len(qubits) > _TRUSTED_ABOVE and _is_exact_in_cirq(step.gate):
         return 0.0
     return missing_phase(
         name,
