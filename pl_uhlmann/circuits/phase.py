@@ -52,7 +52,8 @@ class PhaseOnZero(Routine):
 
     def build(self) -> Iterator[Step]:
         wires = list(range(self.width))
-        if spare := spare_taken(self.width, self.spare):
+        is_sign = eighth_turns(self.angle) in (0, 4, 8, 12)  # which has no rotation to save
+        if spare := spare_taken(self.width, min(1, self.spare) if is_sign else self.spare):
             flag = self.width
             compute: list[Step] = [*flips(wires), SIGNED_TOFFOLI(wires[:2], [flag])]
             yield from compute
