@@ -49,6 +49,24 @@ def open_queues() -> list[Any]:
     return list(qml.QueuingManager._active_contexts)
 
 
+def queues_of_circuit() -> list[Any]:
+    """The innermost queue, and those around it that belong to the same circuit.
+
+    `qml.cond` calls a template in an inner queue, after its arguments were made in the outer one.
+    The queue of a QNode that calls another QNode belongs to another circuit.
+    """
+    queues, count = open_queues(), 1
+    for frame, _ in traceback.walk_stack(sys._getframe(1)) if len(queues) > 1 else ():
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("pennylane.workflow"):
+            break
+        if module == "pennylane.tape.qscript" and frame.f_back is not None:
+            if not frame.f_back.f_globals.get("__name__", "").startswith("pennylane.ops.op_math"):
+                break
+            count += 1
+    return queues[-count:]
+
+
 def _watched(queue: Any, method: str, watchers: list[Any], item: Any, **options: Any) -> None:
     for watcher in watchers:
         watcher(queue, item)

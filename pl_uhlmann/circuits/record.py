@@ -10,12 +10,13 @@ import contextlib
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann._internals.workflow import open_queues
+from pl_uhlmann._internals.workflow import queues_of_circuit
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.dense_parameters import computed_matrix, densified
@@ -66,13 +67,10 @@ def is_circuit(value: Any) -> bool:
 
 
 def withdraw(value: Any) -> None:
-    """Take operators out of every open queue: as arguments they are not to be applied.
-
-    Under `qml.cond`, the template is made in an inner queue, and its arguments in the outer one.
-    """
+    """Take operators out of the circuit being recorded: as arguments they are not to be applied."""
     for item in value if isinstance(value, (list, tuple)) else [value]:
         if isinstance(item, qml.operation.Operator):
-            for queue in open_queues():
+            for queue in queues_of_circuit():
                 queue.remove(item)
 
 
@@ -130,6 +128,10 @@ def record(
     recorder.leaky, recorder.whole = leaky, whole
     steps = [step for op in ops for step in recorder.steps(op)]
     return Block(recorder.width, tuple(steps))
+
+
+def is_whole(power: Any) -> bool:
+    return isinstance(power, Real) and float(power).is_integer()
 
 
 def is_noise(op: Any) -> bool:
@@ -244,6 +246,9 @@ class Recorder:
             yield Isometry(len(wires), (read_contraction(where, matrix),), epsilon(matrix))(wires)
         elif isinstance(op, qml.ops.Adjoint):
             yield from inverted(list(self.lower(op.base, False)))
+        elif isinstance(op, qml.ops.Pow) and is_whole(op.z) and hasattr(op.base, "routine"):
+            routine = op.base.routine if op.z > 0 else op.base.routine.inverse
+            yield from [routine(wires, repeats=abs(int(op.z)))] if op.z else ()
         elif isinstance(op, qml.ops.Controlled):
             controls = self.place(op, op.control_wires)
             zeros = flips([w for w, v in zip(controls, op.control_values, strict=True) if not v])
