@@ -10,6 +10,9 @@ import numpy as np
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, VarianceMP
 from pennylane.tape import QuantumScript
+from pennylane.transforms.core import BoundTransform
+
+from pl_uhlmann._internals.views import Stage, view_with
 
 GPU, KOKKOS = "lightning.gpu", "lightning.kokkos"
 # Without this, Linux refuses to map more than it could hold. Python names it from 3.13 on.
@@ -20,9 +23,34 @@ def runs_under_mpi(device: Any) -> bool:
     return bool(vars(device).get("_mpi"))
 
 
-def traverses_wrongly(device: Any, mcm_method: str | None) -> bool:
-    """Without shots, its tree of outcomes follows a branch that is mere rounding, and fails."""
-    return device.name.startswith("lightning.") and mcm_method in ("tree-traversal", "device")
+def safely_traversing(device: Any, mcm_method: str | None) -> Any:
+    """Without shots, its tree of outcomes may follow a branch that is mere rounding, and fail.
+
+    The view that this returns then gives that tape to `default.qubit`, which prunes such branches.
+    """
+    if not device.name.startswith("lightning.") or mcm_method not in ("tree-traversal", "device"):
+        return device
+    stage = Stage(lambda _: BoundTransform(_unchanged), extend=_retrying)
+    return view_with(device, "traversal", stage)
+
+
+@qml.transform
+def _unchanged(tape: QuantumScript) -> Any:
+    return [tape], lambda results: results[0]
+
+
+def _retrying(view: type) -> type:
+    class Retrying(view):
+        def execute(self, circuits: Any, execution_config: Any = None) -> Any:
+            try:
+                return super().execute(circuits, execution_config)
+            except RuntimeError as error:
+                if "norm close to zero" not in str(error):
+                    raise
+            device = qml.device("default.qubit", wires=self.wires)
+            return qml.execute(circuits, device, diff_method=None, mcm_method="tree-traversal")
+
+    return Retrying
 
 
 def measures_across_processes(tape: QuantumScript) -> bool:

@@ -15,7 +15,7 @@ from pl_uhlmann._internals.lightning import (
     GPU,
     measures_across_processes,
     runs_under_mpi,
-    traverses_wrongly,
+    safely_traversing,
 )
 from pl_uhlmann._internals.tensor import truncates_unseen, truncation_options
 from pl_uhlmann._warnings import warn
@@ -204,10 +204,8 @@ class Backend:
             if foreign and not stack.enter_context(seeded(device, self._rng)):
                 warn_unseeded(device)
             options = {"diff_method": None, **options}
-            if not tape.shots and traverses_wrongly(device, options.get("mcm_method")):
-                with contextlib.suppress(RuntimeError):
-                    return qml.execute([tape], device, **options)[0]
-                device = qml.device("default.qubit", wires=device.wires)
+            if not tape.shots:
+                device = safely_traversing(device, options.get("mcm_method"))
             return qml.execute([tape], device, **options)[0]
 
     def padded(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[Any]:

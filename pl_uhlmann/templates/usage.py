@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
-from pennylane.ops import Adjoint, Conditional, Controlled, Pow, Prod
+from pennylane.ops import Adjoint, ChangeOpBasis, Conditional, Controlled, Pow, Prod
 
 from pl_uhlmann._internals import workflow
-from pl_uhlmann._internals.lightning import traverses_wrongly
+from pl_uhlmann._internals.lightning import safely_traversing
 from pl_uhlmann._internals.operators import NonlinearMeasurement
 from pl_uhlmann._internals.workflow import WatchesWrappers
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.circuits.record import record
+from pl_uhlmann.circuits.record import is_whole, record
 from pl_uhlmann.templates.broadcasting import warn_of_broadcasting
+from pl_uhlmann.templates.sequence import Transform
 
 
 def watch_usage() -> None:
@@ -40,11 +41,20 @@ def refuse_control(template: Any) -> None:
 
 
 def refuse_repeats(template: Any, power: Any = 2) -> None:
-    if isinstance(power, Real) and abs(float(power)) > 1 and template._spent_wires:
+    """An exact transformation is only warned of, since at full rank it may be repeated."""
+    if not (isinstance(power, Real) and abs(float(power)) > 1 and template._spent_wires):
+        return
+    name, wires = template.name, list(template._spent_wires)
+    remedy = f"Apply a new {name} each time, with work wires of its own."
+    if template.degree is None and isinstance(template._plan, Transform):
+        warn(
+            f"qml.pow repeats {name}, which needs the wires {wires} in |0⟩, and leaves them so "
+            f"only if its states have full rank. {remedy}"
+        )
+    else:
         raise ValueError(
-            f"qml.pow cannot repeat {template.name}, which needs the wires "
-            f"{list(template._spent_wires)} in |0⟩ and does not leave them so. Apply a new "
-            f"{template.name} each time, with work wires of its own."
+            f"qml.pow cannot repeat {name}, which needs the wires {wires} in |0⟩ and does not "
+            f"leave them so. {remedy}"
         )
 
 
@@ -62,12 +72,12 @@ def _uses(use: _Use) -> Iterator[_Use]:
     op = use.op
     if isinstance(op, Adjoint):
         yield from _uses(use._replace(op=op.base, inverted=not use.inverted))
-    elif isinstance(op, Pow) and isinstance(op.z, int):
+    elif isinstance(op, Pow) and is_whole(op.z):
         inverted, repeated = use.inverted != (op.z < 0), use.repeated or abs(op.z) > 1
         yield from _uses(use._replace(op=op.base, inverted=inverted, repeated=repeated))
     elif isinstance(op, (Controlled, Conditional)) and _may_hold_ours(op.base):
         yield from _uses(use._replace(op=op.base, controlled=True))
-    elif isinstance(op, Prod):
+    elif isinstance(op, (Prod, ChangeOpBasis)):
         for factor in op.operands if use.inverted else reversed(op.operands):
             yield from _uses(use._replace(op=factor))
     else:
@@ -99,8 +109,8 @@ def _review_when_measured(queue: Any, item: Any) -> None:
     qnode, transforms = workflow.caller()
     if workflow.for_counting():
         workflow.requeue(queue, [part for op in queue.queue for part in _counted(op)])
-    elif qnode is not None and any(use.op._plan.takes_copies for use in templates):
-        _refuse_traversal(qnode)
+    elif qnode and not qnode.shots and any(use.op._plan.takes_copies for use in templates):
+        qnode.device = safely_traversing(qnode.device, qnode.execute_kwargs["mcm_method"])
     if not isinstance(item, NonlinearMeasurement):
         warn_of_broadcasting(ops, qnode, transforms)
 
@@ -125,21 +135,15 @@ def _warn_of_spent_wires(uses: Sequence[_Use]) -> None:
         spent |= dict.fromkeys(needed, op)
 
 
-def _refuse_traversal(qnode: Any) -> None:
-    if not qnode.shots and traverses_wrongly(qnode.device, qnode.execute_kwargs["mcm_method"]):
-        raise qml.exceptions.DeviceError(
-            f'Without shots, mcm_method="tree-traversal" on {qnode.device.name} fails at the '
-            'resets of copies. Give it shots, or use "default.qubit" with that method, or use '
-            '"uhlmann.mixed".'
-        )
-
-
 @qml.QueuingManager.stop_recording()
 def _counted(op: Any) -> list[Any]:
     """The operation as `qml.specs` should see it, which counts any wrapper as one gate."""
     inner = [use.op for use in _uses(_Use(op)) if _is_ours(use.op)]
-    if not inner or _is_ours(op) or isinstance(op, Conditional) or not op.has_decomposition:
+    if not inner or _is_ours(op) or isinstance(op, Conditional):
         return [op]
-    if isinstance(op, Controlled):
+    takes_copies = any(template._plan.takes_copies for template in inner)
+    if isinstance(op, (Controlled, Pow)) and not takes_copies:
         return [type(inner[0])._of(record(op.name, [op], op.wires, fresh=False), op.wires)]
+    if not op.has_decomposition:
+        return [op]
     return [part for step in op.decomposition() for part in _counted(copy.copy(step))]

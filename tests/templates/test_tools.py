@@ -301,10 +301,8 @@ def test_qiskit_loads_the_openqasm_and_gets_the_same_state(name):
 def test_a_tree_of_outcomes(name):
     expected, options = qnode(FROM_COPIES[name], name, "uhlmann.mixed")(), {}
     options["mcm_method"] = "tree-traversal"
-    for device in "default.qubit", "uhlmann.qubit":
+    for device in "default.qubit", "uhlmann.qubit", "lightning.qubit":
         assert_allclose(qnode(FROM_COPIES[name], name, device, **options)(), expected, atol=1e-9)
-    with pytest.raises(qml.exceptions.DeviceError, match="Give it shots"):
-        qnode(FROM_COPIES[name], name, "lightning.qubit", **options)()
     sampled = qnode(FROM_COPIES[name], name, "lightning.qubit", shots=4000, **options)()
     assert_allclose(sampled, expected, atol=0.05)
 
@@ -350,3 +348,73 @@ def test_gradients_on_the_mixed_device_are_finite_where_an_outcome_is_impossible
 
     assert_allclose(total(X), expected(X), atol=1e-12)
     assert_allclose(gradient(framework, total, X), finite_difference(expected, X), atol=1e-7)
+
+
+@pytest.mark.parametrize("copy", [[1, 0], [0.6, 0.8]])
+def test_lightning_traverses_resets_whose_outcome_is_certain(copy):
+    def circuit():
+        qml.RY(1, 0)
+        pu.DME(copy, 1.0, [0], copies=3)
+        return qml.expval(qml.X(0))
+
+    device = qml.device("lightning.qubit", wires=[0, "work0", "work1"])
+    found = qml.QNode(circuit, device, mcm_method="tree-traversal", diff_method=None)()
+    assert_allclose(found, qml.QNode(circuit, qml.device("default.mixed"))())
+
+
+def test_a_nested_qnode_leaves_its_target_in_the_outer_circuit():
+    device = qml.device("uhlmann.qubit")
+
+    @qml.qnode(device)
+    def outer():
+        applied = qml.RY(2, 0)
+        qml.QNode(lambda: (qml.H(0), pu.fidelity(applied, [0], delta=0))[1], device)()
+        return qml.expval(qml.Z(0))
+
+    assert_allclose(outer(), np.cos(2))
+
+
+def test_specs_multiply_a_power_and_look_into_a_change_of_basis():
+    step = pu.AmplificationStep(qml.RY(0.3, 0), [0.6, 0.8], [0])
+
+    def gates_of(wrapped):
+        circuit = qml.QNode(lambda: (wrapped(), qml.probs(0))[1], qml.device("default.qubit"))
+        return qml.specs(circuit)().resources.num_gates
+
+    count = step.resources().num_gates
+    assert gates_of(lambda: qml.pow(step, 10**9)) == 10**9 * count
+    assert gates_of(lambda: qml.pow(step, -2.0)) == 2 * count
+    assert gates_of(lambda: qml.change_op_basis(step, qml.Z(0))) == 2 * count + 1
+    once = gates_of(lambda: qml.ctrl(step, 1))
+    assert gates_of(lambda: qml.ctrl(qml.pow(step, 2**20), 1)) == 2**20 * once
+
+
+def test_the_power_of_an_exact_transformation_is_only_warned_of():
+    states = np.diag([0.7, 0.3]), np.array([[0.4, 0.2], [0.2, 0.6]])
+
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def twice(as_power):
+        qml.RY(1, 1)
+        if as_power:
+            qml.pow(pu.UhlmannTransform(*states, [0], [1], delta=0), 2)
+        else:
+            for work in "ab", "cd":
+                pu.UhlmannTransform(*states, [0], [1], delta=0, work_wires=list(work))
+        return qml.expval(qml.Z(1))
+
+    with pytest.warns(pu.UhlmannWarning, match="only if its states have full rank"):
+        assert_allclose(twice(True), twice(False))
+
+
+@pytest.mark.parametrize("wrap", [qml.adjoint, lambda op: qml.prod(op, qml.I(0))])
+def test_the_sign_of_a_wrapped_block_encode(wrap):
+    encoding = wrap(qml.BlockEncode(np.diag([0.3, 0.4, 0.5]), [0, 1, 2]))
+    found = qml.matrix(pu.QSVTSign(encoding, [0], s_min=0.25, delta=1e-4), wire_order=range(3))
+    assert_allclose(found[:3, :3].real, np.eye(3), atol=1e-3)
+
+
+@pytest.mark.parametrize("qubits", [2, 3])
+def test_spare_wires_do_not_make_a_small_grover_step_dearer(qubits):
+    states = [[gate(wire) for wire in range(qubits)] for gate in (qml.H, qml.X)]
+    steps = [pu.AmplificationStep(*states, range(qubits), work_wires=w) for w in (None, ["a", "b"])]
+    assert t_count(steps[1]) <= t_count(steps[0])
