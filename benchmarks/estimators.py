@@ -12,7 +12,7 @@ print("One estimate at delta=0.01, 1+1 qubits, from cold")
 report("iterative", measure(lambda: pu.estimate_fidelity(*pairs[0], delta=0.01, seed=0), 1))
 
 print("Means over 20 random pairs at delta=0.01 and 95%, with no promise")
-for method in ("iterative", "phase_estimation", "sampling"):
+for method in ("iterative", "phase_estimation", "sampling", "spectral"):
     results = [pu.estimate_fidelity(*p, delta=0.01, method=method, seed=1) for p in pairs]
     means = {
         n: np.mean([getattr(r, n) for r in results]) for n in ("queries", "max_depth", "shots")
@@ -36,7 +36,7 @@ for method in ("iterative", "phase_estimation", "sampling"):
 print("Exponent of 1/delta in real runs under s_min=0.4; the degree's logarithm is included")
 kets = np.array([1, 0, 0, 1]) / np.sqrt(2), np.array([0.8, 0, 0, 0.6])
 for states, deltas, methods in [
-    (kets, np.geomspace(1e-4, 1e-2, 9), ("iterative", "phase_estimation", "sampling")),
+    (kets, np.geomspace(1e-4, 1e-2, 9), ("iterative", "phase_estimation", "sampling", "spectral")),
     (
         list(map(pu.Copies, kets)),
         0.04 / 2 ** np.arange(6),
