@@ -18,12 +18,16 @@ from pl_uhlmann._internals.operators import OwnCounts, is_own
 from pl_uhlmann._internals.queues import Immediate, Returned
 from pl_uhlmann._internals.services import fence, is_service, service_queue, shot_limits
 from pl_uhlmann._internals.simulators import costs_of, resets_in_place
+from pl_uhlmann.circuits.portable import portable_gates
+from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.devices.checkpoint import ShotLog
+from pl_uhlmann.devices.configuration import transforms_the_state
 from pl_uhlmann.devices.fingerprints import agree, device_name, machine_fingerprint
 from pl_uhlmann.engines.seeding import named_device, seeded, warn_unseeded
 from pl_uhlmann.measurements.gathering import Gathering, Part, thinned
 from pl_uhlmann.measurements.services import for_service, takes_counts
+from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero, is_all_zero
 from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.typing import DeviceLike
@@ -87,6 +91,16 @@ class Executor:
     def can_reset(self) -> bool:
         """Whether it measures and resets a wire in mid-circuit without taking another for that."""
         return resets_in_place(self._given)
+
+    def applying(self, routine: Routine, wires: Labels) -> list[Operator]:
+        """One operation, for which our devices have formulas, unless a noise model must see gates.
+
+        A checkpoint that began with whole operations keeps to them.
+        """
+        noisy = not isinstance(self._given, str) and transforms_the_state(self._given)
+        if noisy and self.log.notes.setdefault("plain gates", self.log.upcoming is None):
+            return portable_gates(routine, wires)
+        return [Subcircuit(routine, wires)]
 
     def require_room(self, wires: int, what: str) -> None:
         """Refuses a circuit that is too wide for a simulator that we know."""

@@ -37,14 +37,14 @@ class DeviceRunner:
     def hits(self, trial: Trial, about: Mapping[str, int], shots: int) -> int:
         wires = self._labels(trial.routine.size)
         watched = tuple(wires[k] for k in trial.watched)
-        request = Request([Subcircuit(trial.routine, wires)], watched, shots, about, True)
+        request = Request(self.device.applying(trial.routine, wires), watched, shots, about, True)
         count = self.device.counts([request])[0]["0" * len(watched)]
         return shots - count if trial.value else count
 
     def readings(self, routine: Routine, about: Mapping[str, int], shots: int) -> np.ndarray:
         labels, bits = self._labels(routine.size), about["bits"]
-        operation = Subcircuit(routine, labels[-bits:] + labels[:-bits])
-        (counts,) = self.device.counts([Request([operation], labels[-bits:], shots, about)])
+        ops = self.device.applying(routine, labels[-bits:] + labels[:-bits])
+        (counts,) = self.device.counts([Request(ops, labels[-bits:], shots, about)])
         return np.sort([int(outcome, 2) for outcome in counts.elements()])
 
     def spare_beside(self, circuit: SpectralReadings) -> int:
@@ -63,7 +63,7 @@ class DeviceRunner:
             request = _one_after_another(circuit, labels, about)
         else:
             clocks = tuple(labels[wire] for wire in circuit.clock_wires)
-            request = Request([Subcircuit(circuit, labels)], clocks, 1, about)
+            request = Request(self.device.applying(circuit, labels), clocks, 1, about)
         (bits,) = self.device.counts([request])[0].elements()
         return np.array([int(bits[k : k + clock.bits], 2) for k in range(0, len(bits), clock.bits)])
 

@@ -53,3 +53,24 @@ def test_a_checkpoint_resumes_with_the_one_overlap(rng, tmp_path):
     lines = path.read_text().splitlines(keepends=True)
     path.write_text("".join(lines[:-2]))
     assert pu.estimate_fidelity(*pair, delta=0.02, seed=1, checkpoint=path) == first
+
+
+@pytest.mark.parametrize("device", ["uhlmann.qubit", "uhlmann.mixed", "default.mixed"])
+@pytest.mark.parametrize("method", ["shallow", "sampling"])
+def test_the_noise_of_a_device_reaches_the_gates(device, method):
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.BitFlip(0.36, 0)})
+    options = {"method": method, "device": qml.add_noise(qml.device(device), model), "seed": 1}
+    found = pu.estimate_fidelity(qml.CNOT([0, 1]), qml.RZ(1, 0), [0], [1], delta=0.03, **options)
+    assert found.interval[0] <= 0.8 <= found.interval[1]
+
+
+def test_the_noise_of_a_device_reaches_the_long_circuit_too():
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.BitFlip(0.3, 0)})
+    state, found = [qml.H(0), qml.CNOT([0, 1])], []
+    for name in "uhlmann.mixed", "default.mixed":
+        options = {"device": qml.add_noise(qml.device(name), model), "s_min": 0.5, "seed": 1}
+        found += [
+            pu.estimate_fidelity(state, state, [0], [1], delta=0.1, method="sampling", **options)
+        ]
+    assert found[0].root_fidelity < 0.8
+    assert abs(found[0].root_fidelity - found[1].root_fidelity) < 0.15
