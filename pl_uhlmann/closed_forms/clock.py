@@ -7,6 +7,7 @@ the error e has the density |Σ wₘ exp(ime)|²/π, whatever φ is. docs/deriva
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
@@ -87,6 +88,11 @@ def _sum_of(law: np.ndarray, count: int) -> np.ndarray:
     return fftconvolve(total, law)[: len(law)] if count % 2 else total
 
 
+def least_risk(readings: int) -> float:
+    """Below this, the allowance for rounding would be over 1% of the risk."""
+    return 100 * min(readings, MOST_READINGS) * _ROUNDING
+
+
 @lru_cache(maxsize=64)
 def least_clock(readings: int, delta: float, risk: float) -> Clock:
     """The smallest clock found whose `risk` for so many readings is at most the one given."""
@@ -98,7 +104,7 @@ def least_clock(readings: int, delta: float, risk: float) -> Clock:
             f"{MOST_READINGS:,}, and their number over delta at most {_FINEST:,}. Raise delta, use "
             'fewer purifying wires or less noise, or use method="iterative".'
         )
-    if risk < (least := 100 * readings * _ROUNDING):
+    if risk < (least := least_risk(readings)):
         raise ValueError(
             f'method="spectral" can prove a confidence of at most 1 − {least:.0e} here, in double '
             "precision. Lower confidence."
@@ -137,8 +143,9 @@ def predicted_clock(readings: int, delta: float, risk: float) -> Clock:
     """`least_clock` at once, for any problem. The size grows no faster than readings / delta."""
     few = min(readings, _MODEL_READINGS)
     coarse = max(delta, few / _MODEL_FINEST)
-    model = least_clock(few, coarse, max(risk, 100 * few * _ROUNDING))
-    return Clock(2 * math.ceil(model.size / 2 * coarse / delta) * (readings // few), model.shape)
+    model = least_clock(few, coarse, risk)
+    half = math.ceil(model.size // 2 * Fraction(coarse) / Fraction(delta))  # which cannot overflow
+    return Clock(2 * half * (readings // few), model.shape)
 
 
 def drawn_readings(

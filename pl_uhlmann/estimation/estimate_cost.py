@@ -17,6 +17,7 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.random_purification import purification_gates
 from pl_uhlmann.circuits.routine import COPIES, Block, Routine
+from pl_uhlmann.closed_forms.clock import least_risk
 from pl_uhlmann.estimation import spectral
 from pl_uhlmann.estimation.cost import Access, Cost, any_sign, read_sizes, stand_in, with_spare
 from pl_uhlmann.estimation.plan import METHODS, Method, plan_estimate, plan_overlap
@@ -128,7 +129,7 @@ def estimate_cost(
             rehearsed("shallow", 0) if is_overlap else _shallow(state, purifying, *aim)
         )
     totals |= {name: other.queries + other.copies for name, other in others.items()}
-    if isinstance(state, Oracle):
+    if isinstance(state, Oracle) and 1 - aim[1] >= least_risk(2**purifying):
         totals["spectral"] = spectral.predicted_queries(purifying, *aim)
     return replace(cost, methods=totals if len(totals) > 1 else None)
 

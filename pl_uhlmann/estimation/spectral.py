@@ -54,11 +54,11 @@ def estimate(
         return SpectralReadings(selection, tuple(offsets.tolist()))
 
     outcomes = runner.clock_readings(circuit(runner.spare_beside(circuit(0))))
-    root = float(np.abs(np.sin(offsets + clock.spacing * outcomes)).sum())
+    root = min(1.0, float(np.abs(np.sin(offsets + clock.spacing * outcomes)).sum()))
     depth = readings * clock.queries
     return FidelityEstimate(
-        root_fidelity=min(1.0, root),
-        interval=(min(1.0, max(0.0, root - delta)), min(1.0, root + delta)),
+        root_fidelity=root,
+        interval=(max(0.0, root - delta), min(1.0, root + delta)),
         confidence=confidence,
         method="spectral",
         degree=0,

@@ -210,6 +210,7 @@ def test_seeds_and_checkpoints(tmp_path):
         ((*map(pu.Copies, PAIR[:2]), [0], [1]), {}, ValueError, 'From copies, use method="iter'),
         (PAIR, {"degree": "auto"}, ValueError, "has none. Leave degree out"),
         (PAIR, {"delta": 1e-6}, pu.TooLargeError, "2 singular values to delta=1e-06"),
+        (PAIR, {"delta": 1e-320}, pu.TooLargeError, "2 singular values"),
         (PAIR, {"confidence": 1 - 1e-12}, ValueError, "Lower confidence"),
         (PAIR, {"device": "default.mixed"}, pu.TooLargeError, "on 24 wires of default.mixed"),
         ((RHO, SIGMA, [0], range(1, 12)), {}, pu.TooLargeError, "2,048 singular values"),
@@ -229,3 +230,15 @@ def test_the_price_in_wires_and_past_every_limit():
     assert huge.extrapolated and "iterative: " in str(huge)
     with pytest.raises(ValueError, match="takes their circuits"):
         pu.estimate_cost(1, 1, delta=0.1, method="spectral", access="copies")
+
+
+def test_a_sum_past_one_still_has_an_interval():
+    results = [spectral(RHO, RHO, [0], [1], delta=0.3, confidence=0.5, seed=s) for s in range(40)]
+    assert all(result.interval[0] <= 0.7 for result in results)
+
+
+def test_a_confidence_that_cannot_be_proven_is_not_priced():
+    options = {"delta": 0.02, "s_min": 0.1, "confidence": 1 - 1e-12}
+    assert "spectral" not in pu.estimate_cost(2, 2, **options).methods
+    with pytest.raises(ValueError, match="Lower confidence"):
+        pu.estimate_cost(2, 2, method="spectral", **options)
