@@ -7,7 +7,7 @@ import pennylane as qml
 
 from pl_uhlmann.circuits.layers import flips
 from pl_uhlmann.circuits.phase import PhaseOnZero
-from pl_uhlmann.circuits.routine import Call, Gate, Step
+from pl_uhlmann.circuits.routine import Block, Call, Gate, Step, split_wires
 
 _WITH_ONE_CONTROL = {
     qml.X: qml.CNOT,
@@ -35,6 +35,10 @@ def controlled(steps: Iterable[Step], controls: tuple[int, ...]) -> Iterator[Ste
     for step in steps:
         if not controls:
             yield step
+        elif isinstance(step, Call) and step.repeats > 1:  # which may be far too many to unroll
+            own, wires = split_wires(len(controls), len(step.wires))
+            once = Block(len(own + wires), tuple(controlled([step.routine(wires)], own)))
+            yield once(controls, step.wires, repeats=step.repeats)
         elif isinstance(step, Call):
             inner = [part.on(step.wires) for part in step.routine.steps]
             yield from controlled(inner * step.repeats, controls)

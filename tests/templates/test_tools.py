@@ -418,3 +418,11 @@ def test_spare_wires_do_not_make_a_small_grover_step_dearer(qubits):
     states = [[gate(wire) for wire in range(qubits)] for gate in (qml.H, qml.X)]
     steps = [pu.AmplificationStep(*states, range(qubits), work_wires=w) for w in (None, ["a", "b"])]
     assert t_count(steps[1]) <= t_count(steps[0])
+
+
+def test_a_controlled_power_as_a_state_is_its_matrix():
+    step = pu.AmplificationStep(qml.RY(0.3, 0), [0.6, 0.8], [0])
+    for power in 3, -2:
+        block = np.linalg.matrix_power(qml.matrix(step), power)
+        expected = qml.ControlledQubitUnitary(block, [1, 0])
+        assert_allclose(pu.process_fidelity([qml.ctrl(qml.pow(step, power), 1)], [expected]), 1)
