@@ -45,8 +45,20 @@ def rng():
 
 # Each takes 5 to 20 s, mostly in eager JAX, and has quicker siblings that differ in one parameter.
 SLOW = {
-    *(f"test_a_random_program[{seed}]" for seed in (4, 41, 64)),  # 82 and 119 have their devices
+    *(
+        f"test_a_random_program[{seed}]" for seed in (4, 41, 64, 93, 98)
+    ),  # 82 and 119 have their devices
     "test_gradients_in_the_states[jax]",
+    "test_fidelity_matrix_on_a_dask_cluster",
+    "test_under_mpiexec[launch1-1]",
+    "test_a_fidelity_and_its_gradient[lightning.kokkos-noisy-mixed-none-None-jax]",
+    "test_noise_and_its_gradient[7-jax]",
+    "test_a_thermal_chain_of_tenpys[None]",
+    "test_second_derivatives[transform-options1-jit]",
+    "test_the_information_on_one_argument_is_differentiable_in_another[time1-jax]",
+    "test_a_circuit_that_cannot_be_held_is_refused_with_its_size[lightning.qubit-7-<lambda>]",
+    "test_gradients_in_both_channels[jax-process_fidelity]",
+    "test_value_and_gradient_are_those_of_the_matrix[BasisRotation-adjoint-jit]",
     "test_under_jit_the_value_stays_at_the_point[vmap-True]",
     "test_noise_and_its_gradient[0-jax]",
     "test_the_information_on_one_argument_is_differentiable_in_another[0.3-jax]",
