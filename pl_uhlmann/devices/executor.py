@@ -12,7 +12,8 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann._internals.devices import truncation_of
+from pl_uhlmann._internals import workflow
+from pl_uhlmann._internals.devices import added_transforms, truncation_of
 from pl_uhlmann._internals.lightning import GPU
 from pl_uhlmann._internals.operators import OwnCounts, is_own
 from pl_uhlmann._internals.queues import Immediate, Returned
@@ -22,7 +23,6 @@ from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.configuration import transforms_the_state
 from pl_uhlmann.devices.fingerprints import agree, device_name, machine_fingerprint
 from pl_uhlmann.engines.seeding import named_device, seeded, warn_unseeded
 from pl_uhlmann.measurements.gathering import Gathering, Part, thinned
@@ -97,7 +97,8 @@ class Executor:
 
         A checkpoint that began with whole operations keeps to them.
         """
-        noisy = not isinstance(self._given, str) and transforms_the_state(self._given)
+        added = [] if isinstance(self._given, str) else added_transforms(self._given)
+        noisy = not workflow.NOISE.isdisjoint(map(workflow.stock_name, added))
         if noisy and self.log.notes.setdefault("plain gates", self.log.upcoming is None):
             return portable_gates(routine, wires)
         return [Subcircuit(routine, wires)]
