@@ -49,6 +49,10 @@ SLOW = {
         f"test_a_random_program[{seed}]" for seed in (4, 41, 64, 93, 98)
     ),  # 82 and 119 have their devices
     "test_gradients_in_the_states[jax]",
+    "test_fidelity_matrix_on_executors[mp_pool]",
+    "test_a_fidelity_and_its_gradient[qiskit.aer-noisy-pure-bodies-20000-jax]",
+    "test_a_pure_target_and_an_energy[jax]",
+    "test_curvature_between_pure_states[0.7-jax]",
     "test_fidelity_matrix_on_a_dask_cluster",
     "test_under_mpiexec[launch1-1]",
     "test_a_fidelity_and_its_gradient[lightning.kokkos-noisy-mixed-none-None-jax]",

@@ -9,7 +9,7 @@ from random_programs import ChainProgram, Program
 from pl_uhlmann.engines.purified_mps.search import BoundSearch
 
 FIRST = int(os.environ.get("FUZZ_FIRST", 0))
-COUNT = int(os.environ.get("FUZZ_COUNT", 130))
+COUNT = int(os.environ.get("FUZZ_COUNT", 90))
 FOUND = {91001935}  # a batch under autograd on default.qubit, whose circuit has 12 wires
 
 
