@@ -9,8 +9,9 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.access.channels import Channel, dimensions, order_matters
+from pl_uhlmann.access.channels import Channel, dimensions
 from pl_uhlmann.access.states import reconcile_subsystem_order
+from pl_uhlmann.access.wire_order import order_matters
 from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.record import ANCILLAS, is_circuit, is_noise, listed
 from pl_uhlmann.circuits.routine import batch_entry, batch_sizes

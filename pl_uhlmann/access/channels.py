@@ -18,14 +18,7 @@ from pl_uhlmann.circuits.kets import factor_of, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
-from pl_uhlmann.circuits.routine import (
-    Block,
-    Call,
-    Routine,
-    batch_sizes,
-    split_wires,
-    without_gradient,
-)
+from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
 from pl_uhlmann.math.arrays import (
     Array,
     as_complex,
@@ -44,7 +37,6 @@ from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.math.representations import choi_of_chi, choi_of_ptm, choi_of_superoperator
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
 
-_COMPARED_WHOLE = 4  # qubits, of a circuit whose Kraus matrices are worth making for a warning
 _SHORT_LIST = 22  # qubits, of all the Kraus matrices together
 
 
@@ -349,25 +341,6 @@ def dimensions(channel: Channel) -> tuple[int, int]:
 def is_matrices(channel: Channel) -> bool:
     """Whether it was given as matrices, and not as a circuit."""
     return isinstance(channel._dilation, Isometry)
-
-
-def order_matters(channel: Channel, first: Sequence[Hashable], second: Sequence[Hashable]) -> bool:
-    """Whether the channel may change if its wires go from the order `first` to `second`."""
-    count = channel.input_qubits
-    if dimensions(channel) != (2**count,) * 2 or batch_sizes(channel._dilation):
-        return True
-    if count > _COMPARED_WHOLE and not is_matrices(channel):
-        return True
-    kraus = concrete(kraus_of(channel, without_gradient(choi_circuit(channel))))
-    if kraus is None:
-        return True
-    order = [*map(first.index, second), *(k for k in range(count) if first[k] not in second)]
-    axes = [0, *(1 + side * count + k for side in (0, 1) for k in order)]
-    moved = kraus.reshape(-1, *(2,) * 2 * count).transpose(axes)
-    # Two Choi matrices of one norm are equal if their overlap is the square of that norm.
-    one, other = (matrices.reshape(len(kraus), -1) for matrices in (kraus, moved))
-    own, across = (np.linalg.norm(one.conj() @ side.T) for side in (one, other))
-    return bool(own - across > 1e-12 * own)
 
 
 def choi_circuit(channel: Channel) -> Block:

@@ -7,8 +7,9 @@ from typing import Any
 import pennylane as qml
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.access.channels import Channel, ChannelUses, order_matters
+from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import read_eigenvalue_min
+from pl_uhlmann.access.wire_order import order_matters
 from pl_uhlmann.circuits.kets import rounding_error
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.noise import Noise
