@@ -34,6 +34,9 @@ class Costs(NamedTuple):
     seconds_per_gate: float
     seconds_per_entry: float
 
+    def entries_held(self, wires: int) -> int:
+        return self.copies * self.entries_per_wire**wires
+
 
 _COSTS = {
     "default.qubit": Costs(2, 3, 1.5e-4, 8e-9),

@@ -85,6 +85,10 @@ class ShotLog:
         """The settings of the call that began the file."""
         return self._records[0]["call"] if self._records else {}
 
+    def adopts(self, change: str) -> bool:
+        """Whether the run takes this change to its circuits: not if it has shots from before it."""
+        return self.notes.setdefault(change, self.upcoming is None)
+
     @property
     def upcoming(self) -> Record | None:
         """What tells the run's next circuit from the others, if it was sent before."""

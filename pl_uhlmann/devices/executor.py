@@ -12,8 +12,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann._internals import workflow
-from pl_uhlmann._internals.devices import added_transforms, truncation_of
+from pl_uhlmann._internals.devices import truncation_of
 from pl_uhlmann._internals.lightning import GPU
 from pl_uhlmann._internals.operators import OwnCounts, is_own
 from pl_uhlmann._internals.queues import Immediate, Returned
@@ -23,6 +22,7 @@ from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.devices.checkpoint import ShotLog
+from pl_uhlmann.devices.configuration import has_noise_model
 from pl_uhlmann.devices.fingerprints import agree, device_name, machine_fingerprint
 from pl_uhlmann.engines.seeding import named_device, seeded, warn_unseeded
 from pl_uhlmann.measurements.gathering import Gathering, Part, thinned
@@ -97,9 +97,8 @@ class Executor:
 
         A checkpoint that began with whole operations keeps to them.
         """
-        added = [] if isinstance(self._given, str) else added_transforms(self._given)
-        noisy = not workflow.NOISE.isdisjoint(map(workflow.stock_name, added))
-        if noisy and self.log.notes.setdefault("plain gates", self.log.upcoming is None):
+        noisy = not isinstance(self._given, str) and has_noise_model(self._given)
+        if noisy and self.log.adopts("plain gates"):
             return portable_gates(routine, wires)
         return [Subcircuit(routine, wires)]
 
@@ -107,7 +106,7 @@ class Executor:
         """Refuses a circuit that is too wide for a simulator that we know."""
         if (costs := costs_of(self._device(qml.wires.Wires(range(wires))))) is not None:
             require_memory(
-                COMPLEX_BYTES * costs.copies * costs.entries_per_wire**wires,
+                COMPLEX_BYTES * costs.entries_held(wires),
                 f"{what}, on {wires} wires of {self.name},",
                 "Raise delta, or leave device out: uhlmann.qubit draws from that circuit's law.",
             )

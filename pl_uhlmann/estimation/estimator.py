@@ -182,7 +182,7 @@ def _overlap(
 ) -> tuple[Oracle, Oracle] | None:
     """`mixed_and_pure`, unless a checkpoint began with the transformation, and so keeps to it."""
     found = mixed_and_pure(states, system)
-    return found if found and log.notes.setdefault("one overlap", log.upcoming is None) else None
+    return found if found and log.adopts("one overlap") else None
 
 
 def _by_overlap(

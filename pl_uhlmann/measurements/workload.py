@@ -24,7 +24,7 @@ def check_width(circuit: OverlapCircuit, host: Host) -> None:
     """Refuses a circuit whose state alone the host cannot hold, before its gates are built."""
     if host.costs is not None:
         wires, gates = len(circuit.wires), sum(circuit.routine.gate_counts.values())
-        needed = COMPLEX_BYTES * host.costs.copies * host.costs.entries_per_wire**wires
+        needed = COMPLEX_BYTES * host.costs.entries_held(wires)
         require_memory(needed, _described(gates, wires, host), _CHEAPER)
 
 
