@@ -22,7 +22,7 @@ slow: $(DEV)/installed
 QUICK := pl_uhlmann tests/math tests/qsp tests/gradients tests/protocols/test_codes.py \
 	tests/circuits/test_circuits.py tests/templates/test_transform.py tests/test_released.py \
 	tests/measurements/test_measurement.py tests/measurements/test_routing.py \
-	tests/engines/test_conformance.py tests/analysis/test_channels.py tests/devices/test_checkpoint.py
+	tests/engines/test_conformance.py tests/analysis/test_channels.py tests/services/test_checkpoint.py
 quick: $(DEV)/installed
 	$(PYTEST) $(QUICK) -k "not (jax or jit or torch or killed or flat_tail or tenpy)"
 

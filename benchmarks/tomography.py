@@ -12,9 +12,9 @@ from _measure import random_ket, registers
 
 import pl_uhlmann as pu
 from pl_uhlmann.circuits.matrices import Amplitudes
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import Executor
 
 matplotlib.use("Agg")
 import matplotlib.pyplot as plt

@@ -10,9 +10,8 @@ operators: The dispatch tables for rebinding, `qml.estimator` and `apply_operati
     transforms refusing the entropy's class, which `FidelityMP` extends.
 devices: A simulator's generator and debugger. The adjoint method taking a one-column observable.
 lightning: What Lightning reads and measures under MPI, and how its GPU loads a slice.
-simulators: Which channels a device takes, and whether it holds its state.
 views: A device with a transform in front.
-services: The plugins' limits on shots, their barriers, options and noise models.
-queues, braket, ibm: How each plugin builds, compiles and sends a task.
 tensor: The limits on truncation that the two tensor devices hold.
+
+What leans on the private parts of the Braket and Qiskit plugins is in `pl_uhlmann.services`.
 """

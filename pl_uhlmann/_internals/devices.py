@@ -9,6 +9,8 @@ import scipy.sparse
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
+from pl_uhlmann._internals import workflow
+
 
 def generator_of(device: Any) -> np.random.Generator | None:
     """What a simulator draws its shots from. Transformed copies of the device share it."""
@@ -100,3 +102,7 @@ class NotCompilable:
 def truncation_of(device: Any) -> Any:
     """The limits on the MPS of one of our two devices, or None if it holds none."""
     return getattr(getattr(device, "_context", None), "truncation", None)
+
+
+def has_noise_model(device: Any) -> bool:
+    return not workflow.NOISE.isdisjoint(map(workflow.stock_name, added_transforms(device)))

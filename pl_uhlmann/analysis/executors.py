@@ -9,7 +9,7 @@ from pennylane.concurrency.executors import create_executor
 
 from pl_uhlmann._checks import require_extra
 from pl_uhlmann._report import progress_bar
-from pl_uhlmann.engines.seeding import mpi_world
+from pl_uhlmann.services.seeding import mpi_world
 
 Job: TypeAlias = Callable[[list[Any], Any], list[Any]]
 

@@ -14,8 +14,8 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import added_transforms
-from pl_uhlmann._internals.services import has_own_noise_model
 from pl_uhlmann._internals.views import viewed_device
+from pl_uhlmann._tapes import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.engines.api import reduced
@@ -25,7 +25,7 @@ from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.fisher import density_fisher, factor_fisher
 from pl_uhlmann.math.tangents import tangents
 from pl_uhlmann.measurements.mid_circuit import defer_as_channels
-from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
+from pl_uhlmann.services.plugins import has_own_noise_model
 from pl_uhlmann.templates.registers import Labels, read_registers
 from pl_uhlmann.typing import WiresLike
 

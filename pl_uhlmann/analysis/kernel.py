@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory
+from pl_uhlmann._tapes import rebuild_tape, tabulate_results
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.access.states import (
     circuits_among,
@@ -35,7 +36,6 @@ from pl_uhlmann.math.padding import padded
 from pl_uhlmann.math.readers.mps import is_mps
 from pl_uhlmann.measurements.overlap_circuit import further_wires
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
-from pl_uhlmann.measurements.results import rebuild_tape, tabulate_results
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.templates.base import Subcircuit

@@ -37,10 +37,6 @@ def is_nonlinear(tape: QuantumScript | None) -> bool:
     return (trains_postselection if tape.shots else postselects)(tape.operations)
 
 
-def has_noise_model(device: Any) -> bool:
-    return not workflow.NOISE.isdisjoint(map(workflow.stock_name, added_transforms(device)))
-
-
 def differentiates(config: ExecutionConfig, tape: QuantumScript) -> bool:
     """Whether the device itself takes this derivative of a tape that `is_nonlinear`.
 

@@ -21,14 +21,8 @@ from pennylane.measurements import DensityMatrixMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import added_transforms, untransformed
-from pl_uhlmann._internals.simulators import (
-    holds_state,
-    is_known_simulator,
-    is_plain_lightning,
-    is_stock,
-    is_vector_simulator,
-)
 from pl_uhlmann._internals.views import viewed_device
+from pl_uhlmann._tapes import Batch, gather_results, rebuild_tape
 from pl_uhlmann.circuits.noise import is_noise_call, leaves
 from pl_uhlmann.circuits.postselection import postselects
 from pl_uhlmann.circuits.record import is_noise
@@ -50,11 +44,17 @@ from pl_uhlmann.measurements.mid_circuit import with_plain_labels
 from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import is_overlap
-from pl_uhlmann.measurements.results import Batch, gather_results, rebuild_tape
 from pl_uhlmann.measurements.snapshots import (
     holds_snapshots,
     snapshot_measurements,
     split_snapshots,
+)
+from pl_uhlmann.services.simulators import (
+    holds_state,
+    is_known_simulator,
+    is_plain_lightning,
+    is_stock,
+    is_vector_simulator,
 )
 
 _ASKED = "the configuration that was asked for"

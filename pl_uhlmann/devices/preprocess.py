@@ -8,6 +8,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.workflow import shifts_by_hand
+from pl_uhlmann._tapes import Batch, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects, trains_postselection
 from pl_uhlmann.circuits.record import Recorder, has_channels, record
@@ -27,7 +28,6 @@ from pl_uhlmann.measurements.overlap_circuit import (
 )
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import is_overlap
-from pl_uhlmann.measurements.results import Batch, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.measurements.snapshots import (
     has_fidelity_anywhere,
     holds_snapshots,

@@ -15,14 +15,14 @@ from pennylane.devices.preprocess import validate_device_wires
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import NotCompilable
+from pl_uhlmann._internals.devices import NotCompilable, has_noise_model
 from pl_uhlmann._internals.operators import gate
+from pl_uhlmann._tapes import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise
 from pl_uhlmann.circuits.routine import Call
 from pl_uhlmann.devices.configuration import (
     differentiates,
-    has_noise_model,
     is_nonlinear,
     needs_backpropagation,
     own_gradient,
@@ -40,7 +40,6 @@ from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.estimator_circuits import estimator_result
 from pl_uhlmann.engines.lowering import runs_in_framework
 from pl_uhlmann.engines.measuring import run_tape
-from pl_uhlmann.engines.seeding import generator
 from pl_uhlmann.engines.task import VECTOR_UP_TO, WIDEST_MATRIX, Context, Task
 from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
@@ -49,7 +48,7 @@ from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.mid_circuit import defer_as_channels, plain_labels
 from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, unwrap_single, wrap_tape
+from pl_uhlmann.services.seeding import generator
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Staged
 from pl_uhlmann.typing import Seed, WiresLike

@@ -13,6 +13,7 @@ from pennylane.devices.qubit import measure_final_state
 from pennylane.measurements import CountsMP, ProbabilityMP, SampleMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import unwrap_single
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import repeats_at
 from pl_uhlmann.circuits.routine import Routine
@@ -23,7 +24,6 @@ from pl_uhlmann.engines.api import compare_routines, reduced
 from pl_uhlmann.engines.base import StatePair, frequencies
 from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.measurements.of_density import measurements_on
-from pl_uhlmann.measurements.results import unwrap_single
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.amplification import Amplified, PhaseEstimation, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template

@@ -9,6 +9,7 @@ from pennylane.measurements import ProbabilityMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import Table, nest_results
 from pl_uhlmann.circuits.edges import from_inside, noise_strengths, strengths_of_kind
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState, frequencies
@@ -16,7 +17,6 @@ from pl_uhlmann.engines.task import Context, Method, Task
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import accuracies
-from pl_uhlmann.measurements.results import Table, nest_results
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import RoutineHolder, Template
 

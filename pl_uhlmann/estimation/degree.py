@@ -15,8 +15,6 @@ from pl_uhlmann._checks import TooLargeError, fraction
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.inputs import describe, read_states
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.estimation.statistics import clopper_pearson
@@ -24,6 +22,8 @@ from pl_uhlmann.estimation.trials import Trial
 from pl_uhlmann.qsp import MAX_DEGREE, SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.sign import least_value, sign_of_degree, sign_within
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import Executor
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.real_block import RealBlock
 from pl_uhlmann.templates.registers import read_parties

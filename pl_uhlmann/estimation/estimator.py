@@ -13,8 +13,6 @@ from pl_uhlmann.access.states import Copies, MixedCopies, read_access
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.routine import Block, Routine, split_wires
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation import spectral
 from pl_uhlmann.estimation.degree import Search, at_the_limit, require_circuits, search
 from pl_uhlmann.estimation.inputs import describe, read_states
@@ -41,6 +39,8 @@ from pl_uhlmann.estimation.trials import random_phase_state
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.certificate import Promise, read_promise
 from pl_uhlmann.qsp.sign import sign_within
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import Executor
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import count_given, read_parties, read_work_wires
 from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike

@@ -5,7 +5,7 @@ from typing import Any
 from pl_uhlmann.access.constant import held_constant
 from pl_uhlmann.access.states import read_accesses, refuse_batches
 from pl_uhlmann.circuits.routine import without_gradient
-from pl_uhlmann.devices.executor import Executor
+from pl_uhlmann.services.executor import Executor
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires
 from pl_uhlmann.typing import DeviceLike, State, WiresLike

@@ -8,9 +8,9 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann.circuits.routine import Block, Routine
-from pl_uhlmann.devices.executor import Executor, Request
 from pl_uhlmann.estimation.inputs import device_labels
 from pl_uhlmann.estimation.trials import Trial
+from pl_uhlmann.services.executor import Executor, Request
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.registers import Labels, count_given
 from pl_uhlmann.templates.spectral import SpectralReadings

@@ -8,6 +8,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import Table
 from pl_uhlmann.circuits.record import has_channels
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Gradient
@@ -21,7 +22,6 @@ from pl_uhlmann.gradients.jacobians import (
     through_angles,
 )
 from pl_uhlmann.gradients.on_backend import general_jacobian
-from pl_uhlmann.measurements.results import Table
 
 
 def adjoint_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:

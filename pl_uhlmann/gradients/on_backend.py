@@ -7,6 +7,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, ProbabilityMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import Table, rebuild_tape
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import operations
@@ -14,7 +15,6 @@ from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.gradients.jacobians import Run, shifted_jacobian
-from pl_uhlmann.measurements.results import Table, rebuild_tape
 from pl_uhlmann.templates.base import Template
 
 

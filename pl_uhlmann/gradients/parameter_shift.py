@@ -8,6 +8,7 @@ import numpy as np
 from pennylane.exceptions import DeviceError
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import Table, unwrap_single
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Block
@@ -30,7 +31,6 @@ from pl_uhlmann.math.distances import pair_fidelity
 from pl_uhlmann.math.factored_fidelity import pair_of
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.pure_states import is_overlap
-from pl_uhlmann.measurements.results import Table, unwrap_single
 
 
 def sampled_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:

@@ -12,6 +12,7 @@ from pennylane.transforms.core import BoundTransform
 
 from pl_uhlmann._internals.views import Stage, view_with
 from pl_uhlmann._internals.workflow import for_execution
+from pl_uhlmann._tapes import Batch, gather_results, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.math.arrays import is_traced
@@ -26,14 +27,13 @@ from pl_uhlmann.measurements.overlap_circuit import (
     spell_out_wires,
 )
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP, fidelities
-from pl_uhlmann.measurements.results import Batch, gather_results, in_turn, rebuild_tape, wrap_tape
-from pl_uhlmann.measurements.services import for_service
 from pl_uhlmann.measurements.snapshots import (
     has_fidelity_anywhere,
     holds_snapshots,
     split_snapshots,
 )
 from pl_uhlmann.measurements.workload import check_width, check_workload
+from pl_uhlmann.services.rules import for_service
 from pl_uhlmann.templates.broadcasting import broadcasts_wrongly
 from pl_uhlmann.templates.overlap import DiagonalExpectation, Overlap, UhlmannFidelity
 

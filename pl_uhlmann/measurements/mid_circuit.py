@@ -7,9 +7,9 @@ import pennylane as qml
 from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import Batch, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.gates import Reset
 from pl_uhlmann.circuits.postselection import Postselection, is_projector, postselects
-from pl_uhlmann.measurements.results import Batch, rebuild_tape, wrap_tape
 
 
 def _measures(tape: QuantumScript) -> bool:

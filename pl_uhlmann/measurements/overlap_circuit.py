@@ -9,6 +9,7 @@ from pennylane.measurements import DensityMatrixMP, ExpectationMP, StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.workflow import under_catalyst_gradient
+from pl_uhlmann._tapes import rebuild_tape
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.circuits.fused import fused
 from pl_uhlmann.circuits.noise import leaves, with_channels
@@ -27,7 +28,6 @@ from pl_uhlmann.math.arrays import is_traced
 from pl_uhlmann.measurements.hosts import ANY_HOST, Host
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.pure_states import is_overlap, is_pure_target
-from pl_uhlmann.measurements.results import rebuild_tape
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import plan_of
 from pl_uhlmann.templates.overlap import AllZero, DiagonalExpectation, Overlap, Undone, all_zero

@@ -7,9 +7,9 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals import workflow
+from pl_uhlmann._tapes import Batch, rebuild_tape, wrap_tape
 from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP
-from pl_uhlmann.measurements.results import Batch, rebuild_tape, wrap_tape
 
 
 def holds_snapshots(tape: QuantumScript) -> bool:

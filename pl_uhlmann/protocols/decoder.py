@@ -18,7 +18,6 @@ from pl_uhlmann.circuits.kets import factor_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
-from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.math.arrays import namespace
 from pl_uhlmann.math.padding import qubits_for
 from pl_uhlmann.protocols.common import (
@@ -29,6 +28,7 @@ from pl_uhlmann.protocols.common import (
 )
 from pl_uhlmann.protocols.encoders import drawn_encoder, read_encoder
 from pl_uhlmann.protocols.planner import Planner
+from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.typing import ChannelLike, DeviceLike, FilePath, Seed, UnitaryLike, WiresLike

@@ -9,13 +9,13 @@ from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import split_params, without_gradient
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.degree import at_the_limit, search
 from pl_uhlmann.estimation.runner import DeviceRunner
 from pl_uhlmann.math.arrays import concrete
 from pl_uhlmann.protocols.common import transform_between
 from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import Executor
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.sequence import Transform
 

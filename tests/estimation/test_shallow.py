@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import unitary_group
 
 import pl_uhlmann as pu
-from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.estimation.shallow import inference, settings
 from pl_uhlmann.estimation.shallow.probes import IdealProber
+from pl_uhlmann.services.checkpoint import ShotLog
 
 models = pytest.mark.parametrize("wrap", [np.ravel, lambda m: pu.Copies(m.ravel())], ids="qc")
 

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 import pl_uhlmann as pu
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.matrices import Amplitudes
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import Executor
 
 
 def test_queries_lose_fidelity_as_their_inverse_square(rng):

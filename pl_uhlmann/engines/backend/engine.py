@@ -9,6 +9,7 @@ import pennylane as qml
 from pennylane.measurements import MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import Table, tabulate_results
 from pl_uhlmann.circuits.record import is_noise, record
 from pl_uhlmann.circuits.routine import Routine, operations
 from pl_uhlmann.engines.backend.adjoint import backend_vjp
@@ -22,7 +23,6 @@ from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import fidelities
-from pl_uhlmann.measurements.results import Table, tabulate_results
 from pl_uhlmann.templates.registers import Labels
 
 # The vectors that the host holds at most: both states, and for a gradient a cotangent and its work.

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import Table
 from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
 from pl_uhlmann.engines.base import Gradient, PreparedState, Side, StatePair
 from pl_uhlmann.engines.dense import DenseState
@@ -20,7 +21,6 @@ from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.math.arrays import dagger, inverse_or_zero
 from pl_uhlmann.math.factored_fidelity import Reduced
 from pl_uhlmann.math.factors import Svd, product_svd, unit_svd
-from pl_uhlmann.measurements.results import Table
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
 

@@ -10,6 +10,7 @@ import pennylane as qml
 from pennylane.measurements import MeasurementProcess, StateMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import Table
 from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import Routine, Step
 from pl_uhlmann.engines.base import Engine, Gradient, PreparedState, frequencies
@@ -23,7 +24,6 @@ from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Preparation, Task, fi
 from pl_uhlmann.math.arrays import Array
 from pl_uhlmann.math.mps import MPS, overlap, warn_of_truncation
 from pl_uhlmann.measurements.overlap_circuit import BODY
-from pl_uhlmann.measurements.results import Table
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.overlap import is_all_zero
 from pl_uhlmann.templates.registers import Labels

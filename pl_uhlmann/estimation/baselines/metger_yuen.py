@@ -21,9 +21,6 @@ from pl_uhlmann.circuits.routine import (
     operations,
     split_wires,
 )
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import SIMULATORS, Executor
-from pl_uhlmann.devices.fingerprints import device_name
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
 from pl_uhlmann.estimation.inputs import describe, device_labels, read_states
 from pl_uhlmann.math.arrays import dagger
@@ -31,6 +28,9 @@ from pl_uhlmann.math.purifications import overlap_matrix
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.phases import MAX_DEGREE
 from pl_uhlmann.qsp.sign import SignPolynomial, sign_within
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import SIMULATORS, Executor
+from pl_uhlmann.services.fingerprints import device_name
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.registers import read_registers, read_work_wires
 from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike

@@ -19,14 +19,14 @@ from pl_uhlmann.access.states import (
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.routine import Routine, without_gradient
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
 from pl_uhlmann.estimation.inputs import describe
 from pl_uhlmann.math import uhlmann_unitary
 from pl_uhlmann.math.arrays import dagger
 from pl_uhlmann.math.factors import matrix_root
 from pl_uhlmann.math.padding import padded
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import Executor
 from pl_uhlmann.templates.registers import Labels, read_registers
 from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike
 

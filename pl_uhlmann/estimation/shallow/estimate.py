@@ -5,10 +5,10 @@ import math
 
 from scipy.special import ndtri
 
-from pl_uhlmann.devices.checkpoint import ShotLog
 from pl_uhlmann.estimation.plan import FidelityEstimate, central_estimate
 from pl_uhlmann.estimation.shallow.learning import Schedule, Shares, learn
 from pl_uhlmann.estimation.shallow.probes import Prober
+from pl_uhlmann.services.checkpoint import ShotLog
 
 # The upper end of the interval is the dear one, and only the exploration serves it.
 _SHARES = Shares(0.8, 0.12)

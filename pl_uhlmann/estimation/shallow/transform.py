@@ -9,8 +9,6 @@ import pennylane as qml
 from pl_uhlmann._checks import fraction, true_or_false, whole_number
 from pl_uhlmann.access.models import Oracle, Unpurified
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.executor import Executor
 from pl_uhlmann.engines.api import purification
 from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.estimation.inputs import describe, device_labels, read_states
@@ -18,6 +16,8 @@ from pl_uhlmann.estimation.shallow.learning import LearnedTransform, Schedule, l
 from pl_uhlmann.estimation.shallow.probes import DeviceProber, IdealProber, Prober
 from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
 from pl_uhlmann.math.kraus import read_unitary
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import Executor
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_parties
 from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike

@@ -9,7 +9,7 @@ import pytest
 from pennylane.exceptions import DeviceError
 
 import pl_uhlmann as pu
-from pl_uhlmann._internals.queues import Returned
+from pl_uhlmann.services.queues import Returned
 
 PAIR = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
 IMPATIENT = {"poll_timeout_seconds": 0.01}
@@ -166,7 +166,7 @@ def test_a_resumed_run_attaches_to_ibms_job_and_keeps_its_qubits(ibm, tmp_path):
 
 
 def test_a_job_keeps_ibms_cap_when_the_backend_lists_none(ibm, monkeypatch):
-    monkeypatch.setattr("pl_uhlmann._internals.services._IBM_JOB", 1000)
+    monkeypatch.setattr("pl_uhlmann.services.plugins._IBM_JOB", 1000)
     device = ibm_device(ibm)
     device.backend.configuration().max_shots = None
     measure(device, 4500)

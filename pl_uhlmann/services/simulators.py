@@ -8,8 +8,8 @@ from pennylane.devices import DefaultMixed, LegacyDeviceFacade, default_mixed
 
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.lightning import GPU, KOKKOS, runs_under_mpi
-from pl_uhlmann._internals.services import gives_exact_state, is_service
 from pl_uhlmann._internals.views import viewed_device
+from pl_uhlmann.services.plugins import gives_exact_state, is_service
 
 _WITH_ADJOINT_METHOD = "default.qubit", "lightning.qubit", KOKKOS, GPU
 _KNOWN = *_WITH_ADJOINT_METHOD, "default.mixed", "braket.local.qubit", "qiskit.aer"

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import pennylane as qml
 from pennylane.devices import Device, LegacyDeviceFacade
 
-from pl_uhlmann._internals.braket import PROGRAM, PROGRAM_SET, BraketQueue, braket_members
 from pl_uhlmann._internals.devices import truncation_of
-from pl_uhlmann._internals.ibm import IBMQueue
-from pl_uhlmann._internals.queues import Queue
 from pl_uhlmann._internals.views import viewed_device
+from pl_uhlmann.services.braket import PROGRAM, PROGRAM_SET, BraketQueue, braket_members
+from pl_uhlmann.services.ibm import IBMQueue
+from pl_uhlmann.services.queues import Queue
 
 _IBM_JOB = 10**7  # shots
 _BRAKET_OPTIONS = "disable_qubit_rewiring", "device_parameters"

@@ -16,10 +16,12 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
 
 from pl_uhlmann._internals.devices import added_transforms
-from pl_uhlmann._internals.ibm import IBMQueue
 from pl_uhlmann._internals.operators import OwnCounts, is_own
-from pl_uhlmann._internals.queues import Immediate
-from pl_uhlmann._internals.services import (
+from pl_uhlmann._internals.views import Stage, view_with, viewed_device
+from pl_uhlmann._tapes import Batch, in_turn, wrap_tape
+from pl_uhlmann.services.gathering import Gathering, tasks, thinned
+from pl_uhlmann.services.ibm import IBMQueue
+from pl_uhlmann.services.plugins import (
     is_braket_service,
     is_service,
     require_numbered_wires,
@@ -27,9 +29,7 @@ from pl_uhlmann._internals.services import (
     service_queue,
     shot_limits,
 )
-from pl_uhlmann._internals.views import Stage, view_with, viewed_device
-from pl_uhlmann.measurements.gathering import Gathering, tasks, thinned
-from pl_uhlmann.measurements.results import Batch, in_turn, wrap_tape
+from pl_uhlmann.services.queues import Immediate
 from pl_uhlmann.templates.overlap import is_all_zero
 
 

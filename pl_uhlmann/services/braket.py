@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.queues import Queue, Returned, Sent, StillQueuedError, track
+from pl_uhlmann.services.queues import Queue, Returned, Sent, StillQueuedError, track
 
 PROGRAM, PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 # How the SDK and the plugin stumble over a task, or an entry of one, that has no result.

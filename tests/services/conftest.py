@@ -7,7 +7,7 @@ def qpu(request, monkeypatch):
     plugin = pytest.importorskip("braket.pennylane_plugin.braket_device")
     from braket_stand_in import ARN, StandIn
 
-    monkeypatch.setattr("pl_uhlmann.measurements.gathering.PAUSES", (0, 0))
+    monkeypatch.setattr("pl_uhlmann.services.gathering.PAUSES", (0, 0))
     monkeypatch.setattr("braket.aws.AwsSession.copy_session", lambda session, *_, **__: session)
 
     def make(wires, parallel=False, options=None, **rules):

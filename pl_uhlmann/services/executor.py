@@ -12,21 +12,20 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann._internals.devices import truncation_of
+from pl_uhlmann._internals.devices import has_noise_model, truncation_of
 from pl_uhlmann._internals.lightning import GPU
 from pl_uhlmann._internals.operators import OwnCounts, is_own
-from pl_uhlmann._internals.queues import Immediate, Returned
-from pl_uhlmann._internals.services import fence, is_service, service_queue, shot_limits
-from pl_uhlmann._internals.simulators import costs_of, resets_in_place
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.circuits.uncached import uncached
-from pl_uhlmann.devices.checkpoint import ShotLog
-from pl_uhlmann.devices.configuration import has_noise_model
-from pl_uhlmann.devices.fingerprints import agree, device_name, machine_fingerprint
-from pl_uhlmann.engines.seeding import named_device, seeded, warn_unseeded
-from pl_uhlmann.measurements.gathering import Gathering, Part, thinned
-from pl_uhlmann.measurements.services import for_service, takes_counts
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.fingerprints import agree, device_name, machine_fingerprint
+from pl_uhlmann.services.gathering import Gathering, Part, thinned
+from pl_uhlmann.services.plugins import fence, is_service, service_queue, shot_limits
+from pl_uhlmann.services.queues import Immediate, Returned
+from pl_uhlmann.services.rules import for_service, takes_counts
+from pl_uhlmann.services.seeding import named_device, seeded, warn_unseeded
+from pl_uhlmann.services.simulators import costs_of, resets_in_place
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero, is_all_zero
 from pl_uhlmann.templates.registers import Labels

@@ -13,8 +13,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.queues import RETRIES, Queue, Returned, Sent, StillQueuedError
-from pl_uhlmann._internals.services import ShotLimits
+from pl_uhlmann.services.plugins import ShotLimits
+from pl_uhlmann.services.queues import RETRIES, Queue, Returned, Sent, StillQueuedError
 
 Part: TypeAlias = tuple[int, int]
 """One run of a circuit: its place in a list, and the shots."""

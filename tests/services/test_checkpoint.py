@@ -12,7 +12,7 @@ import pennylane as qml
 import pytest
 
 import pl_uhlmann as pu
-from pl_uhlmann.devices.checkpoint_file import CheckpointFile
+from pl_uhlmann.services.checkpoint_file import CheckpointFile
 
 RHO, SIGMA = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
 PAIR, F = (RHO, SIGMA, [0], [1]), np.cos(0.45) ** 2
@@ -301,7 +301,7 @@ def test_a_read_only_file_is_replayed_but_nothing_is_spent_beside_it(stored, mon
         raise PermissionError("Read-only file system")
 
     with monkeypatch.context() as patch:  # permissions would not stop a superuser
-        patch.setattr("pl_uhlmann.devices.checkpoint_file.os.open", refused)
+        patch.setattr("pl_uhlmann.services.checkpoint_file.os.open", refused)
         assert learn(device=Metered(0), checkpoint=stored).shots == stored_shots(stored)
         stored.write_bytes(stored.read_bytes()[:-40])
         with pytest.raises(ValueError, match="cannot be written"):

@@ -7,8 +7,8 @@ from typing import Any
 
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.queues import RESUMED_WITHOUT_NOTES, Queue, Returned, Sent, track
 from pl_uhlmann._warnings import warn
+from pl_uhlmann.services.queues import RESUMED_WITHOUT_NOTES, Queue, Returned, Sent, track
 
 _ESTIMATORS_OWN = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 

@@ -12,11 +12,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from pl_uhlmann._internals.queues import RESUMED_WITHOUT_NOTES
 from pl_uhlmann._report import progress_bar
-from pl_uhlmann.devices.checkpoint_file import FORMAT, VERSION, CheckpointFile, Record
-from pl_uhlmann.devices.fingerprints import agree, device_name, plain, states_fingerprint
-from pl_uhlmann.engines.seeding import generator, world_of
+from pl_uhlmann.services.checkpoint_file import FORMAT, VERSION, CheckpointFile, Record
+from pl_uhlmann.services.fingerprints import agree, device_name, plain, states_fingerprint
+from pl_uhlmann.services.queues import RESUMED_WITHOUT_NOTES
+from pl_uhlmann.services.seeding import generator, world_of
 from pl_uhlmann.typing import FilePath, Seed
 
 _SAME_FIT = 1e-3  # for numbers that come from a fit, which another computer rounds otherwise

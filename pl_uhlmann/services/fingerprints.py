@@ -14,12 +14,12 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.operators import gate
-from pl_uhlmann._internals.services import has_own_noise_model, machine_name, machine_settings
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Call, Gate, children, split_params
-from pl_uhlmann.devices.checkpoint_file import Record
 from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.services.checkpoint_file import Record
+from pl_uhlmann.services.plugins import has_own_noise_model, machine_name, machine_settings
 from pl_uhlmann.typing import DeviceLike
 
 _SAME = 1e-6  # for numbers that another computer has worked out again
