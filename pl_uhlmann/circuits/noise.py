@@ -14,17 +14,17 @@ import pennylane as qml
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.routine import Block, Call, Gate, Routine, Step, operations
-from pl_uhlmann.closed_forms.superoperators import (
+from pl_uhlmann.math.arrays import Array, as_real, constant, is_single, is_traced, namespace
+from pl_uhlmann.math.kraus import read_kraus, stinespring
+from pl_uhlmann.math.padding import qubits_for
+from pl_uhlmann.math.tangents import if_differentiated
+from pl_uhlmann.networks.superoperators import (
     Flips,
     conjugation_superoperator,
     named_noise,
     noise_of_kind,
     probability_in_range,
 )
-from pl_uhlmann.math.arrays import Array, as_real, constant, is_single, is_traced, namespace
-from pl_uhlmann.math.kraus import read_kraus, stinespring
-from pl_uhlmann.math.padding import qubits_for
-from pl_uhlmann.math.tangents import if_differentiated
 
 _ONE_WIRE_OF_ENVIRONMENT = (
     qml.BitFlip,

@@ -13,9 +13,9 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.polynomial.chebyshev import chebinterpolate
 
-from pl_uhlmann.closed_forms.density_matrix import beside, conjugated, from_left, from_right, traced
 from pl_uhlmann.math.arrays import Array, concrete, dagger, identity, is_traced, like, namespace
 from pl_uhlmann.math.purifications import overlap_matrix
+from pl_uhlmann.networks.density_matrix import beside, conjugated, from_left, from_right, traced
 
 Function: TypeAlias = Callable[[Array], Array]
 

@@ -21,7 +21,6 @@ from pl_uhlmann._internals.devices import (
 )
 from pl_uhlmann._tapes import Batch, gather_results
 from pl_uhlmann.circuits.postselection import postselects
-from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.devices.configuration import (
     differentiates,
     is_nonlinear,
@@ -55,6 +54,7 @@ from pl_uhlmann.measurements.mid_circuit import plain_labels
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.templates.base import Subcircuit
 
 

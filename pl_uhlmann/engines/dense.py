@@ -12,8 +12,6 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table, tabulate_results
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
-from pl_uhlmann.closed_forms.density_matrix import require_density
-from pl_uhlmann.closed_forms.tensor import Tensor
 from pl_uhlmann.engines.base import Bounds, Engine, Enough, PreparedState, Side, StatePair
 from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.statevector.state import PureState
@@ -22,6 +20,8 @@ from pl_uhlmann.math.arrays import DOUBLE, Array, logarithm, namespace
 from pl_uhlmann.math.certified import Certified, certified_factor, certified_root
 from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, narrowed, pair_of
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
+from pl_uhlmann.networks.density_matrix import require_density
+from pl_uhlmann.networks.tensor import Tensor
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
 

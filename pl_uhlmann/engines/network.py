@@ -13,9 +13,6 @@ import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.matrix_product import along_chain
-from pl_uhlmann.closed_forms.contraction import Contraction, cheapest_contraction
-from pl_uhlmann.closed_forms.fusion import Fusion, Wires, joined
-from pl_uhlmann.closed_forms.superoperators import conjugation_superoperator
 from pl_uhlmann.engines.memory import WORKING_COPIES
 from pl_uhlmann.engines.stacks import Kind, sorted_by_kind
 from pl_uhlmann.math.arrays import (
@@ -29,6 +26,9 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.mps import ON_A_CHAIN
 from pl_uhlmann.math.tangents import can_recompute
+from pl_uhlmann.networks.contraction import Contraction, cheapest_contraction
+from pl_uhlmann.networks.fusion import Fusion, Wires, joined
+from pl_uhlmann.networks.superoperators import conjugation_superoperator
 
 Space: TypeAlias = Literal["ket", "matrix", "hermitian"]
 """What a wire holds: two amplitudes, the four entries of a matrix, or four real coordinates."""

@@ -12,7 +12,6 @@ import pennylane as qml
 from pennylane.ops.qubit.attributes import supports_broadcasting
 
 from pl_uhlmann.circuits.gates import SELF_INVERSE
-from pl_uhlmann.closed_forms.superoperators import is_named, stacked_superoperators, superoperator
 from pl_uhlmann.engines.lowering import LAYERS, is_standard
 from pl_uhlmann.math.arrays import (
     Array,
@@ -26,6 +25,7 @@ from pl_uhlmann.math.arrays import (
 )
 from pl_uhlmann.math.readers.states import read_state
 from pl_uhlmann.measurements.overlap_circuit import BODY
+from pl_uhlmann.networks.superoperators import is_named, stacked_superoperators, superoperator
 
 
 class Kind(NamedTuple):

@@ -9,8 +9,8 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Batch, gather_results, rebuild_tape, wrap_tape
-from pl_uhlmann.closed_forms.superoperators import is_named
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.networks.superoperators import is_named
 from pl_uhlmann.templates.broadcasting import revealed
 
 

@@ -10,8 +10,8 @@ from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import unwrap_single
-from pl_uhlmann.closed_forms.density_matrix import marginal
 from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
+from pl_uhlmann.networks.density_matrix import marginal
 
 
 def measure_density(final: QuantumScript, matrix: Array, **sampling: Any) -> Any:

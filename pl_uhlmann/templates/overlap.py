@@ -13,7 +13,7 @@ from pl_uhlmann._internals.workflow import Guarded, OwnExpectation
 from pl_uhlmann.access.models import Sampler
 from pl_uhlmann.circuits.exponentiation import SwapTest
 from pl_uhlmann.circuits.routine import Routine, Step, without_gradient
-from pl_uhlmann.closed_forms.density_matrix import marginal
+from pl_uhlmann.networks.density_matrix import marginal
 from pl_uhlmann.templates.sequence import Transform
 from pl_uhlmann.templates.uhlmann import Certified
 

@@ -10,7 +10,6 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.noise import is_noise_call, leaves
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.engines.dense import DenseState, GivenArray
 from pl_uhlmann.engines.density.routines import DensityRun, Sources
 from pl_uhlmann.engines.density.state import DensityMatrix, most_wires_held
@@ -20,6 +19,7 @@ from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import NARROW, Context, Preparation, Task
 from pl_uhlmann.math.arrays import as_complex, dagger, namespace
 from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.templates.base import plan_of
 from pl_uhlmann.templates.sequence import Staged, Transform
 

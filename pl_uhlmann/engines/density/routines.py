@@ -20,7 +20,6 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.phase import PhaseOnZero
 from pl_uhlmann.circuits.purification import Purification, RootEncoding
 from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, inverted, split_params
-from pl_uhlmann.closed_forms.density_matrix import conjugated, from_left, require_density, traced
 from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
 from pl_uhlmann.closed_forms.long_sequences import apply_root_channel, root_channel
 from pl_uhlmann.closed_forms.partial_swaps import (
@@ -34,6 +33,7 @@ from pl_uhlmann.closed_forms.smooth_exchange import exchanged
 from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.math.arrays import Array, concrete, dagger, is_traced, like, namespace
+from pl_uhlmann.networks.density_matrix import conjugated, from_left, require_density, traced
 from pl_uhlmann.qsp.phases import solve_phases
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.sequence import Exchange, Transform

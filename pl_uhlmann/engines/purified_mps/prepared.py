@@ -10,7 +10,6 @@ from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table
-from pl_uhlmann.closed_forms.density_matrix import require_density
 from pl_uhlmann.engines.base import PreparedState
 from pl_uhlmann.engines.dense import DenseState
 from pl_uhlmann.engines.density.state import DensityMatrix
@@ -22,6 +21,7 @@ from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.math.arrays import Array, concrete, is_traced, real_if_possible
 from pl_uhlmann.math.mps import Truncation, warn_of_truncation
 from pl_uhlmann.math.tangents import with_own_gradient
+from pl_uhlmann.networks.density_matrix import require_density
 
 
 class NoisyState(PreparedState):

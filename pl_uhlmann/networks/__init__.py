@@ -1,0 +1,1 @@
+"""Tensors on labelled wires, and networks of gates: fused, ordered and contracted. Arrays only."""
