@@ -19,7 +19,7 @@ slow: $(DEV)/installed
 	ONLY_SLOW_TESTS=1 $(PYTEST)
 
 # Every layer, without the slow parts: JAX, torch, plugins, other processes and wide sweeps.
-QUICK := pl_uhlmann tests/math tests/qsp tests/gradients tests/protocols/test_codes.py \
+QUICK := pl_uhlmann tests/math tests/readers tests/qsp tests/gradients tests/protocols/test_codes.py \
 	tests/circuits/test_circuits.py tests/templates/test_transform.py tests/test_released.py \
 	tests/measurements/test_measurement.py tests/measurements/test_routing.py \
 	tests/engines/test_conformance.py tests/analysis/test_channels.py tests/services/test_checkpoint.py

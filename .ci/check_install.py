@@ -17,7 +17,7 @@ NEWEST = "3.13"
 # Between them, and with the examples in the docstrings, these reach every layer in seconds.
 CORE_TESTS = [
     "tests/math/test_math.py",
-    "tests/math/test_reader.py",
+    "tests/readers/test_reader.py",
     "tests/measurements/test_measurement.py",
     "tests/qsp",
     "tests/test_guards.py",

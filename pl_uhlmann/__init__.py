@@ -32,11 +32,11 @@ from pl_uhlmann.analysis.bounds import FidelityBounds, fidelity_bounds
 from pl_uhlmann.analysis.channels import channel_fidelity, process_fidelity
 from pl_uhlmann.analysis.fisher import quantum_fisher
 from pl_uhlmann.analysis.kernel import fidelity_matrix
+from pl_uhlmann.counts.fidelity import MeasuredFidelity, fidelity_from_counts
+from pl_uhlmann.counts.measuring import measure_paulis
 from pl_uhlmann.estimation.baselines.metger_yuen import MetgerYuenResult, transform_by_metger_yuen
 from pl_uhlmann.estimation.baselines.tomography import TomographyResult, transform_by_tomography
 from pl_uhlmann.estimation.cost import Cost, transform_cost
-from pl_uhlmann.estimation.counts.fidelity import MeasuredFidelity, fidelity_from_counts
-from pl_uhlmann.estimation.counts.measuring import measure_paulis
 from pl_uhlmann.estimation.degree import FoundDegree, find_degree
 from pl_uhlmann.estimation.estimate_cost import estimate_cost
 from pl_uhlmann.estimation.estimator import estimate_fidelity, is_maximally_mixed

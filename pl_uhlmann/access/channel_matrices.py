@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     concrete,
     constant,
@@ -18,9 +18,8 @@ from pl_uhlmann.math.arrays import (
     trace,
     when_known,
 )
-from pl_uhlmann.math.kraus import is_isometry
-from pl_uhlmann.math.readers.states import TYPED_DIGITS, read_density, rounding_error
-from pl_uhlmann.math.representations import (
+from pl_uhlmann.linalg.kraus import is_isometry
+from pl_uhlmann.linalg.representations import (
     input_marginal,
     is_nearly_a_channel,
     other_readings,
@@ -28,6 +27,7 @@ from pl_uhlmann.math.representations import (
     swap_sides,
     with_sides_swapped,
 )
+from pl_uhlmann.readers.states import TYPED_DIGITS, read_density, rounding_error
 
 _MEASURED = 1.05  # the most trace that a measured channel has, over an exact one's
 _CONSTRUCTORS = (

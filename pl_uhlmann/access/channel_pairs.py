@@ -15,9 +15,9 @@ from pl_uhlmann.access.wire_order import order_matters
 from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.record import ANCILLAS, is_circuit, is_noise, listed
 from pl_uhlmann.circuits.routine import batch_entry, batch_sizes
-from pl_uhlmann.math.readers.classes import library_of
-from pl_uhlmann.math.readers.foreign import is_foreign_channel, subsystems
-from pl_uhlmann.math.readers.order import origin_of
+from pl_uhlmann.readers.classes import library_of
+from pl_uhlmann.readers.foreign import is_foreign_channel, subsystems
+from pl_uhlmann.readers.order import origin_of
 
 
 def read_channel_pair(given: dict[str, Any]) -> list[Channel]:

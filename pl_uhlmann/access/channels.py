@@ -19,7 +19,7 @@ from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     concrete,
@@ -29,18 +29,19 @@ from pl_uhlmann.math.arrays import (
     namespace,
     permute,
 )
-from pl_uhlmann.math.kraus import CHANNEL_READERS, kraus_of_choi, read_kraus, stinespring
-from pl_uhlmann.math.padding import padded_kraus, qubits_for
-from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
-from pl_uhlmann.math.readers.order import Origin, origin_of, qubit_names, with_origin
-from pl_uhlmann.math.readers.states import read_array
-from pl_uhlmann.math.representations import choi_of_chi, choi_of_ptm, choi_of_superoperator
+from pl_uhlmann.linalg.kraus import kraus_of_choi, stinespring
+from pl_uhlmann.linalg.padding import padded_kraus, qubits_for
+from pl_uhlmann.linalg.representations import choi_of_chi, choi_of_ptm, choi_of_superoperator
+from pl_uhlmann.readers.foreign import foreign_choi, is_foreign_channel
+from pl_uhlmann.readers.kraus import read_kraus
+from pl_uhlmann.readers.order import Tagged, origin_of, qubit_names, with_origin
+from pl_uhlmann.readers.states import read_array
 from pl_uhlmann.typing import ArrayState, ChannelLike, WiresLike
 
 _SHORT_LIST = 22  # qubits, of all the Kraus matrices together
 
 
-class Channel:
+class Channel(Tagged):
     """A quantum channel. Functions that take one also take whatever this constructor does.
 
     It may lose trace, as a gate that leaks out of its qubits does. The two fidelities of channels
@@ -70,8 +71,6 @@ class Channel:
     """A dilation's input wires. They only order a circuit that is on them, and refuse no other."""
     _first_use: tuple[Any, ...] = ()
     """A circuit's wires in the order that it uses them, if the user gave no order."""
-    _origin: Origin = None
-    _qubit_names: frozenset[str] = frozenset()
     _is_lone_matrix = False
     _choi: Array = None
     """The Choi matrix that it was given as, if that is being differentiated."""
@@ -373,17 +372,3 @@ def dilate(
         for k in range(channel._dilation.size)
     ]
     return tuple(wires[: channel.input_qubits]), channel._dilation(wires)
-
-
-def _as_kraus_matrices(channel: Any) -> Any:
-    """For `petz_map`, which reads a plain list itself."""
-    if (
-        origin_of(channel) == "array"
-        and not isinstance(channel, Channel)
-        and read_array("kraus", channel).ndim == 3
-    ):
-        return channel
-    return Channel._named("kraus", channel).kraus_matrices()
-
-
-CHANNEL_READERS.append(_as_kraus_matrices)

@@ -2,7 +2,7 @@
 
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.routine import Tree, split_params, without_gradient
-from pl_uhlmann.math.arrays import concrete, is_traced
+from pl_uhlmann.linalg.arrays import concrete, is_traced
 
 
 def held_constant(function: str, states: Tree) -> Tree:

@@ -15,7 +15,7 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.circuits.routine import Block, Call, Routine, without_gradient
-from pl_uhlmann.math.kraus import read_kraus, trace_preserving
+from pl_uhlmann.readers.kraus import read_kraus, trace_preserving
 from pl_uhlmann.typing import ChannelLike
 
 

@@ -14,13 +14,13 @@ from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain, require_qubits
 from pl_uhlmann.circuits.record import described, is_circuit, is_noise, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Routine, batch_sizes, param_ranks, split_params
-from pl_uhlmann.math.arrays import Array, epsilon
-from pl_uhlmann.math.padding import needs_padding, padded_ket, padded_state
-from pl_uhlmann.math.purifications import density_rank
-from pl_uhlmann.math.readers.foreign import subsystems
-from pl_uhlmann.math.readers.mps import is_mps, site_dimensions, warn_of_fermions
-from pl_uhlmann.math.readers.order import reconciled
-from pl_uhlmann.math.readers.states import read_array, read_density, read_state
+from pl_uhlmann.linalg.arrays import Array, epsilon
+from pl_uhlmann.linalg.padding import needs_padding, padded_ket, padded_state
+from pl_uhlmann.linalg.purifications import density_rank
+from pl_uhlmann.readers.foreign import subsystems
+from pl_uhlmann.readers.mps import is_mps, site_dimensions, warn_of_fermions
+from pl_uhlmann.readers.order import reconciled
+from pl_uhlmann.readers.states import read_array, read_density, read_state
 from pl_uhlmann.typing import State
 
 _PADDED_UP_TO = 16  # purifying wires

@@ -6,7 +6,7 @@ import numpy as np
 
 from pl_uhlmann.access.channels import Channel, choi_circuit, dimensions, is_matrices, kraus_of
 from pl_uhlmann.circuits.routine import batch_sizes, without_gradient
-from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.linalg.arrays import concrete
 
 _COMPARED_WHOLE = 4  # qubits, of a circuit whose Kraus matrices are worth making for a warning
 

@@ -22,7 +22,7 @@ from pl_uhlmann.access.states import (
 from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.engines.api import compare_routines
 from pl_uhlmann.engines.task import Context
-from pl_uhlmann.math.mps import read_truncation
+from pl_uhlmann.linalg.mps import read_truncation
 from pl_uhlmann.measurements.targets import other_wires
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.typing import State, WiresLike

@@ -7,7 +7,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.ops.qubit.attributes import supports_broadcasting
 
-from pl_uhlmann.math.arrays import as_real, is_traced, namespace
+from pl_uhlmann.linalg.arrays import as_real, is_traced, namespace
 
 _ARRAYS = {
     "QubitUnitary",

@@ -21,7 +21,7 @@ from pl_uhlmann.circuits.noise import Noise, leaves
 from pl_uhlmann.circuits.routine import Call, Routine, split_params
 from pl_uhlmann.engines.api import exact_fidelity
 from pl_uhlmann.engines.task import NARROW, Context
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     as_real,
@@ -33,11 +33,11 @@ from pl_uhlmann.math.arrays import (
     permute,
     stack_many,
 )
-from pl_uhlmann.math.distances import pair_fidelity
-from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, pair_of
-from pl_uhlmann.math.kraus import is_isometry
-from pl_uhlmann.math.mps import Truncation
-from pl_uhlmann.math.tangents import with_own_gradient
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, pair_of
+from pl_uhlmann.linalg.fidelity import pair_fidelity
+from pl_uhlmann.linalg.kraus import is_isometry
+from pl_uhlmann.linalg.mps import Truncation
+from pl_uhlmann.linalg.tangents import with_own_gradient
 from pl_uhlmann.typing import ChannelLike
 
 _CLOSED, _OPEN = 1e-7, 1e-5  # widths of the bracket at which it stops, and above which it warns

@@ -20,10 +20,10 @@ from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.engines.api import reduced
 from pl_uhlmann.engines.task import Preparation
-from pl_uhlmann.math.arrays import Array, as_complex, is_traced, is_trainable, namespace
-from pl_uhlmann.math.factored_fidelity import Reduced
-from pl_uhlmann.math.fisher import density_fisher, factor_fisher
-from pl_uhlmann.math.tangents import tangents
+from pl_uhlmann.linalg.arrays import Array, as_complex, is_traced, is_trainable, namespace
+from pl_uhlmann.linalg.factored_fidelity import Reduced
+from pl_uhlmann.linalg.fisher import density_fisher, factor_fisher
+from pl_uhlmann.linalg.tangents import tangents
 from pl_uhlmann.measurements.mid_circuit import defer_as_channels
 from pl_uhlmann.services.plugins import has_own_noise_model
 from pl_uhlmann.templates.registers import Labels, read_registers

@@ -29,15 +29,15 @@ from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState
 from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.task import OWN_UP_TO, Context, Method, Preparation, Task
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_traced, namespace, stack_many
-from pl_uhlmann.math.factored_fidelity import Reduced, pair_of
-from pl_uhlmann.math.mps import Truncation
-from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.readers.mps import is_mps
+from pl_uhlmann.linalg.arrays import Array, as_complex, as_real, is_traced, namespace, stack_many
+from pl_uhlmann.linalg.factored_fidelity import Reduced, pair_of
+from pl_uhlmann.linalg.mps import Truncation
+from pl_uhlmann.linalg.padding import padded
 from pl_uhlmann.measurements.overlap_circuit import further_wires
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
+from pl_uhlmann.readers.mps import is_mps
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.registers import Labels, read_parties
 from pl_uhlmann.typing import ArrayState, DeviceLike, State, WiresLike

@@ -18,7 +18,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.dense_parameters import computed_matrix
 from pl_uhlmann.circuits.matrices import padded_tree
 from pl_uhlmann.circuits.routine import Block, operations
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     as_real,
@@ -29,7 +29,7 @@ from pl_uhlmann.math.arrays import (
     like,
     namespace,
 )
-from pl_uhlmann.math.factors import matrix_exponential
+from pl_uhlmann.linalg.factors import matrix_exponential
 
 _CHECKED_UP_TO = 8  # wires
 _LOSE_THEIR_DERIVATIVE = (

@@ -7,9 +7,9 @@ import pennylane as qml
 import scipy.sparse
 
 from pl_uhlmann._internals.operators import inside_wrappers
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, dagger, epsilon, identity
-from pl_uhlmann.math.factors import polar
-from pl_uhlmann.math.readers.states import read_array
+from pl_uhlmann.linalg.arrays import Array, as_complex, concrete, dagger, epsilon, identity
+from pl_uhlmann.linalg.factors import polar
+from pl_uhlmann.readers.states import read_array
 
 _MAY_BE_SPARSE = qml.BlockEncode, qml.QubitUnitary, qml.StatePrep
 _INTEGRATED = 1e-4  # the most that the solver of a pulse is taken to stray from a unitary

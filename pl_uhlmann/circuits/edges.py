@@ -18,7 +18,7 @@ import pennylane as qml
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Tree, children, split_params, with_params
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_real,
     concrete,
@@ -29,7 +29,7 @@ from pl_uhlmann.math.arrays import (
     is_traced,
     namespace,
 )
-from pl_uhlmann.math.tangents import if_differentiated
+from pl_uhlmann.linalg.tangents import if_differentiated
 
 Result = TypeVar("Result")
 """An array, or a tuple of them."""

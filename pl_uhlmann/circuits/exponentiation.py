@@ -14,8 +14,8 @@ from pl_uhlmann.circuits.layers import bell_pairs, resets
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.phase import SIGNED_TOFFOLI
 from pl_uhlmann.circuits.routine import COPIES, Block, Gate, Routine, Step, inverted, split_wires
-from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.purifications import smooth_purification
+from pl_uhlmann.linalg.arrays import Array
+from pl_uhlmann.linalg.purifications import smooth_purification
 
 
 @dataclass(frozen=True)

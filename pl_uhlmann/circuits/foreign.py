@@ -12,9 +12,9 @@ from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.foreign_gates import cirq_phase, qiskit_phase
 from pl_uhlmann.circuits.gates import Reset
 from pl_uhlmann.circuits.noise import KrausChannel
-from pl_uhlmann.math.kraus import kraus_of_choi
-from pl_uhlmann.math.readers.classes import is_named, library_of
-from pl_uhlmann.math.readers.foreign import (
+from pl_uhlmann.linalg.kraus import kraus_of_choi
+from pl_uhlmann.readers.classes import is_named, library_of
+from pl_uhlmann.readers.foreign import (
     cirq_qubits,
     foreign_array,
     foreign_choi,

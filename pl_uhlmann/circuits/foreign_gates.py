@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import SparseEfficiencyWarning
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.readers.classes import is_named
+from pl_uhlmann.readers.classes import is_named
 
 CHECKED_UP_TO = 10  # qubits
 _TRUSTED_ABOVE = 5  # up to here a check costs so little that the classes below get one too

@@ -12,7 +12,7 @@ import pennylane as qml
 from pl_uhlmann.circuits.gates import ELEMENTARY, Verbatim
 from pl_uhlmann.circuits.phase import PhaseOnZero
 from pl_uhlmann.circuits.routine import Block, Call, Gate, Routine, Step, inlined
-from pl_uhlmann.math.arrays import Array, concrete, is_traced
+from pl_uhlmann.linalg.arrays import Array, concrete, is_traced
 
 _SHORTEST_RUN = 3  # gates; fewer are no slower than their matrix
 

@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._internals.operators import AdmittedChannel
-from pl_uhlmann.math.arrays import Array, concrete, is_trainable
+from pl_uhlmann.linalg.arrays import Array, concrete, is_trainable
 
 ROTATIONS = frozenset(
     {qml.RX, qml.RY, qml.RZ, qml.PhaseShift, qml.GlobalPhase}

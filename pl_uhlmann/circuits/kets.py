@@ -13,8 +13,8 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, rounding_after
 from pl_uhlmann.circuits.noise import free_noise, leaves
 from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, split_params, uninverted
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, dagger, is_traced, namespace, trace
-from pl_uhlmann.math.factors import root_factor
+from pl_uhlmann.linalg.arrays import Array, as_complex, as_real, dagger, is_traced, namespace, trace
+from pl_uhlmann.linalg.factors import root_factor
 from pl_uhlmann.networks.tensor import Tensor
 
 _WORKING_COPIES = 5

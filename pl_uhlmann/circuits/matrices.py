@@ -24,7 +24,7 @@ from pl_uhlmann.circuits.routine import (
     split_params,
 )
 from pl_uhlmann.circuits.simplify import merged
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     DOUBLE,
     Array,
     as_complex,
@@ -37,7 +37,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
     squared_modulus,
 )
-from pl_uhlmann.math.purifications import density_rank, purification_on, smooth_purification
+from pl_uhlmann.linalg.purifications import density_rank, purification_on, smooth_purification
 
 
 def _fixed(array: Array) -> np.ndarray | None:

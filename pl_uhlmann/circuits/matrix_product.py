@@ -11,11 +11,11 @@ from scipy.linalg import null_space
 
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.routine import Routine, Step
-from pl_uhlmann.math.arrays import Array, concrete
-from pl_uhlmann.math.mps import MPS, dense
-from pl_uhlmann.math.padding import qubits_for
-from pl_uhlmann.math.readers.mps import purified_tensors, site_dimensions
-from pl_uhlmann.math.readers.states import read_mps
+from pl_uhlmann.linalg.arrays import Array, concrete
+from pl_uhlmann.linalg.mps import MPS, dense
+from pl_uhlmann.linalg.padding import qubits_for
+from pl_uhlmann.readers.mps import purified_tensors, site_dimensions
+from pl_uhlmann.readers.states import read_mps
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ import pennylane as qml
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.routine import Block, Call, Gate, Routine, Step, operations
-from pl_uhlmann.math.arrays import Array, as_real, constant, is_single, is_traced, namespace
-from pl_uhlmann.math.kraus import read_kraus, stinespring
-from pl_uhlmann.math.padding import qubits_for
-from pl_uhlmann.math.tangents import if_differentiated
+from pl_uhlmann.linalg.arrays import Array, as_real, constant, is_single, is_traced, namespace
+from pl_uhlmann.linalg.kraus import stinespring
+from pl_uhlmann.linalg.padding import qubits_for
+from pl_uhlmann.linalg.tangents import if_differentiated
 from pl_uhlmann.networks.superoperators import (
     Flips,
     conjugation_superoperator,
@@ -25,6 +25,7 @@ from pl_uhlmann.networks.superoperators import (
     noise_of_kind,
     probability_in_range,
 )
+from pl_uhlmann.readers.kraus import read_kraus
 
 _ONE_WIRE_OF_ENVIRONMENT = (
     qml.BitFlip,

@@ -12,7 +12,7 @@ import pennylane as qml
 from pl_uhlmann.circuits.gates import GENERAL_ANGLE, eighth_turns
 from pl_uhlmann.circuits.layers import flips
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
-from pl_uhlmann.math.arrays import Array
+from pl_uhlmann.linalg.arrays import Array
 
 _GRAY_UP_TO = 5  # wires; past this the quadratic circuit has fewer two-qubit gates
 _GRAY_UP_TO_WITH_SPARE = 4

@@ -7,7 +7,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.ops.qubit.observables import BasisStateProjector
 
-from pl_uhlmann.math.arrays import Array, epsilon, is_trainable, when_known
+from pl_uhlmann.linalg.arrays import Array, epsilon, is_trainable, when_known
 
 NO_SHIFT_RULE = (
     "After a postselection every result is a ratio of two probabilities, for which no shift rule "

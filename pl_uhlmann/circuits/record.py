@@ -28,12 +28,13 @@ from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, along_ch
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.postselection import is_postselection
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, inverted
-from pl_uhlmann.math.arrays import concrete, epsilon, is_traced
-from pl_uhlmann.math.kraus import is_isometry, read_contraction, read_unitary
-from pl_uhlmann.math.readers.classes import library_of
-from pl_uhlmann.math.readers.foreign import is_foreign_circuit
-from pl_uhlmann.math.readers.mps import is_mps
-from pl_uhlmann.math.readers.states import (
+from pl_uhlmann.linalg.arrays import concrete, epsilon, is_traced
+from pl_uhlmann.linalg.kraus import is_isometry
+from pl_uhlmann.readers.classes import library_of
+from pl_uhlmann.readers.foreign import is_foreign_circuit
+from pl_uhlmann.readers.kraus import read_contraction, read_unitary
+from pl_uhlmann.readers.mps import is_mps
+from pl_uhlmann.readers.states import (
     check_small,
     read_array,
     read_density,

@@ -19,7 +19,7 @@ from pl_uhlmann._checks import TooLargeError
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.gates import ROTATIONS, Reset, eighth_turns, is_two_qubit
-from pl_uhlmann.math.arrays import Array, concrete, constant
+from pl_uhlmann.linalg.arrays import Array, concrete, constant
 
 MAX_GATES = 5_000_000
 COPIES = "copies"

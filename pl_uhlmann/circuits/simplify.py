@@ -7,7 +7,7 @@ import pennylane as qml
 
 from pl_uhlmann.circuits.gates import ROTATIONS, SELF_INVERSE
 from pl_uhlmann.circuits.routine import Gate, Step
-from pl_uhlmann.math.arrays import Array, as_real, namespace
+from pl_uhlmann.linalg.arrays import Array, as_real, namespace
 
 _DIAGONAL = {qml.Z, qml.RZ, qml.PhaseShift, qml.IsingZZ, qml.GlobalPhase}
 _CONTROLLED = {qml.CNOT, qml.CY, qml.CZ, qml.CRX, qml.CRY, qml.CRZ, qml.ControlledPhaseShift}

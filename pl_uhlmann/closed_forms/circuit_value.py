@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from pl_uhlmann.closed_forms.matrix_series import MatrixSeries
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, like, namespace, squared_modulus
-from pl_uhlmann.math.distances import pair_fidelity
-from pl_uhlmann.math.factored_fidelity import PurifiedPair
+from pl_uhlmann.linalg.arrays import Array, as_complex, concrete, like, namespace, squared_modulus
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair
+from pl_uhlmann.linalg.fidelity import pair_fidelity
 from pl_uhlmann.qsp import SignPolynomial
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.phases import response_series

@@ -13,7 +13,7 @@ import numpy as np
 from pl_uhlmann.closed_forms.partial_swaps import with_work
 from pl_uhlmann.closed_forms.reflections import exact_plane
 from pl_uhlmann.closed_forms.smooth_exchange import corners
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     DOUBLE,
     Array,
     as_complex,
@@ -25,8 +25,8 @@ from pl_uhlmann.math.arrays import (
     namespace,
     squared_modulus,
 )
-from pl_uhlmann.math.factors import polar, unit_svd
-from pl_uhlmann.math.purifications import overlap_matrix
+from pl_uhlmann.linalg.factors import polar, unit_svd
+from pl_uhlmann.linalg.purifications import overlap_matrix
 from pl_uhlmann.networks.density_matrix import beside, conjugated, from_left, from_right
 from pl_uhlmann.networks.tensor import Tensor
 from pl_uhlmann.qsp import SignPolynomial

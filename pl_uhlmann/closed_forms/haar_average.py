@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.factors import matrix_root
+from pl_uhlmann.linalg.factors import matrix_root
 
 
 def _permutations(dimension: int, copies: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.closed_forms.partial_swaps import MixedEvolution
-from pl_uhlmann.math.arrays import Array, concrete, dagger, is_traced, like, namespace, permute
+from pl_uhlmann.linalg.arrays import Array, concrete, dagger, is_traced, like, namespace, permute
 from pl_uhlmann.networks.density_matrix import conjugated, from_left, from_right, traced
 
 _SIGNS = np.array([1, -1])

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.arrays import Array, identity, like, namespace, trace
+from pl_uhlmann.linalg.arrays import Array, identity, like, namespace, trace
 
 _COPIES_IN_AUTODIFF = 12
 

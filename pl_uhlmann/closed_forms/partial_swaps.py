@@ -13,8 +13,8 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.polynomial.chebyshev import chebinterpolate
 
-from pl_uhlmann.math.arrays import Array, concrete, dagger, identity, is_traced, like, namespace
-from pl_uhlmann.math.purifications import overlap_matrix
+from pl_uhlmann.linalg.arrays import Array, concrete, dagger, identity, is_traced, like, namespace
+from pl_uhlmann.linalg.purifications import overlap_matrix
 from pl_uhlmann.networks.density_matrix import beside, conjugated, from_left, from_right, traced
 
 Function: TypeAlias = Callable[[Array], Array]

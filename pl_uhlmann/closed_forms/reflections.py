@@ -10,9 +10,9 @@ from typing import TypeAlias
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.factors import unit_svd
-from pl_uhlmann.math.purifications import overlap_matrix
+from pl_uhlmann.linalg.arrays import dagger
+from pl_uhlmann.linalg.factors import unit_svd
+from pl_uhlmann.linalg.purifications import overlap_matrix
 
 Response: TypeAlias = Callable[[np.ndarray], np.ndarray]
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.fft import dct
 
 from pl_uhlmann.closed_forms.matrix_series import MatrixSeries
-from pl_uhlmann.math.arrays import Array, dagger, identity, namespace
-from pl_uhlmann.math.factors import polar
-from pl_uhlmann.math.purifications import overlap_matrix
+from pl_uhlmann.linalg.arrays import Array, dagger, identity, namespace
+from pl_uhlmann.linalg.factors import polar
+from pl_uhlmann.linalg.purifications import overlap_matrix
 from pl_uhlmann.qsp import SignPolynomial
 
 

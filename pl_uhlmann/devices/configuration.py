@@ -14,7 +14,7 @@ from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.devices import added_transforms, after
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects, trains_postselection
 from pl_uhlmann.devices.preprocess import constant_observables, scalars_only
-from pl_uhlmann.math.arrays import concrete, is_traced, is_traced_twice
+from pl_uhlmann.linalg.arrays import concrete, is_traced, is_traced_twice
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import is_sealed

@@ -21,7 +21,7 @@ from pl_uhlmann._tapes import Batch, rebuild_tape
 from pl_uhlmann.engines.measuring import run_tape, tape_from_inside
 from pl_uhlmann.engines.task import Context, measured_wires
 from pl_uhlmann.gradients.first_order import first_order_only
-from pl_uhlmann.math.arrays import Array, as_complex, as_real, is_single, trace
+from pl_uhlmann.linalg.arrays import Array, as_complex, as_real, is_single, trace
 from pl_uhlmann.measurements.batches import check_batches, split_batches
 from pl_uhlmann.measurements.expansion import body_gates
 from pl_uhlmann.measurements.hosts import Host

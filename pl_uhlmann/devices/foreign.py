@@ -36,7 +36,7 @@ from pl_uhlmann.devices.densities import (
 from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.devices.qubit import UhlmannQubit
 from pl_uhlmann.engines.task import WIDEST_MATRIX
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.batches import has_undeclared_batch, reveal_batches, split_batches
 from pl_uhlmann.measurements.expansion import expanding_view
 from pl_uhlmann.measurements.hosts import Host

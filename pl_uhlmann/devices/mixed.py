@@ -48,8 +48,8 @@ from pl_uhlmann.engines.measuring import run_tape, tape_from_inside
 from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
-from pl_uhlmann.math.arrays import namespace
-from pl_uhlmann.math.mps import read_truncation
+from pl_uhlmann.linalg.arrays import namespace
+from pl_uhlmann.linalg.mps import read_truncation
 from pl_uhlmann.measurements.mid_circuit import plain_labels
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit

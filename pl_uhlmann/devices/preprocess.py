@@ -15,7 +15,7 @@ from pl_uhlmann.circuits.record import Recorder, has_channels, record
 from pl_uhlmann.circuits.routine import Block, Inverse, map_params, operations, without_gradient
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.gradients.jacobians import as_operations, expand_trainable, is_differentiated
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.batches import check_batches
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.expansion import expand_fidelity

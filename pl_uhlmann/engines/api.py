@@ -15,8 +15,8 @@ from pl_uhlmann.engines import select
 from pl_uhlmann.engines.base import Engine, StatePair
 from pl_uhlmann.engines.density import engine as density
 from pl_uhlmann.engines.task import Context, Needs, Preparation, Task
-from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.linalg.arrays import Array
+from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.qsp.accuracy import Accuracy
 
 

@@ -15,8 +15,8 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._tapes import Table
 from pl_uhlmann.closed_forms.circuit_value import spectrum_value
 from pl_uhlmann.engines.task import Context, Preparation, Task
-from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.linalg.arrays import Array
+from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
 

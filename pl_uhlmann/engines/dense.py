@@ -16,9 +16,9 @@ from pl_uhlmann.engines.base import Bounds, Engine, Enough, PreparedState, Side,
 from pl_uhlmann.engines.density.state import DensityMatrix
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import Task, measured_wires
-from pl_uhlmann.math.arrays import DOUBLE, Array, logarithm, namespace
-from pl_uhlmann.math.certified import Certified, certified_factor, certified_root
-from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, narrowed, pair_of
+from pl_uhlmann.linalg.arrays import DOUBLE, Array, logarithm, namespace
+from pl_uhlmann.linalg.certified import Certified, certified_factor, certified_root
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, narrowed, pair_of
 from pl_uhlmann.measurements.of_density import measure_density, measurements_on
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.networks.tensor import Tensor

@@ -22,7 +22,7 @@ from pl_uhlmann._tapes import rebuild_tape
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.engines.memory import WORKING_COPIES, require_on_each_process
-from pl_uhlmann.math.mps import Truncation, read_truncation
+from pl_uhlmann.linalg.mps import Truncation, read_truncation
 from pl_uhlmann.services.seeding import mpi_world, named_device, seeded, warn_unseeded
 
 DEFAULT_BACKEND = "lightning.qubit"

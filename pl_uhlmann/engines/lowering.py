@@ -19,8 +19,8 @@ from pl_uhlmann.circuits.routine import (
     operations,
     uninverted,
 )
-from pl_uhlmann.math.kraus import read_unitary
 from pl_uhlmann.measurements.overlap_circuit import BODY
+from pl_uhlmann.readers.kraus import read_unitary
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Exchange, Staged, Transform
 

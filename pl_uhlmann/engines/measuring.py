@@ -14,7 +14,7 @@ from pl_uhlmann.circuits.edges import from_inside, noise_strengths, strengths_of
 from pl_uhlmann.engines.api import engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState, frequencies
 from pl_uhlmann.engines.task import Context, Method, Task
-from pl_uhlmann.math.arrays import Array, as_complex, is_traced, namespace
+from pl_uhlmann.linalg.arrays import Array, as_complex, is_traced, namespace
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import accuracies
 from pl_uhlmann.qsp.accuracy import Accuracy

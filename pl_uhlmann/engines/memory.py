@@ -7,7 +7,7 @@ from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEn
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
-from pl_uhlmann.math.mps import ON_A_CHAIN
+from pl_uhlmann.linalg.mps import ON_A_CHAIN
 from pl_uhlmann.networks.density_matrix import require_density
 
 WORKING_COPIES = 4

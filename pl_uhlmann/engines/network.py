@@ -15,7 +15,7 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.matrix_product import along_chain
 from pl_uhlmann.engines.memory import WORKING_COPIES
 from pl_uhlmann.engines.stacks import Kind, sorted_by_kind
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     accelerator_of,
     is_traced,
@@ -24,8 +24,8 @@ from pl_uhlmann.math.arrays import (
     namespace,
     unstack,
 )
-from pl_uhlmann.math.mps import ON_A_CHAIN
-from pl_uhlmann.math.tangents import can_recompute
+from pl_uhlmann.linalg.mps import ON_A_CHAIN
+from pl_uhlmann.linalg.tangents import can_recompute
 from pl_uhlmann.networks.contraction import Contraction, cheapest_contraction
 from pl_uhlmann.networks.fusion import Fusion, Wires, joined
 from pl_uhlmann.networks.superoperators import conjugation_superoperator

@@ -13,7 +13,7 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 
 from pl_uhlmann.circuits.gates import SELF_INVERSE
 from pl_uhlmann.engines.lowering import LAYERS, is_standard
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     as_real,
@@ -23,9 +23,9 @@ from pl_uhlmann.math.arrays import (
     stack_many,
     unstack,
 )
-from pl_uhlmann.math.readers.states import read_state
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.networks.superoperators import is_named, stacked_superoperators, superoperator
+from pl_uhlmann.readers.states import read_state
 
 
 class Kind(NamedTuple):

@@ -19,7 +19,7 @@ from pl_uhlmann.circuits.postselection import is_postselection, postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise
 from pl_uhlmann.circuits.routine import Block, Call, Routine, operations
 from pl_uhlmann.engines.device import Backend
-from pl_uhlmann.math.mps import Truncation, warn_of_truncation
+from pl_uhlmann.linalg.mps import Truncation, warn_of_truncation
 from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.templates.registers import Labels

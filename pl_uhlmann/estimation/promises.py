@@ -10,10 +10,10 @@ from pl_uhlmann.engines.api import purification, reduced
 from pl_uhlmann.engines.memory import require_vectors
 from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.estimation.inputs import read_states
-from pl_uhlmann.math.arrays import DOUBLE
-from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced
-from pl_uhlmann.math.factors import root_factor
-from pl_uhlmann.math.purifications import purification_on
+from pl_uhlmann.linalg.arrays import DOUBLE
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced
+from pl_uhlmann.linalg.factors import root_factor
+from pl_uhlmann.linalg.purifications import purification_on
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.typing import State, WiresLike

@@ -6,8 +6,8 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Batch, nest_results, tabulate_results, wrap_tape
-from pl_uhlmann.math.arrays import is_traced
-from pl_uhlmann.math.tangents import first_order_guard
+from pl_uhlmann.linalg.arrays import is_traced
+from pl_uhlmann.linalg.tangents import first_order_guard
 
 
 @qml.transform

@@ -12,7 +12,7 @@ from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._tapes import Table, nest_results, tabulate_results, unwrap_single
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
 from pl_uhlmann.engines.task import Context, Method, Preparation, Task, fill_sites, trainable_gates
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.pure_states import accuracies

@@ -26,9 +26,9 @@ from pl_uhlmann.gradients.jacobians import (
     shifted_jacobian,
     through_angles,
 )
-from pl_uhlmann.math.arrays import inverse_or_zero
-from pl_uhlmann.math.distances import pair_fidelity
-from pl_uhlmann.math.factored_fidelity import pair_of
+from pl_uhlmann.linalg.arrays import inverse_or_zero
+from pl_uhlmann.linalg.factored_fidelity import pair_of
+from pl_uhlmann.linalg.fidelity import pair_fidelity
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.pure_states import is_overlap
 

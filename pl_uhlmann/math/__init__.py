@@ -10,8 +10,8 @@ from pl_uhlmann.math.distances import (
     s_min_bound,
 )
 from pl_uhlmann.math.fisher import quantum_fisher
-from pl_uhlmann.math.kraus import petz_map
 from pl_uhlmann.math.nearest import nearest_state
+from pl_uhlmann.math.petz import petz_map
 from pl_uhlmann.math.purifications import (
     canonical_purification,
     minimal_purification,

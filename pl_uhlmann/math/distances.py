@@ -1,27 +1,12 @@
 """Fidelity, the Bures metrics, and the two numbers that users promise."""
 
-from collections.abc import Sequence
-
-import numpy as np
-
 from pl_uhlmann._checks import fraction
-from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.arrays import (
-    Array,
-    concrete,
-    constant,
-    dagger,
-    epsilon,
-    is_traced,
-    namespace,
-    squared_modulus,
-)
-from pl_uhlmann.math.cholesky import plain_root_fidelity
-from pl_uhlmann.math.factored_fidelity import DensityPair, PurifiedPair
-from pl_uhlmann.math.measured import linear_fidelity
-from pl_uhlmann.math.pairs import read_reduced_pair, reduced_pair
-from pl_uhlmann.math.readers.order import reconciled
-from pl_uhlmann.math.second_order import change_of
+from pl_uhlmann.linalg.arrays import Array, dagger, epsilon, namespace, squared_modulus
+from pl_uhlmann.linalg.cholesky import plain_root_fidelity
+from pl_uhlmann.linalg.fidelity import pair_fidelity, pair_root_fidelity
+from pl_uhlmann.readers.measured import linear_fidelity
+from pl_uhlmann.readers.order import reconciled
+from pl_uhlmann.readers.pairs import read_reduced_pair, reduced_pair
 from pl_uhlmann.typing import ArrayState
 
 
@@ -42,7 +27,7 @@ def root_fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None 
     """
     if system_dim is None and (quick := plain_root_fidelity(rho, sigma)) is not None:
         return quick
-    return _root_fidelity(read_reduced_pair(rho, sigma, system_dim))
+    return pair_root_fidelity(read_reduced_pair(rho, sigma, system_dim))
 
 
 def fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
@@ -76,44 +61,6 @@ def fidelity(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = Non
     if system_dim is None and (linear := linear_fidelity({"rho": rho, "sigma": sigma})) is not None:
         return linear
     return pair_fidelity(reduced_pair(rho, sigma, system_dim))
-
-
-def pair_fidelity(pair: PurifiedPair) -> Array:
-    sides, kind = pair.moving, type(pair)
-    root, slopes = pair.root_and_slopes(sides)
-    if not sides:
-        return root**2
-    if isinstance(pair, DensityPair) and (known := concrete(root == 0)) is not None and known.any():
-        _warn_if_no_gradient(pair, known)
-    others = [side for side in (0, 1) if side not in sides]
-
-    def expansion(moving: Sequence[Array], constants: Sequence[Array]) -> Array:
-        given = dict(zip(sides + others, [*moving, *constants], strict=True))
-        moved = kind(given[0], given[1])
-        root = _root_fidelity(moved)
-        # Between orthogonal states √F has a kink, and F follows Tr ρσ.
-        return root**2 + (constant(root) == 0) * moved.hilbert_schmidt()
-
-    moving, constants = ([pair.arrays[side] for side in own] for own in (sides, others))
-    return root**2 + change_of(expansion, moving, slopes, constants)
-
-
-def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:
-    for varied, other in zip(pair.arrays, pair.factors[::-1], strict=True):
-        weights = np.linalg.svd(np.asarray(concrete(other)), compute_uv=False)[..., 1:]
-        if is_traced(varied) and (orthogonal & np.any(weights > 1e-12, -1)).any():
-            warn(
-                "A density matrix is being differentiated where it is orthogonal to a mixed state. "
-                "F has no gradient there, and you get that of Tr ρσ, which can be less. "
-                "Start from a state with some overlap."
-            )
-
-
-def _root_fidelity(pair: PurifiedPair) -> Array:
-    values = pair.svd.values if pair.traced else pair.values()
-    xp = namespace(values)
-    value = xp.clip(xp.sum(values, axis=-1), 0, 1)
-    return value + pair.root_fidelity_change() if pair.traced else value
 
 
 def bures_distance(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from pl_uhlmann._checks import whole_number
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     concrete,
@@ -19,12 +19,12 @@ from pl_uhlmann.math.arrays import (
     namespace,
     trace,
 )
-from pl_uhlmann.math.factors import matrix_root
-from pl_uhlmann.math.readers.foreign import foreign_choi, is_foreign_channel
-from pl_uhlmann.math.readers.order import origin_of, with_origin
-from pl_uhlmann.math.readers.states import read_array
-from pl_uhlmann.math.representations import input_marginal, readings_hint
-from pl_uhlmann.math.tangents import first_order_guard
+from pl_uhlmann.linalg.factors import lowered, matrix_root
+from pl_uhlmann.linalg.representations import input_marginal, readings_hint
+from pl_uhlmann.linalg.tangents import first_order_guard
+from pl_uhlmann.readers.foreign import foreign_choi, is_foreign_channel
+from pl_uhlmann.readers.order import origin_of, with_origin
+from pl_uhlmann.readers.states import read_array
 from pl_uhlmann.typing import ArrayState
 
 _FAR = 0.2  # of a matrix's Frobenius norm
@@ -80,13 +80,6 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
     change = change - one * (trace(change) / trace(one))[..., None, None]
     guard = first_order_guard([hermitian])
     return state + vectors @ change @ dagger(vectors) + (0 if guard is None else guard)
-
-
-def lowered(values: Array, total: float) -> Array:
-    """Falling values, less the one amount that makes their positive parts sum to `total`."""
-    xp = namespace(values)
-    shifts = (xp.cumsum(values, -1) - total) / xp.cumsum(xp.ones_like(values), -1)
-    return values - xp.amax(shifts, -1)[..., None]
 
 
 def _warn_if_far(matrix: Array, state: Array, hint: str = "") -> None:

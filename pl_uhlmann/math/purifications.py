@@ -1,27 +1,14 @@
 """Purifications, and the Uhlmann transformation between two of them as a matrix."""
 
-import math
-
 import numpy as np
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
-from pl_uhlmann._report import readable
-from pl_uhlmann.math.arrays import (
-    Array,
-    concrete,
-    dagger,
-    identity,
-    is_single,
-    is_traced,
-    namespace,
-)
-from pl_uhlmann.math.cholesky import plain_factor
-from pl_uhlmann.math.factors import matrix_root, polar, root_factor, unitary_completion
-from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.pairs import read_pair
-from pl_uhlmann.math.readers.order import reconciled
-from pl_uhlmann.math.readers.states import read_array, read_density
-from pl_uhlmann.math.remembered import remembered
+from pl_uhlmann._checks import whole_number
+from pl_uhlmann.linalg.arrays import Array, concrete
+from pl_uhlmann.linalg.factors import matrix_root, polar, root_factor, unitary_completion
+from pl_uhlmann.linalg.purifications import as_ket, density_rank, overlap_matrix, resized
+from pl_uhlmann.readers.order import reconciled
+from pl_uhlmann.readers.pairs import read_pair
+from pl_uhlmann.readers.states import read_array, read_density
 from pl_uhlmann.typing import ArrayState
 
 
@@ -37,7 +24,7 @@ def canonical_purification(rho: ArrayState) -> Array:
     >>> pu.math.canonical_purification(np.diag([0.64, 0.36])).real.round(3) + 0
     array([0.8, 0. , 0. , 0.6])
     """
-    return _as_ket(matrix_root(read_density("rho", rho)))
+    return as_ket(matrix_root(read_density("rho", rho)))
 
 
 def minimal_purification(rho: ArrayState, *, purifying_dim: int | None = None) -> Array:
@@ -60,63 +47,7 @@ def minimal_purification(rho: ArrayState, *, purifying_dim: int | None = None) -
             raise ValueError("The rank of rho is unknown under jit. Give purifying_dim.")
         purifying_dim = needed
     width = whole_number("purifying_dim", purifying_dim, needed or 1)
-    return _as_ket(_resized(root_factor(density), width))
-
-
-def _thin_factor(density: Array) -> Array:
-    """`root_factor`. A large matrix of low rank is spared its eigenproblem, which takes minutes."""
-    factor = plain_factor(density) if density.shape[-1] >= 1024 else None
-    if factor is None or 4 * factor.shape[1] > len(factor):
-        return root_factor(density)
-    vectors, roots, _ = np.linalg.svd(factor, full_matrices=False)
-    return vectors * roots
-
-
-@remembered
-def density_rank(density: Array) -> int | None:
-    """The greatest rank in a batch, or None where the values are unknown."""
-    values = concrete(density)
-    return None if values is None else int(_thin_factor(values).any(axis=-2).sum(axis=-1).max())
-
-
-@remembered
-def purification_on(density: Array, width: int) -> Array:
-    """The canonical purification if a purifying dimension of `width` holds it, else a minimal."""
-    fits = width >= density.shape[-1]
-    return _as_ket(_resized(matrix_root(density) if fits else _thin_factor(density), width))
-
-
-def smooth_purification(density: Array, width: int) -> Array:
-    """`purification_on`, with the right derivative also where a traced matrix gains rank.
-
-    A purification then moves as a square root. From a trace of full rank, that infinite derivative
-    and the zero derivative of anything measured become finite, and their product is right.
-    """
-    may_grow = is_traced(density) and width >= density.shape[-1]
-    return purification_on(with_full_rank(density) if may_grow else density, width)
-
-
-def with_full_rank(density: Array) -> Array:
-    share = 1e-6 if is_single(density) else 1e-13
-    return (density + share * identity(density)) / (1 + share * density.shape[-1])
-
-
-def _resized(factor: Array, width: int) -> Array:
-    require_memory(
-        4 * COMPLEX_BYTES * math.prod(factor.shape[:-1]) * width,
-        f"A purification of dimension {factor.shape[-2]} × {readable(width)}",
-        "Use fewer purifying wires: its rank needs no more than the system has.",
-    )
-    return padded(factor[..., :width], width)
-
-
-def _as_ket(factor: Array) -> Array:
-    return namespace(factor).reshape(factor, (*factor.shape[:-2], -1))
-
-
-def overlap_matrix(rho: Array, sigma: Array) -> Array:
-    """M = Tr_A |σ⟩⟨ρ|, from two purifications as d_A × d_B matrices."""
-    return namespace(rho, sigma).conj(dagger(sigma) @ rho)
+    return as_ket(resized(root_factor(density), width))
 
 
 def uhlmann_isometry(rho: ArrayState, sigma: ArrayState, *, system_dim: int | None = None) -> Array:
@@ -142,7 +73,7 @@ def uhlmann_isometry(rho: ArrayState, sigma: ArrayState, *, system_dim: int | No
         raise ValueError("system_dim is needed to split two kets into system and purifying system.")
     rows = whole_number("system_dim", system_dim)
     first, second = (
-        _as_ket(matrix_root(read_density(name, array))) if _side(array) == rows else array
+        as_ket(matrix_root(read_density(name, array))) if _side(array) == rows else array
         for name, array in zip(given, arrays, strict=True)
     )
     pair = read_pair(first, second, rows)

@@ -15,7 +15,7 @@ from pl_uhlmann._internals.workflow import for_execution
 from pl_uhlmann._tapes import Batch, gather_results, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.batches import has_undeclared_batch, reveal_batches, split_batches
 from pl_uhlmann.measurements.hosts import ANY_HOST, Host
 from pl_uhlmann.measurements.mid_circuit import with_plain_labels

@@ -8,7 +8,7 @@ import pennylane as qml
 from pennylane.devices import DefaultMixed, Device
 from pennylane.transforms.core import Transform
 
-from pl_uhlmann.math.arrays import is_trainable
+from pl_uhlmann.linalg.arrays import is_trainable
 from pl_uhlmann.services.simulators import Costs, accepted_noise, costs_of, takes_matrices
 from pl_uhlmann.templates.registers import Labels
 

@@ -10,7 +10,7 @@ from pennylane.measurements import ExpectationMP, ProbabilityMP, VarianceMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import unwrap_single
-from pl_uhlmann.math.arrays import Array, as_complex, is_traced, like, namespace
+from pl_uhlmann.linalg.arrays import Array, as_complex, is_traced, like, namespace
 from pl_uhlmann.networks.density_matrix import marginal
 
 

@@ -24,7 +24,7 @@ from pl_uhlmann.circuits.routine import (
     require_buildable,
     split_params,
 )
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.hosts import ANY_HOST, Host
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.pure_states import is_overlap, is_pure_target

@@ -19,7 +19,7 @@ from pl_uhlmann.access.wires import touched_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.record import is_circuit, withdraw
-from pl_uhlmann.math.readers.mps import is_mps
+from pl_uhlmann.readers.mps import is_mps
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels
 

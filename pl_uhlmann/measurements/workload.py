@@ -7,7 +7,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._report import readable
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.hosts import Host
 from pl_uhlmann.measurements.overlap_circuit import OverlapCircuit
 from pl_uhlmann.services.simulators import Costs

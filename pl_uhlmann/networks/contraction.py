@@ -14,8 +14,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import opt_einsum
 
-from pl_uhlmann.math.arrays import Array, matmul, permute
-from pl_uhlmann.math.tangents import recomputed
+from pl_uhlmann.linalg.arrays import Array, matmul, permute
+from pl_uhlmann.linalg.tangents import recomputed
 from pl_uhlmann.networks.tensor import moved_first
 
 Legs: TypeAlias = tuple[int, ...]

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.arrays import Array, dagger, namespace, permute
-from pl_uhlmann.math.mps import ON_A_CHAIN
+from pl_uhlmann.linalg.arrays import Array, dagger, namespace, permute
+from pl_uhlmann.linalg.mps import ON_A_CHAIN
 
 _WORKING_COPIES = 6
 

@@ -14,7 +14,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import Array, alike, matmul, namespace, permute, unstack
+from pl_uhlmann.linalg.arrays import Array, alike, matmul, namespace, permute, unstack
 
 Wires: TypeAlias = tuple[Hashable, ...]
 Run: TypeAlias = list[int]

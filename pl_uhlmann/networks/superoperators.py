@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pennylane as qml
 
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     as_real,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import Array, as_complex, namespace, permute
+from pl_uhlmann.linalg.arrays import Array, as_complex, namespace, permute
 
 
 class Tensor:

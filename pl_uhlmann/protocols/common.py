@@ -17,9 +17,9 @@ from pl_uhlmann.circuits.routine import Block, Step, Tree
 from pl_uhlmann.closed_forms.exchange_channel import ExchangeChannel
 from pl_uhlmann.engines.api import reduced
 from pl_uhlmann.engines.task import Context, Preparation
-from pl_uhlmann.math.arrays import Array, as_complex, concrete, constant, is_traced, namespace
-from pl_uhlmann.math.distances import pair_fidelity
-from pl_uhlmann.math.factored_fidelity import PurifiedPair
+from pl_uhlmann.linalg.arrays import Array, as_complex, concrete, constant, is_traced, namespace
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair
+from pl_uhlmann.linalg.fidelity import pair_fidelity
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels, read_work_wires

@@ -18,8 +18,8 @@ from pl_uhlmann.circuits.kets import factor_of
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.matrices import Amplitudes
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
-from pl_uhlmann.math.arrays import namespace
-from pl_uhlmann.math.padding import qubits_for
+from pl_uhlmann.linalg.arrays import namespace
+from pl_uhlmann.linalg.padding import qubits_for
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,

@@ -11,8 +11,8 @@ from pl_uhlmann._checks import COMPLEX_BYTES, one_of, require_memory, whole_numb
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.math.kraus import read_isometry
-from pl_uhlmann.math.padding import padded, padded_kraus, qubits_for
+from pl_uhlmann.linalg.padding import padded, padded_kraus, qubits_for
+from pl_uhlmann.readers.kraus import read_isometry
 from pl_uhlmann.services.seeding import generator
 from pl_uhlmann.typing import Seed
 

@@ -8,12 +8,12 @@ from pl_uhlmann._checks import COMPLEX_BYTES, require_memory, whole_number
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import Amplitudes
-from pl_uhlmann.math.arrays import concrete, is_traced
-from pl_uhlmann.math.padding import padded, qubits_for
-from pl_uhlmann.math.purifications import density_rank, purification_on
-from pl_uhlmann.math.readers.order import reconciled
-from pl_uhlmann.math.readers.states import read_density
+from pl_uhlmann.linalg.arrays import concrete, is_traced
+from pl_uhlmann.linalg.padding import padded, qubits_for
+from pl_uhlmann.linalg.purifications import density_rank, purification_on
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
+from pl_uhlmann.readers.order import reconciled
+from pl_uhlmann.readers.states import read_density
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.typing import State, WiresLike
 

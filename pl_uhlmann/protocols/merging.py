@@ -23,9 +23,7 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
 from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
-from pl_uhlmann.math.padding import padded_ket
-from pl_uhlmann.math.readers.foreign import subsystems
-from pl_uhlmann.math.readers.states import read_state
+from pl_uhlmann.linalg.padding import padded_ket
 from pl_uhlmann.protocols.common import (
     ProtocolResult,
     ProtocolTemplate,
@@ -34,6 +32,8 @@ from pl_uhlmann.protocols.common import (
 )
 from pl_uhlmann.protocols.encoders import GROUPS, random_unitary, read_encoder
 from pl_uhlmann.protocols.planner import Planner
+from pl_uhlmann.readers.foreign import subsystems
+from pl_uhlmann.readers.states import read_state
 from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import read_registers

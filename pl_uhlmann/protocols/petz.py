@@ -27,13 +27,13 @@ from pl_uhlmann.circuits.layers import bell_pairs, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.purification import plan_purification
 from pl_uhlmann.circuits.routine import Block, Routine, Step, split_wires
-from pl_uhlmann.math.arrays import DOUBLE, Array, concrete, dagger, is_traced
-from pl_uhlmann.math.factors import eigen_factor
-from pl_uhlmann.math.padding import padded_state
-from pl_uhlmann.math.purifications import density_rank, purification_on
-from pl_uhlmann.math.readers.states import read_density
+from pl_uhlmann.linalg.arrays import DOUBLE, Array, concrete, dagger, is_traced
+from pl_uhlmann.linalg.factors import eigen_factor
+from pl_uhlmann.linalg.padding import padded_state
+from pl_uhlmann.linalg.purifications import density_rank, purification_on
 from pl_uhlmann.protocols.common import ProtocolTemplate, transform_between
 from pl_uhlmann.qsp.root import root_within
+from pl_uhlmann.readers.states import read_density
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.templates.sequence import Staged, Transform
 from pl_uhlmann.typing import ChannelLike, State, WiresLike

@@ -11,7 +11,7 @@ from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.routine import split_params, without_gradient
 from pl_uhlmann.estimation.degree import at_the_limit, search
 from pl_uhlmann.estimation.runner import DeviceRunner
-from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.linalg.arrays import concrete
 from pl_uhlmann.protocols.common import transform_between
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.services.checkpoint import ShotLog

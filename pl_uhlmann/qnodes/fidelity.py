@@ -10,7 +10,6 @@ from pennylane.measurements import MeasurementProcess
 from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann.access.states import reconcile_subsystem_order
 from pl_uhlmann.circuits.record import withdraw
-from pl_uhlmann.math.readers.states import read_array
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
@@ -22,6 +21,7 @@ from pl_uhlmann.qnodes.sealing import MUST_BE_ALONE
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.qsp.sign import read_degree
+from pl_uhlmann.readers.states import read_array
 from pl_uhlmann.templates.overlap import DiagonalExpectation
 from pl_uhlmann.templates.registers import Labels, read_parties, read_work_wires
 from pl_uhlmann.typing import State, UnitaryLike, WiresLike

@@ -9,8 +9,8 @@ from pl_uhlmann.access.states import refuse_batches
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Block, Routine
-from pl_uhlmann.math.arrays import epsilon
-from pl_uhlmann.math.kraus import read_unitary
+from pl_uhlmann.linalg.arrays import epsilon
+from pl_uhlmann.readers.kraus import read_unitary
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels
 

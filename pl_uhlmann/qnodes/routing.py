@@ -20,7 +20,7 @@ from pl_uhlmann.circuits.record import is_noise, record
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.devices.configuration import refuse_device_noise, transforms_the_state
 from pl_uhlmann.devices.foreign import measuring_view, reads_noisy_state
-from pl_uhlmann.math.arrays import is_traced
+from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.expansion import expand_fidelity
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP

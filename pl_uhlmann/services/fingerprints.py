@@ -17,7 +17,7 @@ from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.noise import Noise
 from pl_uhlmann.circuits.routine import Block, Call, Gate, children, split_params
-from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.linalg.arrays import concrete
 from pl_uhlmann.services.checkpoint_file import Record
 from pl_uhlmann.services.plugins import has_own_noise_model, machine_name, machine_settings
 from pl_uhlmann.typing import DeviceLike

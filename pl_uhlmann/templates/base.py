@@ -27,7 +27,7 @@ from pl_uhlmann.circuits.routine import (
     uninverted,
     with_params,
 )
-from pl_uhlmann.math.arrays import Array, concrete
+from pl_uhlmann.linalg.arrays import Array, concrete
 from pl_uhlmann.templates.usage import refuse_control, refuse_repeats, watch_usage
 
 _DEEPEST = 10**15

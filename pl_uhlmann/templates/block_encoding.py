@@ -15,11 +15,11 @@ from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.qsvt import SignSequence
 from pl_uhlmann.circuits.record import is_circuit, listed, record
 from pl_uhlmann.circuits.routine import Block, split_wires
-from pl_uhlmann.math.padding import padded
-from pl_uhlmann.math.readers.states import read_array
+from pl_uhlmann.linalg.padding import padded
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.phases import SOLVERS, Solver
 from pl_uhlmann.qsp.sign import choose_sign
+from pl_uhlmann.readers.states import read_array
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import (
     Labels,

@@ -7,10 +7,10 @@ import numpy as np
 from pl_uhlmann._checks import fraction, real_number, whole_number
 from pl_uhlmann.access.states import read_copy
 from pl_uhlmann.circuits.exponentiation import Copy, Exponentiation
-from pl_uhlmann.math.arrays import as_complex, is_traced, like
-from pl_uhlmann.math.padding import padded_state
-from pl_uhlmann.math.readers.order import reconciled
-from pl_uhlmann.math.readers.states import read_array
+from pl_uhlmann.linalg.arrays import as_complex, is_traced, like
+from pl_uhlmann.linalg.padding import padded_state
+from pl_uhlmann.readers.order import reconciled
+from pl_uhlmann.readers.states import read_array
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import Labels, read_registers, read_work_wires
 from pl_uhlmann.typing import ArrayState, State, WiresLike

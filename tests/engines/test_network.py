@@ -11,7 +11,7 @@ from random_programs import CHANNELS, GATES
 
 import pl_uhlmann as pu
 from pl_uhlmann.engines import network
-from pl_uhlmann.math import factored_fidelity
+from pl_uhlmann.linalg import factored_fidelity
 from pl_uhlmann.networks import contraction
 
 WIRES, SYSTEM, X = [0, 1, 2, 3, 4, 5], [4, 1, 2], np.array([0.7, 1.9, 0.2])

@@ -5,7 +5,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
-from pl_uhlmann.math.kraus import read_isometry, read_unitary
+from pl_uhlmann.readers.kraus import read_isometry, read_unitary
 
 PLUS = np.array([1, 1]) / np.sqrt(2)
 

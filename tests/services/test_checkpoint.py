@@ -411,7 +411,7 @@ def test_a_released_estimate_of_version_2_resumes(name, sigma, fidelity, lost, t
 
 def test_released_counts_are_read_from_their_checkpoint_and_from_json(tmp_path):
     path = shutil.copy(VERSION_2.with_name("checkpoint_2_paulis.jsonl"), tmp_path)
-    stored = json.loads((VERSION_2.parent.parent / "estimation/counts_1.json").read_text())
+    stored = json.loads((VERSION_2.parent.parent / "counts/counts_1.json").read_text())
     options = {"shots": 9000, "calibrate": True, "seed": 1, "checkpoint": path}
     assert pu.measure_paulis(RHO, [0, 1], **options) == stored
     found = pu.fidelity_from_counts(stored, np.array([1, 0, 0, 1]) / 2**0.5)

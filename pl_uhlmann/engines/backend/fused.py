@@ -13,7 +13,7 @@ import pennylane as qml
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann.engines.lowering import simple_steps
 from pl_uhlmann.engines.stacks import gate_matrices
-from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.linalg.arrays import dagger
 from pl_uhlmann.networks.contraction import gate_groups
 from pl_uhlmann.networks.tensor import Tensor, moved_first
 

@@ -18,9 +18,9 @@ from pl_uhlmann.engines.base import Gradient, PreparedState, Side, StatePair
 from pl_uhlmann.engines.dense import DenseState
 from pl_uhlmann.engines.device import whole_vector
 from pl_uhlmann.engines.statevector.state import PureState
-from pl_uhlmann.math.arrays import dagger, inverse_or_zero
-from pl_uhlmann.math.factored_fidelity import Reduced
-from pl_uhlmann.math.factors import Svd, product_svd, unit_svd
+from pl_uhlmann.linalg.arrays import dagger, inverse_or_zero
+from pl_uhlmann.linalg.factored_fidelity import Reduced
+from pl_uhlmann.linalg.factors import Svd, product_svd, unit_svd
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
 

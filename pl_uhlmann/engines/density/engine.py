@@ -17,8 +17,8 @@ from pl_uhlmann.engines.lowering import has_long_templates
 from pl_uhlmann.engines.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import NARROW, Context, Preparation, Task
-from pl_uhlmann.math.arrays import as_complex, dagger, namespace
-from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.linalg.arrays import as_complex, dagger, namespace
+from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.templates.base import plan_of
 from pl_uhlmann.templates.sequence import Staged, Transform

@@ -14,7 +14,7 @@ from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.routine import Gate, Step, uninverted
 from pl_uhlmann.engines.backend.fused import generator_matrix
 from pl_uhlmann.engines.mps.vjp import adjoint_vjp
-from pl_uhlmann.math.mps import MPO, MPS, Truncation, split_mpo, warn_of_truncation
+from pl_uhlmann.linalg.mps import MPO, MPS, Truncation, split_mpo, warn_of_truncation
 
 _FROM_ZERO = np.eye(1, 2)[0, :, None]
 

@@ -21,8 +21,8 @@ from pl_uhlmann.engines.mps.observables import applied, expectation_terms
 from pl_uhlmann.engines.mps.pair import MPSPair, reduced_factor
 from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Preparation, Task, fill_sites
-from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.mps import MPS, overlap, warn_of_truncation
+from pl_uhlmann.linalg.arrays import Array
+from pl_uhlmann.linalg.mps import MPS, overlap, warn_of_truncation
 from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.overlap import is_all_zero

@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.mps import apply_piece
+from pl_uhlmann.linalg.mps import apply_piece
 
 Term: TypeAlias = tuple[complex, dict[Hashable, np.ndarray]]
 

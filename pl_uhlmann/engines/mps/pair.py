@@ -16,8 +16,8 @@ from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann._report import readable
 from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
 from pl_uhlmann.engines.base import Side, StatePair
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.mps import (
+from pl_uhlmann.linalg.arrays import dagger
+from pl_uhlmann.linalg.mps import (
     MPS,
     apply_piece,
     fidelity_error,

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.mps import MPO, MPS, Truncation, widen_bonds
+from pl_uhlmann.linalg.mps import MPO, MPS, Truncation, widen_bonds
 
 _ONE_SLAB = 2**19  # entries at one bond
 _SLAB_RANK = 4

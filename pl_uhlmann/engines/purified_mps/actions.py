@@ -18,8 +18,8 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann.circuits.gates import ELEMENTARY
-from pl_uhlmann.math.arrays import Array, dagger, namespace, permute, real_if_possible
-from pl_uhlmann.math.mps import ROUNDING, svd
+from pl_uhlmann.linalg.arrays import Array, dagger, namespace, permute, real_if_possible
+from pl_uhlmann.linalg.mps import ROUNDING, svd
 from pl_uhlmann.networks.fusion import wires_swapped
 from pl_uhlmann.networks.superoperators import conjugation_superoperator, noise_of_kind
 

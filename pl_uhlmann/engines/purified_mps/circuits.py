@@ -16,8 +16,8 @@ from pl_uhlmann.engines.mps.vjp import Environments, sum_along_chain
 from pl_uhlmann.engines.purified_mps.actions import Action, ActionMatrices
 from pl_uhlmann.engines.purified_mps.reading import Reading
 from pl_uhlmann.engines.purified_mps.state import PurifiedMPS, density_tensor
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.mps import MPO, ROUNDING, Truncation, svd
+from pl_uhlmann.linalg.arrays import dagger
+from pl_uhlmann.linalg.mps import MPO, ROUNDING, Truncation, svd
 
 _TRACE = np.eye(2).reshape(1, 4, 1)
 _MOST_ENTRIES = 2**22  # of a sum along the chain, at one bond

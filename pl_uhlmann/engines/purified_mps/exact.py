@@ -23,9 +23,9 @@ from pl_uhlmann.engines.purified_mps.staircase import (
 )
 from pl_uhlmann.engines.purified_mps.state import Sites, density_of_sites
 from pl_uhlmann.engines.purified_mps.upper import log_overlap
-from pl_uhlmann.math.arrays import dagger, logarithm
-from pl_uhlmann.math.certified import certified_factor, certified_root
-from pl_uhlmann.math.mps import MPS, svd
+from pl_uhlmann.linalg.arrays import dagger, logarithm
+from pl_uhlmann.linalg.certified import certified_factor, certified_root
+from pl_uhlmann.linalg.mps import MPS, svd
 from pl_uhlmann.qsp.accuracy import Accuracy
 
 _EXACT_SIDE = 1024  # of the largest matrix of a layout with few cuts

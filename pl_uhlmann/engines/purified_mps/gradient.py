@@ -11,9 +11,9 @@ from pl_uhlmann.engines.purified_mps.search import BoundSearch
 from pl_uhlmann.engines.purified_mps.state import density_tensor, factor_of_sites
 from pl_uhlmann.engines.purified_mps.whole_bonds import with_whole_bonds
 from pl_uhlmann.engines.task import NARROW
-from pl_uhlmann.math.arrays import dagger, inverse_or_zero
-from pl_uhlmann.math.factors import product_svd
-from pl_uhlmann.math.mps import split_mpo
+from pl_uhlmann.linalg.arrays import dagger, inverse_or_zero
+from pl_uhlmann.linalg.factors import product_svd
+from pl_uhlmann.linalg.mps import split_mpo
 
 OnSystem: TypeAlias = tuple[NoisyCircuit, tuple[int, ...]]
 """A circuit, and the wires of the system in it."""

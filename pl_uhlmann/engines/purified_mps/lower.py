@@ -7,9 +7,9 @@ import numpy as np
 
 from pl_uhlmann.engines.purified_mps.staircase import Staircase, Transfer, less_error
 from pl_uhlmann.engines.purified_mps.state import Sites, with_site
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.mps import svd
-from pl_uhlmann.math.padding import qubits_for
+from pl_uhlmann.linalg.arrays import dagger
+from pl_uhlmann.linalg.mps import svd
+from pl_uhlmann.linalg.padding import qubits_for
 
 _ALIGNING_SWEEPS = 6
 

@@ -15,9 +15,9 @@ from pl_uhlmann.engines.purified_mps.reading import arrange
 from pl_uhlmann.engines.purified_mps.search import BoundSearch
 from pl_uhlmann.engines.purified_mps.state import Sites, density_tensor
 from pl_uhlmann.engines.task import Context
-from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.mps import fidelity_error, warn_of_truncation
-from pl_uhlmann.math.tangents import with_own_gradient
+from pl_uhlmann.linalg.arrays import Array
+from pl_uhlmann.linalg.mps import fidelity_error, warn_of_truncation
+from pl_uhlmann.linalg.tangents import with_own_gradient
 from pl_uhlmann.qsp.accuracy import Accuracy
 
 

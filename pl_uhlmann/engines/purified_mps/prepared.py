@@ -18,9 +18,9 @@ from pl_uhlmann.engines.purified_mps.circuits import NoisyCircuit
 from pl_uhlmann.engines.purified_mps.reading import arrange, read_circuit_actions
 from pl_uhlmann.engines.purified_mps.state import density_of_sites
 from pl_uhlmann.engines.task import Context, Preparation
-from pl_uhlmann.math.arrays import Array, concrete, is_traced, real_if_possible
-from pl_uhlmann.math.mps import Truncation, warn_of_truncation
-from pl_uhlmann.math.tangents import with_own_gradient
+from pl_uhlmann.linalg.arrays import Array, concrete, is_traced, real_if_possible
+from pl_uhlmann.linalg.mps import Truncation, warn_of_truncation
+from pl_uhlmann.linalg.tangents import with_own_gradient
 from pl_uhlmann.networks.density_matrix import require_density
 
 

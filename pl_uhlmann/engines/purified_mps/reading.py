@@ -16,7 +16,7 @@ from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import Call, Gate, Inverse, Routine, Step, uninverted
 from pl_uhlmann.engines.purified_mps.actions import Action, Part
 from pl_uhlmann.engines.task import Preparation, fill_sites
-from pl_uhlmann.math.arrays import Array, dagger, is_traced
+from pl_uhlmann.linalg.arrays import Array, dagger, is_traced
 from pl_uhlmann.measurements.overlap_circuit import BODY
 
 

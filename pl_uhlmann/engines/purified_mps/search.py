@@ -28,8 +28,8 @@ from pl_uhlmann.engines.purified_mps.lower import (
 from pl_uhlmann.engines.purified_mps.state import PurifiedMPS, Sites, coarsened
 from pl_uhlmann.engines.purified_mps.upper import Alberti, product_bound
 from pl_uhlmann.engines.task import WIDEST_MATRIX
-from pl_uhlmann.math.arrays import logarithm
-from pl_uhlmann.math.mps import Truncation
+from pl_uhlmann.linalg.arrays import logarithm
+from pl_uhlmann.linalg.mps import Truncation
 
 _QUICK_SWEEP, _LONG_SWEEP = 2**15, 2**21  # entries, of what a sweep for a low rank may carry
 _FOR_SEARCH = Truncation(32, 1e-3)  # the gates hardly depend on finer detail than this

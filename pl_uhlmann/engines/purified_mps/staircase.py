@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pl_uhlmann._checks import require_memory
-from pl_uhlmann.math.arrays import DOUBLE, logarithm
+from pl_uhlmann.linalg.arrays import DOUBLE, logarithm
 
 ROUNDING_PER_SITE = 200 * DOUBLE
 

@@ -8,8 +8,8 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.math.arrays import Array, dagger, namespace, permute, real_if_possible
-from pl_uhlmann.math.mps import MPO, MPS, Truncation, mirrored
+from pl_uhlmann.linalg.arrays import Array, dagger, namespace, permute, real_if_possible
+from pl_uhlmann.linalg.mps import MPO, MPS, Truncation, mirrored
 
 Sites: TypeAlias = list[np.ndarray]
 """Tensors with the axes (left bond, system, purifying leg, right bond), right-canonical."""

@@ -10,7 +10,7 @@ import scipy.optimize
 
 from pl_uhlmann.engines.purified_mps.staircase import Staircase, Transfer
 from pl_uhlmann.engines.purified_mps.state import Sites, density_tensor
-from pl_uhlmann.math.arrays import dagger
+from pl_uhlmann.linalg.arrays import dagger
 
 _FLOOR = 1e-3  # on the curvatures that scale the search
 _PRODUCT_SWEEPS = 3

@@ -23,8 +23,8 @@ from pl_uhlmann.engines.purified_mps.state import (
     joined_to_leg,
     left_bond_as_leg,
 )
-from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.mps import MPO, apply_piece, mirrored, overlap, widen_bonds
+from pl_uhlmann.linalg.arrays import Array
+from pl_uhlmann.linalg.mps import MPO, apply_piece, mirrored, overlap, widen_bonds
 
 _STORED_COPIES = 6  # of each tensor, by autograd
 

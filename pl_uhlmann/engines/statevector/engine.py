@@ -7,8 +7,8 @@ from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.network import MOST_STORED
 from pl_uhlmann.engines.statevector.state import PureState, backpropagated_bytes, prepare_ket
 from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
-from pl_uhlmann.math.arrays import accelerator_of, is_trainable
-from pl_uhlmann.math.factored_fidelity import Reduced
+from pl_uhlmann.linalg.arrays import accelerator_of, is_trainable
+from pl_uhlmann.linalg.factored_fidelity import Reduced
 
 _SHORT = 14  # wires, up to which a vector costs less than the calls that make it
 _WIDEST = 24  # wires, at which one vector is an eighth of what backpropagation may keep

@@ -23,8 +23,8 @@ from pl_uhlmann.circuits.routine import (
 )
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
 from pl_uhlmann.estimation.inputs import describe, device_labels, read_states
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.purifications import overlap_matrix
+from pl_uhlmann.linalg.arrays import dagger
+from pl_uhlmann.linalg.purifications import overlap_matrix
 from pl_uhlmann.qsp.certificate import Promise
 from pl_uhlmann.qsp.phases import MAX_DEGREE
 from pl_uhlmann.qsp.sign import SignPolynomial, sign_within

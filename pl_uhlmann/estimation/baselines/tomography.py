@@ -21,10 +21,10 @@ from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.routine import Routine, without_gradient
 from pl_uhlmann.estimation.baselines.pauli_meter import PauliMeter
 from pl_uhlmann.estimation.inputs import describe
+from pl_uhlmann.linalg.arrays import dagger
+from pl_uhlmann.linalg.factors import matrix_root
+from pl_uhlmann.linalg.padding import padded
 from pl_uhlmann.math import uhlmann_unitary
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.factors import matrix_root
-from pl_uhlmann.math.padding import padded
 from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.services.executor import Executor
 from pl_uhlmann.templates.registers import Labels, read_registers

@@ -11,10 +11,10 @@ from scipy.linalg import polar
 from scipy.stats import unitary_group
 
 from pl_uhlmann._report import readable, summary
+from pl_uhlmann.counts.readout import Readout
 from pl_uhlmann.estimation.shallow import inference, settings
 from pl_uhlmann.estimation.shallow.inference import Readings
 from pl_uhlmann.estimation.shallow.probes import Probe, Prober
-from pl_uhlmann.estimation.shallow.readout import Readout
 from pl_uhlmann.estimation.statistics import clopper_pearson
 
 _SHOTS_FOR_DESIGN = 500  # a circuit; with fewer, its many circuits would buy no useful bound

@@ -19,9 +19,9 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.circuits.twirling import in_clifford_pairs, twirled
-from pl_uhlmann.estimation.shallow.readout import Readout
+from pl_uhlmann.counts.readout import Readout
 from pl_uhlmann.estimation.shallow.settings import paulis
-from pl_uhlmann.math.purifications import overlap_matrix
+from pl_uhlmann.linalg.purifications import overlap_matrix
 from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.services.executor import Executor, Request
 from pl_uhlmann.templates.registers import Labels

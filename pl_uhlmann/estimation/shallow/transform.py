@@ -15,7 +15,7 @@ from pl_uhlmann.estimation.inputs import describe, device_labels, read_states
 from pl_uhlmann.estimation.shallow.learning import LearnedTransform, Schedule, learn
 from pl_uhlmann.estimation.shallow.probes import DeviceProber, IdealProber, Prober
 from pl_uhlmann.estimation.shallow.settings import MOST_QUBITS
-from pl_uhlmann.math.kraus import read_unitary
+from pl_uhlmann.readers.kraus import read_unitary
 from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.services.executor import Executor
 from pl_uhlmann.templates.planning import GivenState

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     concrete,
@@ -16,8 +16,8 @@ from pl_uhlmann.math.arrays import (
     namespace,
     trace,
 )
-from pl_uhlmann.math.readers.mps import is_mps
-from pl_uhlmann.math.readers.states import (
+from pl_uhlmann.readers.mps import is_mps
+from pl_uhlmann.readers.states import (
     TYPED_DIGITS,
     is_positive,
     read_array,

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import Array, like, namespace
+from pl_uhlmann.linalg.arrays import Array, like, namespace
 
 
 def qubits_for(dimension: int) -> int:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.arrays import concrete, is_traced
-from pl_uhlmann.math.readers.classes import is_named
+from pl_uhlmann.linalg.arrays import concrete, is_traced
+from pl_uhlmann.readers.classes import is_named
 
 
 def is_mps(value: Any) -> bool:

@@ -12,7 +12,7 @@ from pennylane import math as qmath
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     concrete,
@@ -24,12 +24,12 @@ from pl_uhlmann.math.arrays import (
     squared_modulus,
     trace,
 )
-from pl_uhlmann.math.factors import significant_spectrum
-from pl_uhlmann.math.mps import MPS, dense
-from pl_uhlmann.math.readers.classes import library_of
-from pl_uhlmann.math.readers.foreign import foreign_array, is_foreign_ket
-from pl_uhlmann.math.readers.mps import is_mps, is_quimb_bra, refuse_other_networks, site_tensors
-from pl_uhlmann.math.remembered import remembered
+from pl_uhlmann.linalg.factors import significant_spectrum
+from pl_uhlmann.linalg.mps import MPS, dense
+from pl_uhlmann.linalg.remembered import remembered
+from pl_uhlmann.readers.classes import library_of
+from pl_uhlmann.readers.foreign import foreign_array, is_foreign_ket
+from pl_uhlmann.readers.mps import is_mps, is_quimb_bra, refuse_other_networks, site_tensors
 
 NEAREST = (
     "For measured or rounded data, take pu.math.nearest_state(matrix). Against a pure state, "

@@ -14,7 +14,7 @@ import numpy as np
 import pennylane as qml
 from autograd.differential_operators import make_jvp_reversemode
 
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
     concrete,

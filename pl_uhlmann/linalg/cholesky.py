@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_blas_funcs, lapack, svdvals
 
-from pl_uhlmann.math.arrays import DOUBLE
+from pl_uhlmann.linalg.arrays import DOUBLE
 
 _SLACK = 1e-9  # as the reader allows a norm or a symmetry, without a word
 

@@ -10,7 +10,7 @@ from functools import reduce
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import Array, dagger, like, permute
+from pl_uhlmann.linalg.arrays import Array, dagger, like, permute
 
 PAULIS = np.array([np.eye(2), [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _NEARLY = 0.05  # how far a measured channel may be from an exact one, and still look like it

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     DOUBLE,
     Array,
     as_complex,
@@ -28,7 +28,7 @@ from pl_uhlmann.math.arrays import (
     namespace,
     squared_modulus,
 )
-from pl_uhlmann.math.factors import (
+from pl_uhlmann.linalg.factors import (
     Svd,
     product_svd,
     root_factor,
@@ -36,7 +36,7 @@ from pl_uhlmann.math.factors import (
     small_product,
     unit_svd,
 )
-from pl_uhlmann.math.remembered import remembered
+from pl_uhlmann.linalg.remembered import remembered
 
 _RESOLVED = 1e-13  # of the largest eigenvalue; one at this level adds 10⁻¹⁰ to the error of √F
 

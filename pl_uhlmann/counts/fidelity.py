@@ -10,12 +10,12 @@ import pennylane as qml
 
 from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann._report import readable, summary
-from pl_uhlmann.estimation.counts.inference import infer
-from pl_uhlmann.estimation.counts.paulis import word_name
-from pl_uhlmann.estimation.counts.qiskit_experiments import is_experiment_data
-from pl_uhlmann.estimation.counts.reading import Order, read_counts
-from pl_uhlmann.estimation.counts.target import read_target, require_bases
-from pl_uhlmann.math.readers.order import origin_of
+from pl_uhlmann.counts.inference import infer
+from pl_uhlmann.counts.paulis import word_name
+from pl_uhlmann.counts.qiskit_experiments import is_experiment_data
+from pl_uhlmann.counts.reading import Order, read_counts
+from pl_uhlmann.counts.target import read_target, require_bases
+from pl_uhlmann.readers.order import origin_of
 from pl_uhlmann.services.seeding import generator
 from pl_uhlmann.typing import Counts, Seed, State
 

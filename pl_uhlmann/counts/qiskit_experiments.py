@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from typing import Any
 
-from pl_uhlmann.math.readers.classes import is_named
+from pl_uhlmann.readers.classes import is_named
 
 
 def is_experiment_data(value: Any) -> bool:

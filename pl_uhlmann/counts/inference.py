@@ -9,14 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import t as student
 
-from pl_uhlmann.estimation.counts.paulis import (
-    PauliCounts,
-    matrix_of_means,
-    pauli_means,
-    word_weights,
-)
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.nearest import lowered
+from pl_uhlmann.counts.paulis import PauliCounts, matrix_of_means, pauli_means, word_weights
+from pl_uhlmann.linalg.arrays import dagger
+from pl_uhlmann.linalg.factors import lowered
 
 _FLOOR = 0.7  # of the noise in one entry, as the least eigenvalue of a guess
 _KNEES = np.logspace(-10, 0, 21)

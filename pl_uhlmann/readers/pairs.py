@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from pl_uhlmann._checks import whole_number
-from pl_uhlmann.math.arrays import Array, epsilon, namespace
-from pl_uhlmann.math.factored_fidelity import PurifiedPair, Reduced, pair_of
-from pl_uhlmann.math.mps import across_one_cut
-from pl_uhlmann.math.readers.mps import is_mps, site_tensors
-from pl_uhlmann.math.readers.order import reconciled
-from pl_uhlmann.math.readers.states import State, read_mps, read_state
+from pl_uhlmann.linalg.arrays import Array, epsilon, namespace
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, pair_of
+from pl_uhlmann.linalg.mps import across_one_cut
+from pl_uhlmann.readers.mps import is_mps, site_tensors
+from pl_uhlmann.readers.order import reconciled
+from pl_uhlmann.readers.states import State, read_mps, read_state
 from pl_uhlmann.typing import ArrayState
 
 

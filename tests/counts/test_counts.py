@@ -12,7 +12,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
-from pl_uhlmann.estimation.counts import inference
+from pl_uhlmann.counts import inference
 
 SIGMA, RHO = (ref.density(np.random.default_rng(seed), 4) for seed in (1, 2))
 RHO = 0.7 * SIGMA + 0.3 * RHO

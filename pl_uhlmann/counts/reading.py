@@ -12,8 +12,8 @@ from scipy.stats import chi2
 
 from pl_uhlmann._checks import TooLargeError, require_memory
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.estimation.counts.paulis import LETTERS, PauliCounts, digits
-from pl_uhlmann.estimation.counts.qiskit_experiments import experiment_rows, is_experiment_data
+from pl_uhlmann.counts.paulis import LETTERS, PauliCounts, digits
+from pl_uhlmann.counts.qiskit_experiments import experiment_rows, is_experiment_data
 
 Order: TypeAlias = Literal["pennylane", "qiskit"]
 

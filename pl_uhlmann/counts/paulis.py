@@ -14,8 +14,8 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy.stats import poisson
 
-from pl_uhlmann.estimation.shallow.readout import require_contrast
-from pl_uhlmann.math.representations import PAULIS
+from pl_uhlmann.counts.readout import require_contrast
+from pl_uhlmann.linalg.representations import PAULIS
 
 LETTERS = "IXYZ"
 BATCHES = 20

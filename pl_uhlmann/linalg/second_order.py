@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, TypeAlias
 
-from pl_uhlmann.math.arrays import Array, concrete, constant, is_traced_twice, namespace
+from pl_uhlmann.linalg.arrays import Array, concrete, constant, is_traced_twice, namespace
 
 Expansion: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Array]
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import (
+from pl_uhlmann.linalg.arrays import (
     DOUBLE,
     Array,
     as_complex,
@@ -215,3 +215,10 @@ def matrix_exponential(matrix: Array) -> Array:
     for _ in range(squarings):
         result = result @ result
     return result
+
+
+def lowered(values: Array, total: float) -> Array:
+    """Falling values, less the one amount that makes their positive parts sum to `total`."""
+    xp = namespace(values)
+    shifts = (xp.cumsum(values, -1) - total) / xp.cumsum(xp.ones_like(values), -1)
+    return values - xp.amax(shifts, -1)[..., None]

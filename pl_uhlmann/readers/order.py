@@ -14,16 +14,16 @@ from pennylane.tape import QuantumScript
 from scipy.sparse import issparse
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.math.arrays import concrete
-from pl_uhlmann.math.readers.classes import library_of
-from pl_uhlmann.math.readers.foreign import (
+from pl_uhlmann.linalg.arrays import concrete
+from pl_uhlmann.readers.classes import library_of
+from pl_uhlmann.readers.foreign import (
     cirq_qubits,
     is_foreign_circuit,
     numbered_qubits,
     order_matters,
     subsystems,
 )
-from pl_uhlmann.math.readers.mps import has_turned_spins, is_mps
+from pl_uhlmann.readers.mps import has_turned_spins, is_mps
 
 Origin: TypeAlias = Literal["qiskit", "array"] | None
 """Where numbers came from: a Qiskit object whose qubits were reversed, or a plain array whose order
@@ -44,12 +44,21 @@ class FromQiskit(np.ndarray):
         return array[()] if not array.ndim else array.view(FromQiskit)
 
 
+class Tagged:
+    """An object of ours that remembers what `origin_of` and `qubit_names` said of its source."""
+
+    _origin: Origin = None
+    _qubit_names: frozenset[str] = frozenset()
+
+
 def origin_of(value: Any) -> Origin:
     if isinstance(value, FromQiskit) or (library_of(value) == "qiskit" and order_matters(value)):
         return "qiskit"
     if isinstance(value, (list, tuple)) and value and not np.isscalar(value[0]):
         return origin_of(value[0])
-    return "array" if _is_plain(value) else getattr(value, "_origin", None)  # as a Channel has
+    if isinstance(value, Tagged):
+        return value._origin
+    return "array" if _is_plain(value) else None
 
 
 def with_origin(array: Any, origin: Origin) -> Any:
@@ -101,14 +110,17 @@ def reconciled(
 
 
 def _is_tagged(value: Any) -> bool:
-    is_ours = isinstance(value, FromQiskit) or getattr(value, "_origin", None) == "qiskit"
-    return is_ours or bool(library_of(value)) or is_mps(value)
+    if isinstance(value, Tagged):
+        return value._origin == "qiskit"
+    return isinstance(value, FromQiskit) or bool(library_of(value)) or is_mps(value)
 
 
 def qubit_names(value: Any) -> frozenset[str]:
     """Those qubits of a Cirq circuit, or of a `Channel` made from one, that have no number."""
+    if isinstance(value, Tagged):
+        return value._qubit_names
     if library_of(value) != "cirq" or not is_foreign_circuit(value):
-        return getattr(value, "_qubit_names", frozenset())
+        return frozenset()
     qubits = cirq_qubits(value)
     return frozenset(() if numbered_qubits(qubits) else map(str, qubits))
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import DOUBLE, dagger, real_if_possible
-from pl_uhlmann.math.factored_fidelity import PurifiedPair
-from pl_uhlmann.math.factors import significant_spectrum
+from pl_uhlmann.linalg.arrays import DOUBLE, dagger, real_if_possible
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair
+from pl_uhlmann.linalg.factors import significant_spectrum
 
 
 class Certified(NamedTuple):

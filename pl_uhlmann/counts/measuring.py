@@ -14,8 +14,8 @@ from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.noise import KrausChannel
 from pl_uhlmann.circuits.record import is_circuit, listed, record
-from pl_uhlmann.estimation.counts.reading import CountsOnWires, require_few_qubits
-from pl_uhlmann.math.arrays import concrete
+from pl_uhlmann.counts.reading import CountsOnWires, require_few_qubits
+from pl_uhlmann.linalg.arrays import concrete
 from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.services.executor import Executor, Request
 from pl_uhlmann.templates.registers import read_registers

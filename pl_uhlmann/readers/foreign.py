@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import Array
-from pl_uhlmann.math.readers.classes import is_named, library_of
-from pl_uhlmann.math.readers.mps import is_mps, site_dimensions
-from pl_uhlmann.math.representations import choi_of_superoperator
+from pl_uhlmann.linalg.arrays import Array
+from pl_uhlmann.linalg.representations import choi_of_superoperator
+from pl_uhlmann.readers.classes import is_named, library_of
+from pl_uhlmann.readers.mps import is_mps, site_dimensions
 
 _QISKIT_ARRAYS = ("Statevector", "DensityMatrix", "Operator")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann.math.arrays import Array
+from pl_uhlmann.linalg.arrays import Array
 
 
 def remembered(function: Callable[..., Any]) -> Callable[..., Any]:

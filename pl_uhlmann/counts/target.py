@@ -17,22 +17,17 @@ from pl_uhlmann.access.states import (
 from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.counts.inference import Target
+from pl_uhlmann.counts.paulis import PauliCounts, word_name, word_weights, words_that_matter
+from pl_uhlmann.counts.reading import is_counts
 from pl_uhlmann.engines.api import reduced
 from pl_uhlmann.engines.task import Preparation
-from pl_uhlmann.estimation.counts.inference import Target
-from pl_uhlmann.estimation.counts.paulis import (
-    PauliCounts,
-    word_name,
-    word_weights,
-    words_that_matter,
-)
-from pl_uhlmann.estimation.counts.reading import is_counts
-from pl_uhlmann.math.arrays import dagger
-from pl_uhlmann.math.factors import eigen_factor, unit_svd
-from pl_uhlmann.math.readers.mps import is_mps
-from pl_uhlmann.math.readers.order import origin_of
-from pl_uhlmann.math.readers.states import read_array
+from pl_uhlmann.linalg.arrays import dagger
+from pl_uhlmann.linalg.factors import eigen_factor, unit_svd
 from pl_uhlmann.measurements.targets import other_wires
+from pl_uhlmann.readers.mps import is_mps
+from pl_uhlmann.readers.order import origin_of
+from pl_uhlmann.readers.states import read_array
 
 
 def read_target(given: Any, counts: PauliCounts, from_qiskit: bool) -> Target:

@@ -1,0 +1,48 @@
+"""F and √F of a pair of states, with their first and second derivatives."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pl_uhlmann._warnings import warn
+from pl_uhlmann.linalg.arrays import Array, concrete, constant, is_traced, namespace
+from pl_uhlmann.linalg.factored_fidelity import DensityPair, PurifiedPair
+from pl_uhlmann.linalg.second_order import change_of
+
+
+def pair_fidelity(pair: PurifiedPair) -> Array:
+    sides, kind = pair.moving, type(pair)
+    root, slopes = pair.root_and_slopes(sides)
+    if not sides:
+        return root**2
+    if isinstance(pair, DensityPair) and (known := concrete(root == 0)) is not None and known.any():
+        _warn_if_no_gradient(pair, known)
+    others = [side for side in (0, 1) if side not in sides]
+
+    def expansion(moving: Sequence[Array], constants: Sequence[Array]) -> Array:
+        given = dict(zip(sides + others, [*moving, *constants], strict=True))
+        moved = kind(given[0], given[1])
+        root = pair_root_fidelity(moved)
+        # Between orthogonal states √F has a kink, and F follows Tr ρσ.
+        return root**2 + (constant(root) == 0) * moved.hilbert_schmidt()
+
+    moving, constants = ([pair.arrays[side] for side in own] for own in (sides, others))
+    return root**2 + change_of(expansion, moving, slopes, constants)
+
+
+def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:
+    for varied, other in zip(pair.arrays, pair.factors[::-1], strict=True):
+        weights = np.linalg.svd(np.asarray(concrete(other)), compute_uv=False)[..., 1:]
+        if is_traced(varied) and (orthogonal & np.any(weights > 1e-12, -1)).any():
+            warn(
+                "A density matrix is being differentiated where it is orthogonal to a mixed state. "
+                "F has no gradient there, and you get that of Tr ρσ, which can be less. "
+                "Start from a state with some overlap."
+            )
+
+
+def pair_root_fidelity(pair: PurifiedPair) -> Array:
+    values = pair.svd.values if pair.traced else pair.values()
+    xp = namespace(values)
+    value = xp.clip(xp.sum(values, axis=-1), 0, 1)
+    return value + pair.root_fidelity_change() if pair.traced else value

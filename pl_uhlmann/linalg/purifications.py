@@ -1,0 +1,77 @@
+"""The rank of a density matrix, its purifications, and the overlap of two of those."""
+
+import math
+
+import numpy as np
+
+from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._report import readable
+from pl_uhlmann.linalg.arrays import (
+    Array,
+    concrete,
+    dagger,
+    identity,
+    is_single,
+    is_traced,
+    namespace,
+)
+from pl_uhlmann.linalg.cholesky import plain_factor
+from pl_uhlmann.linalg.factors import matrix_root, root_factor
+from pl_uhlmann.linalg.padding import padded
+from pl_uhlmann.linalg.remembered import remembered
+
+
+def _thin_factor(density: Array) -> Array:
+    """`root_factor`. A large matrix of low rank is spared its eigenproblem, which takes minutes."""
+    factor = plain_factor(density) if density.shape[-1] >= 1024 else None
+    if factor is None or 4 * factor.shape[1] > len(factor):
+        return root_factor(density)
+    vectors, roots, _ = np.linalg.svd(factor, full_matrices=False)
+    return vectors * roots
+
+
+@remembered
+def density_rank(density: Array) -> int | None:
+    """The greatest rank in a batch, or None where the values are unknown."""
+    values = concrete(density)
+    return None if values is None else int(_thin_factor(values).any(axis=-2).sum(axis=-1).max())
+
+
+@remembered
+def purification_on(density: Array, width: int) -> Array:
+    """The canonical purification if a purifying dimension of `width` holds it, else a minimal."""
+    fits = width >= density.shape[-1]
+    return as_ket(resized(matrix_root(density) if fits else _thin_factor(density), width))
+
+
+def smooth_purification(density: Array, width: int) -> Array:
+    """`purification_on`, with the right derivative also where a traced matrix gains rank.
+
+    A purification then moves as a square root. From a trace of full rank, that infinite derivative
+    and the zero derivative of anything measured become finite, and their product is right.
+    """
+    may_grow = is_traced(density) and width >= density.shape[-1]
+    return purification_on(with_full_rank(density) if may_grow else density, width)
+
+
+def with_full_rank(density: Array) -> Array:
+    share = 1e-6 if is_single(density) else 1e-13
+    return (density + share * identity(density)) / (1 + share * density.shape[-1])
+
+
+def resized(factor: Array, width: int) -> Array:
+    require_memory(
+        4 * COMPLEX_BYTES * math.prod(factor.shape[:-1]) * width,
+        f"A purification of dimension {factor.shape[-2]} × {readable(width)}",
+        "Use fewer purifying wires: its rank needs no more than the system has.",
+    )
+    return padded(factor[..., :width], width)
+
+
+def as_ket(factor: Array) -> Array:
+    return namespace(factor).reshape(factor, (*factor.shape[:-2], -1))
+
+
+def overlap_matrix(rho: Array, sigma: Array) -> Array:
+    """M = Tr_A |σ⟩⟨ρ|, from two purifications as d_A × d_B matrices."""
+    return namespace(rho, sigma).conj(dagger(sigma) @ rho)
