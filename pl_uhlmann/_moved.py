@@ -4,6 +4,7 @@ import importlib
 import sys
 
 _NEW_NAMES = {
+    "engines.device": "engines.backend.device",
     "estimation.counts.fidelity": "counts.fidelity",
     "estimation.counts.reading": "counts.reading",
     "math.kraus": "math.petz",

@@ -25,21 +25,19 @@ from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.qubit import UhlmannQubit
-from pl_uhlmann.engines.api import engine_for
+from pl_uhlmann.engines.api import Backend, engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState
-from pl_uhlmann.engines.device import Backend
 from pl_uhlmann.engines.task import OWN_UP_TO, Context, Method, Preparation, Task
 from pl_uhlmann.linalg.arrays import Array, as_complex, as_real, is_traced, namespace, stack_many
 from pl_uhlmann.linalg.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.linalg.mps import Truncation
 from pl_uhlmann.linalg.padding import padded
-from pl_uhlmann.measurements.overlap_circuit import further_wires
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.qsp.certificate import read_promise
 from pl_uhlmann.readers.mps import is_mps
 from pl_uhlmann.templates.base import Subcircuit
-from pl_uhlmann.templates.registers import Labels, read_parties
+from pl_uhlmann.templates.registers import Labels, further_wires, read_parties
 from pl_uhlmann.typing import ArrayState, DeviceLike, State, WiresLike
 
 

@@ -43,6 +43,7 @@ from pl_uhlmann.readers.states import (
     rounding_error,
 )
 
+BODY = "The QNode's body"
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut)
 _STATE_VECTORS = (qml.StatePrep, qml.MottonenStatePreparation)
 _NOISE = (qml.operation.Channel, qml.QubitDensityMatrix, qml.ops.MidMeasure, qml.ops.Conditional)
@@ -372,3 +373,15 @@ def _may_leak(op: Any) -> bool:
         return is_traced(matrix) or not qml.math.allclose(abs(matrix), 1.0, rtol=0, atol=1e-13)
     inner = [op.base] if hasattr(op, "base") else getattr(op, "operands", ())
     return op.has_matrix and op.batch_size is None and any(map(_may_leak, inner))
+
+
+def recorded_body(
+    ops: Sequence[Any], first: Sequence[Hashable], whole: Callable[[Any], bool] | None = None
+) -> tuple[Block, tuple[Hashable, ...]]:
+    """The body on the wires `first`, its other wires, and an environment that has no labels.
+
+    Noise for which `whole` holds needs no environment, and stays as it is.
+    """
+    ops = [op for op in ops if not isinstance(op, qml.Snapshot)]
+    wires = tuple(dict.fromkeys([*first, *(wire for op in ops for wire in op.wires)]))
+    return record(BODY, ops, wires, noisy=True, whole=whole), wires

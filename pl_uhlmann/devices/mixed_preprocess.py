@@ -12,10 +12,10 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._tapes import Batch, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.definitions import is_redefined, parts
 from pl_uhlmann.circuits.postselection import Postselection, postselects
+from pl_uhlmann.circuits.record import BODY
 from pl_uhlmann.engines.lowering import has_long_templates, is_layers
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.mid_circuit import defer_as_channels
-from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import fidelities
 from pl_uhlmann.templates.base import Template
 

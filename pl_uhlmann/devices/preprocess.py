@@ -11,7 +11,7 @@ from pl_uhlmann._internals.workflow import shifts_by_hand
 from pl_uhlmann._tapes import Batch, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects, trains_postselection
-from pl_uhlmann.circuits.record import Recorder, has_channels, record
+from pl_uhlmann.circuits.record import BODY, Recorder, has_channels, record
 from pl_uhlmann.circuits.routine import Block, Inverse, map_params, operations, without_gradient
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.gradients.jacobians import as_operations, expand_trainable, is_differentiated
@@ -19,13 +19,7 @@ from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.batches import check_batches
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.expansion import expand_fidelity
-from pl_uhlmann.measurements.overlap_circuit import (
-    BODY,
-    further_wires,
-    is_sealed,
-    spell_out_wires,
-    unseal_tape,
-)
+from pl_uhlmann.measurements.overlap_circuit import is_sealed, spell_out_wires, unseal_tape
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import is_overlap
 from pl_uhlmann.measurements.snapshots import (
@@ -34,6 +28,7 @@ from pl_uhlmann.measurements.snapshots import (
     split_snapshots,
 )
 from pl_uhlmann.templates.base import Subcircuit, Template
+from pl_uhlmann.templates.registers import further_wires
 
 
 @qml.transform

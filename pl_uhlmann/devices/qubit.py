@@ -35,8 +35,7 @@ from pl_uhlmann.devices.preprocess import (
     explain_default_delta,
     open_fidelities,
 )
-from pl_uhlmann.engines.api import engine_for
-from pl_uhlmann.engines.device import DEFAULT_BACKEND, Backend, defers
+from pl_uhlmann.engines.api import DEFAULT_BACKEND, Backend, defers, engine_for
 from pl_uhlmann.engines.estimator_circuits import estimator_result
 from pl_uhlmann.engines.lowering import runs_in_framework
 from pl_uhlmann.engines.measuring import run_tape

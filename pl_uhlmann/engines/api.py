@@ -12,12 +12,15 @@ import numpy as np
 from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines import select
+from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.base import Engine, StatePair
-from pl_uhlmann.engines.density import engine as density
+from pl_uhlmann.engines.dense.density import engine as density
 from pl_uhlmann.engines.task import Context, Needs, Preparation, Task
 from pl_uhlmann.linalg.arrays import Array
 from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.qsp.accuracy import Accuracy
+
+__all__ = ["DEFAULT_BACKEND", "Backend", "defers"]
 
 
 def engine_for(task: Task, context: Context) -> Engine:

@@ -9,7 +9,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.dense_parameters import densified
 from pl_uhlmann.circuits.gates import ELEMENTARY
-from pl_uhlmann.circuits.record import Recorder, is_noise
+from pl_uhlmann.circuits.record import BODY, Recorder, is_noise
 from pl_uhlmann.circuits.routine import (
     Block,
     Inverse,
@@ -19,7 +19,6 @@ from pl_uhlmann.circuits.routine import (
     operations,
     uninverted,
 )
-from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.readers.kraus import read_unitary
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Exchange, Staged, Transform

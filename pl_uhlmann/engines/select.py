@@ -2,10 +2,10 @@
 
 from pl_uhlmann.engines.backend.engine import BackendEngine
 from pl_uhlmann.engines.base import Engine
-from pl_uhlmann.engines.density.engine import DensityEngine
+from pl_uhlmann.engines.dense.density.engine import DensityEngine
+from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.mps.engine import MPSEngine
 from pl_uhlmann.engines.purified_mps.engine import PurifiedMPSEngine
-from pl_uhlmann.engines.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.task import Context, Task
 
 ENGINES: tuple[type[Engine], ...] = (

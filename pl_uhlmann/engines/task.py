@@ -16,13 +16,12 @@ from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.circuits.matrix_product import PurifiedProduct, along_chain
 from pl_uhlmann.circuits.noise import Noise, leaves, with_channels
 from pl_uhlmann.circuits.postselection import is_postselection, postselects
-from pl_uhlmann.circuits.record import has_channels, is_noise
+from pl_uhlmann.circuits.record import has_channels, is_noise, recorded_body
 from pl_uhlmann.circuits.routine import Block, Call, Routine, operations
-from pl_uhlmann.engines.device import Backend
+from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.linalg.mps import Truncation, warn_of_truncation
-from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
-from pl_uhlmann.templates.registers import Labels
+from pl_uhlmann.templates.registers import Labels, further_wires
 
 Method: TypeAlias = Literal["backprop", "adjoint", "best"]
 """How a run is differentiated. "best" asks which of the other two would be faster."""

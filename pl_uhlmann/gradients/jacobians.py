@@ -10,14 +10,15 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._tapes import Table, nest_results, tabulate_results, unwrap_single
+from pl_uhlmann.circuits.record import recorded_body
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
 from pl_uhlmann.engines.task import Context, Method, Preparation, Task, fill_sites, trainable_gates
 from pl_uhlmann.linalg.arrays import is_traced
-from pl_uhlmann.measurements.overlap_circuit import further_wires, recorded_body
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.pure_states import accuracies
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import all_zero
+from pl_uhlmann.templates.registers import further_wires
 
 Run: TypeAlias = Callable[[QuantumScript], Any]
 """Executes a tape on the device."""

@@ -14,18 +14,12 @@ from pl_uhlmann._internals.views import Stage, view_with
 from pl_uhlmann._internals.workflow import for_execution
 from pl_uhlmann._tapes import Batch, gather_results, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.portable import portable_gates
-from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.circuits.record import is_noise, recorded_body
 from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.batches import has_undeclared_batch, reveal_batches, split_batches
 from pl_uhlmann.measurements.hosts import ANY_HOST, Host
 from pl_uhlmann.measurements.mid_circuit import with_plain_labels
-from pl_uhlmann.measurements.overlap_circuit import (
-    OverlapCircuit,
-    further_wires,
-    overlap_circuit,
-    recorded_body,
-    spell_out_wires,
-)
+from pl_uhlmann.measurements.overlap_circuit import OverlapCircuit, overlap_circuit, spell_out_wires
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP, fidelities
 from pl_uhlmann.measurements.snapshots import (
     has_fidelity_anywhere,
@@ -36,6 +30,7 @@ from pl_uhlmann.measurements.workload import check_width, check_workload
 from pl_uhlmann.services.rules import for_service
 from pl_uhlmann.templates.broadcasting import broadcasts_wrongly
 from pl_uhlmann.templates.overlap import DiagonalExpectation, Overlap, UhlmannFidelity
+from pl_uhlmann.templates.registers import further_wires
 
 
 @qml.transform

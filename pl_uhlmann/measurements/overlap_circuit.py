@@ -1,6 +1,6 @@
 """The circuit that measures one fidelity, from the body and the measurement, and back again."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -15,7 +15,7 @@ from pl_uhlmann.circuits.fused import fused
 from pl_uhlmann.circuits.noise import leaves, with_channels
 from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.portable import portable_gates
-from pl_uhlmann.circuits.record import record
+from pl_uhlmann.circuits.record import recorded_body
 from pl_uhlmann.circuits.routine import (
     Block,
     Routine,
@@ -32,10 +32,9 @@ from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import plan_of
 from pl_uhlmann.templates.overlap import AllZero, DiagonalExpectation, Overlap, Undone, all_zero
 from pl_uhlmann.templates.planning import GivenState, plan_transform
-from pl_uhlmann.templates.registers import Labels, count_given, read_work_wires
+from pl_uhlmann.templates.registers import Labels, count_given, further_wires
 from pl_uhlmann.templates.sequence import Exchange, Transform
 
-BODY = "The QNode's body"
 NO_EXACT_CIRCUIT = (
     "delta=0 asks for the exact fidelity of two mixed states, which no finite circuit gives, and "
     "here a circuit must run. Use a positive delta. Or read F from the state: on default.qubit, "
@@ -68,18 +67,6 @@ class OverlapCircuit(NamedTuple):
             require_buildable(routine)
             routine = fused(routine, widest)
         return portable_gates(routine, self.wires)
-
-
-def recorded_body(
-    ops: Sequence[Any], first: Sequence[Hashable], whole: Callable[[Any], bool] | None = None
-) -> tuple[Block, Labels]:
-    """The body on the wires `first`, its other wires, and an environment that has no labels.
-
-    Noise for which `whole` holds needs no environment, and stays as it is.
-    """
-    ops = [op for op in ops if not isinstance(op, qml.Snapshot)]
-    wires = tuple(dict.fromkeys([*first, *(wire for op in ops for wire in op.wires)]))
-    return record(BODY, ops, wires, noisy=True, whole=whole), wires
 
 
 @qml.QueuingManager.stop_recording()
@@ -157,19 +144,6 @@ def _refuse_for_catalyst(routine: Overlap | Undone) -> None:
             "Catalyst cannot differentiate the gates that a traced state vector or matrix becomes. "
             "Give it as a circuit, or as a NumPy array if it is constant."
         )
-
-
-def further_wires(
-    taken: Labels, needed: int, given: Labels | None, free: Sequence[Hashable] | None
-) -> Labels:
-    if given is None and free is not None:
-        given = tuple(wire for wire in free if wire not in taken)
-        if len(given) < needed:
-            raise qml.exceptions.WireError(
-                f"The device has {len(free)} wires, and the circuit of pu.fidelity needs "
-                f"{len(taken) + needed}. Make the device with more wires."
-            )
-    return read_work_wires(given, needed, taken, last=True)
 
 
 def is_sealed(tape: QuantumScript) -> bool:

@@ -16,13 +16,12 @@ from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.definitions import hides_parameters
-from pl_uhlmann.circuits.record import is_noise, record
+from pl_uhlmann.circuits.record import BODY, is_noise, record
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.devices.configuration import refuse_device_noise, transforms_the_state
 from pl_uhlmann.devices.foreign import measuring_view, reads_noisy_state
 from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.expansion import expand_fidelity
-from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import BodyAlone, FidelityMP
 from pl_uhlmann.measurements.pure_states import is_overlap
 from pl_uhlmann.qnodes.sealing import long_circuit_obstacle, obstacle, seal

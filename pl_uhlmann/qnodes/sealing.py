@@ -14,8 +14,8 @@ from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
 
 from pl_uhlmann._internals import workflow
-from pl_uhlmann.circuits.record import described, is_noise
-from pl_uhlmann.measurements.overlap_circuit import BODY, overlap_circuit
+from pl_uhlmann.circuits.record import BODY, described, is_noise
+from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.pure_states import is_overlap
 from pl_uhlmann.qnodes.compiled import queue_looped

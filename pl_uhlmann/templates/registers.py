@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,3 +74,16 @@ def read_work_wires(
     numbered = last and all(isinstance(wire, numbers.Integral) for wire in taken)
     candidates = (k if numbered else f"work{k}" for k in itertools.count())
     return tuple(itertools.islice((wire for wire in candidates if wire not in used), needed))
+
+
+def further_wires(
+    taken: Labels, needed: int, given: Labels | None, free: Sequence[Hashable] | None
+) -> Labels:
+    if given is None and free is not None:
+        given = tuple(wire for wire in free if wire not in taken)
+        if len(given) < needed:
+            raise qml.exceptions.WireError(
+                f"The device has {len(free)} wires, and the circuit of pu.fidelity needs "
+                f"{len(taken) + needed}. Make the device with more wires."
+            )
+    return read_work_wires(given, needed, taken, last=True)

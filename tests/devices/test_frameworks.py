@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from operations import OPERATIONS, PLAIN
 
 import pl_uhlmann as pu
-from pl_uhlmann.engines.stacks import gate_matrices
+from pl_uhlmann.engines.dense.stacks import gate_matrices
 
 TARGET = np.array([[0.6, 0.2j], [-0.2j, 0.4]])
 ACCURACIES = [{"delta": 0}, {"degree": 21}]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import pl_uhlmann as pu
 from pl_uhlmann.analysis import channels
 from pl_uhlmann.engines import select, task
-from pl_uhlmann.engines.density import engine as density
+from pl_uhlmann.engines.dense.density import engine as density
 from pl_uhlmann.engines.purified_mps import choice
 
 Q = 0.3

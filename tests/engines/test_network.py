@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from random_programs import CHANNELS, GATES
 
 import pl_uhlmann as pu
-from pl_uhlmann.engines import network
+from pl_uhlmann.engines.dense import network
 from pl_uhlmann.linalg import factored_fidelity
 from pl_uhlmann.networks import contraction
 

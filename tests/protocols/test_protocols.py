@@ -150,7 +150,7 @@ def test_decoder_from_uses_of_the_channel():
 
 def test_the_correction_gives_both_copies_one_environment(rng):
     """With an ebit the whole decoder is too large for a test, but its two states are not."""
-    from pl_uhlmann.engines.density.routines import Sources
+    from pl_uhlmann.engines.dense.density.routines import Sources
     from pl_uhlmann.protocols.decoder import _Link
 
     kraus, encoder = random_kraus(rng, 4, 2, 2), pu.random_unitary(2, seed=2)

@@ -15,13 +15,12 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import one_column_observable
 from pl_uhlmann._internals.lightning import ket_of_slices
-from pl_uhlmann.circuits.record import record
+from pl_uhlmann.circuits.record import BODY, record
 from pl_uhlmann.circuits.routine import Block, Step, inverted, operations, split_params
 from pl_uhlmann.circuits.uncached import uncached_parts
+from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.backend.sliced import Slice
 from pl_uhlmann.engines.base import Gradient
-from pl_uhlmann.engines.device import Backend
-from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.templates.overlap import all_zero
 from pl_uhlmann.templates.registers import Labels
 

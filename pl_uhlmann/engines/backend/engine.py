@@ -10,18 +10,17 @@ from pennylane.measurements import MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table, tabulate_results
-from pl_uhlmann.circuits.record import is_noise, record
+from pl_uhlmann.circuits.record import BODY, is_noise, record
 from pl_uhlmann.circuits.routine import Routine, operations
 from pl_uhlmann.engines.backend.adjoint import backend_vjp
 from pl_uhlmann.engines.backend.fused import FusedRun
 from pl_uhlmann.engines.backend.sliced import Layout, Slice, SlicedPair, SlicedState
 from pl_uhlmann.engines.backend.transformations import SplitRun
 from pl_uhlmann.engines.base import PreparedState, StatePair
-from pl_uhlmann.engines.dense import DenseEngine, DenseState
+from pl_uhlmann.engines.dense.base import DenseEngine, DenseState
+from pl_uhlmann.engines.dense.statevector.state import PureState
 from pl_uhlmann.engines.lowering import is_transform, simple_steps
-from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import Context, Preparation, Task
-from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.measurements.process import fidelities
 from pl_uhlmann.templates.registers import Labels
 

@@ -11,8 +11,8 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._internals.operators import gate
+from pl_uhlmann.engines.dense.stacks import gate_matrices
 from pl_uhlmann.engines.lowering import simple_steps
-from pl_uhlmann.engines.stacks import gate_matrices
 from pl_uhlmann.linalg.arrays import dagger
 from pl_uhlmann.networks.contraction import gate_groups
 from pl_uhlmann.networks.tensor import Tensor, moved_first

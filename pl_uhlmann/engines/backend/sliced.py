@@ -14,10 +14,10 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table
 from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
+from pl_uhlmann.engines.backend.device import whole_vector
 from pl_uhlmann.engines.base import Gradient, PreparedState, Side, StatePair
-from pl_uhlmann.engines.dense import DenseState
-from pl_uhlmann.engines.device import whole_vector
-from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.engines.dense.base import DenseState
+from pl_uhlmann.engines.dense.statevector.state import PureState
 from pl_uhlmann.linalg.arrays import dagger, inverse_or_zero
 from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.linalg.factors import Svd, product_svd, unit_svd

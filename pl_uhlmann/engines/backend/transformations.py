@@ -12,10 +12,10 @@ from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Inverse, operations, uninverted
 from pl_uhlmann.closed_forms.reflections import apply_exchange, exact_plane
-from pl_uhlmann.engines.device import Backend
+from pl_uhlmann.engines.backend.device import Backend
+from pl_uhlmann.engines.dense.statevector.state import prepare_ket
 from pl_uhlmann.engines.lowering import is_transform
 from pl_uhlmann.engines.memory import require_matrices
-from pl_uhlmann.engines.statevector.state import prepare_ket
 from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.registers import Labels
 

@@ -11,19 +11,18 @@ from pennylane.measurements import MeasurementProcess, StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table
-from pl_uhlmann.circuits.record import Recorder, is_noise
+from pl_uhlmann.circuits.record import BODY, Recorder, is_noise
 from pl_uhlmann.circuits.routine import Routine, Step
 from pl_uhlmann.engines.base import Engine, Gradient, PreparedState, frequencies
-from pl_uhlmann.engines.dense import DenseState
+from pl_uhlmann.engines.dense.base import DenseState
+from pl_uhlmann.engines.dense.statevector.state import PureState
 from pl_uhlmann.engines.lowering import is_transform, runs_in_framework
 from pl_uhlmann.engines.mps.circuits import MPSCircuit
 from pl_uhlmann.engines.mps.observables import applied, expectation_terms
 from pl_uhlmann.engines.mps.pair import MPSPair, reduced_factor
-from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Preparation, Task, fill_sites
 from pl_uhlmann.linalg.arrays import Array
 from pl_uhlmann.linalg.mps import MPS, overlap, warn_of_truncation
-from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.overlap import is_all_zero
 from pl_uhlmann.templates.registers import Labels

@@ -9,7 +9,7 @@ from pl_uhlmann.circuits.matrices import Amplitudes, Purified
 from pl_uhlmann.circuits.matrix_product import MatrixProduct, PurifiedProduct
 from pl_uhlmann.circuits.noise import leaves
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.engines.density.engine import needs_density, own_steps, wires_held
+from pl_uhlmann.engines.dense.density.engine import needs_density, own_steps, wires_held
 from pl_uhlmann.engines.lowering import has_long_templates, runs_in_framework
 from pl_uhlmann.engines.task import NARROW, VECTOR_UP_TO, WIDEST_MATRIX, Context, Preparation, Task
 

@@ -11,8 +11,8 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table
 from pl_uhlmann.engines.base import PreparedState
-from pl_uhlmann.engines.dense import DenseState
-from pl_uhlmann.engines.density.state import DensityMatrix
+from pl_uhlmann.engines.dense.base import DenseState
+from pl_uhlmann.engines.dense.density.state import DensityMatrix
 from pl_uhlmann.engines.mps.observables import Term, applied, expectation_terms
 from pl_uhlmann.engines.purified_mps.circuits import NoisyCircuit
 from pl_uhlmann.engines.purified_mps.reading import arrange, read_circuit_actions

@@ -12,12 +12,11 @@ from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.matrix_product import MatrixProduct, PurifiedProduct
 from pl_uhlmann.circuits.noise import Noise, free_noise, leaves
-from pl_uhlmann.circuits.record import record
+from pl_uhlmann.circuits.record import BODY, record
 from pl_uhlmann.circuits.routine import Call, Gate, Inverse, Routine, Step, uninverted
 from pl_uhlmann.engines.purified_mps.actions import Action, Part
 from pl_uhlmann.engines.task import Preparation, fill_sites
 from pl_uhlmann.linalg.arrays import Array, dagger, is_traced
-from pl_uhlmann.measurements.overlap_circuit import BODY
 
 
 class Reading(NamedTuple):

@@ -10,12 +10,12 @@ from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.noise import is_noise_call, leaves
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.engines.dense import DenseState, GivenArray
-from pl_uhlmann.engines.density.routines import DensityRun, Sources
-from pl_uhlmann.engines.density.state import DensityMatrix, most_wires_held
+from pl_uhlmann.engines.dense.base import DenseState, GivenArray
+from pl_uhlmann.engines.dense.density.routines import DensityRun, Sources
+from pl_uhlmann.engines.dense.density.state import DensityMatrix, most_wires_held
+from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
+from pl_uhlmann.engines.dense.statevector.state import PureState
 from pl_uhlmann.engines.lowering import has_long_templates
-from pl_uhlmann.engines.statevector.engine import StateVectorEngine
-from pl_uhlmann.engines.statevector.state import PureState
 from pl_uhlmann.engines.task import NARROW, Context, Preparation, Task
 from pl_uhlmann.linalg.arrays import as_complex, dagger, namespace
 from pl_uhlmann.linalg.factored_fidelity import Reduced

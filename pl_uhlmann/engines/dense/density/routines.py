@@ -30,8 +30,8 @@ from pl_uhlmann.closed_forms.partial_swaps import (
     pure_exchange,
 )
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
-from pl_uhlmann.engines.density.state import DensityMatrix
-from pl_uhlmann.engines.statevector.state import prepare_ket
+from pl_uhlmann.engines.dense.density.state import DensityMatrix
+from pl_uhlmann.engines.dense.statevector.state import prepare_ket
 from pl_uhlmann.linalg.arrays import Array, concrete, dagger, is_traced, like, namespace
 from pl_uhlmann.networks.density_matrix import conjugated, from_left, require_density, traced
 from pl_uhlmann.qsp.phases import solve_phases

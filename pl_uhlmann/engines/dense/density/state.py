@@ -10,13 +10,13 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pl_uhlmann.circuits.postselection import Postselection
+from pl_uhlmann.circuits.record import BODY
+from pl_uhlmann.engines.dense.network import Network
+from pl_uhlmann.engines.dense.stacks import gate_matrices, read_ket
+from pl_uhlmann.engines.dense.statevector.state import apply_transformation
 from pl_uhlmann.engines.lowering import LAYERS, simple_steps
-from pl_uhlmann.engines.network import Network
-from pl_uhlmann.engines.stacks import gate_matrices, read_ket
-from pl_uhlmann.engines.statevector.state import apply_transformation
 from pl_uhlmann.linalg.arrays import Array, as_complex, dagger, like, namespace
 from pl_uhlmann.linalg.factored_fidelity import Reduced
-from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.networks.fusion import Wires
 from pl_uhlmann.networks.superoperators import WIDEST_SUPEROPERATOR, conjugation_superoperator

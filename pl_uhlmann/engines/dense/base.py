@@ -13,8 +13,8 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._tapes import Table, tabulate_results
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.engines.base import Bounds, Engine, Enough, PreparedState, Side, StatePair
-from pl_uhlmann.engines.density.state import DensityMatrix
-from pl_uhlmann.engines.statevector.state import PureState
+from pl_uhlmann.engines.dense.density.state import DensityMatrix
+from pl_uhlmann.engines.dense.statevector.state import PureState
 from pl_uhlmann.engines.task import Task, measured_wires
 from pl_uhlmann.linalg.arrays import DOUBLE, Array, logarithm, namespace
 from pl_uhlmann.linalg.certified import Certified, certified_factor, certified_root

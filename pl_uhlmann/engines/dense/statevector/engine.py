@@ -2,10 +2,10 @@
 
 from pl_uhlmann.circuits.matrices import Amplitudes, Purified
 from pl_uhlmann.circuits.routine import Routine
-from pl_uhlmann.engines.dense import DenseEngine, DenseState, GivenArray
+from pl_uhlmann.engines.dense.base import DenseEngine, DenseState, GivenArray
+from pl_uhlmann.engines.dense.network import MOST_STORED
+from pl_uhlmann.engines.dense.statevector.state import PureState, backpropagated_bytes, prepare_ket
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.engines.network import MOST_STORED
-from pl_uhlmann.engines.statevector.state import PureState, backpropagated_bytes, prepare_ket
 from pl_uhlmann.engines.task import OWN_UP_TO, Context, Preparation, Task
 from pl_uhlmann.linalg.arrays import accelerator_of, is_trainable
 from pl_uhlmann.linalg.factored_fidelity import Reduced

@@ -12,6 +12,7 @@ import pennylane as qml
 from pennylane.ops.qubit.attributes import supports_broadcasting
 
 from pl_uhlmann.circuits.gates import SELF_INVERSE
+from pl_uhlmann.circuits.record import BODY
 from pl_uhlmann.engines.lowering import LAYERS, is_standard
 from pl_uhlmann.linalg.arrays import (
     Array,
@@ -23,7 +24,6 @@ from pl_uhlmann.linalg.arrays import (
     stack_many,
     unstack,
 )
-from pl_uhlmann.measurements.overlap_circuit import BODY
 from pl_uhlmann.networks.superoperators import is_named, stacked_superoperators, superoperator
 from pl_uhlmann.readers.states import read_state
 

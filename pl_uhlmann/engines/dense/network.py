@@ -13,8 +13,8 @@ import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.matrix_product import along_chain
+from pl_uhlmann.engines.dense.stacks import Kind, sorted_by_kind
 from pl_uhlmann.engines.memory import WORKING_COPIES
-from pl_uhlmann.engines.stacks import Kind, sorted_by_kind
 from pl_uhlmann.linalg.arrays import (
     Array,
     accelerator_of,

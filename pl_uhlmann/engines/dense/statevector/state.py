@@ -10,9 +10,9 @@ from pl_uhlmann.circuits.matrices import Amplitudes, amplitude_noise
 from pl_uhlmann.circuits.postselection import Postselection
 from pl_uhlmann.circuits.routine import Inverse, Routine, operations, uninverted
 from pl_uhlmann.closed_forms.smooth_exchange import exchanged
+from pl_uhlmann.engines.dense.network import Network
 from pl_uhlmann.engines.lowering import simple_steps
 from pl_uhlmann.engines.memory import WORKING_COPIES, require_vectors
-from pl_uhlmann.engines.network import Network
 from pl_uhlmann.linalg.arrays import Array, as_complex, namespace, squared_modulus
 from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.networks.tensor import Tensor

@@ -1,0 +1,1 @@
+"""The engines that hold a whole vector or density matrix, in the user's own framework."""
