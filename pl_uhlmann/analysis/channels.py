@@ -19,8 +19,8 @@ from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.noise import Noise, leaves
 from pl_uhlmann.circuits.routine import Call, Routine, split_params
-from pl_uhlmann.engines.api import exact_fidelity
-from pl_uhlmann.engines.task import NARROW, Context
+from pl_uhlmann.engines.api import DENSITY_IS_QUICK, VECTOR_FOR_MPS, exact_fidelity
+from pl_uhlmann.engines.task import Context
 from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
@@ -43,7 +43,6 @@ from pl_uhlmann.typing import ChannelLike
 _CLOSED, _OPEN = 1e-7, 1e-5  # widths of the bracket at which it stops, and above which it warns
 _EQUAL = 1e-11  # the most infidelity of channels that only rounding tells apart
 _STEPS = 400
-_SMALL_VECTOR = 20  # qubits
 
 Circuits: TypeAlias = tuple[Routine, ...]
 
@@ -158,7 +157,7 @@ def _suit_the_engines(channels: list[Channel], circuits: Circuits) -> bool:
     too. An engine would complete a list of Kraus matrices to a unitary, of the square of its size.
     """
     wires = channels[0].output_qubits + channels[0].input_qubits
-    if wires <= NARROW or max(circuit.size for circuit in circuits) <= _SMALL_VECTOR:
+    if wires <= DENSITY_IS_QUICK or max(circuit.size for circuit in circuits) <= VECTOR_FOR_MPS:
         return False
     routines = [step.routine for c in circuits for step in leaves(c) if isinstance(step, Call)]
     # An engine would also mend a leak, unless it is in the one matrix that is a whole channel.

@@ -25,9 +25,9 @@ from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.devices.qubit import UhlmannQubit
-from pl_uhlmann.engines.api import Backend, engine_for
+from pl_uhlmann.engines.api import FRAMEWORK_AT_ANY_DEPTH, Backend, engine_for
 from pl_uhlmann.engines.base import Engine, PreparedState
-from pl_uhlmann.engines.task import OWN_UP_TO, Context, Method, Preparation, Task
+from pl_uhlmann.engines.task import Context, Method, Preparation, Task
 from pl_uhlmann.linalg.arrays import Array, as_complex, as_real, is_traced, namespace, stack_many
 from pl_uhlmann.linalg.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.linalg.mps import Truncation
@@ -108,7 +108,7 @@ def fidelity_matrix(
             "Compute the matrix in blocks, with others=. For shallow circuits on a chain, use "
             'backend="mps".',
         )
-    here = dense and executor is None and not simulator.chosen and width <= OWN_UP_TO
+    here = dense and executor is None and not simulator.chosen and width <= FRAMEWORK_AT_ANY_DEPTH
     named = reconcile_subsystem_order(named, system + purifying)
     groups = _read_groups(named, system, purifying, here)
     routines = [routine for _, routine in groups]
@@ -127,14 +127,20 @@ def fidelity_matrix(
 
     method: Method | None = "backprop" if dense and (traced or here) else None
     task = Task(prepared_by(routines), method, needs="spectrum" if degree else "fidelity")
-    kind = type(engine_for(task, context))
+    engine = engine_for(task, context)
+    kind, task = type(engine), engine.task
     longest = max(task.preparations, key=lambda preparation: len(preparation.sites))
     recipe = _Recipe(kind, replace(task, preparations=[longest]), backend, not dense)
 
     def all_rows(given: Sequence[Routine]) -> tuple[Array, ...]:
         if traced and not kind.backpropagates:
             return tuple(_rows_on_device(given, starts, system, purifying, accuracy, backend))
-        preparations = prepared_by(given) if traced else list(task.preparations)
+        moved = (
+            engine_for(replace(task, preparations=prepared_by(given)), context)
+            if traced
+            else engine
+        )
+        preparations = list(moved.task.preparations)
         with spreader(None if traced else executor, progress) as spread:
             prepared = spread(_prepare, preparations, recipe)
             if not kind.holds_chains:

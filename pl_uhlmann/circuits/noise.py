@@ -21,6 +21,7 @@ from pl_uhlmann.linalg.tangents import if_differentiated
 from pl_uhlmann.networks.superoperators import (
     Flips,
     conjugation_superoperator,
+    is_named,
     named_noise,
     noise_of_kind,
     probability_in_range,
@@ -151,6 +152,15 @@ class Noise(Routine):
             return [leak, Gate(qml.CNOT, (1, 0))] if self.kind is qml.AmplitudeDamping else [leak]
         named = noise_of_kind(self.kind, self.params, self.settings)
         return _flips(*named) if isinstance(named, Flips) else _relaxation(*named)
+
+
+def environment_size(op: Any) -> int:
+    """The wires that purify a channel or a measurement, without making its `Noise`."""
+    if not isinstance(op, qml.operation.Channel):
+        return int(isinstance(op, qml.ops.MidMeasure))
+    if is_named(op):
+        return Noise(type(op), (), 0, ()).size
+    return qubits_for(len(op.kraus_matrices()))
 
 
 def leaves(routine: Routine) -> list[Step]:

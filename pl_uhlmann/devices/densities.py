@@ -18,8 +18,7 @@ from pennylane.transforms.core import BoundTransform
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.views import Stage, view_with
 from pl_uhlmann._tapes import Batch, rebuild_tape
-from pl_uhlmann.engines.measuring import run_tape, tape_from_inside
-from pl_uhlmann.engines.task import Context, measured_wires
+from pl_uhlmann.engines.task import Context
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.linalg.arrays import Array, as_complex, as_real, is_single, trace
 from pl_uhlmann.measurements.batches import check_batches, split_batches
@@ -27,6 +26,8 @@ from pl_uhlmann.measurements.expansion import body_gates
 from pl_uhlmann.measurements.hosts import Host
 from pl_uhlmann.measurements.overlap_circuit import NO_EXACT_CIRCUIT
 from pl_uhlmann.measurements.process import FidelityMP
+from pl_uhlmann.measurements.simulation import run_tape, tape_from_inside
+from pl_uhlmann.measurements.tasks import measured_wires
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.services.plugins import has_own_noise_model

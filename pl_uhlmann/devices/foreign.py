@@ -35,7 +35,7 @@ from pl_uhlmann.devices.densities import (
 )
 from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.devices.qubit import UhlmannQubit
-from pl_uhlmann.engines.task import WIDEST_MATRIX
+from pl_uhlmann.engines.api import DENSITY_IS_TRIED
 from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.batches import has_undeclared_batch, reveal_batches, split_batches
 from pl_uhlmann.measurements.expansion import expanding_view
@@ -228,7 +228,7 @@ def _from_state(tape: QuantumScript, device: Device, config: ExecutionConfig) ->
 def _on_our_device(tape: QuantumScript, device: Device, config: ExecutionConfig) -> Any:
     """On `uhlmann.qubit`, with the device as its backend wherever that serves."""
     # A vector would hold a target's noise on further wires, which the device may well not have.
-    by_density = len(tape.wires) <= WIDEST_MATRIX and _has_noisy_target(fidelities(tape))
+    by_density = len(tape.wires) <= DENSITY_IS_TRIED and _has_noisy_target(fidelities(tape))
     serves = is_vector_simulator(device) and not by_density
     if config.gradient_method == "best" and any(map(is_traced, tape.data)):
         # Our default backend is this very simulator, and is called on where it is the faster.

@@ -43,17 +43,18 @@ from pl_uhlmann.devices.preprocess import (
     scalars_only,
 )
 from pl_uhlmann.engines.api import engine_for, reduced
-from pl_uhlmann.engines.estimator_circuits import estimator_result
-from pl_uhlmann.engines.measuring import run_tape, tape_from_inside
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.linalg.arrays import namespace
 from pl_uhlmann.linalg.mps import read_truncation
+from pl_uhlmann.measurements.estimator_circuits import estimator_result
 from pl_uhlmann.measurements.mid_circuit import plain_labels
-from pl_uhlmann.measurements.of_density import measure_density, measurements_on
+from pl_uhlmann.measurements.of_states import measure_density, measurements_on
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.simulation import run_tape, tape_from_inside
+from pl_uhlmann.measurements.tasks import task_of
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.templates.base import Subcircuit
 
@@ -110,7 +111,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
 
     def _takes_mps(self, tape: QuantumScript) -> bool:
         context = self._shared
-        return bool(context.truncation) and engine_for(Task.of(tape, context), context).holds_chains
+        return bool(context.truncation) and engine_for(task_of(tape, context), context).holds_chains
 
     @property
     def name(self) -> str:

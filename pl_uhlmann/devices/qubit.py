@@ -35,18 +35,27 @@ from pl_uhlmann.devices.preprocess import (
     explain_default_delta,
     open_fidelities,
 )
-from pl_uhlmann.engines.api import DEFAULT_BACKEND, Backend, defers, engine_for
-from pl_uhlmann.engines.estimator_circuits import estimator_result
+from pl_uhlmann.engines.api import (
+    DEFAULT_BACKEND,
+    DENSITY_IS_TRIED,
+    VECTOR_FOR_MPS,
+    Backend,
+    defers,
+    engine_for,
+    is_noisy,
+)
 from pl_uhlmann.engines.lowering import runs_in_framework
-from pl_uhlmann.engines.measuring import run_tape
-from pl_uhlmann.engines.task import VECTOR_UP_TO, WIDEST_MATRIX, Context, Task
+from pl_uhlmann.engines.task import Context, Task
 from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.measurements.batches import split_batches
+from pl_uhlmann.measurements.estimator_circuits import estimator_result
 from pl_uhlmann.measurements.mid_circuit import defer_as_channels, plain_labels
 from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.measurements.simulation import run_tape
+from pl_uhlmann.measurements.tasks import task_of
 from pl_uhlmann.services.seeding import generator
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Staged
@@ -156,9 +165,9 @@ class UhlmannQubit(NotCompilable, Device):
             return None  # the backend makes these mid-circuit measurements, in its own way
         else:
             observed = [p for m in tape.measurements if m.obs is not None for p in m.obs.data]
-            can_backpropagate = runs_in_framework(tape)
+            can_backpropagate = runs_in_framework(tape.operations)
             can_reverse = not higher and not any(map(qml.math.requires_grad, observed))
-        task = cache(lambda: Task.of(tape, self._context, "best"))
+        task = cache(lambda: task_of(tape, self._context, "best"))
         if can_backpropagate and self._holds_noise(tape, asked, task):
             return "backprop"
         if asked in ("backprop", "adjoint"):
@@ -175,10 +184,10 @@ class UhlmannQubit(NotCompilable, Device):
         """Whether a state will be a density matrix or a purified MPS, which cannot be run back."""
         if has_noise_model(self):  # whose channels come later, unless it adds only gates
             on_backend = asked == "adjoint" or (self._backend.chosen and not self._backend.own_mps)
-            return not on_backend or len(tape.wires) <= WIDEST_MATRIX
+            return not on_backend or len(tape.wires) <= DENSITY_IS_TRIED
         if self._context.truncation is None and not any(map(is_noise, tape.operations)):
             return False
-        return task().is_noisy and engine_for(task(), self._context).holds_noise
+        return is_noisy(task()) and engine_for(task(), self._context).holds_noise
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
@@ -243,10 +252,10 @@ class UhlmannQubit(NotCompilable, Device):
             )
         if not tape.shots:
             return adjoint_jacobian(_with_explicit_wires(tape), self._context, self._run)
-        if self._context.truncation is not None and len(tape.wires) > VECTOR_UP_TO:
+        if self._context.truncation is not None and len(tape.wires) > VECTOR_FOR_MPS:
             raise qml.exceptions.DeviceError(
                 f"A gradient from shots needs state vectors, and this chain has {len(tape.wires)} "
-                f"wires. The MPS backend takes one on up to {VECTOR_UP_TO}. Use shots=None."
+                f"wires. The MPS backend takes one on up to {VECTOR_FOR_MPS}. Use shots=None."
             )
         return sampled_jacobian(tape, self._context, self._run)
 
@@ -260,7 +269,7 @@ def _backend_postselects(config: ExecutionConfig, tape: QuantumScript, chosen: b
     if fidelities(tape) or has_channels(tape.operations):
         return False
     whole_state = any(type(m) is StateMP for m in tape.measurements)
-    if not runs_in_framework(tape) or (chosen and whole_state):
+    if not runs_in_framework(tape.operations) or (chosen and whole_state):
         return True
     mcm = config.mcm_config
     return not (defers(tape, mcm.mcm_method) or mcm.postselect_mode == "fill-shots")

@@ -4,8 +4,9 @@ A caller says which states it has and what it needs of them, and the problem dec
 runs. An import contract keeps every other package from naming an engine or the chooser.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,26 +14,82 @@ from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines import select
 from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
-from pl_uhlmann.engines.base import Engine, StatePair
+from pl_uhlmann.engines.base import Engine, PreparedState, StatePair
 from pl_uhlmann.engines.dense.density import engine as density
-from pl_uhlmann.engines.task import Context, Needs, Preparation, Task
+from pl_uhlmann.engines.select import (
+    DENSITY_IS_QUICK,
+    DENSITY_IS_TRIED,
+    FRAMEWORK_AT_ANY_DEPTH,
+    VECTOR_FOR_MPS,
+    is_noisy,
+)
+from pl_uhlmann.engines.task import Context, Needs, Pairing, Preparation, Task
 from pl_uhlmann.linalg.arrays import Array
 from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.qsp.accuracy import Accuracy
 
-__all__ = ["DEFAULT_BACKEND", "Backend", "defers"]
+__all__ = [
+    "DEFAULT_BACKEND",
+    "DENSITY_IS_QUICK",
+    "DENSITY_IS_TRIED",
+    "FRAMEWORK_AT_ANY_DEPTH",
+    "VECTOR_FOR_MPS",
+    "Backend",
+    "Simulation",
+    "compare_routines",
+    "defers",
+    "engine_for",
+    "exact_fidelity",
+    "is_noisy",
+    "purification",
+    "reduced",
+    "transition",
+]
 
 
 def engine_for(task: Task, context: Context) -> Engine:
-    """The engine for a caller that measures, differentiates or shares out the states itself."""
+    """The engine that would run the task. Nothing is simulated yet."""
     return select.select_engine(task, context)
 
 
-def compare(task: Task, context: Context) -> StatePair:
-    """The task's two states, on the wires that they keep."""
-    engine = engine_for(task, context)
-    rho, sigma = map(engine.prepare, task.preparations)
-    return engine.compare(rho, sigma, task.preparations[0].kept)
+class Simulation:
+    """A task on its engine: the first state, and its comparison with each later one.
+
+    This is the one comparison of circuits. It takes no tape, and is a plain function of the
+    circuits' numbers, so that on an engine that backpropagates it can be jitted and differentiated.
+    """
+
+    def __init__(self, task: Task, context: Context) -> None:
+        self.engine = engine_for(task, context)
+        self._task, self._context = self.engine.task, context
+
+    @cached_property
+    def first(self) -> PreparedState:
+        return self.engine.prepare(self._task.preparations[0])
+
+    def pairs(self) -> Iterator[StatePair]:
+        """One for each of the task's `pairings`. Only one later state is held at a time."""
+        _, *others = self._task.preparations
+        for pairing, other in zip(self._task.pairings, others, strict=True):
+            rho = self.first if pairing.entry is None else self.first.entry(pairing.entry)
+            yield self.engine.compare(rho, self.engine.prepare(other), pairing.system)
+
+    def values(self) -> Iterator[Array]:
+        """F for each pair, or what the circuit of its accuracy measures."""
+        exact = self._context.exact_values and not self.engine.holds_chains
+        for pairing, pair in zip(self._task.pairings, self.pairs(), strict=True):
+            self._context.note_error(*pair.error)
+            # F is its own best lower bound.
+            yield pair.value(
+                Accuracy() if exact and not pairing.accuracy.degree else pairing.accuracy
+            )
+
+
+def _task_of(
+    routines: Sequence[Routine], system: int, sites: Sequence[int], needs: Needs = "fidelity"
+) -> Task:
+    states = [Preparation.of_routine(routine, system, sites) for routine in routines]
+    return Task(states, needs=needs, pairings=[Pairing(states[0].kept, Accuracy())])
 
 
 def compare_routines(
@@ -43,36 +100,39 @@ def compare_routines(
     needs: Needs = "fidelity",
 ) -> StatePair:
     """Two states whose first `system` wires are the system. Wire k of each lies on `sites[k]`."""
-    states = [Preparation.of_routine(routine, system, sites) for routine in routines]
-    return compare(Task(states, needs=needs), context)
+    (pair,) = Simulation(_task_of(routines, system, sites, needs), context).pairs()
+    return pair
 
 
 def exact_fidelity(
     routines: Sequence[Routine], system: int, sites: Sequence[int], context: Context
 ) -> Array:
     """F of the states of `compare_routines`, with its derivatives. The context has no backend."""
-    task = Task([Preparation.of_routine(routine, system, sites) for routine in routines])
-    return routine_from_inside(
-        lambda moved: compare_routines(moved, system, sites, context).value(Accuracy()),
-        tuple(routines),
-        keeps_weights=engine_for(task, context).holds_chains,
-    )
+    given = tuple(routines)
+    simulation = Simulation(_task_of(given, system, sites), context)
+
+    def value(moved: Sequence[Routine]) -> Array:
+        if moved is given:
+            return next(simulation.values())
+        return next(Simulation(_task_of(moved, system, sites), context).values())
+
+    return routine_from_inside(value, given, keeps_weights=simulation.engine.holds_chains)
 
 
 def reduced(preparation: Preparation, context: Context | None = None) -> Reduced:
     """The state of the kept wires, as an array that carries its framework's derivatives."""
     arrays = Context() if context is None else replace(context, truncation=None)
-    engine = engine_for(Task([preparation]), arrays)
-    return engine.prepare(preparation).reduced(preparation.kept)
+    return Simulation(Task([preparation]), arrays).first.reduced(preparation.kept)
 
 
 def purification(routine: Routine, system: int) -> Array:
     """The very ket that a routine prepares, with its first `system` wires as the rows."""
-    wires = tuple(range(routine.size))
-    whole = Preparation(routine, wires, wires[:system], purified=True)
-    return reduced(whole, Context(densities=False)).array
+    whole = Preparation.of_routine(routine, routine.size, purified=True)
+    ket = reduced(whole, Context(densities=False)).array
+    return ket.reshape(*ket.shape[:-2], 2**system, -1)
 
 
 def transition(moved: Preparation, fixed: Preparation, vectors: np.ndarray) -> np.ndarray:
     """⟨v| Tr_B |moved⟩⟨fixed| |v⟩ for each column v, from one circuit at two settings."""
+    fixed = replace(fixed, as_density=select.needs_density(fixed))
     return density.transition(moved, fixed, vectors)

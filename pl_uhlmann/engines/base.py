@@ -9,10 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from pennylane.measurements import MeasurementProcess, Shots
-from pennylane.tape import QuantumScript
+from pennylane.operation import Operator
 
-from pl_uhlmann._tapes import Table
 from pl_uhlmann.closed_forms.circuit_value import spectrum_value
 from pl_uhlmann.engines.task import Context, Preparation, Task
 from pl_uhlmann.linalg.arrays import Array
@@ -57,20 +55,26 @@ class PreparedState(ABC):
         return 1.0
 
     @abstractmethod
-    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
-        """The results of PennyLane's own measurements. The tape's operations are not read."""
-
     def reduced(self, wires: Labels) -> Reduced:
-        """The state of these wires as an array, unless the engine `holds_chains`."""
-        raise TypeError(f"{type(self).__name__} is not held as an array.")
+        """The state of these wires as an array. An engine that `holds_chains` takes only a few."""
+
+    def mean(self, observable: Operator) -> Array | None:
+        """The observable's mean, if the engine has a better way to it than `reduced`."""
+        return None
+
+    def measured_by_backend(
+        self, measurements: Sequence[Any], shots: tuple[int, ...]
+    ) -> list[list[Any]] | None:
+        """The results for each entry of `shots`, if a backend is to make these measurements."""
+        return None
 
     def vjp(self, cotangent: Array) -> Gradient:
         """Re⟨λ|∂ψ⟩ for each trainable gate, where λ comes from `StatePair.cotangent`."""
         raise TypeError(f"{type(self).__name__} has no adjoint method.")
 
-    def expectation_vjp(self, measurement: MeasurementProcess) -> Gradient:
-        """The gradient of a measurement for which `Engine.has_vjp`."""
-        raise TypeError(f"{type(self).__name__} has no adjoint method for {measurement}.")
+    def mean_vjp(self, observable: Operator) -> Gradient:
+        """The gradient of `mean`, for an observable for which `Engine.has_vjp`."""
+        raise TypeError(f"{type(self).__name__} has no adjoint method for {observable}.")
 
     def entry(self, index: int) -> "PreparedState":
         """One state of a batch, or this state if it is no batch."""
@@ -150,11 +154,6 @@ class Engine(ABC):
     def __init__(self, task: Task, context: Context) -> None:
         self.task, self.context = task, context
 
-    @classmethod
-    @abstractmethod
-    def supports(cls, task: Task, context: Context) -> bool:
-        """Whether to take the task, if no engine before it in `select.ENGINES` has."""
-
     @abstractmethod
     def prepare(self, preparation: Preparation) -> PreparedState:
         """A body and a target go through this same call."""
@@ -163,14 +162,6 @@ class Engine(ABC):
     def compare(self, rho: Any, sigma: Any, system: Labels) -> StatePair:
         """Two of its own states: ρ on its wires `system`, and σ on those that it keeps."""
 
-    def has_vjp(self, measurement: MeasurementProcess) -> bool:
-        """Whether `expectation_vjp` differentiates this measurement of PennyLane's."""
+    def has_vjp(self, observable: Operator) -> bool:
+        """Whether `mean_vjp` differentiates the mean of this observable."""
         return False
-
-
-def frequencies(probability: Array, shots: Shots, rng: np.random.Generator) -> list[Array]:
-    """How often an outcome occurs, for each entry of the shot vector."""
-    if not shots:
-        return [probability]
-    probability = np.clip(np.asarray(probability, dtype=float), 0, 1)
-    return [np.float64(1) * rng.binomial(count, probability) / count for count in shots]

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import pennylane as qml
-from pennylane.tape import QuantumScript
 
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.dense_parameters import densified
@@ -126,9 +125,9 @@ def is_standard(op: Any) -> bool:
     )
 
 
-def runs_in_framework(tape: QuantumScript) -> bool:
-    """Whether no template in it is a long circuit with no differentiable closed form."""
-    for op in tape.operations:
+def runs_in_framework(ops: Sequence[Any]) -> bool:
+    """Whether no template among them is a long circuit with no differentiable closed form."""
+    for op in ops:
         while isinstance(op, qml.ops.Adjoint):
             op = op.base
         controlled = isinstance(op, qml.ops.Controlled) and plan_of(op.base) is not None

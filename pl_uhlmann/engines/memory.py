@@ -3,12 +3,8 @@
 import socket
 from typing import Any
 
-from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP
-from pennylane.tape import QuantumScript
-
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann.linalg.mps import ON_A_CHAIN
-from pl_uhlmann.networks.density_matrix import require_density
 
 WORKING_COPIES = 4
 _FEWER_WIRES = (
@@ -34,12 +30,3 @@ def require_on_each_process(world: Any, amplitudes: int, what: str) -> None:
         refusal = error
     if refusals := list(filter(None, world.allgather(refusal))):
         raise refusals[0]
-
-
-def require_matrices(tape: QuantumScript) -> None:
-    """Some measurements of a state vector make a density matrix."""
-    for measured in tape.measurements:
-        if isinstance(measured, DensityMatrixMP):
-            require_density(len(measured.wires))
-        elif type(measured) in (PurityMP, VnEntropyMP, MutualInfoMP):
-            require_density(len(tape.wires))

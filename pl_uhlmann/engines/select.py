@@ -1,24 +1,46 @@
-"""The one place that chooses an engine."""
+"""The one place that chooses an engine, and every threshold that the choice rests on."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import pennylane as qml
+
+from pl_uhlmann.circuits.record import is_noise
+from pl_uhlmann.engines import costs
 from pl_uhlmann.engines.backend.engine import BackendEngine
 from pl_uhlmann.engines.base import Engine
 from pl_uhlmann.engines.dense.density.engine import DensityEngine
+from pl_uhlmann.engines.dense.network import MOST_STORED
 from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
+from pl_uhlmann.engines.dense.statevector.state import backpropagated_bytes
+from pl_uhlmann.engines.lowering import has_long_templates, is_transform, runs_in_framework
 from pl_uhlmann.engines.mps.engine import MPSEngine
 from pl_uhlmann.engines.purified_mps.engine import PurifiedMPSEngine
-from pl_uhlmann.engines.task import Context, Task
+from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.linalg.arrays import accelerator_of, is_trainable
+from pl_uhlmann.templates.base import plan_of
+from pl_uhlmann.templates.sequence import Staged, Transform
 
-ENGINES: tuple[type[Engine], ...] = (
-    PurifiedMPSEngine,
-    MPSEngine,
-    DensityEngine,
-    StateVectorEngine,
-    BackendEngine,
-)
+# Each threshold is a number of wires, unless it says otherwise.
+DENSITY_IS_QUICK = 8  # held at a time, whatever the circuit
+TOO_NARROW_FOR_MPS = 8  # held at a time; a noisy circuit stays a density matrix
+DENSITY_IS_TRIED = 12  # in place of an MPS or a vector; it takes minutes there
+PURE_STAYS_VECTOR = 12  # however few of them are in use at a time
+PURE_STAYS_ON_BACKEND = 24  # the same, where there is a backend
+VECTOR_IS_ALL_CALLS = 14  # the calls that make the vector cost more than its arithmetic
+FRAMEWORK_AT_ANY_DEPTH = 18  # the user's framework is faster than the backend
+FRAMEWORK_IF_SHALLOW = 24  # one vector is an eighth of what backpropagation may keep
+VECTOR_FOR_MPS = 20  # a vector stands in for an MPS that cannot run a circuit
+VECTOR_IS_TRIED = 27  # in place of an MPS
+ENVIRONMENT_OF_PURE_MPS = 8  # each lies at the end of the chain, and can double the bonds
+CHEAP_BOND = 8  # a dimension, at which a purified MPS takes under a second on a few wires
+CUTS_OF_PURE_MPS = 20  # places on the chain where the system meets its purifying wires
+LINKS_OF_PURE_MPS = 10  # gates from system wires to purifying ones
 
 
 def select_engine(task: Task, context: Context) -> Engine:
-    """The first of `ENGINES` that supports the task.
+    """The first of `ENGINES` that suits the task.
 
     - `PurifiedMPSEngine`, if the user asked for MPS and a wide state is mixed all along the chain,
       or has a pure target and a layout that `MPSEngine` refuses.
@@ -28,6 +50,178 @@ def select_engine(task: Task, context: Context) -> Engine:
       chose a backend.
     - `BackendEngine` otherwise.
 
-    A new engine is a folder with a subclass of `Engine`, and one more line in that list.
+    The engine's own `task` says which of the states it is to hold as density matrices.
     """
-    return next(kind for kind in ENGINES if kind.supports(task, context))(task, context)
+    kind = next(kind for kind, suits in ENGINES.items() if suits(task, context))
+    if kind is DensityEngine:
+        states = [
+            replace(state, as_density=_has_formulas(state, context) or needs_density(state))
+            for state in task.preparations
+        ]
+        task = replace(task, preparations=states)
+    return kind(task, context)
+
+
+def is_noisy(task: Task) -> bool:
+    """Whether a pure MPS is out of reach. It holds an environment at the end of the chain."""
+    longest = max(len(state.environment) for state in task.preparations)
+    has_other_way = task.needs != "spectrum" or _has_small_system(task)
+    return task.has_channels or (longest > ENVIRONMENT_OF_PURE_MPS and has_other_way)
+
+
+def _has_small_system(task: Task) -> bool:
+    """Whether the states' own wires, without the environment of their noise, fit a matrix."""
+    return all(len(s.wires) - len(s.environment) <= DENSITY_IS_TRIED for s in task.preparations)
+
+
+def _suits_purified_mps(task: Task, context: Context) -> bool:
+    states = task.preparations
+    if context.truncation is None or task.method == "adjoint" or task.postselects:
+        return False
+    has_spectrum_elsewhere = context.backend is not None and _has_small_system(task)
+    if task.needs == "spectrum" and (not task.from_qnode or has_spectrum_elsewhere):
+        return False
+    if has_long_templates(task.body) and not runs_in_framework(task.body):
+        return False
+    if task.needs == "bounds":  # without noise, only this engine finds the Uhlmann unitary
+        noisy = any(state.environment for state in states)
+        return not (noisy and _arrays_are_cheaper(task, context))
+    # A noise model on the device is applied after the method is chosen, and may add no channel.
+    backpropagated = task.method == "backprop" and task.width > VECTOR_FOR_MPS
+    if context.backend is not None and not (is_noisy(task) or backpropagated):
+        # A pure MPS is faster, and has a spectrum. It takes only some layouts.
+        body, *targets = states
+        pure_targets = task.from_qnode and task.compares and all(map(_is_pure, targets))
+        return pure_targets and _has_bad_layout(body)
+    if task.width <= TOO_NARROW_FOR_MPS or max(map(costs.wires_held, states)) <= TOO_NARROW_FOR_MPS:
+        return False
+    return not _arrays_are_cheaper(task, context)
+
+
+def _arrays_are_cheaper(task: Task, context: Context) -> bool:
+    """Whether whole vectors or matrices fit, and the circuits are too deep for an MPS.
+
+    A purifying leg grows as the bond squared, and noise lets the bond grow without end. So a gate
+    costs the bond to the sixth power, and a matrix of side 2ⁿ costs 8ⁿ to decompose.
+    """
+    states = task.preparations
+    if max(len(state.kept) for state in states) > VECTOR_IS_TRIED:
+        return False
+    densities = list(map(needs_density, states))
+    sizes = zip(states, densities, strict=True)
+    qubits = max(2 * costs.wires_held(s) if dense else len(s.wires) for s, dense in sizes)
+    bond = max(map(costs.largest_bond, states))
+    if context.truncation is not None and qubits > 2 * (DENSITY_IS_TRIED - 2):
+        bond = min(bond, context.truncation.max_bond or bond)  # which spares the user minutes
+    most, weight = (2 * DENSITY_IS_TRIED, 4) if any(densities) else (VECTOR_IS_TRIED, 64)
+    return qubits <= most and bond > CHEAP_BOND and weight * bond**4 >= 2**qubits
+
+
+def _is_pure(state: Preparation) -> bool:
+    """Whether its circuit is plain gates on the kept wires alone."""
+    used = {wire for op in state.operations for wire in op.wires}
+    return not state.is_noisy and used <= set(state.kept)
+
+
+def _has_bad_layout(body: Preparation) -> bool:
+    if len(body.wires) <= VECTOR_FOR_MPS:
+        return False
+    return costs.links_across(body) > LINKS_OF_PURE_MPS or costs.cuts(body) > CUTS_OF_PURE_MPS
+
+
+def _suits_mps(task: Task, context: Context) -> bool:
+    """The state must be pure and come from plain gates. Other bodies need a state vector."""
+    if context.truncation is None or context.backend is None or task.method == "backprop":
+        return False
+    width = len(task.preparations[0].wires)
+    if is_noisy(task) or task.whole_state or not width or not all(map(_is_plain_gate, task.body)):
+        return False
+    return width <= VECTOR_FOR_MPS or runs_in_framework(task.body)
+
+
+def _is_plain_gate(op: Any) -> bool:
+    special = isinstance(op, (qml.Snapshot, qml.Projector))
+    return not (special or is_transform(op) or is_noise(op) or getattr(op, "copies", None))
+
+
+def _suits_density(task: Task, context: Context) -> bool:
+    states = task.preparations
+    if not context.densities or task.method == "adjoint":
+        return False
+    if context.backend is None:
+        return any(_has_formulas(state, context) or needs_density(state) for state in states)
+    # A backend that the user chose gets every state vector, those of a noisy target included.
+    stands_in = not context.backend.chosen or context.backend.own_mps or task.method == "backprop"
+    if not (task.has_channels or (stands_in and task.compares)):
+        return False
+    return any(needs_density(state, beside_backend=True) for state in states)
+
+
+def _has_formulas(state: Preparation, context: Context) -> bool:
+    return context.formulas and has_long_templates(state.operations)
+
+
+def needs_density(state: Preparation, beside_backend: bool = False) -> bool:
+    """For noise, and for a long vector of which few wires are in use at a time.
+
+    Beyond a few wires, noise stays purified where that vector is the smaller.
+    """
+    width = len(state.wires)
+    if not state.is_noisy:
+        stays = PURE_STAYS_ON_BACKEND if beside_backend else PURE_STAYS_VECTOR
+        return width > stays and 2 * costs.wires_held(state) < width
+    if width <= DENSITY_IS_QUICK or (held := costs.wires_held(state)) <= DENSITY_IS_QUICK:
+        return True
+    return any(map(_has_no_gates, state.operations)) or 2 * held <= costs.dilated_width(state)
+
+
+def _has_no_gates(op: Any) -> bool:
+    """A circuit with such a step cannot be written as a purified one."""
+    plan = plan_of(op)
+    plan = plan.transform if isinstance(plan, Staged) else plan
+    return isinstance(plan, Transform) and plan.exchange.polynomial is None
+
+
+def _suits_state_vector(task: Task, context: Context) -> bool:
+    if task.method == "backprop" or context.backend is None:
+        return True
+    if task.postselects and task.has_channels:  # and else a backend makes the measurements
+        return True
+    if task.method == "adjoint" or context.backend.chosen:
+        return False
+    numbers = [
+        number for state in task.preparations for op in state.operations for number in op.data
+    ]
+    if task.from_qnode and accelerator_of(numbers) is not None:
+        return True  # at any size, since the backend would move the states to the host
+    if not _is_small(task):
+        return False
+    # With no derivative to take, the backend is the faster at a transformation.
+    long, transforms = task.width > VECTOR_IS_ALL_CALLS, any(map(is_transform, task.body))
+    if task.method == "best":
+        return not (long and transforms) or any(map(is_trainable, numbers))
+    # It alone runs every kind of body that has no fidelity, and it keeps its vectors for an
+    # adjoint method that is to follow.
+    followed = long and task.gradient_follows and not task.shots
+    return task.compares and not (followed or transforms)
+
+
+def _is_small(task: Task) -> bool:
+    """Whether backpropagation would keep little, as it does of a shallow circuit at any width."""
+    if not FRAMEWORK_AT_ANY_DEPTH < task.width <= FRAMEWORK_IF_SHALLOW:
+        return task.width <= FRAMEWORK_IF_SHALLOW
+    states = [state.dilated for state in task.preparations if state.given is None]
+    if not any(is_trainable(number) for s in states for op in s.operations for number in op.data):
+        return False  # with no derivative to take, the backend is as fast or faster
+    stored = sum(backpropagated_bytes(state.operations) for state in states)
+    return max(state.batch for state in states) * stored <= MOST_STORED
+
+
+ENGINES: dict[type[Engine], Callable[[Task, Context], bool]] = {
+    PurifiedMPSEngine: _suits_purified_mps,
+    MPSEngine: _suits_mps,
+    DensityEngine: _suits_density,
+    StateVectorEngine: _suits_state_vector,
+    BackendEngine: lambda _, context: context.backend is not None,
+}
+"""Each engine, and whether it suits a task that no engine before it did."""

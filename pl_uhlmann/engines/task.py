@@ -2,25 +2,26 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
+import pennylane as qml
 from pennylane.operation import Operator
-from pennylane.tape import QuantumScript
 
-from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.circuits.matrices import Purified
+from pl_uhlmann._internals.operators import gate
+from pl_uhlmann.circuits.matrices import Amplitudes, Purified
 from pl_uhlmann.circuits.matrix_product import PurifiedProduct, along_chain
-from pl_uhlmann.circuits.noise import Noise, leaves, with_channels
+from pl_uhlmann.circuits.noise import Noise, free_noise, leaves
 from pl_uhlmann.circuits.postselection import is_postselection, postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise, recorded_body
-from pl_uhlmann.circuits.routine import Block, Call, Routine, operations
+from pl_uhlmann.circuits.routine import Block, Call, Gate, Routine, Step
 from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.linalg.mps import Truncation, warn_of_truncation
-from pl_uhlmann.measurements.process import FidelityMP, fidelities
+from pl_uhlmann.qsp.accuracy import Accuracy
+from pl_uhlmann.templates.base import Subcircuit, Template
 from pl_uhlmann.templates.registers import Labels, further_wires
 
 Method: TypeAlias = Literal["backprop", "adjoint", "best"]
@@ -28,20 +29,6 @@ Method: TypeAlias = Literal["backprop", "adjoint", "best"]
 
 Needs: TypeAlias = Literal["fidelity", "spectrum", "bounds"]
 """What is asked of a pair of states: F, the singular values of √σ √ρ too, or only bounds on F."""
-
-NARROW = 8
-"""Up to this many wires at a time, a density matrix is exact and quick, whatever the circuit."""
-
-WIDEST_MATRIX = 12
-"""The most wires of a density matrix that is tried in place of an MPS. It takes minutes there."""
-
-OWN_UP_TO = 18
-"""Up to this many wires, a circuit of any depth is fastest in the user's own framework."""
-
-VECTOR_UP_TO = 20
-"""The most wires at which a state vector may stand in for an MPS that the user asked for."""
-
-_LONGEST_ENVIRONMENT = 8  # wires, each of which can double a pure MPS's bonds
 
 
 @dataclass(eq=False)
@@ -93,20 +80,27 @@ class Preparation:
     """The circuit of one state, from |0…0⟩.
 
     Attributes:
-        source: PennyLane's operations, or a routine on the wires 0, 1, 2, ….
+        operations: Its gates, channels and templates.
         wires: All its wires.
         kept: Those whose state will be asked for.
         sites: Where each of `wires` lies, and then any idle ones, for an engine that holds a chain.
         trainable: The `id` of each gate that `vjp` is to differentiate.
         purified: Whether it matters how the state is purified, as it does to an envelope gradient.
+        given: Its only step, if the state was given as an array with the kept wires first.
+        environment: Those of `wires` that are set aside to purify its channels, in their order, or
+            that are the purifying legs of an MPS. A QNode's body has none.
+        as_density: Whether `select` has chosen a density matrix for it.
     """
 
-    source: Sequence[Operator] | Routine
+    operations: Sequence[Operator]
     wires: Labels
     kept: Labels
     sites: tuple[int, ...] = ()
     trainable: frozenset[int] = frozenset()
     purified: bool = False
+    given: Amplitudes | Purified | None = None
+    environment: Labels = ()
+    as_density: bool = False
 
     @classmethod
     def of_routine(
@@ -114,33 +108,77 @@ class Preparation:
     ) -> Self:
         """Its first `system` wires are kept."""
         places, routine = fill_sites(sites, routine.size), _without_idle(routine, system)
-        wires = tuple(range(routine.size))
-        return cls(routine, wires, wires[:system], places, purified=purified)
+        wires, steps = tuple(range(routine.size)), leaves(routine)
+        channels = free_noise(steps, wires[:system])
+        ops, environment = _as_operations(steps, channels, wires), _environment(steps)
+        given = routine if isinstance(routine, (Amplitudes, Purified)) else None
+        return cls(ops, wires, wires[:system], places, frozenset(), purified, given, environment)
 
     @cached_property
-    def operations(self) -> Sequence[Operator]:
-        """With the noise of a routine as channels again."""
-        if isinstance(self.source, Routine):
-            return with_channels(self.source, self.kept)
-        return self.source
+    def is_noisy(self) -> bool:
+        return any(map(is_noise, self.operations))
 
     @cached_property
-    def environment(self) -> int:
-        """How many of a routine's wires purify its channels, or the legs of an MPS."""
-        steps = leaves(self.source) if isinstance(self.source, Routine) else ()
-        routines = [step.routine for step in steps if isinstance(step, Call)]
-        channels = sum(r.size - r.qubits for r in routines if isinstance(r, Noise))
-        return channels + sum(r.size - r.length for r in routines if isinstance(r, PurifiedProduct))
+    def batch(self) -> int:
+        """How many states it makes at once."""
+        return max((op.batch_size or 1 for op in self.operations), default=1)
+
+    @cached_property
+    def idle_environment(self) -> Labels:
+        used = {wire for op in self.operations for wire in op.wires}
+        return tuple(wire for wire in self.environment if wire not in used)
 
     @cached_property
     def dilated(self) -> "Preparation":
-        """The same state from gates alone, with the environment of any channel on further wires."""
-        if isinstance(self.source, Routine) or not any(map(is_noise, self.source)):
+        """The same state from gates alone. Channels take the `environment`, or further wires."""
+        if not self.is_noisy:
             return self
-        body, wires = recorded_body(self.source, self.wires, is_postselection)
-        wires += further_wires(wires, body.size - len(wires), None, None)
-        ops = operations(body, wires, native=True, first=True)
-        return replace(self, source=ops, wires=wires, sites=fill_sites(self.sites, len(wires)))
+        body, wires = recorded_body(self.operations, self.wires, is_postselection)
+        missing = max(0, body.size - len(wires) - len(self.idle_environment))
+        further, steps = further_wires(wires, missing, None, None), leaves(body)
+        ops = _as_operations(steps, [False] * len(steps), wires + self.idle_environment + further)
+        wires += further
+        sites = fill_sites(self.sites, max(len(wires), len(self.sites)))
+        return replace(self, operations=ops, wires=wires, sites=sites)
+
+
+@qml.QueuingManager.stop_recording()
+def _as_operations(steps: Sequence[Any], channels: Sequence[bool], wires: Labels) -> list[Operator]:
+    """One operation for each step, and for those marked in `channels` the channel that it dilates.
+
+    A call stays whole, since each engine has its own best way with an array or an MPS. It is
+    wrapped as plain gates, which no closed form is sought for, unless it consumes copies.
+    """
+    ops = []
+    for step, is_channel in zip(steps, channels, strict=True):
+        where = [wires[k] for k in step.wires]
+        if is_channel:
+            ops.append(step.routine.channel(where))
+        elif isinstance(step, Gate):
+            ops.append(gate(step.kind, step.params, where))
+        elif step.repeats == 1 and (step.routine.inline or step.routine.takes_copies):
+            ops.append(Subcircuit(step.routine, where))
+        else:
+            ops.append(Subcircuit(Block(len(where), (step.routine(repeats=step.repeats),)), where))
+    return ops
+
+
+def routine_in(op: Operator) -> Routine | None:
+    """The routine, without its numbers, that a template is one call of."""
+    if not isinstance(op, Template):
+        return None
+    steps = leaves(op.hyperparameters["layout"])
+    return steps[0].routine if len(steps) == 1 and isinstance(steps[0], Call) else None
+
+
+def _environment(steps: Sequence[Step]) -> Labels:
+    wires: list[int] = []
+    for step in steps:
+        if isinstance(step, Call) and isinstance(step.routine, Noise):
+            wires += step.wires[step.routine.qubits :]
+        elif isinstance(step, Call) and isinstance(step.routine, PurifiedProduct):
+            wires += step.wires[step.routine.length :]
+    return tuple(wires)
 
 
 def fill_sites(sites: Sequence[int], count: int) -> tuple[int, ...]:
@@ -150,43 +188,48 @@ def fill_sites(sites: Sequence[int], count: int) -> tuple[int, ...]:
     return tuple(itertools.islice(itertools.chain(sites, free), count))
 
 
+class Pairing(NamedTuple):
+    """How the first state of a task is compared with a later one.
+
+    Attributes:
+        system: The first state's wires, in the order of those that the later one keeps.
+        accuracy: Whether F is wanted, or else the value of which circuit.
+        entry: Which one of a batch of first states, if not all.
+    """
+
+    system: Labels
+    accuracy: Accuracy
+    entry: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
-    """The states of one run. If it has a `tape`, the body comes first and then every target.
+    """The states of one run, and plain facts about what is wanted of them.
 
-    `options` say how a backend is to run mid-circuit measurements.
+    Attributes:
+        preparations: The states. From a QNode, the body comes first and then every target.
+        method: How the run is differentiated, if that is known.
+        needs: What is asked of a pair of states.
+        pairings: One for each state after the first, unless the caller pairs the states itself.
+        measurements: PennyLane's own measurements of the body, which an engine reads only to hand
+            them to a backend. None if the states come from no QNode.
+        shots: The entries of the shot vector.
+        whole_state: Whether the body's state vector itself is a result.
+        gradient_follows: Whether a device may be asked for the gradient after the value.
+        fingerprint: Gives what this run has in common with that of its gradient, and with no other.
+        options: How a backend is to run mid-circuit measurements.
     """
 
     preparations: Sequence[Preparation]
     method: Method | None = None
-    tape: QuantumScript | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)
     needs: Needs = "fidelity"
-
-    @classmethod
-    def of(
-        cls, tape: QuantumScript, context: Context, method: Method | None = None, **options: Any
-    ) -> Self:
-        sites = context.sites(tape.wires, tape.op_wires)
-        wires, kept = tape.wires.labels, tuple(measured_wires(tape))
-        trainable = frozenset(trainable_gates(tape) if method == "adjoint" else ())
-        states = [
-            Preparation(
-                tape.operations, wires, kept, tuple(map(sites.__getitem__, wires)), trainable
-            )
-        ]
-        for measured in fidelities(tape):
-            comparison, places = measured.comparison, [sites[wire] for wire in measured.wires]
-            targets = [target for target in comparison.targets if isinstance(target, Oracle)]
-            purified = comparison.accuracy.envelope and not comparison.accuracy.exact
-            states += [
-                Preparation.of_routine(target.preparation, comparison.system, places, purified)
-                for target in targets
-            ]
-        fixed_degree = any(
-            m.layout.accuracy.degree or m.layout.accuracy.chosen for m in fidelities(tape)
-        )
-        return cls(states, method, tape, options, "spectrum" if fixed_degree else "fidelity")
+    pairings: Sequence[Pairing] = ()
+    measurements: Sequence[Any] | None = None
+    shots: tuple[int, ...] = ()
+    whole_state: bool = False
+    gradient_follows: bool = False
+    fingerprint: Callable[[], Hashable] | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -196,39 +239,24 @@ class Task:
     def compares(self) -> bool:
         return len(self.preparations) > 1
 
+    @property
+    def from_qnode(self) -> bool:
+        return self.measurements is not None
+
+    @property
+    def body(self) -> Sequence[Operator]:
+        """A QNode's operations, which may hold anything. Other circuits have been read before."""
+        return self.preparations[0].operations if self.from_qnode else ()
+
     @cached_property
     def has_channels(self) -> bool:
         """Whether the body is noisy. A measurement counts if a fidelity follows it."""
-        ops = () if self.tape is None else self.tape.operations
-        return any(map(is_noise, ops)) if self.compares else has_channels(ops)
+        return any(map(is_noise, self.body)) if self.compares else has_channels(self.body)
 
     @cached_property
     def postselects(self) -> bool:
         """Whether the body does. Only a whole vector or matrix of ours is normalised after that."""
-        return self.tape is not None and postselects(self.tape.operations)
-
-    @property
-    def is_noisy(self) -> bool:
-        """Whether a pure MPS is out of reach. It holds an environment at the end of the chain."""
-        most = max(state.environment for state in self.preparations)
-        has_other_way = self.needs != "spectrum" or self.has_small_system
-        return self.has_channels or (most > _LONGEST_ENVIRONMENT and has_other_way)
-
-    @property
-    def has_small_system(self) -> bool:
-        """Whether the states' own wires, without the environment of their noise, fit a matrix."""
-        return all(len(s.wires) - s.environment <= WIDEST_MATRIX for s in self.preparations)
-
-
-def trainable_gates(tape: QuantumScript) -> list[int]:
-    """The `id` of the gate that each trainable parameter belongs to."""
-    return [id(tape.par_info[k]["op"]) for k in tape.trainable_params]
-
-
-def measured_wires(tape: QuantumScript) -> list[Any]:
-    """The wires whose state the measurements depend on."""
-    each = (m.system_wires if isinstance(m, FidelityMP) else m.wires for m in tape.measurements)
-    return list(dict.fromkeys(wire for wires in each for wire in wires))
+        return postselects(self.body)
 
 
 def _without_idle(routine: Routine, system: int) -> Routine:

@@ -1,5 +1,6 @@
 """The adjoint method: one backward pass through each trainable state, on any engine."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,9 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table
 from pl_uhlmann.circuits.record import has_channels
-from pl_uhlmann.engines.api import engine_for
+from pl_uhlmann.engines.api import Simulation, engine_for
 from pl_uhlmann.engines.base import Gradient
-from pl_uhlmann.engines.task import Context, Task, trainable_gates
+from pl_uhlmann.engines.task import Context
 from pl_uhlmann.gradients.jacobians import (
     Run,
     SideBySide,
@@ -22,6 +23,8 @@ from pl_uhlmann.gradients.jacobians import (
     through_angles,
 )
 from pl_uhlmann.gradients.on_backend import general_jacobian
+from pl_uhlmann.measurements.of_states import is_mean, observable_of
+from pl_uhlmann.measurements.tasks import task_of, trainable_gates
 
 
 def adjoint_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:
@@ -32,10 +35,15 @@ def adjoint_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:
 def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
     """The comparison gives a cotangent for each state, which that state carries to its gates."""
     sides = SideBySide(tape, context)
+    # The gates below are always plain. It is the user's body that must suit a chain.
+    on_chain = (
+        context.truncation and engine_for(task_of(tape, context, "adjoint"), context).holds_chains
+    )
+    allowed = context if on_chain else replace(context, truncation=None)
 
     def rule(gates: QuantumScript) -> Table:
         task = sides.task(gates, "adjoint")
-        engine = engine_for(task, context)
+        engine = engine_for(task, allowed)
         rho, sigma = map(engine.prepare, task.preparations)
         pair = engine.compare(rho, sigma, task.preparations[0].kept)
         context.note_error(*pair.error)
@@ -52,17 +60,17 @@ def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
 def _of_others(context: Context, run: Run, tape: QuantumScript) -> Table:
     if has_channels(tape.operations):
         return through_angles(tape, purify_tape, partial(_of_others, context, run))
-    engine = engine_for(Task.of(tape, context, "adjoint"), context)
+    engine = engine_for(task_of(tape, context, "adjoint"), context)
     if engine.delegates:
         return general_jacobian(context, tape, run)
 
     def rule(gates: QuantumScript) -> Table:
-        if not all(map(engine.has_vjp, gates.measurements)):
+        if not all(is_mean(m) and engine.has_vjp(m.obs) for m in gates.measurements):
             _require_linear(gates)
             return shifted_jacobian(gates, run)
-        task = Task.of(gates, context, "adjoint")
-        state = engine_for(task, context).prepare(task.preparations[0])
-        return [[_in_order(state.expectation_vjp(m), gates) for m in gates.measurements]]
+        task = task_of(gates, context, "adjoint")
+        state = Simulation(task, context).first
+        return [[_in_order(state.mean_vjp(observable_of(m)), gates) for m in gates.measurements]]
 
     return through_angles(tape, purify_tape, rule)
 

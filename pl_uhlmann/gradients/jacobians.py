@@ -1,6 +1,7 @@
 """The Jacobian of a tape that holds fidelities, measurement by measurement and through angles."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import autograd
@@ -12,10 +13,11 @@ from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._tapes import Table, nest_results, tabulate_results, unwrap_single
 from pl_uhlmann.circuits.record import recorded_body
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
-from pl_uhlmann.engines.task import Context, Method, Preparation, Task, fill_sites, trainable_gates
+from pl_uhlmann.engines.task import Context, Method, Pairing, Preparation, Task, fill_sites
 from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.process import FidelityMP
 from pl_uhlmann.measurements.pure_states import accuracies
+from pl_uhlmann.measurements.tasks import fingerprint, trainable_gates
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import all_zero
 from pl_uhlmann.templates.registers import further_wires
@@ -93,7 +95,11 @@ class SideBySide:
             )
             sites, own = fill_sites(self._sites, len(wires)), trainable.intersection(map(id, ops))
             states.append(Preparation(ops, wires, wires[: self.layout.system], sites, own))
-        return Task(states, method, self.origin)
+        pairing, of_value = (
+            Pairing(states[0].kept, self.accuracy),
+            partial(fingerprint, self.origin),
+        )
+        return Task(states, method, pairings=[pairing], fingerprint=of_value)
 
 
 def by_measurement(tape: QuantumScript, of_fidelity: JacobianRule, of_others: JacobianRule) -> Any:

@@ -12,9 +12,9 @@ from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import operations
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.gradients.jacobians import Run, shifted_jacobian
+from pl_uhlmann.measurements.simulation import run_tape
 from pl_uhlmann.templates.base import Template
 
 

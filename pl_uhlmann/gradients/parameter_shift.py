@@ -14,8 +14,6 @@ from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.circuits.routine import Block
 from pl_uhlmann.closed_forms.circuit_value import response
 from pl_uhlmann.engines.api import reduced, transition
-from pl_uhlmann.engines.base import frequencies
-from pl_uhlmann.engines.measuring import run_tape
 from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.gradients.jacobians import (
     Run,
@@ -29,8 +27,10 @@ from pl_uhlmann.gradients.jacobians import (
 from pl_uhlmann.linalg.arrays import inverse_or_zero
 from pl_uhlmann.linalg.factored_fidelity import pair_of
 from pl_uhlmann.linalg.fidelity import pair_fidelity
+from pl_uhlmann.measurements.of_states import frequencies
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.pure_states import is_overlap
+from pl_uhlmann.measurements.simulation import run_tape
 
 
 def sampled_jacobian(tape: QuantumScript, context: Context, run: Run) -> Any:

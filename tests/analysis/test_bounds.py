@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from random_programs import CHANNELS
 
 import pl_uhlmann as pu
-from pl_uhlmann.engines.purified_mps import choice, search
+from pl_uhlmann.engines import select
+from pl_uhlmann.engines.purified_mps import search
 
 
 @pytest.fixture
@@ -21,7 +22,7 @@ def no_exact_route(monkeypatch):
     """Few qubits allow the exact F, and the staircases are what is to be checked."""
     monkeypatch.setattr(search.BoundSearch, "_try_exact", lambda _: False)
     monkeypatch.setattr(search.BoundSearch, "make_exact", lambda _: False)
-    monkeypatch.setattr(choice, "_CHEAP_BOND", np.inf)
+    monkeypatch.setattr(select, "CHEAP_BOND", np.inf)
 
 
 def dense(rho, sigma, wires, system):

@@ -238,7 +238,7 @@ def test_a_deep_circuit_with_little_noise_is_not_held_as_a_chain(monkeypatch):
 
 
 def test_a_wide_process_fidelity_has_a_second_derivative(monkeypatch):
-    monkeypatch.setattr(channels, "_SMALL_VECTOR", 0)
+    monkeypatch.setattr(channels, "VECTOR_FOR_MPS", 0)
 
     def value(p):
         noise = [qml.BitFlip(p, wire) for wire in range(5)]

@@ -196,7 +196,7 @@ ON_TORCH = {
 def test_torch_tensors_stay_on_their_device(function, accelerator, monkeypatch):
     import torch
 
-    monkeypatch.setattr("pl_uhlmann.engines.dense.statevector.engine._WIDEST", 18)
+    monkeypatch.setattr("pl_uhlmann.engines.select.FRAMEWORK_IF_SHALLOW", 18)
     device, copied = accelerator
     x = torch.tensor(0.3, dtype=torch.float64, device=device, requires_grad=True)
     (value := function(x)).backward()
@@ -213,7 +213,7 @@ def test_torch_tensors_stay_on_their_device(function, accelerator, monkeypatch):
 def test_a_wide_state_is_not_simulated_on_the_host(accelerator, monkeypatch):
     import torch
 
-    monkeypatch.setattr("pl_uhlmann.engines.dense.statevector.engine._WIDEST", 18)
+    monkeypatch.setattr("pl_uhlmann.engines.select.FRAMEWORK_IF_SHALLOW", 18)
     monkeypatch.setattr("pl_uhlmann.engines.backend.engine.BackendEngine.prepare", None)
     for trainable in False, True:
         x = torch.tensor(0.33, dtype=torch.float64, device=accelerator[0], requires_grad=trainable)
@@ -222,7 +222,7 @@ def test_a_wide_state_is_not_simulated_on_the_host(accelerator, monkeypatch):
 
 def test_jax_keeps_a_wide_gradient_on_its_gpu(monkeypatch):
     jax = pytest.importorskip("jax")
-    monkeypatch.setattr("pl_uhlmann.engines.dense.statevector.engine._WIDEST", 18)
+    monkeypatch.setattr("pl_uhlmann.engines.select.FRAMEWORK_IF_SHALLOW", 18)
 
     def program():
         return str(jax.make_jaxpr(jax.grad(fidelity_node(19)))(0.3))

@@ -11,9 +11,7 @@ from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
 from pl_uhlmann.analysis import channels
-from pl_uhlmann.engines import select, task
-from pl_uhlmann.engines.dense.density import engine as density
-from pl_uhlmann.engines.purified_mps import choice
+from pl_uhlmann.engines import select
 
 Q = 0.3
 
@@ -29,9 +27,11 @@ def exact(p):
 def by_qnode(p, backend):
     def circuit():
         # A pure MPS holds no channel, and so is given their dilations.
-        (pu.purify(flipped, [2, 3]) if task._LONGEST_ENVIRONMENT and backend == "mps" else flipped)(
-            p
-        )
+        (
+            pu.purify(flipped, [2, 3])
+            if select.ENVIRONMENT_OF_PURE_MPS and backend == "mps"
+            else flipped
+        )(p)
         return pu.fidelity(lambda: flipped(Q), [0, 1], delta=0)
 
     return qml.QNode(circuit, qml.device("uhlmann.qubit", backend=backend))()
@@ -60,14 +60,17 @@ def by_estimator(p, backend):
 
 DEFAULT = "lightning.qubit"
 # The backend, and the thresholds that bring so small a problem to each engine.
-ARRAYS = {(choice, "_arrays_are_cheaper"): lambda *_: True}
-VECTORS = ARRAYS | {(density, "needs_density"): lambda *_: False}
+ARRAYS = {(select, "_arrays_are_cheaper"): lambda *_: True}
+VECTORS = ARRAYS | {(select, "needs_density"): lambda *_, **__: False}
 ENGINES = {
     "StateVectorEngine": (DEFAULT, VECTORS),
     "DensityEngine": (DEFAULT, ARRAYS),
     "BackendEngine": ("default.qubit", VECTORS),
     "MPSEngine": ("mps", {}),
-    "PurifiedMPSEngine": ("mps", {(choice, "NARROW"): 0, (task, "_LONGEST_ENVIRONMENT"): 0}),
+    "PurifiedMPSEngine": (
+        "mps",
+        {(select, "TOO_NARROW_FOR_MPS"): 0, (select, "ENVIRONMENT_OF_PURE_MPS"): 0},
+    ),
 }
 CALLERS = by_qnode, by_kernel, by_bounds, by_channel, by_estimator
 # Bounds and channels have no backend, and an estimator needs a spectrum.
@@ -85,9 +88,9 @@ UNREACHED = {(by_estimator, "PurifiedMPSEngine")} | {
 def route(request, monkeypatch):
     (caller, name), chosen, choose = request.param, [], select.select_engine
     backend, settings = ENGINES[name]
-    for (module, key), value in {**settings, (channels, "NARROW"): 0}.items():
+    for (module, key), value in {**settings, (channels, "DENSITY_IS_QUICK"): 0}.items():
         monkeypatch.setattr(module, key, value)
-    monkeypatch.setattr(channels, "_SMALL_VECTOR", 0)
+    monkeypatch.setattr(channels, "VECTOR_FOR_MPS", 0)
     monkeypatch.setattr(select, "select_engine", lambda *a: chosen.append(choose(*a)) or chosen[-1])
 
     def function(p):

@@ -12,7 +12,6 @@ from reference import FRAMEWORKS, finite_difference, gradient
 
 import pl_uhlmann as pu
 from pl_uhlmann.engines import select
-from pl_uhlmann.engines.purified_mps import choice
 
 X = np.array([1.1, 0.4])
 # The device, its options and the method of differentiation that lead to each engine.
@@ -36,7 +35,7 @@ ENGINES = {
 
 @pytest.fixture(params=SETUPS)
 def setup(request, monkeypatch):
-    monkeypatch.setattr(choice, "NARROW", 0)
+    monkeypatch.setattr(select, "TOO_NARROW_FOR_MPS", 0)
     return request.param
 
 

@@ -9,8 +9,9 @@ import reference_simulator as simulator
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
-from pl_uhlmann.engines.purified_mps import choice, gradient, search
+from pl_uhlmann.engines import select
 from pl_uhlmann.engines.purified_mps import exact as routes
+from pl_uhlmann.engines.purified_mps import gradient, search
 
 DEVICES = pytest.mark.parametrize("name", ["uhlmann.mixed", "uhlmann.qubit"])
 
@@ -56,9 +57,9 @@ def no_exact_route(monkeypatch):
 
 @pytest.fixture
 def few_wires_too(monkeypatch):
-    monkeypatch.setattr(choice, "NARROW", 0)
-    monkeypatch.setattr(choice, "_CHEAP_BOND", np.inf)
-    monkeypatch.setattr(gradient, "NARROW", 0)
+    monkeypatch.setattr(select, "TOO_NARROW_FOR_MPS", 0)
+    monkeypatch.setattr(select, "CHEAP_BOND", np.inf)
+    monkeypatch.setattr(gradient, "_SMALL_OBSERVABLE", 0)
 
 
 @DEVICES

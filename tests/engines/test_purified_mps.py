@@ -8,7 +8,8 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
-from pl_uhlmann.engines.purified_mps import choice, gradient, search
+from pl_uhlmann.engines import select
+from pl_uhlmann.engines.purified_mps import gradient, search
 
 
 def on_chain(function, **options):
@@ -22,9 +23,9 @@ def on_matrices(function):
 @pytest.fixture
 def never_narrow(monkeypatch):
     """Few wires would be left to a density matrix, which is what these tests compare with."""
-    monkeypatch.setattr(choice, "NARROW", 0)
-    monkeypatch.setattr(choice, "_CHEAP_BOND", np.inf)
-    monkeypatch.setattr(gradient, "NARROW", 0)
+    monkeypatch.setattr(select, "TOO_NARROW_FOR_MPS", 0)
+    monkeypatch.setattr(select, "CHEAP_BOND", np.inf)
+    monkeypatch.setattr(gradient, "_SMALL_OBSERVABLE", 0)
 
 
 class JointFlip(qml.operation.Channel):

@@ -1,27 +1,26 @@
 """The engine for large state vectors, and for any backend that the user has chosen."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._tapes import Table, tabulate_results
+from pl_uhlmann._tapes import Table
 from pl_uhlmann.circuits.record import BODY, is_noise, record
 from pl_uhlmann.circuits.routine import Routine, operations
 from pl_uhlmann.engines.backend.adjoint import backend_vjp
 from pl_uhlmann.engines.backend.fused import FusedRun
 from pl_uhlmann.engines.backend.sliced import Layout, Slice, SlicedPair, SlicedState
-from pl_uhlmann.engines.backend.transformations import SplitRun
+from pl_uhlmann.engines.backend.transformations import SplitRun, is_entropic
 from pl_uhlmann.engines.base import PreparedState, StatePair
 from pl_uhlmann.engines.dense.base import DenseEngine, DenseState
 from pl_uhlmann.engines.dense.statevector.state import PureState
 from pl_uhlmann.engines.lowering import is_transform, simple_steps
 from pl_uhlmann.engines.task import Context, Preparation, Task
-from pl_uhlmann.measurements.process import fidelities
+from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.templates.registers import Labels
 
 # The vectors that the host holds at most: both states, and for a gradient a cotangent and its work.
@@ -41,56 +40,48 @@ class BackendEngine(DenseEngine):
         # The vectors of the latest fidelity, which its gradient would otherwise simulate again.
         self._latest = context.caches["vectors"]
 
-    @classmethod
-    def supports(cls, task: Task, context: Context) -> bool:
-        return context.backend is not None
-
     def prepare(self, preparation: Preparation) -> PreparedState:
         known = self._known.get(id(preparation))
         if not (self.task.compares or self._needs_vector()):
             run = SplitRun(self.backend, preparation.operations, preparation.wires)
             return _Delegated(run, self.task.options)
-        preparation = preparation.dilated
-        source, wires, kept = preparation.source, preparation.wires, preparation.kept
         layout = self._layout(preparation)
+        preparation = preparation.dilated
+        ops, wires, kept = preparation.operations, preparation.wires, preparation.kept
         if self.task.method == "adjoint":
             return self._differentiable(preparation, layout, known)
-        if not isinstance(source, Routine) and any(map(is_transform, source)):
+        if any(map(is_transform, ops)):
             return DenseState(self._transformed(preparation), kept)
         self._require_room(layout, _VALUE_VECTORS)
-        if isinstance(source, Routine):
-            return SlicedState(self._simulated(source, wires, layout), layout, kept)
-        held = self._slice(simple_steps(source), layout)
-        return SlicedState(held, layout, kept, remote=partial(self._measured_apart, source, wires))
+        if preparation.given is not None:
+            return SlicedState(self._simulated(preparation.given, wires, layout), layout, kept)
+        held = self._slice(simple_steps(ops), layout)
+        return SlicedState(held, layout, kept, remote=partial(self._measured_apart, ops, wires))
 
     def _needs_vector(self) -> bool:
         """Otherwise the backend runs the gates together with their measurements."""
-        if (tape := self.task.tape) is None or self.task.has_channels:
+        task = self.task
+        if task.measurements is None or task.has_channels:
             return True
-        if tape.shots or any(map(is_noise, tape.operations)):
+        if task.shots or any(map(is_noise, task.body)):
             return False
-        # It would make the density matrix of all wires, and not of the measured ones.
-        entropic = any(type(m) in (PurityMP, VnEntropyMP, MutualInfoMP) for m in tape.measurements)
-        return entropic or not self.backend.can_measure(tape)
+        entropic = any(map(is_entropic, task.measurements))
+        return entropic or not self.backend.can_measure(QuantumScript([], task.measurements))
 
     def _layout(self, preparation: Preparation) -> Layout:
-        """A body's wires are in the order that its gradient will have them in."""
-        states, tape, system = self.task.preparations, self.task.tape, preparation.kept
-        wires = preparation.wires
-        is_body = self.task.method is None and not isinstance(preparation.source, Routine)
-        if is_body and tape is not None and self.task.compares:
-            measured = fidelities(tape)[0]
-            system = tuple(measured.system_wires)
-            wires = tuple(dict.fromkeys([*measured.wires, *tape.op_wires, *wires]))
+        """A body keeps the wires of every measurement, and is laid out for its first fidelity."""
+        states, system = self.task.preparations, preparation.kept
+        if preparation is states[0] and self.task.pairings:
+            system = self.task.pairings[0].system
         count = len(states[min(1, len(states) - 1)].kept)
         widest = max(len(state.dilated.wires) for state in states)
-        others = tuple(wire for wire in wires if wire not in system)
+        others = tuple(wire for wire in preparation.dilated.wires if wire not in system)
         return Layout(system, others, 2 * count >= widest or not self._slices_are_compared)
 
     @property
     def _slices_are_compared(self) -> bool:
         """Estimators and kernels read whole states."""
-        return self.task.tape is not None and self.task.compares
+        return self.task.compares and (self.task.from_qnode or self.task.method == "adjoint")
 
     def _require_room(self, layout: Layout, vectors: int) -> None:
         if not self._slices_are_compared:
@@ -155,36 +146,34 @@ class BackendEngine(DenseEngine):
             pull_back = partial(run.vjp, trainable=trainable)
         return SlicedState(held, layout, preparation.kept, pull_back)
 
-    def _measured_apart(self, ops: Any, wires: Labels, tape: QuantumScript) -> Table | None:
+    def _measured_apart(
+        self, ops: Any, wires: Labels, measurements: Sequence[Any], shots: tuple[int, ...]
+    ) -> Table | None:
         """Under MPI, simulating again costs less than gathering the state."""
+        tape = QuantumScript([], measurements, shots or None)
         if self.backend.world is None or not self.backend.can_measure(tape):
             return None
-        return tabulate_results(tape, SplitRun(self.backend, ops, wires).result(tape))
+        return SplitRun(self.backend, ops, wires).results(measurements, shots)
 
     def compare(self, rho: Any, sigma: Any, system: Labels) -> StatePair:
+        task = self.task
         sliced = isinstance(rho, SlicedState) and self._slices_are_compared
         if not sliced or rho.layout.system != tuple(system):
             return super().compare(rho, sigma, system)
-        tape = self.task.tape
-        single = self.task.method is None and len(self.task.preparations) == 2
-        if single and tape and tape.trainable_params and not (tape.shots or self.task.has_channels):
-            self._latest[_key(tape)] = rho, sigma
+        single = task.method is None and len(task.preparations) == 2
+        needed_again = single and task.gradient_follows and not (task.shots or task.has_channels)
+        if needed_again and task.fingerprint is not None:
+            self._latest[task.fingerprint()] = rho, sigma
         return SlicedPair(rho, sigma)
 
     @cached_property
     def _known(self) -> dict[int, SlicedState]:
         """The states that the value left, by the `id` of each preparation. Any others are freed."""
-        tape, found = self.task.tape, ()
-        if self._latest and self.task.method == "adjoint" and tape is not None:
-            found = self._latest.get(_key(tape), ())
+        task, found = self.task, ()
+        if self._latest and task.method == "adjoint" and task.fingerprint is not None:
+            found = self._latest.get(task.fingerprint(), ())
         self._latest.clear()
-        return dict(zip(map(id, self.task.preparations), found, strict=False))
-
-
-def _key(tape: QuantumScript) -> Hashable:
-    """An operation's own hash rounds its numbers, and skips the middle of a long array."""
-    numbers = (hash(np.asarray(p).tobytes()) for op in tape.operations for p in op.data)
-    return *map(hash, [*tape.operations, fidelities(tape)[0]]), *numbers
+        return dict(zip(map(id, task.preparations), found, strict=False))
 
 
 class _Delegated(PreparedState):
@@ -193,5 +182,8 @@ class _Delegated(PreparedState):
     def __init__(self, run: SplitRun, options: Mapping[str, Any]) -> None:
         self._run, self._options = run, options
 
-    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
-        return tabulate_results(tape, self._run.result(tape, **self._options))
+    def reduced(self, wires: Labels) -> Reduced:
+        raise TypeError("The backend keeps this state to itself.")
+
+    def measured_by_backend(self, measurements: Sequence[Any], shots: tuple[int, ...]) -> Table:
+        return self._run.results(measurements, shots, **self._options)

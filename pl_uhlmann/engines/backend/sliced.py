@@ -5,12 +5,11 @@ it is then tall, a slice is a run of whole rows, and only small square matrices 
 processes. One process alone holds the one slice, and makes no copy of it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table
 from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
@@ -58,7 +57,7 @@ class SlicedState(PreparedState):
         layout: Layout,
         kept: Labels,
         pull_back: Callable[[np.ndarray], Gradient] | None = None,
-        remote: Callable[[QuantumScript], Table | None] = lambda _: None,
+        remote: Callable[..., Table | None] = lambda *_: None,
     ) -> None:
         self.held, self.layout, self.kept = held, layout, kept
         self._pull_back, self._remote = pull_back, remote
@@ -71,8 +70,10 @@ class SlicedState(PreparedState):
     def reduced(self, wires: Labels) -> Reduced:
         return self._whole.reduced(wires)
 
-    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
-        return self._remote(tape) or self._whole.measure(tape, rng)
+    def measured_by_backend(
+        self, measurements: Sequence[Any], shots: tuple[int, ...]
+    ) -> Table | None:
+        return self._remote(measurements, shots)
 
     def detached(self) -> PreparedState:
         return self._whole.detached()

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._tapes import tabulate_results
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.circuits.routine import Inverse, operations, uninverted
@@ -15,7 +17,7 @@ from pl_uhlmann.closed_forms.reflections import apply_exchange, exact_plane
 from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.engines.dense.statevector.state import prepare_ket
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.engines.memory import require_matrices
+from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.registers import Labels
 
@@ -29,15 +31,18 @@ class SplitRun:
         self.wires: list[Hashable] = []
         self.pending: list[Any] = []
 
-    def result(self, tape: QuantumScript, **options: Any) -> Any:
-        """The tape's measurements, made by the backend after the gates."""
-        require_matrices(QuantumScript(self.ops, tape.measurements))
+    def results(
+        self, measurements: Sequence[Any], shots: tuple[int, ...], **options: Any
+    ) -> list[list[Any]]:
+        """These measurements, made by the backend after the gates, for each entry of `shots`."""
+        tape = QuantumScript(self.ops, measurements, shots or None)
+        _require_matrices(tape)
         self._advance({wire for m in tape.measurements for wire in m.wires})
         # Lightning returns a state in the order of its own wires, whatever the measurement says.
         whole = [m.wires for m in tape.measurements if type(m) is qml.measurements.StateMP]
         order = qml.wires.Wires.all_wires([*whole, self.labels])
         tape = tape.copy(operations=self._resumed(), trainable_params=[])
-        return self.backend.run(tape, order, interface=None, **options)
+        return tabulate_results(tape, self.backend.run(tape, order, interface=None, **options))
 
     def final_state(self) -> tuple[np.ndarray, list[Hashable]]:
         """The state vector, and its wires."""
@@ -117,3 +122,17 @@ class SplitRun:
         self.state = state * np.exp(-1j * phase if inverse else 1j * phase)
         if not later.isdisjoint(work):
             self.pending += operations(end.preparation.inverse, work, native=True)
+
+
+def _require_matrices(tape: QuantumScript) -> None:
+    """Some measurements of a state vector make a density matrix."""
+    for measured in tape.measurements:
+        if isinstance(measured, DensityMatrixMP):
+            require_density(len(measured.wires))
+        elif is_entropic(measured):
+            require_density(len(tape.wires))
+
+
+def is_entropic(measurement: Any) -> bool:
+    """For these, a backend would make the density matrix of all wires, and not of the measured."""
+    return type(measurement) in (PurityMP, VnEntropyMP, MutualInfoMP)

@@ -1,31 +1,23 @@
-"""What the engines that hold whole vectors or matrices share: comparing and measuring them."""
+"""What the engines that hold whole vectors or matrices share: holding and comparing them."""
 
 import copy
-from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pennylane.devices import qubit
-from pennylane.measurements import DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP
-from pennylane.tape import QuantumScript
 
-from pl_uhlmann._tapes import Table, tabulate_results
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
 from pl_uhlmann.engines.base import Bounds, Engine, Enough, PreparedState, Side, StatePair
 from pl_uhlmann.engines.dense.density.state import DensityMatrix
 from pl_uhlmann.engines.dense.statevector.state import PureState
-from pl_uhlmann.engines.task import Task, measured_wires
-from pl_uhlmann.linalg.arrays import DOUBLE, Array, logarithm, namespace
+from pl_uhlmann.engines.task import Task
+from pl_uhlmann.linalg.arrays import DOUBLE, Array, logarithm
 from pl_uhlmann.linalg.certified import Certified, certified_factor, certified_root
 from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, narrowed, pair_of
-from pl_uhlmann.measurements.of_density import measure_density, measurements_on
-from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.networks.tensor import Tensor
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.registers import Labels
 
-_OF_A_MATRIX = (DensityMatrixMP, MutualInfoMP, PurityMP, VnEntropyMP)
 _ROUNDING_PER_GATE = 8 * DOUBLE  # of a state, in the Frobenius norm
 
 
@@ -41,38 +33,6 @@ class DenseState(PreparedState):
 
     def reduced(self, wires: Labels) -> Reduced:
         return self.array.reduced(wires)
-
-    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
-        wires = measured_wires(tape)
-        if isinstance(self.array, DensityMatrix):
-            matrix, final = self.array.matrix(wires), measurements_on(tape, wires)
-            return tabulate_results(tape, measure_density(final, matrix, rng=rng))
-        if any(isinstance(m, _OF_A_MATRIX) for m in tape.measurements) and not tape.shots:
-            return self._measure_singly(tape, rng)
-        return self._measure_vector(tape, wires, rng)
-
-    def _measure_singly(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
-        """PennyLane would make the density matrix of all wires, and not of the measured ones."""
-        row = []
-        for measured in tape.measurements:
-            own, wires = QuantumScript([], [measured]), list(measured.wires)
-            if isinstance(measured, _OF_A_MATRIX):
-                require_density(len(wires))
-                matrix = self.reduced(tuple(wires)).density
-                row.append(measure_density(measurements_on(own, wires), matrix))
-            else:
-                row.append(self._measure_vector(own, wires, rng)[0][0])
-        return [row]
-
-    def _measure_vector(
-        self, tape: QuantumScript, wires: list[Hashable], rng: np.random.Generator
-    ) -> Table:
-        wires += [wire for wire in self.array.tensor.labels if wire not in wires]
-        final = measurements_on(tape, wires)
-        column = self.array.reduced(wires).array
-        batch = tuple(column.shape[:-2])
-        ket = namespace(column).reshape(column, batch + (2,) * len(wires))
-        return tabulate_results(tape, qubit.measure_final_state(final, ket, bool(batch), rng=rng))
 
     def entry(self, index: int) -> PreparedState:
         whole = self.array.tensor
@@ -96,9 +56,6 @@ class GivenArray(PreparedState):
 
     def reduced(self, wires: Labels) -> Reduced:
         return self.state
-
-    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
-        raise TypeError("A target is compared, and never measured.")
 
 
 class DensePair(StatePair):

@@ -1,67 +1,40 @@
 """The engine for pure states with little entanglement along a chain of any length."""
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pennylane as qml
-from pennylane.measurements import MeasurementProcess, StateMP
-from pennylane.tape import QuantumScript
+from pennylane.operation import Operator
 
-from pl_uhlmann._tapes import Table
-from pl_uhlmann.circuits.record import BODY, Recorder, is_noise
-from pl_uhlmann.circuits.routine import Routine, Step
-from pl_uhlmann.engines.base import Engine, Gradient, PreparedState, frequencies
-from pl_uhlmann.engines.dense.base import DenseState
+from pl_uhlmann.circuits.record import BODY, Recorder
+from pl_uhlmann.circuits.routine import Step
+from pl_uhlmann.engines.base import Engine, Gradient, PreparedState
 from pl_uhlmann.engines.dense.statevector.state import PureState
-from pl_uhlmann.engines.lowering import is_transform, runs_in_framework
 from pl_uhlmann.engines.mps.circuits import MPSCircuit
-from pl_uhlmann.engines.mps.observables import applied, expectation_terms
+from pl_uhlmann.engines.mps.observables import applied, product_terms
 from pl_uhlmann.engines.mps.pair import MPSPair, reduced_factor
-from pl_uhlmann.engines.task import VECTOR_UP_TO, Context, Preparation, Task, fill_sites
+from pl_uhlmann.engines.task import Context, Preparation, fill_sites
 from pl_uhlmann.linalg.arrays import Array
-from pl_uhlmann.linalg.mps import MPS, overlap, warn_of_truncation
+from pl_uhlmann.linalg.factored_fidelity import Reduced
+from pl_uhlmann.linalg.mps import overlap, warn_of_truncation
+from pl_uhlmann.linalg.padding import padded, qubits_for
 from pl_uhlmann.qsp.accuracy import Accuracy
-from pl_uhlmann.templates.overlap import is_all_zero
+from pl_uhlmann.templates.overlap import AllZero
 from pl_uhlmann.templates.registers import Labels
 
 
 class MPSEngine(Engine):
     holds_chains = True
 
-    @classmethod
-    def supports(cls, task: Task, context: Context) -> bool:
-        """The state must be pure and come from plain gates. Other tapes need a state vector."""
-        if context.truncation is None or context.backend is None or task.method == "backprop":
-            return False
-        if task.is_noisy:
-            return False
-        if (tape := task.tape) is None:
-            return True
-        special = (qml.Snapshot, qml.Projector)
-        if any(
-            is_transform(op) or is_noise(op) or isinstance(op, special) for op in tape.operations
-        ):
-            return False
-        if not tape.wires or any(getattr(op, "copies", 0) for op in tape.operations):
-            return False
-        if len(tape.wires) > VECTOR_UP_TO and not runs_in_framework(tape):
-            return False
-        return not any(type(m) is StateMP for m in tape.measurements)
-
     def prepare(self, preparation: Preparation) -> "MPSState":
+        preparation = preparation.dilated
         steps: list[Step] = []
-        keys = {}
-        if isinstance(preparation.source, Routine):
-            steps.append(preparation.source())
-        else:
-            recorder = Recorder(BODY, preparation.wires, False)
-            for op in preparation.source:
-                steps += recorder.steps(op)
-                if id(op) in preparation.trainable:
-                    keys[id(steps[-1])] = id(op)
+        keys, recorder = {}, Recorder(BODY, preparation.wires, False)
+        for op in preparation.operations:
+            steps += recorder.steps(op)
+            if id(op) in preparation.trainable:
+                keys[id(steps[-1])] = id(op)
         assert self.context.truncation is not None
         sites = fill_sites(preparation.sites, self._length)
         circuit = MPSCircuit.of(steps, sites, self.context.truncation, keys)
@@ -75,8 +48,8 @@ class MPSEngine(Engine):
         marked = np.isin(range(rho.circuit.length), [rho.sites[wire] for wire in system])
         return MPSPair(rho.circuit.state, sigma.circuit.state, marked.tolist())
 
-    def has_vjp(self, measurement: MeasurementProcess) -> bool:
-        return expectation_terms(measurement) is not None
+    def has_vjp(self, observable: Operator) -> bool:
+        return product_terms(observable) is not None
 
 
 class MPSState(PreparedState):
@@ -99,45 +72,39 @@ class MPSState(PreparedState):
     def vjp(self, cotangent: Array) -> Gradient:
         return self.circuit.vjp(cotangent)
 
-    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
-        columns = {
-            k: frequencies(self._expectation(measured)[0], tape.shots, rng)
-            for k, measured in enumerate(tape.measurements)
-            if is_all_zero(measured) or (not tape.shots and expectation_terms(measured) is not None)
-        }
-        if rest := [k for k in range(len(tape.measurements)) if k not in columns]:
-            others = QuantumScript([], [tape.measurements[k] for k in rest], tape.shots)
-            few = _few_wires(self.circuit.state, others.wires, self.sites)
-            rows = DenseState(few, others.wires.labels).measure(others, rng)
-            columns |= dict(zip(rest, map(list, zip(*rows, strict=True)), strict=True))
-        return [list(row) for row in zip(*map(columns.get, sorted(columns)), strict=True)]
+    def reduced(self, wires: Labels) -> Reduced:
+        state, in_order = self.circuit.state, sorted(wires, key=self.sites.__getitem__)
+        warn_of_truncation(state.angle, "a probability")
+        marked = np.isin(range(len(state.tensors)), [self.sites[wire] for wire in wires])
+        factor = reduced_factor(state, marked.tolist())
+        others = [object() for _ in range(qubits_for(factor.shape[1]))]
+        ket = padded(factor, 2 ** len(others)).ravel()
+        return PureState.holding(ket, [*in_order, *others]).reduced(wires)
 
-    def expectation_vjp(self, measurement: MeasurementProcess) -> Gradient:
-        return self._expectation(measurement)[1]()
+    def mean(self, observable: Operator) -> Array | None:
+        found = self._mean(observable)
+        return None if found is None else found[0]
 
-    def _expectation(self, measured: MeasurementProcess) -> tuple[Array, Callable[[], Gradient]]:
-        """The value, and what works out its gradient."""
-        if is_all_zero(measured) and len(measured.wires) == self.circuit.length:
+    def mean_vjp(self, observable: Operator) -> Gradient:
+        found = self._mean(observable)
+        assert found is not None
+        return found[1]()
+
+    def _mean(self, observable: Operator) -> tuple[Array, Callable[[], Gradient]] | None:
+        """The value, and what works out its gradient. None for any but a sum of products."""
+        if isinstance(observable, AllZero) and len(observable.wires) == self.circuit.length:
             first, second = self.circuit.halves()
             pair, exact = MPSPair(first.state, second.state, [True] * first.length), Accuracy()
             self._note_error(*pair.error)
-            return pair.value(
-                exact
-            ), lambda: first.vjp(pair.cotangent(0, exact)) | second.vjp(pair.cotangent(1, exact))
-        terms, state = expectation_terms(measured) or [], self.circuit.state
+
+            def of_both_halves() -> Gradient:
+                return first.vjp(pair.cotangent(0, exact)) | second.vjp(pair.cotangent(1, exact))
+
+            return pair.value(exact), of_both_halves
+        if (terms := product_terms(observable)) is None:
+            return None
+        state = self.circuit.state
         warn_of_truncation(2 * state.angle * sum(abs(weight) for weight, _ in terms), "a mean")
         image = applied(terms, self.sites, state.tensors)
         value = overlap(state.tensors, image)[0, 0].real
         return value, lambda: self.circuit.vjp([2 * image[0], *image[1:]])
-
-
-def _few_wires(state: MPS, wires: Sequence[Hashable], sites: dict[Any, int]) -> PureState:
-    """A short vector with the same reduced state on these wires."""
-    warn_of_truncation(state.angle, "a probability")
-    kept = sorted(wires, key=sites.__getitem__)
-    factor = reduced_factor(
-        state, np.isin(range(len(state.tensors)), [sites[w] for w in kept]).tolist()
-    )
-    others = (factor.shape[1] - 1).bit_length()
-    factor = np.pad(factor, [(0, 0), (0, 2**others - factor.shape[1])])
-    return PureState.holding(factor.ravel(), [*kept, *(object() for _ in range(others))])

@@ -20,8 +20,6 @@ def _pauli(letter: str) -> np.ndarray:
 
 def product_terms(observable: Any) -> list[Term] | None:
     """The observable as such a sum, if it is one."""
-    if observable is None:
-        return None
     if (sentence := observable.pauli_rep) is not None:
         return [
             (complex(weight), {wire: _pauli(letter) for wire, letter in word.items()})
@@ -62,9 +60,3 @@ def applied(
         piece = piece if site else piece[:1]
         result.append(apply_piece(piece[..., 1:] if site == len(tensors) - 1 else piece, tensor))
     return result
-
-
-def expectation_terms(measured: Any) -> list[Term] | None:
-    """`product_terms` of an expectation value's observable, and None for other measurements."""
-    is_mean = isinstance(measured, qml.measurements.ExpectationMP)
-    return product_terms(measured.obs) if is_mean else None

@@ -5,19 +5,14 @@ gradient, which is then attached in the user's framework.
 """
 
 from pl_uhlmann.engines.base import Engine
-from pl_uhlmann.engines.purified_mps.choice import suits_purified_mps
 from pl_uhlmann.engines.purified_mps.pair import BoundedPair
 from pl_uhlmann.engines.purified_mps.prepared import NoisyState
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import Preparation
 from pl_uhlmann.templates.registers import Labels
 
 
 class PurifiedMPSEngine(Engine):
     backpropagates = holds_chains = holds_noise = True
-
-    @classmethod
-    def supports(cls, task: Task, context: Context) -> bool:
-        return suits_purified_mps(task, context)
 
     def prepare(self, preparation: Preparation) -> NoisyState:
         return NoisyState(preparation, self.context)

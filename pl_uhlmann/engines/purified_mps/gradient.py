@@ -10,7 +10,6 @@ from pl_uhlmann.engines.purified_mps.lower import LogGradients
 from pl_uhlmann.engines.purified_mps.search import BoundSearch
 from pl_uhlmann.engines.purified_mps.state import density_tensor, factor_of_sites
 from pl_uhlmann.engines.purified_mps.whole_bonds import with_whole_bonds
-from pl_uhlmann.engines.task import NARROW
 from pl_uhlmann.linalg.arrays import dagger, inverse_or_zero
 from pl_uhlmann.linalg.factors import product_svd
 from pl_uhlmann.linalg.mps import split_mpo
@@ -20,6 +19,8 @@ OnSystem: TypeAlias = tuple[NoisyCircuit, tuple[int, ...]]
 
 Gradients: TypeAlias = list[dict[int, np.ndarray]]
 """For each side, the gradient in each of its wanted numbers."""
+
+_SMALL_OBSERVABLE = 8  # wires, up to which the gradient goes through a whole matrix
 
 # The relative distance between the two bounds' gradients that passes, by how many states are
 # trained. If both are, one parameter often moves both, as a kernel's weights do. Their gradients
@@ -98,7 +99,7 @@ def _exact_observables(search: BoundSearch) -> list[list[np.ndarray]] | None:
         return None
     if exact.factors is None and exact.gradients is None:
         return [list(map(density_tensor, state)) for state in search.states[::-1]]
-    if exact.factors is None and count > NARROW:
+    if exact.factors is None and count > _SMALL_OBSERVABLE:
         return None
     x, y = exact.factors or map(factor_of_sites, search.states)
     left, values, right = product_svd(x, y)

@@ -1,4 +1,4 @@
-"""A noisy circuit on a chain as a prepared state, and PennyLane's own measurements of it."""
+"""A noisy circuit on a chain as a prepared state: its means, and the state of a few wires."""
 
 from collections.abc import Collection, Sequence
 from functools import cached_property, partial
@@ -6,22 +6,21 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
-from pennylane.tape import QuantumScript
+from pennylane.operation import Operator
 
-from pl_uhlmann._tapes import Table
 from pl_uhlmann.engines.base import PreparedState
-from pl_uhlmann.engines.dense.base import DenseState
 from pl_uhlmann.engines.dense.density.state import DensityMatrix
-from pl_uhlmann.engines.mps.observables import Term, applied, expectation_terms
+from pl_uhlmann.engines.mps.observables import Term, applied, product_terms
 from pl_uhlmann.engines.purified_mps.circuits import NoisyCircuit
 from pl_uhlmann.engines.purified_mps.reading import arrange, read_circuit_actions
 from pl_uhlmann.engines.purified_mps.state import density_of_sites
 from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.linalg.arrays import Array, concrete, is_traced, real_if_possible
+from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.linalg.mps import Truncation, warn_of_truncation
 from pl_uhlmann.linalg.tangents import with_own_gradient
 from pl_uhlmann.networks.density_matrix import require_density
+from pl_uhlmann.templates.registers import Labels
 
 
 class NoisyState(PreparedState):
@@ -49,17 +48,12 @@ class NoisyState(PreparedState):
     def _constant(self) -> NoisyCircuit:
         return self.ordered(self.order)
 
-    def measure(self, tape: QuantumScript, rng: np.random.Generator) -> Table:
-        def column(measured: MeasurementProcess) -> list[Array]:
-            terms = expectation_terms(measured)
-            if terms is not None and not tape.shots:
-                return [with_own_gradient(partial(self._expectation, terms), self.numbers)]
-            own = QuantumScript([], [measured], tape.shots)
-            return [row[0] for row in self._few_wires(measured).measure(own, rng)]
+    def mean(self, observable: Operator) -> Array | None:
+        if (terms := product_terms(observable)) is None:
+            return None
+        return with_own_gradient(partial(self._mean, terms), self.numbers)
 
-        return [list(row) for row in zip(*map(column, tape.measurements), strict=True)]
-
-    def _expectation(
+    def _mean(
         self, terms: Sequence[Term], numbers: list[Any], wanted: list[int]
     ) -> tuple[float, dict[int, np.ndarray]]:
         circuit = self.circuit(numbers, set(wanted))
@@ -69,17 +63,18 @@ class NoisyState(PreparedState):
         warn_of_truncation(2 * circuit.angle * sum(abs(weight) for weight, _ in terms), "a mean")
         return value, circuit.gradients(environments)
 
-    def _few_wires(self, measured: MeasurementProcess) -> DenseState:
+    def reduced(self, wires: Labels) -> Reduced:
         if self._traced:
             raise qml.exceptions.DeviceError(
-                f'On a long chain, backend="mps" does not differentiate or jit {measured}. Measure '
-                "means of Pauli words, or of products of one-wire operators."
+                'On a long chain, backend="mps" does not differentiate or jit this measurement of '
+                f"the wires {list(wires)}. Measure means of Pauli words, or of products of "
+                "one-wire operators."
             )
         circuit = self._constant
-        wires = sorted(measured.wires, key=lambda wire: circuit.sites[self.places[wire]])
+        in_order = sorted(wires, key=lambda wire: circuit.sites[self.places[wire]])
         require_density(len(wires))
         state = circuit.reduced(map(self.places.__getitem__, wires))
         warn_of_truncation(state.angle, "a probability")
         density = DensityMatrix()
-        density.add(wires, density_of_sites(state.sites()))
-        return DenseState(density, tuple(wires))
+        density.add(in_order, density_of_sites(state.sites()))
+        return density.reduced(wires)

@@ -12,7 +12,7 @@ from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.matrix_product import MatrixProduct, PurifiedProduct
 from pl_uhlmann.circuits.noise import Noise, free_noise, leaves
-from pl_uhlmann.circuits.record import BODY, record
+from pl_uhlmann.circuits.record import recorded_body
 from pl_uhlmann.circuits.routine import Call, Gate, Inverse, Routine, Step, uninverted
 from pl_uhlmann.engines.purified_mps.actions import Action, Part
 from pl_uhlmann.engines.task import Preparation, fill_sites
@@ -56,10 +56,7 @@ class Reading(NamedTuple):
 
 @qml.QueuingManager.stop_recording()
 def read_circuit_actions(preparation: Preparation) -> Reading:
-    routine = preparation.source
-    if not isinstance(routine, Routine):
-        ops = [op for op in routine if not isinstance(op, qml.Snapshot)]
-        routine = record(BODY, ops, preparation.wires, noisy=True)
+    routine, _ = recorded_body(preparation.operations, preparation.wires)
     kept = tuple(map(preparation.wires.index, preparation.kept))
     steps, touched = leaves(routine), set[int]()
     uses = Counter([*kept, *(wire for step in steps for wire in step.wires)])

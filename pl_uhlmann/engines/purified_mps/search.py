@@ -27,7 +27,6 @@ from pl_uhlmann.engines.purified_mps.lower import (
 )
 from pl_uhlmann.engines.purified_mps.state import PurifiedMPS, Sites, coarsened
 from pl_uhlmann.engines.purified_mps.upper import Alberti, product_bound
-from pl_uhlmann.engines.task import WIDEST_MATRIX
 from pl_uhlmann.linalg.arrays import logarithm
 from pl_uhlmann.linalg.mps import Truncation
 
@@ -42,6 +41,7 @@ _QUICK = 1e8  # the work of a stage that is always worth running
 _NEAR_SHARE, _TIGHT_SHARE = 0.85, 0.9999  # of the lower bound's logarithm, reached by the upper
 # In the units of a stage's work, by their times: its fixed cost, and that of a matrix's side cubed.
 _STAGE_OVERHEAD, _MATRIX_WORK = 4e8, 150
+_LARGEST_SIDE = 2**12  # of a density matrix that the search may fall back on
 
 
 class Stage(NamedTuple):
@@ -122,7 +122,7 @@ class BoundSearch:
             found = of_low_rank(*self.states, _QUICK_SWEEP)
         if found := found or with_few_cuts(*self.states):
             return self._adopt(found, always=True)
-        if (side := math.prod(site.shape[1] for site in self.states[0])) <= 2**WIDEST_MATRIX:
+        if (side := math.prod(site.shape[1] for site in self.states[0])) <= _LARGEST_SIDE:
             self._budget = _MATRIX_WORK * side**3 / len(self.states[0])
         return self._qubits is not None and self._adopt(of_low_rank(*self.states, _QUICK_SWEEP))
 

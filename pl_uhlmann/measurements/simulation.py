@@ -11,13 +11,13 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table, nest_results
 from pl_uhlmann.circuits.edges import from_inside, noise_strengths, strengths_of_kind
-from pl_uhlmann.engines.api import engine_for
-from pl_uhlmann.engines.base import Engine, PreparedState, frequencies
-from pl_uhlmann.engines.task import Context, Method, Task
+from pl_uhlmann.engines.api import Simulation
+from pl_uhlmann.engines.task import Context, Method
 from pl_uhlmann.linalg.arrays import Array, as_complex, is_traced, namespace
+from pl_uhlmann.measurements.of_states import frequencies, measure_state
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import accuracies
-from pl_uhlmann.qsp.accuracy import Accuracy
+from pl_uhlmann.measurements.tasks import task_of
 from pl_uhlmann.templates.base import RoutineHolder, Template
 
 
@@ -25,14 +25,14 @@ def run_tape(
     tape: QuantumScript, context: Context, method: Method | None = None, **options: Any
 ) -> Any:
     """Every measurement must name its wires. `method` and `options` are those of `Task`."""
-    task = Task.of(tape, context, method, **options)
-    engine = engine_for(task, context)
+    simulation = Simulation(task_of(tape, context, method, **options), context)
 
     def run(moved: QuantumScript) -> Any:
-        own = task if moved is tape else Task.of(moved, context, method, **options)
-        return _results(moved, engine if moved is tape else engine_for(own, context))
+        if moved is tape:
+            return _results(tape, simulation)
+        return _results(moved, Simulation(task_of(moved, context, method, **options), context))
 
-    return tape_from_inside(run, tape, context, keeps_weights=engine.holds_chains)
+    return tape_from_inside(run, tape, context, keeps_weights=simulation.engine.holds_chains)
 
 
 def tape_from_inside(
@@ -74,25 +74,25 @@ def _strengths(tape: QuantumScript) -> Iterator[int]:
         start += count
 
 
-def _results(tape: QuantumScript, engine: Engine) -> Any:
-    task, context = engine.task, engine.context
-    states = map(engine.prepare, task.preparations)
-    body = next(states)
+def _results(tape: QuantumScript, simulation: Simulation) -> Any:
+    engine = simulation.engine
+    task, rng = engine.task, engine.context.rng
     if tape.shots and task.postselects and task.options.get("postselect_mode") != "fill-shots":
-        tape = _with_shots_that_pass(tape, body.success, context.rng)
+        tape = _with_shots_that_pass(tape, simulation.first.success, rng)
     if _is_one_histogram(tape):  # whose counts are drawn at once, however many the shots
-        ((exact,),) = body.measure(tape.copy(shots=None), context.rng)
+        ((exact,),) = measure_state(simulation.first, tape.copy(shots=None), rng)
         shots, exact = tape.shots.total_shots, np.maximum(np.asarray(exact, dtype=float), 0)
-        return context.rng.multinomial(shots, exact / exact.sum(-1, keepdims=True)) / shots
-    if not task.compares:
-        return nest_results(body.measure(tape, context.rng))
+        return rng.multinomial(shots, exact / exact.sum(-1, keepdims=True)) / shots
     table: Table = [[] for _ in range(max(1, tape.shots.num_copies))]
-    if others := [m for m in tape.measurements if not isinstance(m, FidelityMP)]:
-        table = body.measure(QuantumScript([], others, tape.shots), context.rng)
+    if task.measurements:
+        others = QuantumScript([], task.measurements, tape.shots)
+        noisy_chain = engine.holds_chains and engine.holds_noise
+        table = measure_state(simulation.first, others, rng, jointly=not noisy_chain)
+    values = simulation.values()
     for position, measured in enumerate(tape.measurements):
         if isinstance(measured, FidelityMP):
-            value = _fidelity(engine, body, states, measured, accuracies(tape.operations, measured))
-            for row, entry in zip(table, frequencies(value, tape.shots, context.rng), strict=True):
+            value = _of_targets(measured, values)
+            for row, entry in zip(table, frequencies(value, tape.shots, rng), strict=True):
                 row.insert(position, entry)
     return nest_results(table)
 
@@ -120,23 +120,10 @@ def _is_one_histogram(tape: QuantumScript) -> bool:
     return plain and tape.shots.total_shots > max(10**4, 4 ** len(measured.wires))
 
 
-def _fidelity(
-    engine: Engine,
-    body: PreparedState,
-    targets: Iterator[PreparedState],
-    measured: FidelityMP,
-    wanted: Sequence[Accuracy],
-) -> Array:
-    """`wanted` has the accuracy for each of the measurement's targets."""
-    layout, values = measured.layout, []
-    if engine.context.exact_values and not engine.holds_chains and not layout.accuracy.degree:
-        wanted = [Accuracy()] * len(wanted)  # F is its own best lower bound
-    for k, accuracy in enumerate(wanted):
-        rho = body.entry(k) if layout.listed else body
-        pair = engine.compare(rho, next(targets), measured.system_wires)
-        engine.context.note_error(*pair.error)
-        values.append(pair.value(accuracy))
-    if not layout.listed:
-        return values[0]
-    xp = namespace(*values)
-    return xp.real(xp.stack(list(as_complex(*values))))
+def _of_targets(measured: FidelityMP, values: Iterator[Array]) -> Array:
+    """The next of the `values`, or for a list of targets the next few as one array."""
+    if not measured.layout.listed:
+        return next(values)
+    each = [next(values) for _ in measured.layout.targets]
+    xp = namespace(*each)
+    return xp.real(xp.stack(list(as_complex(*each))))

@@ -21,9 +21,9 @@ from pl_uhlmann.closed_forms.clock import drawn_readings
 from pl_uhlmann.closed_forms.long_sequences import sampled_phase_estimation_distribution
 from pl_uhlmann.closed_forms.reflections import phase_estimation_distribution
 from pl_uhlmann.engines.api import compare_routines, reduced
-from pl_uhlmann.engines.base import StatePair, frequencies
+from pl_uhlmann.engines.base import StatePair
 from pl_uhlmann.engines.task import Context, Preparation
-from pl_uhlmann.measurements.of_density import measurements_on
+from pl_uhlmann.measurements.of_states import frequencies, measurements_on
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.amplification import Amplified, PhaseEstimation, TwoReflections
 from pl_uhlmann.templates.base import Subcircuit, Template
