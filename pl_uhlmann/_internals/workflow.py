@@ -1,7 +1,6 @@
 """What a quantum function can learn of the queue and the QNode that it is being run for."""
 
 import inspect
-import itertools
 import sys
 import traceback
 from collections.abc import Callable, Hashable, Sequence
@@ -12,6 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.ops import SymbolicOp
+
+from pl_uhlmann._internals.tools import asked_by, refuse_version
 
 # What PennyLane's transforms do with a tape, by the names of their functions.
 NOISE = frozenset({"add_noise", "insert"})
@@ -120,10 +121,28 @@ def require_known_stack() -> None:
     )
     found = [(each.qnode, list(map(stock_name, each.transforms))) for each in seen]
     if found != [(qnode, ["cancel_inverses", "undo_swaps"])] * 2 + [(None, [])]:
-        raise RuntimeError(
-            f"pu.fidelity cannot find its QNode and transforms under PennyLane {qml.version()}, "
-            "and could be silently wrong. Install the version that pl_uhlmann requires."
-        )
+        refuse_version("find its QNode and transforms")
+    for names, transforms in _public_transforms():
+        if unknown := {stock_name(transform) for transform in transforms} - names:
+            refuse_version(f"recognise the transform {unknown.pop()}")
+
+
+def _public_transforms() -> list[tuple[frozenset[str], list[Any]]]:
+    """Each group of names above, with the transforms that users apply and that it must cover."""
+    gradients, transforms, preprocess = qml.gradients, qml.transforms, qml.devices.preprocess
+    return [
+        (NOISE, [qml.add_noise, qml.noise.insert]),
+        (FOLDING, [qml.mitigate_with_zne, qml.fold_global]),
+        (DECOMPOSING, [transforms.decompose, preprocess.decompose, qml.clifford_t_decomposition]),
+        (UNBATCHING, [transforms.broadcast_expand, qml.batch_params, qml.batch_input]),
+        (SHIFTING, [gradients.param_shift, gradients.param_shift_hessian, gradients.hadamard_grad]),
+        (MEASURING, [transforms.diagonalize_measurements, preprocess.measurements_from_samples]),
+        (DIFFERENCING, [gradients.finite_diff, gradients.spsa_grad]),
+        (
+            MEASUREMENT_BLIND,
+            [qml.metric_tensor, qml.adjoint_metric_tensor, gradients.quantum_fisher],
+        ),
+    ]
 
 
 def _read_stack() -> Caller:
@@ -145,7 +164,7 @@ def _read_stack() -> Caller:
 _CONSTRUCT = qml.QNode.__module__, "construct"
 _TRANSFORMED_FUNCTION = qml.transforms.core.Transform.__module__, "qfunc_transformed"
 _MAKE_QSCRIPT = qml.tape.make_qscript.__module__, "wrapper"
-_EXECUTE = qml.execute.__module__, "execute"
+_EXECUTE = qml.execute.__module__, qml.execute.__code__.co_name
 _CATALYST = "catalyst.jax_tracer", "trace_quantum_function"
 
 
@@ -157,41 +176,6 @@ def _qnode_in(frame: FrameType | None) -> Any:
     found = frame.f_locals.get("qnode", frame.f_locals.get("self"))
     found = getattr(found, "qnode", found)  # a TorchLayer
     return found if isinstance(found, qml.QNode) else None
-
-
-def _asked_by(*modules: str, depth: int | None = None) -> bool:
-    frames = itertools.islice(traceback.walk_stack(sys._getframe(2)), depth)
-    return any(frame.f_globals.get("__name__") in modules for frame, _ in frames)
-
-
-def for_a_spectrum() -> bool:
-    """Whether `qml.fourier.qnode_spectrum`, which is no transform, is building the tape."""
-    return _asked_by("pennylane.fourier.qnode_spectrum")
-
-
-def for_export() -> bool:
-    """Whether `qml.to_openqasm`, which is no transform either, is building the tape."""
-    return _asked_by("pennylane.io.to_openqasm")
-
-
-def for_counting() -> bool:
-    """Whether `qml.specs` is building the tape."""
-    return _asked_by("pennylane.resource.specs")
-
-
-def for_depth() -> bool:
-    """Whether a tape's graph is adding up its depth, which it does in 64 bits."""
-    return _asked_by("pennylane.circuit_graph", depth=2)
-
-
-def for_estimator() -> bool:
-    """Whether `qml.estimator` is running the quantum function, which it takes out of any QNode."""
-    return _asked_by("pennylane.estimator.estimate")
-
-
-def for_execution() -> bool:
-    """Whether tapes are being preprocessed to be run, and not to be drawn or counted."""
-    return _asked_by(_EXECUTE[0])
 
 
 def shifts_by_hand() -> bool:
@@ -212,7 +196,11 @@ def collected_snapshots() -> dict[Any, Any] | None:
 
 
 def under_catalyst_gradient() -> bool:
-    return qml.compiler.active() and _asked_by("catalyst.api_extensions.differentiation")
+    if not qml.compiler.active():
+        return False
+    module = sys.modules["catalyst"].grad.__module__
+    frames = traceback.walk_stack(sys._getframe(1))
+    return any(frame.f_globals.get("__name__") == module for frame, _ in frames)
 
 
 class Guarded:
@@ -225,13 +213,13 @@ class Guarded:
 
     @property
     def has_decomposition(self) -> bool:
-        if _asked_by("pennylane.noise.add_noise", "pennylane.noise.insert_ops", depth=1):
+        if asked_by("qml.add_noise") or asked_by("qml.noise.insert"):
             raise ValueError(self.refusal)
         return True
 
     @property
     def has_generator(self) -> bool:
-        if _asked_by("pennylane.gradients.metric_tensor", depth=1):
+        if asked_by("qml.metric_tensor"):
             raise ValueError(self.refusal)
         return False
 

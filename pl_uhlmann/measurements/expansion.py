@@ -10,8 +10,8 @@ from pennylane.devices import Device
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
 
+from pl_uhlmann._internals.tools import asked_by
 from pl_uhlmann._internals.views import Stage, view_with
-from pl_uhlmann._internals.workflow import for_execution
 from pl_uhlmann._tapes import Batch, gather_results, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.record import is_noise, recorded_body
@@ -97,7 +97,7 @@ def _expanded(tape: QuantumScript, host: Host) -> Batch:
     for measurement in tape.measurements:
         if isinstance(measurement, FidelityMP):
             circuit = overlap_circuit(tape.operations, measurement, host)
-            if isinstance(circuit.routine, Overlap) and for_execution():
+            if isinstance(circuit.routine, Overlap) and asked_by("qml.execute"):
                 check_width(circuit, host)
             gates = circuit.gates(host)  # which show a batch that a layer does not
             if broadcasts_wrongly(gates, len(circuit.wires)):
@@ -147,7 +147,7 @@ def _expand_to_run(tape: QuantumScript, host: Host) -> Batch:
     """As the host's last step. Circuits that are only to be drawn or counted may be of any size."""
     tapes, combine = _expanded(tape, host)
     ours = [t for t in tapes if any(isinstance(m, DiagonalExpectation) for m in t.measurements)]
-    if ours and for_execution():
+    if ours and asked_by("qml.execute"):
         check_workload(ours, host)
     return tapes, combine
 

@@ -13,6 +13,7 @@ from pennylane.queuing import AnnotatedQueue
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals import workflow
+from pl_uhlmann._internals.tools import asked_by
 from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.definitions import hides_parameters
@@ -55,7 +56,7 @@ def queue_fidelity(measurement: FidelityMP, queue: AnnotatedQueue) -> Measuremen
     if workflow.MEASUREMENT_BLIND.intersection(names):
         purify = hasattr(device, "expands_fidelity") and not expanded
         return _body_alone(measurement, queue, purify)
-    if qnode is None and workflow.for_estimator():
+    if qnode is None and asked_by("qml.estimator"):
         return seal(measurement, queue, (), "qml.estimator", purify=True)
     if qnode is None:  # any device might be given this tape
         if not expanded and _suits_any_device(measurement, queue):
@@ -110,9 +111,9 @@ def _needs_circuit(
         needy |= workflow.FOLDING | workflow.DECOMPOSING
     if name := next((name for name in names if name in needy), None):
         return name
-    if workflow.for_a_spectrum():
+    if asked_by("qml.fourier.qnode_spectrum"):
         return "qnode_spectrum"
-    if unmarked and workflow.for_export():
+    if unmarked and asked_by("qml.to_openqasm"):
         return "to_openqasm"
     if expanded:
         return None

@@ -10,7 +10,8 @@ from pennylane.ops import SymbolicOp
 from pennylane.resource import Resources
 
 from pl_uhlmann._internals.operators import CountedOperation, LaidOut, counted, estimator_resources
-from pl_uhlmann._internals.workflow import WatchesWrappers, for_depth, for_export
+from pl_uhlmann._internals.tools import asked_by
+from pl_uhlmann._internals.workflow import WatchesWrappers
 from pl_uhlmann._report import readable
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.clifford_t import priced_gates
@@ -110,7 +111,7 @@ class Template(WatchesWrappers, RoutineHolder, CountedOperation):
     def compute_decomposition(*params: Array, wires: Any, layout: Routine) -> list[Any]:
         """Every gate is an object of its own: `qml.metric_tensor` drops one that stands twice."""
         routine = with_params(layout, params)
-        if for_export():
+        if asked_by("qml.to_openqasm"):
             gates = portable_gates(routine, wires, keep_phase=True)
         else:
             gates = operations(routine, wires)
@@ -143,7 +144,7 @@ class Template(WatchesWrappers, RoutineHolder, CountedOperation):
             sizes[0 if kind is qml.GlobalPhase else 1 + is_two_qubit(kind)] += count
         names = {kind.__name__: count for kind, count in routine.gate_counts.items()}
         depth = routine.depth
-        if depth > _DEEPEST and for_depth():
+        if depth > _DEEPEST and asked_by("a tape's depth"):
             warn(
                 f"{self.name} has a depth of up to {readable(depth)}, which PennyLane cannot add "
                 f"up, and so it is counted as {readable(_DEEPEST)}. The gates are counted in full. "

@@ -17,6 +17,7 @@ from pennylane.ops import Adjoint, ChangeOpBasis, Conditional, Controlled, Pow, 
 from pl_uhlmann._internals import workflow
 from pl_uhlmann._internals.lightning import safely_traversing
 from pl_uhlmann._internals.operators import NonlinearMeasurement
+from pl_uhlmann._internals.tools import asked_by
 from pl_uhlmann._internals.workflow import WatchesWrappers
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.record import is_whole, record
@@ -107,7 +108,7 @@ def _review_when_measured(queue: Any, item: Any) -> None:
             refuse_repeats(use.op)
     _warn_of_spent_wires(uses)
     qnode, transforms = workflow.caller()
-    if workflow.for_counting():
+    if asked_by("qml.specs"):
         workflow.requeue(queue, [part for op in queue.queue for part in _counted(op)])
     elif qnode and not qnode.shots and any(use.op._plan.takes_copies for use in templates):
         qnode.device = safely_traversing(qnode.device, qnode.execute_kwargs["mcm_method"])

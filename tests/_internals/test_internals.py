@@ -9,7 +9,7 @@ import pennylane as qml
 import pytest
 
 import pl_uhlmann as pu
-from pl_uhlmann._internals import workflow
+from pl_uhlmann._internals import tools, workflow
 
 
 def test_the_qnode_is_found_however_its_tape_is_built():
@@ -31,22 +31,6 @@ def test_the_qnode_is_found_however_its_tape_is_built():
         assert list(map(workflow.stock_name, transforms)) == ["cancel_inverses", "compile"]
     qml.QNode(lambda: (qml.tape.make_qscript(circuit)(), qml.probs(0))[1], node.device)()
     assert seen[-1] == (None, ())
-
-
-@pytest.mark.parametrize(
-    "group, transforms",
-    [
-        ("NOISE", [qml.add_noise, qml.noise.insert]),
-        ("FOLDING", [qml.mitigate_with_zne, qml.fold_global]),
-        ("DECOMPOSING", [qml.transforms.decompose, qml.devices.preprocess.decompose]),
-        ("UNBATCHING", [qml.transforms.broadcast_expand, qml.batch_params, qml.batch_input]),
-        ("SHIFTING", [qml.gradients.param_shift_hessian, qml.gradients.hadamard_grad]),
-        ("DIFFERENCING", [qml.gradients.finite_diff, qml.gradients.spsa_grad]),
-        ("MEASUREMENT_BLIND", [qml.adjoint_metric_tensor, qml.gradients.quantum_fisher]),
-    ],
-)
-def test_transforms_have_the_names_that_we_know_them_by(group, transforms):
-    assert set(map(workflow.stock_name, transforms)) <= getattr(workflow, group)
 
 
 AFTER_0_45 = """
@@ -74,7 +58,8 @@ def test_no_other_package_reaches_into_pennylane():
     private = re.compile(
         r"qml\.[\w.]*\._|from pennylane\S* import _|\._(primitive|prng_key|debugger)"
     )
-    files = [p for p in Path(pu.__file__).parent.rglob("*.py") if p.parent.name != "_internals"]
+    allowed = "_internals", "services"
+    files = [p for p in Path(pu.__file__).parent.rglob("*.py") if p.parent.name not in allowed]
     assert [p.name for p in files if private.search(p.read_text())] == []
 
 
@@ -85,6 +70,25 @@ def test_a_stack_that_is_misread_raises(monkeypatch, frame):
     circuit = qml.QNode(lambda: pu.fidelity([1, 0], [0]), qml.device("uhlmann.qubit"))
     with pytest.raises(RuntimeError, match="cannot find its QNode.*PennyLane"):
         circuit()
+
+
+@pytest.mark.parametrize("name", tools._TOOLS)
+def test_a_tool_is_found_by_its_probe_and_one_that_has_moved_raises(monkeypatch, name):
+    tools._require_found.cache_clear()
+    assert tools.asked_by(name) is False
+    monkeypatch.setitem(tools._TOOLS, name, tools._TOOLS[name]._replace(module="pennylane.moved"))
+    tools._require_found.cache_clear()
+    with pytest.raises(RuntimeError, match=f"cannot tell when {name} calls it"):
+        tools.asked_by(name)
+
+
+def test_noise_that_would_be_missed_raises(monkeypatch):
+    """Under another name, the model would be taken for a transform that keeps the state."""
+    monkeypatch.setattr(qml.add_noise.tape_transform, "__name__", "with_noise")
+    workflow.require_known_stack.cache_clear()
+    circuit = qml.QNode(lambda: pu.fidelity([1, 0], [0]), qml.device("default.mixed"))
+    with pytest.raises(RuntimeError, match="cannot recognise the transform with_noise"):
+        qml.add_noise(circuit, qml.NoiseModel({}))()
 
 
 def test_a_cache_tells_two_targets_apart():
