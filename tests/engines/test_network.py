@@ -231,3 +231,19 @@ def test_a_large_target_of_low_rank(rng):
         lambda: (qml.X(9), pu.fidelity(target, range(10), delta=0))[1], qml.device("uhlmann.qubit")
     )
     assert_allclose(node(), target[1, 1].real)
+
+
+@pytest.mark.parametrize(
+    "ops",
+    [
+        [qml.PauliError("X", 0.2, 0), qml.PauliError("Z", 0.3, 1)],
+        [qml.PCPhase(0.4, 1, [0, 1]), qml.H(0), qml.PCPhase(0.9, 3, [0, 1])],
+        [qml.PauliRot(0.4, "XY", [0, 1]), qml.PauliRot(0.9, "ZX", [0, 1])],
+    ],
+    ids=["a channel's settings", "dimension", "Pauli word"],
+)
+def test_steps_that_differ_in_a_setting_are_not_stacked(ops):
+    start = [qml.RY(0.7, 0), qml.RX(1.1, 1), qml.CNOT([0, 1]), qml.BitFlip(0.1, 0)]
+    tape = qml.tape.QuantumScript(start + ops, [qml.density_matrix([0, 1])])
+    ours, stock = (qml.execute([tape], qml.device(n)) for n in ("uhlmann.qubit", "default.mixed"))
+    assert_allclose(ours, stock, atol=1e-7)

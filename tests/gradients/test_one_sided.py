@@ -298,3 +298,18 @@ def test_on_a_chain_such_a_rate_is_refused_as_the_program_runs():
 
     with pytest.raises(Exception, match="probability outside"):
         jax.jit(circuit)(-0.1).block_until_ready()
+
+
+@pytest.mark.parametrize("place", [0, 3], ids=["excited population", "gate time"])
+def test_thermal_relaxation_at_zero_gains_rank(place):
+    """Either way |0⟩ then rises in proportion, so F with a mixed state moves as a square root."""
+
+    @qml.qnode(qml.device("uhlmann.mixed"))
+    def circuit(x):
+        numbers = [0.2, 1.0, 1.0, 0.5]
+        numbers[place] = x
+        qml.ThermalRelaxationError(*numbers, wires=0)
+        return pu.fidelity(np.diag([0.7, 0.3]), [0], delta=0)
+
+    assert_allclose(circuit(0.0), 0.7)
+    assert qml.grad(circuit)(qml.numpy.array(0.0)) > 1e4
