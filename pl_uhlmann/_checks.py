@@ -1,4 +1,4 @@
-"""Checks of arguments and of machine size that every layer shares."""
+"""Checks of arguments, of memory and of time, that every layer shares."""
 
 import contextlib
 import importlib
@@ -13,7 +13,14 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import psutil
 
+from pl_uhlmann._report import readable
+from pl_uhlmann._warnings import warn
+
 COMPLEX_BYTES = 16
+# On two cores of today, in double precision: one complex multiplication within a product of large
+# matrices, and an eigendecomposition or SVD for each cube of its side.
+SECONDS_PER_PRODUCT, SECONDS_PER_DECOMPOSITION = 1.2e-10, 1.2e-9
+PATIENCE = 30  # seconds
 _ALWAYS_FITS = 2**26
 _CGROUP_V2 = "sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"
 _CGROUP_V1 = (
@@ -78,8 +85,19 @@ def one_of(name: str, value: Any, options: Collection[_Option]) -> _Option:
 
 
 def available_memory(root: Path = Path("/")) -> int:
-    """What the machine has free, or what any container around this process has left."""
-    return min([psutil.virtual_memory().available, *_container_room(root)])
+    """The least of what the machine, any container and this process's own limits have left."""
+    return min([psutil.virtual_memory().available, *_container_room(root), *_process_room()])
+
+
+def _process_room() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave. Only Linux enforces them."""
+    if not psutil.LINUX:
+        return
+    process = psutil.Process()
+    held = process.memory_info()
+    for kind, used in (psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield max(0, limit - used)
 
 
 def _container_room(root: Path) -> Iterator[int]:
@@ -126,6 +144,13 @@ def require_memory(needed: int, what: str, remedy: str, accelerator: Any = None)
             f"{what} needs about {Decimal(needed) / 2**30:.4g} GiB of memory{where}, and "
             f"{available / 2**30:.3g} GiB is free. {remedy}"
         )
+
+
+def announce_long_work(seconds: float, what: str, cheaper: str) -> None:
+    """Warns before work that is estimated to outlast the user's patience, and names another way."""
+    if seconds > PATIENCE:
+        minutes = readable(max(1, round(seconds / 60)))
+        warn(f"{what} will take roughly {minutes} min on two cores. {cheaper}")
 
 
 def require_extra(module: str, extra: str) -> Any:

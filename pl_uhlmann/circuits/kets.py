@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 
 import pennylane as qml
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._checks import COMPLEX_BYTES, SECONDS_PER_DECOMPOSITION, require_memory
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, rounding_after
 from pl_uhlmann.circuits.noise import free_noise, leaves
 from pl_uhlmann.circuits.routine import Gate, Inverse, Routine, Step, split_params, uninverted
@@ -85,9 +85,7 @@ def factor_of(routine: Routine, rows: int) -> Array:
     Much noise on few qubits makes the ket larger than their density matrix, which is then used.
     """
     steps = leaves(routine)
-    free = free_noise(steps, range(rows))
-    channels = {k: cast(Any, step).routine for k, step in enumerate(steps) if free[k]}
-    held = routine.size - sum(noise.size - noise.qubits for noise in channels.values())
+    channels, held = _channels_among(steps, rows, routine.size)
     if routine.size <= 2 * held:
         return ket_of(routine, rows)
     _require_room(routine, 2 * held, len(steps), f"A density matrix on {held} wires")
@@ -109,6 +107,27 @@ def factor_of(routine: Routine, rows: int) -> Array:
     )
     whole, rest = tensor.matrix(order), 2 ** len(used - set(range(rows)))
     return root_factor(trace(namespace(whole).reshape(whole, (2**rows, 2**rows, rest, rest))))
+
+
+def _channels_among(steps: Sequence[Step], rows: int, size: int) -> tuple[dict[int, Any], int]:
+    """Each `Noise` that is a channel, by its place, and the wires that are left without theirs."""
+    free = free_noise(steps, range(rows))
+    channels = {k: cast(Any, step).routine for k, step in enumerate(steps) if free[k]}
+    return channels, size - sum(noise.size - noise.qubits for noise in channels.values())
+
+
+def factor_cost(routine: Routine, rows: int) -> tuple[int, float]:
+    """The columns of `factor_of`, and the seconds of any eigenproblem in it.
+
+    It refuses a routine that would not fit, so that a caller can check all of its own first.
+    """
+    steps = leaves(routine)
+    _, held = _channels_among(steps, rows, routine.size)
+    if routine.size <= 2 * held:
+        _require_room(routine, routine.size, 0, f"A state vector on {routine.size} wires")
+        return 2 ** (routine.size - rows), 0.0
+    _require_room(routine, 2 * held, len(steps), f"A density matrix on {held} wires")
+    return 2**rows, SECONDS_PER_DECOMPOSITION * 8**rows
 
 
 def _require_room(routine: Routine, qubits: int, steps: int, what: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, lapack, svdvals
 
 from pl_uhlmann.linalg.arrays import DOUBLE
+from pl_uhlmann.linalg.factored_fidelity import announce_comparison
 
 _SLACK = 1e-9  # as the reader allows a norm or a symmetry, without a word
 
@@ -52,5 +53,6 @@ def plain_root_fidelity(rho: Any, sigma: Any) -> np.float64 | None:
         return None
     if len(first) != len(second):
         return None
+    announce_comparison(len(first), [first.shape[1], second.shape[1]])
     overlap = _product(first, second, trans_a=2)
     return np.minimum(svdvals(overlap, overwrite_a=True, check_finite=False).sum(), 1.0)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pl_uhlmann._checks import SECONDS_PER_DECOMPOSITION, SECONDS_PER_PRODUCT, announce_long_work
 from pl_uhlmann.linalg.arrays import (
     DOUBLE,
     Array,
@@ -324,3 +325,24 @@ def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     small = matmul(dagger(basis), matmul(density, basis))
     diagonal = scale * like(np.eye(scale.shape[-1]), scale)
     return pair_of(Reduced(small, False), Reduced(diagonal, True))
+
+
+def announce_comparison(side: int, columns: Sequence[int], count: int = 1) -> None:
+    """Warns if F of `count` pairs of arrays will take long. See `comparison_seconds`."""
+    announce_long_work(
+        count * comparison_seconds(side, columns),
+        f"Comparing states of dimension {side:,}",
+        "A state of low rank, given as a purification with system_dim, is compared far sooner.",
+    )
+
+
+def comparison_seconds(side: int, columns: Sequence[int]) -> float:
+    """About how long F of two states of dimension `side` takes, on two cores.
+
+    `columns` has the width of the factor of each state that has one.
+    """
+    narrowest = min([side, *columns])
+    products = side * narrowest * (max(columns) if len(columns) == 2 else side)
+    # Without a factor, each density matrix is decomposed before their product is.
+    decompositions = narrowest**3 * (1 if columns else 3)
+    return SECONDS_PER_PRODUCT * products + SECONDS_PER_DECOMPOSITION * decompositions

@@ -4,7 +4,12 @@ import math
 
 import numpy as np
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._checks import (
+    COMPLEX_BYTES,
+    SECONDS_PER_DECOMPOSITION,
+    announce_long_work,
+    require_memory,
+)
 from pl_uhlmann._report import readable
 from pl_uhlmann.linalg.arrays import (
     Array,
@@ -25,9 +30,19 @@ def _thin_factor(density: Array) -> Array:
     """`root_factor`. A large matrix of low rank is spared its eigenproblem, which takes minutes."""
     factor = plain_factor(density) if density.shape[-1] >= 1024 else None
     if factor is None or 4 * factor.shape[1] > len(factor):
+        _announce_eigenproblem(density)
         return root_factor(density)
     vectors, roots, _ = np.linalg.svd(factor, full_matrices=False)
     return vectors * roots
+
+
+def _announce_eigenproblem(density: Array) -> None:
+    side = density.shape[-1]
+    announce_long_work(
+        SECONDS_PER_DECOMPOSITION * math.prod(density.shape) * side,
+        f"Reading a density matrix of side {side:,}",
+        "A purification of it, as a state vector or a circuit, needs no such step.",
+    )
 
 
 @remembered
@@ -40,7 +55,8 @@ def density_rank(density: Array) -> int | None:
 @remembered
 def purification_on(density: Array, width: int) -> Array:
     """The canonical purification if a purifying dimension of `width` holds it, else a minimal."""
-    fits = width >= density.shape[-1]
+    if fits := width >= density.shape[-1]:
+        _announce_eigenproblem(density)
     return as_ket(resized(matrix_root(density) if fits else _thin_factor(density), width))
 
 

@@ -90,9 +90,9 @@ def if_differentiated(
 
 def can_recompute(arrays: Sequence[Array]) -> bool:
     """`torch.func` does not allow it."""
-    return namespace(*arrays).__name__ != "torch" or all(
-        concrete(a[..., :1, :1]) is not None for a in arrays
-    )
+    if namespace(*arrays).__name__ != "torch":
+        return True
+    return all(concrete(a.reshape(-1)[:1]) is not None for a in arrays if is_traced(a))
 
 
 def recomputed(

@@ -4,15 +4,13 @@ from collections.abc import Sequence
 
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._checks import COMPLEX_BYTES, announce_long_work, require_memory
 from pl_uhlmann._report import readable
-from pl_uhlmann._warnings import warn
 from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.hosts import Host
 from pl_uhlmann.measurements.overlap_circuit import OverlapCircuit
 from pl_uhlmann.services.simulators import Costs
 
-_PATIENCE = 60  # seconds
 _PASSES = {"adjoint": 3, "backprop": 4}  # over the gates, for a value and its gradient
 _CHEAPER = (
     "Without shots, delta=0 reads the exact F from the state of the body alone. "
@@ -29,19 +27,16 @@ def check_width(circuit: OverlapCircuit, host: Host) -> None:
 
 
 def check_workload(tapes: Sequence[QuantumScript], host: Host) -> None:
-    """Refuses circuits that the host cannot hold, and warns if they will take minutes."""
+    """Refuses circuits that the host cannot hold, and warns if they will take long."""
     if host.costs is None or not tapes:
         return
     for tape in tapes:
         described = _described(len(tape.operations), len(tape.wires), host)
         require_memory(_bytes(tape, host, host.costs), described, _CHEAPER)
-    if (seconds := sum(_seconds(tape, host, host.costs) for tape in tapes)) > _PATIENCE:
-        longest = max(tapes, key=lambda tape: len(tape.operations))
-        described = _described(len(longest.operations), len(longest.wires), host)
-        warn(
-            f"{described} will make this call take roughly "
-            f"{readable(round(seconds / 60))} min. {_CHEAPER}"
-        )
+    longest = max(tapes, key=lambda tape: len(tape.operations))
+    described = _described(len(longest.operations), len(longest.wires), host)
+    seconds = sum(_seconds(tape, host, host.costs) for tape in tapes)
+    announce_long_work(seconds, described, _CHEAPER)
 
 
 def _described(gates: int, wires: int, host: Host) -> str:

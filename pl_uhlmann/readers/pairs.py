@@ -1,14 +1,15 @@
 """Two states as users give them, read into a pair of factors or of density matrices."""
 
 import itertools
+import math
 import operator
 from dataclasses import replace
 
 import numpy as np
 
 from pl_uhlmann._checks import whole_number
-from pl_uhlmann.linalg.arrays import Array, epsilon, namespace
-from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, pair_of
+from pl_uhlmann.linalg.arrays import Array, accelerator_of, epsilon, namespace
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, announce_comparison, pair_of
 from pl_uhlmann.linalg.mps import across_one_cut
 from pl_uhlmann.readers.mps import is_mps, site_tensors
 from pl_uhlmann.readers.order import reconciled
@@ -32,12 +33,15 @@ def read_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> Pur
         matrices = [s.array[..., None] if s.is_ket else s.array for s in states]
     batches = [tuple(matrix.shape[:-2]) for matrix in matrices]
     try:
-        np.broadcast_shapes(*batches)
+        count = math.prod(np.broadcast_shapes(*batches))
     except ValueError:
         raise ValueError(
             f"rho and sigma have batch shapes {batches[0]} and {batches[1]}, which do not "
             "broadcast. Add an axis to one of them to compare every pair."
         ) from None
+    if accelerator_of(matrices) is None:
+        columns = [m.shape[-1] for m, state in zip(matrices, states, strict=True) if state.is_ket]
+        announce_comparison(matrices[0].shape[-2], columns, count)
     pair = pair_of(*(Reduced(m, s.is_ket) for m, s in zip(matrices, states, strict=True)))
     return replace(pair, rounding=max(state.rounding for state in states))
 
