@@ -10,12 +10,12 @@ import numpy as np
 import pennylane as qml
 from scipy.optimize import minimize
 
-from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
+from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, announce_long_work, require_memory
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.channel_pairs import batch_of_pairs, read_channel_pair
 from pl_uhlmann.access.channels import Channel, choi_circuit, dimensions, is_matrices, kraus_of
 from pl_uhlmann.circuits.edges import routine_from_inside
-from pl_uhlmann.circuits.kets import ket_of
+from pl_uhlmann.circuits.kets import factor_cost, ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.noise import Noise, leaves
 from pl_uhlmann.circuits.routine import Call, Routine, split_params
@@ -33,7 +33,7 @@ from pl_uhlmann.linalg.arrays import (
     permute,
     stack_many,
 )
-from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, pair_of
+from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, comparison_seconds, pair_of
 from pl_uhlmann.linalg.fidelity import pair_fidelity
 from pl_uhlmann.linalg.kraus import is_isometry
 from pl_uhlmann.linalg.mps import Truncation
@@ -43,6 +43,11 @@ from pl_uhlmann.typing import ChannelLike
 _CLOSED, _OPEN = 1e-7, 1e-5  # widths of the bracket at which it stops, and above which it warns
 _EQUAL = 1e-11  # the most infidelity of channels that only rounding tells apart
 _STEPS = 400
+_USUAL_STEPS = 100  # of the search for the worst input, each with one SVD
+_CHEAPER = (
+    "A unitary, or a channel with little noise, as one of the two is compared far sooner. So are "
+    "circuits whose qubits fall into groups that no gate joins, by process_fidelity."
+)
 
 Circuits: TypeAlias = tuple[Routine, ...]
 
@@ -120,7 +125,7 @@ def _channel_fidelity(channels: list[Channel]) -> Array:
         return value, gradients
 
     least = functools.partial(with_own_gradient, solved)
-    return _of_kraus(least, channels, tuple(map(choi_circuit, channels)))
+    return _of_kraus(least, channels, tuple(map(choi_circuit, channels)), _USUAL_STEPS)
 
 
 def _of_each_pair(
@@ -135,16 +140,25 @@ def _of_each_pair(
 
 
 def _of_kraus(
-    compare: Callable[[Sequence[Array]], Array], channels: list[Channel], circuits: Circuits
+    compare: Callable[[Sequence[Array]], Array],
+    channels: list[Channel],
+    circuits: Circuits,
+    comparisons: int = 1,
 ) -> Array:
-    """A function of both channels' Kraus matrices."""
+    """A function of both channels' Kraus matrices, which costs this many `comparisons` of them."""
+    rows = channels[0].output_qubits + channels[0].input_qubits
+    counts, making = zip(*(factor_cost(circuit, rows) for circuit in circuits), strict=True)
+    what = "The overlaps of the Kraus matrices of a and b"
+    require_memory(
+        8 * COMPLEX_BYTES * min(2**rows, *counts) * max(counts), what, "Use fewer qubits."
+    )
+    announce_long_work(
+        sum(making) + comparisons * comparison_seconds(2**rows, counts), what, _CHEAPER
+    )
 
     def value(moved: Circuits) -> Array:
         with qml.QueuingManager.stop_recording():
             kraus = as_complex(*map(kraus_of, channels, moved))
-        side = min(math.prod(kraus[0].shape[1:]), *map(len, kraus))
-        size = 8 * COMPLEX_BYTES * side * max(map(len, kraus))
-        require_memory(size, "The overlaps of the Kraus matrices of a and b", "Use fewer qubits.")
         return compare(kraus)
 
     return routine_from_inside(value, circuits)
@@ -188,7 +202,7 @@ def _of_choi_states(channels: list[Channel], circuits: Circuits) -> Array:
             return weight
         states[side] = Amplitudes(circuits[side].size, (ket / norm,))
     return weight * exact_fidelity(
-        states, outputs + inputs, sites, Context(truncation=Truncation())
+        states, outputs + inputs, sites, Context(truncation=Truncation(), cheaper=_CHEAPER)
     )
 
 

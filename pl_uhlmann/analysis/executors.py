@@ -12,10 +12,11 @@ from pl_uhlmann._report import progress_bar
 from pl_uhlmann.services.seeding import mpi_world
 
 Job: TypeAlias = Callable[[list[Any], Any], list[Any]]
+Spread: TypeAlias = Callable[[Job, list[Any], Any], list[Any]]
 
 
 @contextlib.contextmanager
-def spreader(executor: Any, progress: bool) -> Iterator[Callable[[Job, list[Any], Any], list[Any]]]:
+def spreader(executor: Any, progress: bool) -> Iterator[Spread]:
     """Gives `spread(job, items, shared)`, where `job(some_items, shared)` returns a list."""
     name = executor if isinstance(executor, str) else type(executor).__name__
     with contextlib.ExitStack() as stack:

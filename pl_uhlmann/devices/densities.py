@@ -93,7 +93,7 @@ def fidelities_from_density(tape: QuantumScript, device: Device, config: Executi
         FidelityMP.of(replace(m.comparison, accuracy=Accuracy()), m.wires)
         for m in tape.measurements
     ]
-    results = tape_from_inside(run, rebuild_tape(tape, measurements=exact), Context())
+    results = tape_from_inside(run, rebuild_tape(tape, measurements=exact))
     if config.gradient_method == "backprop" or config.derivative_order > 1:
         return results
     # A second derivative would follow F in the matrix, and miss that of the matrix itself.

@@ -199,7 +199,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
         plain = namespace(*tape.data) is np
         if plain and (result := estimator_result(tape, self._context)) is not None:
             return result
-        return tape_from_inside(self._run_templates, tape, self._shared)
+        return tape_from_inside(self._run_templates, tape)
 
     def _run_gates(self, tape: QuantumScript, interface: Any) -> Any:
         """As `default.mixed` runs them. Exact measurements are ours, for finite slopes."""

@@ -40,6 +40,7 @@ from pl_uhlmann.engines.api import (
     DENSITY_IS_TRIED,
     VECTOR_FOR_MPS,
     Backend,
+    Simulation,
     defers,
     engine_for,
     is_noisy,
@@ -175,7 +176,7 @@ class UhlmannQubit(NotCompilable, Device):
         if can_backpropagate and (
             higher
             or needs_backpropagation(config, tape)
-            or engine_for(task(), self._context).backpropagates
+            or Simulation(task(), self._context).backpropagates
         ):
             return "backprop"
         return "adjoint" if can_reverse else None

@@ -6,7 +6,7 @@ runs. An import contract keeps every other package from naming an engine or the 
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines import select
 from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.base import Engine, PreparedState, StatePair
+from pl_uhlmann.engines.blocks import ProductPair
 from pl_uhlmann.engines.dense.density import engine as density
+from pl_uhlmann.engines.forecast import forecast
 from pl_uhlmann.engines.select import (
     DENSITY_IS_QUICK,
     DENSITY_IS_TRIED,
@@ -40,6 +42,7 @@ __all__ = [
     "defers",
     "engine_for",
     "exact_fidelity",
+    "forecast",
     "is_noisy",
     "purification",
     "reduced",
@@ -57,32 +60,71 @@ class Simulation:
 
     This is the one comparison of circuits. It takes no tape, and is a plain function of the
     circuits' numbers, so that on an engine that backpropagates it can be jitted and differentiated.
+
+    If the states fall into independent `blocks`, each is a simulation of its own. A caller that
+    pairs the states itself then multiplies the blocks' values.
     """
 
     def __init__(self, task: Task, context: Context) -> None:
         self.engine = engine_for(task, context)
-        self._task, self._context = self.engine.task, context
+        self.task, self.context = self.engine.task, context
+        # Every block is differentiated as the whole would be, and so gets no backend.
+        self.blocks = [
+            Simulation(block, replace(context, backend=None, exact_values=True))
+            for block in select.select_blocks(self.engine)
+        ]
+
+    @property
+    def backpropagates(self) -> bool:
+        return self.engine.backpropagates or bool(self.blocks)
+
+    @property
+    def keeps_weights(self) -> bool:
+        """Whether it works on amplitudes in double precision, and so sees noise however weak."""
+        return self.engine.holds_chains and not self.blocks
+
+    @property
+    def ignores_delta(self) -> bool:
+        """Whether F, or a bound on it, may stand in for the value of a circuit."""
+        return self.engine.holds_chains or self.context.exact_values or bool(self.blocks)
 
     @cached_property
     def first(self) -> PreparedState:
-        return self.engine.prepare(self._task.preparations[0])
+        state = self.task.preparations[0]
+        if self.blocks:  # it is then only measured
+            wires = tuple(dict.fromkeys(w for m in self.task.measurements or () for w in m.wires))
+            alone = replace(self.task, preparations=[replace(state, kept=wires)], pairings=())
+            return Simulation(alone, replace(self.context, backend=None)).first
+        forecast(self.engine)
+        return self.engine.prepare(state)
 
     def pairs(self) -> Iterator[StatePair]:
         """One for each of the task's `pairings`. Only one later state is held at a time."""
-        _, *others = self._task.preparations
-        for pairing, other in zip(self._task.pairings, others, strict=True):
+        if self.blocks:
+            values = [block._value for block in self.blocks]
+            for pairs in zip(*(block.pairs() for block in self.blocks), strict=True):
+                yield ProductPair(pairs, list(map(partial, values, pairs)))
+            return
+        _, *others = self.task.preparations
+        for pairing, other in zip(self.task.pairings, others, strict=True):
             rho = self.first if pairing.entry is None else self.first.entry(pairing.entry)
             yield self.engine.compare(rho, self.engine.prepare(other), pairing.system)
 
     def values(self) -> Iterator[Array]:
         """F for each pair, or what the circuit of its accuracy measures."""
-        exact = self._context.exact_values and not self.engine.holds_chains
-        for pairing, pair in zip(self._task.pairings, self.pairs(), strict=True):
-            self._context.note_error(*pair.error)
-            # F is its own best lower bound.
-            yield pair.value(
-                Accuracy() if exact and not pairing.accuracy.degree else pairing.accuracy
-            )
+        for pairing, pair in zip(self.task.pairings, self.pairs(), strict=True):
+            if not self.blocks:
+                self.context.note_error(*pair.error)
+            value = self._value(pair, pairing.accuracy)
+            if self.blocks:  # each of which has given its own warning
+                self.context.error_bound = max(self.context.error_bound, pair.error_bound)
+            yield value
+
+    def _value(self, pair: StatePair, accuracy: Accuracy) -> Array:
+        is_array = not (self.engine.holds_chains or self.blocks)
+        if is_array and self.context.exact_values and not accuracy.degree:
+            return pair.value(Accuracy())  # F is its own best lower bound
+        return pair.value(accuracy)
 
 
 def _task_of(
@@ -116,7 +158,7 @@ def exact_fidelity(
             return next(simulation.values())
         return next(Simulation(_task_of(moved, system, sites), context).values())
 
-    return routine_from_inside(value, given, keeps_weights=simulation.engine.holds_chains)
+    return routine_from_inside(value, given, keeps_weights=simulation.keeps_weights)
 
 
 def reduced(preparation: Preparation, context: Context | None = None) -> Reduced:
@@ -134,5 +176,5 @@ def purification(routine: Routine, system: int) -> Array:
 
 def transition(moved: Preparation, fixed: Preparation, vectors: np.ndarray) -> np.ndarray:
     """⟨v| Tr_B |moved⟩⟨fixed| |v⟩ for each column v, from one circuit at two settings."""
-    fixed = replace(fixed, as_density=select.needs_density(fixed))
+    fixed = replace(fixed, form="density" if select.needs_density(fixed) else "vector")
     return density.transition(moved, fixed, vectors)

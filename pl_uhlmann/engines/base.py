@@ -162,6 +162,10 @@ class Engine(ABC):
     def compare(self, rho: Any, sigma: Any, system: Labels) -> StatePair:
         """Two of its own states: ρ on its wires `system`, and σ on those that it keeps."""
 
+    def require_room(self) -> None:
+        """Refuses the task if any state would not fit. Only an engine that `delegates` knows."""
+        raise TypeError(f"{type(self).__name__} has no backend.")
+
     def has_vjp(self, observable: Operator) -> bool:
         """Whether `mean_vjp` differentiates the mean of this observable."""
         return False

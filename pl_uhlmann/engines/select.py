@@ -10,16 +10,17 @@ from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.engines import costs
 from pl_uhlmann.engines.backend.engine import BackendEngine
 from pl_uhlmann.engines.base import Engine
+from pl_uhlmann.engines.blocks import independent_blocks
 from pl_uhlmann.engines.dense.density.engine import DensityEngine
 from pl_uhlmann.engines.dense.network import MOST_STORED
 from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
-from pl_uhlmann.engines.dense.statevector.state import backpropagated_bytes
+from pl_uhlmann.engines.dense.statevector.state import vector_network
 from pl_uhlmann.engines.lowering import has_long_templates, is_transform, runs_in_framework
 from pl_uhlmann.engines.mps.engine import MPSEngine
 from pl_uhlmann.engines.purified_mps.engine import PurifiedMPSEngine
-from pl_uhlmann.engines.task import Context, Preparation, Task
+from pl_uhlmann.engines.task import Context, Form, Preparation, Task
 from pl_uhlmann.linalg.arrays import accelerator_of, is_trainable
-from pl_uhlmann.templates.base import plan_of
+from pl_uhlmann.templates.base import Template, plan_of
 from pl_uhlmann.templates.sequence import Staged, Transform
 
 # Each threshold is a number of wires, unless it says otherwise.
@@ -37,6 +38,9 @@ ENVIRONMENT_OF_PURE_MPS = 8  # each lies at the end of the chain, and can double
 CHEAP_BOND = 8  # a dimension, at which a purified MPS takes under a second on a few wires
 CUTS_OF_PURE_MPS = 20  # places on the chain where the system meets its purifying wires
 LINKS_OF_PURE_MPS = 10  # gates from system wires to purifying ones
+FACTOR_OF_A_CHAIN = 3  # neighbours, which an MPS compares exactly if no gate leaves them
+WORTH_SPLITTING = 0.2  # seconds; each independent block costs some milliseconds of its own
+WORTH_TRUNCATING = 5  # seconds
 
 
 def select_engine(task: Task, context: Context) -> Engine:
@@ -53,13 +57,54 @@ def select_engine(task: Task, context: Context) -> Engine:
     The engine's own `task` says which of the states it is to hold as density matrices.
     """
     kind = next(kind for kind, suits in ENGINES.items() if suits(task, context))
-    if kind is DensityEngine:
-        states = [
-            replace(state, as_density=_has_formulas(state, context) or needs_density(state))
-            for state in task.preparations
-        ]
-        task = replace(task, preparations=states)
-    return kind(task, context)
+    return kind(_with_forms(task, context) if kind is DensityEngine else task, context)
+
+
+def select_blocks(engine: Engine) -> list[Task]:
+    """The independent blocks of the engine's task, if F is better had as a product over them.
+
+    A product has no spectrum. So it serves where F itself, or a bound on it, may be returned.
+    """
+    task = engine.task
+    if task.width <= DENSITY_IS_QUICK or not _may_split(engine):
+        return []
+    if not engine.holds_chains:
+        blocks = independent_blocks(task)
+        return blocks if len(blocks) > 1 and costs.of_arrays(task) > WORTH_SPLITTING else []
+    both_mixed = _are_both_mixed(task)
+    bond = max(map(costs.largest_bond, task.preparations))
+    is_slow = costs.of_chains(bond, both_mixed) > WORTH_SPLITTING
+    # Two mixed chains are given bounds on F, where their blocks may each be given F itself.
+    if not (is_slow or both_mixed) or len(blocks := independent_blocks(task)) < 2:
+        return []
+    return blocks if is_slow or not all(map(_is_small_run, blocks)) else []
+
+
+def _may_split(engine: Engine) -> bool:
+    task, context = engine.task, engine.context
+    if not task.compares or task.needs == "spectrum" or task.postselects:
+        return False
+    if len({pairing.system for pairing in task.pairings}) > 1:
+        return False
+    is_chosen = engine.holds_chains or (context.backend is not None and context.backend.chosen)
+    if is_chosen and not engine.backpropagates:
+        return False  # nothing stands in for the backend, or the pure MPS, that the user chose
+    if task.needs == "bounds":  # without noise, the Uhlmann unitary is sought too
+        return any(state.environment for state in task.preparations)
+    accuracies = [task.all_pairs] if task.all_pairs else [p.accuracy for p in task.pairings]
+    may_bound = context.truncation is not None and engine.holds_noise
+    return may_bound or all(accuracy.exact for accuracy in accuracies)
+
+
+def _is_small_run(block: Task) -> bool:
+    """Whether its system is a few neighbouring sites, which a chain itself takes for a factor."""
+    state = block.preparations[0]
+    sites = [state.sites[state.wires.index(wire)] for wire in state.kept]
+    return max(sites) - min(sites) < len(sites) <= FACTOR_OF_A_CHAIN
+
+
+def _are_both_mixed(task: Task) -> bool:
+    return not _is_pure(task.preparations[0]) and not all(map(_is_pure, task.targets))
 
 
 def is_noisy(task: Task) -> bool:
@@ -99,22 +144,25 @@ def _suits_purified_mps(task: Task, context: Context) -> bool:
 
 
 def _arrays_are_cheaper(task: Task, context: Context) -> bool:
-    """Whether whole vectors or matrices fit, and the circuits are too deep for an MPS.
-
-    A purifying leg grows as the bond squared, and noise lets the bond grow without end. So a gate
-    costs the bond to the sixth power, and a matrix of side 2ⁿ costs 8ⁿ to decompose.
-    """
-    states = task.preparations
-    if max(len(state.kept) for state in states) > VECTOR_IS_TRIED:
+    """Whether whole vectors or matrices fit, and would take less time than MPS."""
+    if max(len(state.kept) for state in task.preparations) > VECTOR_IS_TRIED:
         return False
-    densities = list(map(needs_density, states))
-    sizes = zip(states, densities, strict=True)
-    qubits = max(2 * costs.wires_held(s) if dense else len(s.wires) for s, dense in sizes)
-    bond = max(map(costs.largest_bond, states))
-    if context.truncation is not None and qubits > 2 * (DENSITY_IS_TRIED - 2):
-        bond = min(bond, context.truncation.max_bond or bond)  # which spares the user minutes
-    most, weight = (2 * DENSITY_IS_TRIED, 4) if any(densities) else (VECTOR_IS_TRIED, 64)
-    return qubits <= most and bond > CHEAP_BOND and weight * bond**4 >= 2**qubits
+    bond = max(map(costs.largest_bond, task.preparations))
+    if bond <= CHEAP_BOND:
+        return False
+    task = _with_forms(task, context)
+    states = task.preparations
+    for state in states:
+        if state.form == "vector" and costs.dilated_width(state) > VECTOR_IS_TRIED:
+            return False
+        if state.form != "vector" and costs.wires_held(state) > DENSITY_IS_TRIED:
+            return False
+    arrays = costs.of_arrays(task)
+    # A limit on the bonds costs accuracy, so it counts only where it spares the user a long wait.
+    if context.truncation is not None and arrays > WORTH_TRUNCATING:
+        bond = min(bond, context.truncation.max_bond or bond)
+    both_mixed = any(state.is_noisy for state in states) and _are_both_mixed(task)
+    return arrays < costs.of_chains(bond, both_mixed)
 
 
 def _is_pure(state: Preparation) -> bool:
@@ -149,16 +197,50 @@ def _suits_density(task: Task, context: Context) -> bool:
     if not context.densities or task.method == "adjoint":
         return False
     if context.backend is None:
-        return any(_has_formulas(state, context) or needs_density(state) for state in states)
+        return any(_form(state, context) != "vector" for state in states)
     # A backend that the user chose gets every state vector, those of a noisy target included.
     stands_in = not context.backend.chosen or context.backend.own_mps or task.method == "backprop"
+    if stands_in and _formulas_are_cheaper(states[0]):
+        return True
     if not (task.has_channels or (stands_in and task.compares)):
         return False
     return any(needs_density(state, beside_backend=True) for state in states)
 
 
-def _has_formulas(state: Preparation, context: Context) -> bool:
-    return context.formulas and has_long_templates(state.operations)
+def _with_forms(task: Task, context: Context) -> Task:
+    return replace(
+        task, preparations=[replace(s, form=_form(s, context)) for s in task.preparations]
+    )
+
+
+def _form(state: Preparation, context: Context) -> Form:
+    always = context.formulas and has_long_templates(state.operations)
+    if always or _formulas_are_cheaper(state):
+        return "formulas"
+    return "density" if needs_density(state) else "vector"
+
+
+def _formulas_are_cheaper(state: Preparation) -> bool:
+    """Whether a density matrix without the transformations' work wires is the smaller array."""
+    ops = state.operations
+    if len(state.wires) <= DENSITY_IS_QUICK or not any(map(is_transform, ops)):
+        return False
+    others = [op for op in ops if not isinstance(op, Template) or not _is_forwards(op)]
+    # A backend makes mid-circuit measurements and snapshots, and closed forms take no batch.
+    for_backend = qml.ops.MidMeasure, qml.Snapshot, qml.Projector
+    if has_long_templates(others) or any(isinstance(op, for_backend) for op in ops):
+        return False
+    if state.batch > 1 or state.purified:
+        return False
+    held = costs.wires_held_by_formulas(state)
+    if needs_density(state):
+        return held < costs.wires_held(state)
+    width = costs.dilated_width(state)
+    return width > VECTOR_IS_ALL_CALLS and 2 * held < width
+
+
+def _is_forwards(op: Template) -> bool:
+    return is_transform(op) and isinstance(op.hyperparameters["layout"], Transform)
 
 
 def needs_density(state: Preparation, beside_backend: bool = False) -> bool:
@@ -213,7 +295,8 @@ def _is_small(task: Task) -> bool:
     states = [state.dilated for state in task.preparations if state.given is None]
     if not any(is_trainable(number) for s in states for op in s.operations for number in op.data):
         return False  # with no derivative to take, the backend is as fast or faster
-    stored = sum(backpropagated_bytes(state.operations) for state in states)
+    networks = filter(None, (vector_network(state.operations) for state in states))
+    stored = sum(network.stored_bytes(recompute=True) for network in networks)
     return max(state.batch for state in states) * stored <= MOST_STORED
 
 

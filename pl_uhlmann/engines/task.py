@@ -20,6 +20,7 @@ from pl_uhlmann.circuits.record import has_channels, is_noise, recorded_body
 from pl_uhlmann.circuits.routine import Block, Call, Gate, Routine, Step
 from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.linalg.mps import Truncation, warn_of_truncation
+from pl_uhlmann.networks.superoperators import batch_of
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import Subcircuit, Template
 from pl_uhlmann.templates.registers import Labels, further_wires
@@ -29,6 +30,9 @@ Method: TypeAlias = Literal["backprop", "adjoint", "best"]
 
 Needs: TypeAlias = Literal["fidelity", "spectrum", "bounds"]
 """What is asked of a pair of states: F, the singular values of √σ √ρ too, or only bounds on F."""
+
+Form: TypeAlias = Literal["vector", "density", "formulas"]
+"""A state vector, a density matrix, or a density matrix with long templates in closed form."""
 
 
 @dataclass(eq=False)
@@ -42,10 +46,11 @@ class Context:
         truncation: The limits on a bond, if states may be held as MPS.
         wires: The device's, if it has fixed ones.
         densities: Whether a state may be held as a density matrix, which forgets its purification.
-        formulas: Whether long templates, and those that consume copies, may be applied to a
+        formulas: Whether long templates, and those that consume copies, are always applied to a
             density matrix in closed form. The caller must have split any batch.
         exact_values: Whether F, or a lower bound within `delta` of it, may stand in for the value
             of the circuit at that `delta`.
+        cheaper: What a warning of long work is to advise, if not a device's own options.
         error_bound: The most that truncation may have changed a fidelity since it was cleared.
     """
 
@@ -57,6 +62,7 @@ class Context:
     formulas: bool = False
     exact_values: bool = False
     error_bound: float = 0.0
+    cheaper: str | None = None
     caches: defaultdict[str, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
 
     def note_error(self, bound: float, value: float = 1.0) -> None:
@@ -89,7 +95,7 @@ class Preparation:
         given: Its only step, if the state was given as an array with the kept wires first.
         environment: Those of `wires` that are set aside to purify its channels, in their order, or
             that are the purifying legs of an MPS. A QNode's body has none.
-        as_density: Whether `select` has chosen a density matrix for it.
+        form: How `select` has chosen to hold it, if the engine has more than one way.
     """
 
     operations: Sequence[Operator]
@@ -100,7 +106,7 @@ class Preparation:
     purified: bool = False
     given: Amplitudes | Purified | None = None
     environment: Labels = ()
-    as_density: bool = False
+    form: Form = "vector"
 
     @classmethod
     def of_routine(
@@ -121,7 +127,7 @@ class Preparation:
     @cached_property
     def batch(self) -> int:
         """How many states it makes at once."""
-        return max((op.batch_size or 1 for op in self.operations), default=1)
+        return max([1, *map(batch_of, self.operations)])
 
     @cached_property
     def idle_environment(self) -> Labels:
@@ -210,7 +216,8 @@ class Task:
         preparations: The states. From a QNode, the body comes first and then every target.
         method: How the run is differentiated, if that is known.
         needs: What is asked of a pair of states.
-        pairings: One for each state after the first, unless the caller pairs the states itself.
+        pairings: One for each state after the first, if the first is compared with those.
+        all_pairs: The accuracy, if instead the caller compares every state with every other.
         measurements: PennyLane's own measurements of the body, which an engine reads only to hand
             them to a backend. None if the states come from no QNode.
         shots: The entries of the shot vector.
@@ -224,6 +231,7 @@ class Task:
     method: Method | None = None
     needs: Needs = "fidelity"
     pairings: Sequence[Pairing] = ()
+    all_pairs: Accuracy | None = None
     measurements: Sequence[Any] | None = None
     shots: tuple[int, ...] = ()
     whole_state: bool = False
@@ -236,8 +244,14 @@ class Task:
         return max(len(preparation.wires) for preparation in self.preparations)
 
     @property
+    def targets(self) -> Sequence[Preparation]:
+        """The states that the first is compared with. A lone batch may be compared with itself."""
+        is_own_target = self.all_pairs is not None and len(self.preparations) == 1
+        return self.preparations if is_own_target else self.preparations[1:]
+
+    @property
     def compares(self) -> bool:
-        return len(self.preparations) > 1
+        return bool(self.targets)
 
     @property
     def from_qnode(self) -> bool:

@@ -11,7 +11,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table
 from pl_uhlmann.circuits.record import has_channels
-from pl_uhlmann.engines.api import Simulation, engine_for
+from pl_uhlmann.engines.api import Simulation, engine_for, forecast
 from pl_uhlmann.engines.base import Gradient
 from pl_uhlmann.engines.task import Context
 from pl_uhlmann.gradients.jacobians import (
@@ -44,6 +44,7 @@ def _of_fidelity(context: Context, tape: QuantumScript) -> Table:
     def rule(gates: QuantumScript) -> Table:
         task = sides.task(gates, "adjoint")
         engine = engine_for(task, allowed)
+        forecast(engine)
         rho, sigma = map(engine.prepare, task.preparations)
         pair = engine.compare(rho, sigma, task.preparations[0].kept)
         context.note_error(*pair.error)

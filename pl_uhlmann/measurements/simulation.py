@@ -32,22 +32,23 @@ def run_tape(
             return _results(tape, simulation)
         return _results(moved, Simulation(task_of(moved, context, method, **options), context))
 
-    return tape_from_inside(run, tape, context, keeps_weights=simulation.engine.holds_chains)
+    return tape_from_inside(run, tape, simulation.keeps_weights, simulation.ignores_delta)
 
 
 def tape_from_inside(
     run: Callable[[QuantumScript], Any],
     tape: QuantumScript,
-    context: Context,
     keeps_weights: bool = False,
+    ignores_delta: bool = False,
 ) -> Any:
     """`from_inside`, for a tape. Only an exact F, or a template's formula, takes such roots."""
     data = tape.data
     if tape.shots or not any(map(is_traced, data)):
         return run(tape)
-    exact = keeps_weights or context.exact_values
     roots = any(
-        exact or own.exact for m in fidelities(tape) for own in accuracies(tape.operations, m)
+        ignores_delta or own.exact
+        for m in fidelities(tape)
+        for own in accuracies(tape.operations, m)
     )
     if not (roots or any(isinstance(op, Template) for op in tape.operations)):
         return run(tape)

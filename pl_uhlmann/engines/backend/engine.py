@@ -58,6 +58,11 @@ class BackendEngine(DenseEngine):
         held = self._slice(simple_steps(ops), layout)
         return SlicedState(held, layout, kept, remote=partial(self._measured_apart, ops, wires))
 
+    def require_room(self) -> None:
+        if self.task.compares and self.task.method != "adjoint":  # which may reuse vectors
+            for preparation in self.task.preparations:
+                self._require_room(self._layout(preparation), _VALUE_VECTORS)
+
     def _needs_vector(self) -> bool:
         """Otherwise the backend runs the gates together with their measurements."""
         task = self.task

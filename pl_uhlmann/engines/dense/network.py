@@ -6,7 +6,7 @@ State vectors and density matrices both go through this, in whichever framework 
 import itertools
 import math
 from collections.abc import Hashable, Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, reduce
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,6 +25,7 @@ from pl_uhlmann.linalg.arrays import (
     unstack,
 )
 from pl_uhlmann.linalg.mps import ON_A_CHAIN
+from pl_uhlmann.linalg.padding import qubits_for
 from pl_uhlmann.linalg.tangents import can_recompute
 from pl_uhlmann.networks.contraction import Contraction, cheapest_contraction
 from pl_uhlmann.networks.fusion import Fusion, Wires, joined
@@ -42,6 +43,9 @@ _ON_LIGHTNING = 'Without noise, backend="lightning.gpu" keeps only a few vectors
 
 MOST_STORED = 2**31
 """The bytes that backpropagation may keep. Past this it recomputes most tensors."""
+
+_MOST_IN_TABLES = 2**26  # bytes, for the gates of the part of a batch that is simulated at once
+_TABLE_COPIES = 6  # of each gate's matrix, as the tables are joined, gathered and multiplied
 
 
 class _Layout(NamedTuple):
@@ -64,7 +68,7 @@ def _layout(
     fusion = Fusion(wires, rows)
     last = {wire: k for k, own in enumerate(fusion.wires) for wire in own if wire in dropped}
     current, count = {wire: leg for leg, wire in enumerate(held)}, len(held)
-    legs, cuts = [tuple(current.values())] * bool(held), []
+    legs, cuts = [tuple(current.values())] if held else [], []
     for k, own in enumerate(fusion.wires):
         outputs, inputs = [last.get(wire) != k for wire in own], [wire in current for wire in own]
         before = [current.pop(wire) for wire in own if wire in current]
@@ -77,7 +81,7 @@ def _layout(
     order = list(dict.fromkeys(wire for own in (held, *wires) for wire in own))
     contraction = cheapest_contraction(
         legs,
-        [held] * bool(held) + fusion.wires,
+        [held, *fusion.wires] if held else fusion.wires,
         tuple(current[wire] for wire in along_chain(order) if wire in current),
         2 if space == "ket" else 4,
         _HERMITIAN if space == "hermitian" else None,
@@ -121,34 +125,74 @@ class Network:
 
     @property
     def wires(self) -> list[Hashable]:
-        """Those of the result, in its order."""
+        """The wires of the result, in the order of its axes."""
         return self._layout.wires
 
+    @property
+    def multiplications(self) -> int:
+        """The time of one state of a batch, as a number of complex multiplications."""
+        return self._layout.contraction.cost // (2 if self._space == "hermitian" else 1)
+
+    def working_bytes(self, batch: int) -> int:
+        """What its largest tensors take at one time."""
+        return batch * WORKING_COPIES * COMPLEX_BYTES * self._layout.contraction.largest
+
     def stored_bytes(self, recompute: bool = False) -> int:
-        """What backpropagation keeps of one state of a batch."""
+        """What backpropagation keeps of one state of a batch, the tables of its gates included."""
         contraction = self._layout.contraction
-        entries = (
-            min(contraction.stored_by_segments, contraction.stored)
-            if recompute
-            else contraction.stored
+        entries = contraction.stored
+        if recompute:
+            entries = min(entries, contraction.stored_by_segments)
+        return entries * self._entry_bytes + self._table_bytes
+
+    @property
+    def _entry_bytes(self) -> int:
+        return COMPLEX_BYTES // (2 if self._space == "hermitian" else 1)
+
+    @cached_property
+    def _table_bytes(self) -> int:
+        """What making the fused matrices takes, for one state of a batch."""
+        size = 2 if self._space == "ket" else 4
+        entries = sum(
+            len(kind.steps) * size ** (2 * min(2, len(kind.steps[0].wires))) for kind in self._kinds
         )
-        return entries * COMPLEX_BYTES // (2 if self._space == "hermitian" else 1)
+        return _TABLE_COPIES * entries * self._entry_bytes
 
     def contract(self, state: Array = None) -> Array:
-        """The result, from the `state` of the wires held. Each has two last axes, of any split."""
+        """The result, from the `state` of the wires held. Each has two last axes, of any split.
+
+        A batch of gates is taken a part at a time, unless backpropagation would keep it all anyway.
+        """
+        numbers = [number for kind in self._kinds for number in kind.numbers]
+        numbers += [] if state is None else [state]
+        of_gates = max(kind.batch for kind in self._kinds)
+        batch = max(of_gates, 1 if state is None else math.prod(state.shape[:-2]))
+        traced = any(map(is_traced, numbers))
+        recompute = self._require_room(batch, traced, numbers)
+        part = max(1, _MOST_IN_TABLES // self._table_bytes)
+        if traced or self._twins or of_gates <= part:
+            return self._contract(self._kinds, state, recompute)
+        results, has_batch = [], state is not None and state.ndim > 2 and len(state) > 1
+        parts = zip(*(kind.in_parts(part) for kind in self._kinds), strict=False)
+        for start, kinds in zip(range(0, batch, part), parts, strict=False):
+            given = state[start : start + part] if has_batch else state
+            results.append(self._contract(kinds, given, False))
+        return namespace(*results).concatenate(results)
+
+    def _contract(self, kinds: Sequence[Kind], state: Array, recompute: bool) -> Array:
         size = 2 if self._space == "ket" else 4
         tables: dict[int, list[Array]] = {
             1: [np.eye(size)[None], *[_TRACE[None]] * self._traces],
             2: [np.eye(size**2)[None]],
             3: [],
         }
-        for kind in self._kinds:
+        for kind in kinds:
             tables[_table_of(kind)].append(self._stack(kind))
         wide = [matrix for stack in tables[3] for matrix in unstack(stack)]
         matrices = self._layout.fusion(_joined(tables[1]), _joined(tables[2]), wide)
         tensors = [] if state is None else [state]
         tensors += [_cut(m, *cut, size) for m, cut in zip(matrices, self._layout.cuts, strict=True)]
-        return self._layout.contraction(tensors, self._require_room(tensors))
+        return self._layout.contraction(tensors, recompute)
 
     def _stack(self, kind: Kind) -> Array:
         stack = kind.stack()
@@ -167,23 +211,20 @@ class Network:
             stack = matmul(matmul(into, stack), out_of)
         return namespace(stack).real(stack) if self._space == "hermitian" else stack
 
-    def _require_room(self, tensors: Sequence[Array]) -> bool:
+    def _require_room(self, batch: int, traced: bool, numbers: Sequence[Array]) -> bool:
         """Refuses what would not fit, and says whether backpropagation is to recompute."""
-        batch = max(math.prod(tensor.shape[:-2]) for tensor in tensors)
-        traced, largest = any(map(is_traced, tensors)), self._layout.contraction.largest
-        recompute = traced and batch * self.stored_bytes() > MOST_STORED and can_recompute(tensors)
-        recompute = recompute and self.stored_bytes(True) < self.stored_bytes()
-        count = largest.bit_length() - 1 >> (self._space != "ket")
-        what = (
-            f"Simulating {count} wires"
-            if self._space == "ket"
-            else f"A density matrix on {count} wires"
-        )
-        accelerator = accelerator_of(tensors)
+        kept = self.stored_bytes() if traced else 0
+        recompute = batch * kept > MOST_STORED and self.stored_bytes(True) < kept
+        recompute = recompute and can_recompute(numbers)
+        qubits = qubits_for(self._layout.contraction.largest)
+        if self._space == "ket":
+            what = f"Simulating {qubits} wires"
+        else:
+            what = f"A density matrix on {qubits // 2} wires"
+        accelerator = accelerator_of(numbers)
         require_memory(
-            batch
-            * (WORKING_COPIES * COMPLEX_BYTES * largest + traced * self.stored_bytes(recompute)),
-            what + " by backpropagation" * traced,
+            self.working_bytes(batch) + batch * (self.stored_bytes(True) if recompute else kept),
+            f"{what} by backpropagation" if traced else what,
             "Use fewer wires, or a smaller batch. "
             + (_ON_LIGHTNING if accelerator else ON_A_CHAIN),
             accelerator,

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -24,7 +24,12 @@ from pl_uhlmann.linalg.arrays import (
     stack_many,
     unstack,
 )
-from pl_uhlmann.networks.superoperators import is_named, stacked_superoperators, superoperator
+from pl_uhlmann.networks.superoperators import (
+    batch_of,
+    is_named,
+    stacked_superoperators,
+    superoperator,
+)
 from pl_uhlmann.readers.states import read_state
 
 
@@ -51,6 +56,29 @@ class Kind(NamedTuple):
     def rows(self) -> int:
         """How many matrices its `stack` has. Steps without angles share one."""
         return len(self.steps) if self.steps[0].data else 1
+
+    @property
+    def batch(self) -> int:
+        """How many matrices each of its steps stands for."""
+        if self.weights is not None:
+            return math.prod(self.weights.shape[:-1])
+        return max(1, batch_of(self.steps[0]))
+
+    @qml.QueuingManager.stop_recording()
+    def in_parts(self, size: int) -> Iterator["Kind"]:
+        """The kind for each `size` entries of its batch in turn, and without a batch for ever."""
+        first = self.steps[0]
+        if self.batch == 1:
+            yield from itertools.repeat(self)
+        elif is_named(first) or _broadcasts(first):
+            by_parameter = stack_many(self._columns()[1]).reshape(-1, len(self.steps), self.batch)
+            weights = permute(by_parameter, [2, 1, 0]).reshape(self.batch, -1)
+            for start in range(0, self.batch, size):
+                yield self._replace(weights=weights[start : start + size])
+        else:  # one step, whose one number is a batch of matrices or of kets
+            for start in range(0, self.batch, size):
+                part = [first.data[0][start : start + size], *first.data[1:]]
+                yield self._replace(steps=[qml.ops.functions.bind_new_parameters(first, part)])
 
     @qml.QueuingManager.stop_recording()
     def stack(self) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from pl_uhlmann._checks import TooLargeError
+from pl_uhlmann._checks import TooLargeError, announce_long_work
 from pl_uhlmann.engines.base import Side
 from pl_uhlmann.engines.mps.pair import MPSPair
 from pl_uhlmann.engines.mps.vjp import with_plain_bonds
@@ -25,6 +25,7 @@ from pl_uhlmann.engines.purified_mps.state import Sites, density_of_sites
 from pl_uhlmann.engines.purified_mps.upper import log_overlap
 from pl_uhlmann.linalg.arrays import dagger, logarithm
 from pl_uhlmann.linalg.certified import certified_factor, certified_root
+from pl_uhlmann.linalg.factored_fidelity import comparison_seconds
 from pl_uhlmann.linalg.mps import MPS, svd
 from pl_uhlmann.qsp.accuracy import Accuracy
 
@@ -167,6 +168,11 @@ def _cotangent_gradients(pair: MPSPair, legs: Sequence[bool], *states: Sites) ->
 
 def by_matrices(rho: Sites, sigma: Sites) -> Exact:
     """From the two density matrices, for a system of up to about 12 qubits."""
+    announce_long_work(
+        comparison_seconds(math.prod(site.shape[1] for site in rho), []),
+        f"The fidelity of two mixed chains of {len(rho)} sites, from whole density matrices,",
+        "A larger delta or tolerance lets bounds on F do in place of those.",
+    )
     error = ROUNDING_PER_SITE * len(rho)
     held = [certified_factor(density_of_sites(state), error) for state in (rho, sigma)]
     return Exact.within(*certified_root(*held))._replace(factors=[factor for factor, _ in held])

@@ -10,7 +10,6 @@ from pl_uhlmann.engines.dense.density.routines import DensityRun, Sources
 from pl_uhlmann.engines.dense.density.state import DensityMatrix
 from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.dense.statevector.state import PureState
-from pl_uhlmann.engines.lowering import has_long_templates
 from pl_uhlmann.engines.task import Context, Preparation
 from pl_uhlmann.linalg.arrays import as_complex, dagger, namespace
 from pl_uhlmann.networks.density_matrix import require_density
@@ -22,11 +21,11 @@ class DensityEngine(StateVectorEngine):
     holds_noise = True
 
     def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
-        if not preparation.as_density:
+        if preparation.form == "vector":
             return super().prepare(preparation)
         ops, kept = preparation.operations, preparation.kept
         require_density(len(kept))
-        if self.context.formulas and has_long_templates(ops):
+        if preparation.form == "formulas":
             run = DensityRun(sources_for(ops, self.context))
             return DenseState(run.operations(ops, set(kept)), kept)
         return DenseState(DensityMatrix().run(ops, kept), kept)
@@ -39,7 +38,7 @@ def sources_for(ops: Sequence[Operator], context: Context) -> Sources:
 
 def transition(moved: Preparation, fixed: Preparation, vectors: np.ndarray) -> np.ndarray:
     """`api.transition`. As a density matrix, `moved` acts on the left and `fixed` on the right."""
-    if fixed.as_density:
+    if fixed.form == "density":
         state = DensityMatrix().run(moved.operations, fixed.kept, twins=fixed.operations)
         return np.sum(vectors.conj() * (state.matrix(fixed.kept) @ vectors), axis=0)
     kets = (PureState(state.operations).reduced(fixed.wires).array for state in (moved, fixed))

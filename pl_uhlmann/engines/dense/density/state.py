@@ -60,6 +60,13 @@ def most_wires_held(
     return most
 
 
+def density_network(ops: Sequence[Any], kept: Collection[Hashable]) -> Network | None:
+    """The small gates and channels as one network, for its cost. None if there are none."""
+    steps = [op for op in simple_steps(ops, layers=True) if op.wires and _is_narrow(op)]
+    dropped = tuple(wire for wires in _last_uses(steps, kept) for wire in wires)
+    return Network(steps, "hermitian", (), dropped) if steps else None
+
+
 class DensityMatrix:
     """Wires that it does not hold are |0⟩. `template` is any array of the framework to use."""
 

@@ -70,10 +70,10 @@ def _is_gate(step: Any) -> bool:
     return not isinstance(step, (Template, Postselection))
 
 
-def backpropagated_bytes(ops: Sequence[Any]) -> int:
-    """What the gradient of a `PureState` must keep at the least."""
+def vector_network(ops: Sequence[Any]) -> Network | None:
+    """The plain gates of a `PureState` as one network, for its cost. None if there are none."""
     gates = list(filter(_is_gate, _without_phases(simple_steps(ops, layers=True))))
-    return Network(gates).stored_bytes(recompute=True) if gates else 0
+    return Network(gates) if gates else None
 
 
 def apply_transformation(
