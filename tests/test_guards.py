@@ -57,7 +57,7 @@ TOO_LARGE = {
     "pure body": on("uhlmann.mixed", lambda: (wide(), wide()), exact),
     "noisy body": on(
         "uhlmann.mixed",
-        lambda: (wide(20), qml.BitFlip(0.1, 0)),
+        lambda: (qml.BitFlip(0.1, 0), qml.BasicEntanglerLayers(np.ones((1, 40)), range(40))),
         lambda: pu.fidelity(wide, range(40), delta=0),
     ),
     "matrix": on("uhlmann.qubit", lambda: wide(20), lambda: qml.density_matrix(range(20))),

@@ -76,11 +76,8 @@ def largest_bond(state: Preparation) -> int:
 
 def of_array(state: Preparation) -> Cost:
     """Simulating the state in its `form`, in the user's framework."""
-    if state.given is not None:
+    if state.given is not None or state.form == "formulas":  # which guard their own memory
         return Cost(0.0, 0)
-    if state.form == "formulas":  # whose closed forms guard their own memory
-        entries = 4 ** wires_held_by_formulas(state)
-        return Cost(_SECONDS_PER_ENTRY * entries * len(state.operations), 0)
     dense = state.form == "density"
     entries = state.batch * (4 ** wires_held(state) if dense else 2 ** wires_in_use(state))
     result = state.batch * 4 ** len(state.kept) if dense else entries

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann.access.models import Oracle, Unpurified
+from pl_uhlmann.access.models import Oracle, Sampler, Unpurified
 from pl_uhlmann.circuits.matrices import amplitude_noise
 from pl_uhlmann.engines.api import purification, reduced
 from pl_uhlmann.engines.memory import require_vectors
@@ -25,7 +25,8 @@ def simulated_purification(state: GivenState, purifying: int) -> np.ndarray:
         copy = Preparation.of_routine(state.copy, state.copy.kept)
         density = reduced(copy, Context(formulas=True)).density
         return purification_on(density, 2**purifying).reshape(-1, 2**purifying)
-    return purification(state.preparation, state.width - purifying)
+    circuit = state.preparation.circuit if isinstance(state, Sampler) else state.preparation
+    return purification(circuit, state.width - purifying)
 
 
 def promises(

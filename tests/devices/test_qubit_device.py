@@ -248,7 +248,7 @@ def test_samples_after_a_transform_are_seeded():
 @pytest.mark.filterwarnings("ignore:system_wires has")
 def test_refusals():
     def wide():
-        qml.H(0)
+        qml.MultiRZ(0.1, range(40))
         return pu.fidelity(qml.X(1), range(40), range(40, 44), delta=0)
 
     with pytest.raises(MemoryError, match=r"44 wires needs about [\d.e+]+ GiB"):
