@@ -11,6 +11,7 @@ import pennylane as qml
 from scipy.optimize import minimize
 
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, announce_long_work, require_memory
+from pl_uhlmann._threads import one_thread
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.channel_pairs import batch_of_pairs, read_channel_pair
 from pl_uhlmann.access.channels import Channel, choi_circuit, dimensions, is_matrices, kraus_of
@@ -43,6 +44,7 @@ from pl_uhlmann.typing import ChannelLike
 _CLOSED, _OPEN = 1e-7, 1e-5  # widths of the bracket at which it stops, and above which it warns
 _EQUAL = 1e-11  # the most infidelity of channels that only rounding tells apart
 _STEPS = 400
+_FEW_KRAUS = 256  # matrices, whose overlaps are decomposed no faster by several threads
 _USUAL_STEPS = 100  # of the search for the worst input, each with one SVD
 _CHEAPER = (
     "A unitary, or a channel with little noise, as one of the two is compared far sooner. So are "
@@ -115,7 +117,8 @@ def channel_fidelity(a: ChannelLike, b: ChannelLike) -> Array:
 
 def _channel_fidelity(channels: list[Channel]) -> Array:
     def solved(kraus: list[Any], wanted: list[int]) -> tuple[float, dict[int, np.ndarray]]:
-        value, gradients = _least_fidelity(kraus)
+        with one_thread(min(map(len, kraus)) <= _FEW_KRAUS):
+            value, gradients = _least_fidelity(kraus)
         if value > 1 - _EQUAL and any(is_matrices(channels[side]) for side in wanted):
             warn(
                 "The channels are equal, so every input is the worst. A derivative of "

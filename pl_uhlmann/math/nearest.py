@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pl_uhlmann._checks import whole_number
+from pl_uhlmann._threads import one_thread
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.linalg.arrays import (
     Array,
@@ -99,6 +100,7 @@ def _warn_if_far(matrix: Array, state: Array, hint: str = "") -> None:
         )
 
 
+@one_thread()
 def _nearest_choi(hermitian: Array, inputs: int) -> np.ndarray:
     """The positive part of J − Λ ⊗ 1, for the multiplier Λ that makes its marginal even."""
     matrix = None if is_traced(hermitian) else concrete(hermitian)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.optimize
 
+from pl_uhlmann._threads import one_thread
 from pl_uhlmann.engines.purified_mps.staircase import Staircase, Transfer
 from pl_uhlmann.engines.purified_mps.state import Sites, density_tensor
 from pl_uhlmann.linalg.arrays import dagger
@@ -106,6 +107,7 @@ class Alberti:
         """The logarithm of the upper bound on √F, rounding included."""
         return sum(float(np.logaddexp(*side.with_rounding())) for side in self.sides) / 2
 
+    @one_thread()
     def descend(self, steps: int, enough: float) -> float:
         """L-BFGS on the logarithm of the bound, until that is below `enough`.
 

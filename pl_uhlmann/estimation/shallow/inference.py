@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
+from pl_uhlmann._threads import one_thread
 from pl_uhlmann.estimation.shallow.settings import paulis
 
 
@@ -29,6 +30,7 @@ def leading_guess(readings: Readings) -> np.ndarray:
     return direction * math.sqrt(max(1e-6, len(direction) * readings.probabilities.mean()))
 
 
+@one_thread()
 def fitted(rounds: Sequence[Readings], guesses: Sequence[np.ndarray], counted: bool) -> np.ndarray:
     """The M that fits best from any of these guesses.
 
