@@ -80,13 +80,15 @@ def constant(array: Array) -> Array:
 
 def concrete(array: Array) -> np.ndarray | None:
     """The values as a NumPy array, or None where there are none, as under `jax.jit`."""
+    if type(array) is np.ndarray:
+        return array
+    if _framework(array) == "torch":
+        try:
+            return array.detach().resolve_conj().resolve_neg().cpu().numpy()
+        except RuntimeError:  # torch.func hides the storage, as a batched backward pass does
+            return None
     array = constant(array)
     framework = _framework(array)
-    if framework == "torch":
-        try:
-            return array.resolve_conj().resolve_neg().cpu().numpy()
-        except RuntimeError:  # torch.func hides the storage
-            return None
     return None if framework == "jax" and is_traced(array) else np.asarray(array)
 
 
@@ -263,3 +265,11 @@ def real_if_possible(array: np.ndarray) -> np.ndarray:
 def logarithm(value: float) -> float:
     """The natural logarithm, and −∞ for anything that is not positive."""
     return math.log(value) if value > 0 else -math.inf
+
+
+def summed_to(shape: tuple[int, ...], gradient: np.ndarray) -> np.ndarray:
+    """The gradient in an array of this shape, from that in the array as it was broadcast."""
+    if gradient.shape == shape:
+        return gradient
+    padded = (1,) * (gradient.ndim - len(shape)) + shape
+    return gradient.sum(tuple(k for k, size in enumerate(padded) if size == 1)).reshape(shape)

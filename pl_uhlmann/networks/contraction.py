@@ -7,14 +7,15 @@ entries run through its legs in order. So each step is at most two transposes an
 import itertools
 import math
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial, reduce
+from types import MappingProxyType
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import opt_einsum
 
-from pl_uhlmann.linalg.arrays import Array, matmul, permute
+from pl_uhlmann.linalg.arrays import Array, matmul, permute, summed_to
 from pl_uhlmann.linalg.tangents import recomputed
 from pl_uhlmann.networks.tensor import moved_first
 
@@ -26,7 +27,7 @@ _GREEDY_UP_TO = 600  # tensors; a deeper circuit gains nothing over a sweep
 _LOOKAHEAD = 300  # gates, which keeps the grouping linear in their number
 _GROUP_SIDE = 64  # of a matrix that is applied to a large tensor in about the time of a copy
 # The time of a step, in multiplications: its fixed part, and that for each entry that it moves.
-_OVERHEAD, _PER_ENTRY = 50_000, 20
+_OVERHEAD, PER_ENTRY = 50_000, 20
 
 
 class _Move(NamedTuple):
@@ -44,6 +45,15 @@ class _Move(NamedTuple):
         elif tuple(tensor.shape[-2:]) == self.shape:
             return tensor
         return tensor.reshape(batch + self.shape)
+
+    def undone(self, matrix: np.ndarray) -> np.ndarray:
+        """The entries of such a matrix, in the order that the tensor had them."""
+        if len(self.axes) <= 1:
+            return matrix
+        batch = matrix.shape[:-2]
+        moved = matrix.reshape(batch + tuple(self.axes[axis] for axis in self.order))
+        back = (len(batch) + self.order.index(axis) for axis in range(len(self.axes)))
+        return moved.transpose(*range(len(batch)), *back).reshape(*batch, -1, 1)
 
 
 def _move(legs: Legs, rows: Legs, columns: Legs, size: int) -> _Move:
@@ -69,6 +79,7 @@ class Contraction:
 
     A leg that two tensors have is summed over. The result has the `open_legs`, and `finish` is a
     matrix to apply to each of those. `legs` ends with the order in which the result has them.
+    `batches` gives the size of the batch of each tensor that has one, which only the `cost` counts.
     """
 
     def __init__(
@@ -78,7 +89,9 @@ class Contraction:
         open_legs: Legs,
         size: int,
         finish: np.ndarray | None = None,
+        batches: Mapping[int, int] = MappingProxyType({}),
     ) -> None:
+        self._batches = batches
         self._size, self._place = size, {leg: k for k, leg in enumerate(open_legs)}
         self.legs, self._given = dict(enumerate(legs)), len(legs)
         self.steps: dict[int, _Step] = {}  # by the number of their product
@@ -134,12 +147,13 @@ class Contraction:
 
     @cached_property
     def cost(self) -> int:
-        return sum(
-            _OVERHEAD
-            + _PER_ENTRY * s.entries
-            + math.prod(s.move_left.shape) * s.move_right.shape[1]
-            for s in self.steps.values()
-        )
+        """The time for one entry of any batch, as a number of multiplications."""
+        batches, total = dict(self._batches), 0
+        for number, step in self.steps.items():
+            batches[number] = max(batches.get(step.left, 1), batches.get(step.right, 1))
+            products = math.prod(step.move_left.shape) * step.move_right.shape[1]
+            total += _OVERHEAD + batches[number] * (PER_ENTRY * step.entries + products)
+        return total // max(batches.values(), default=1)
 
     @cached_property
     def largest(self) -> int:
@@ -185,6 +199,35 @@ class Contraction:
             held.update(zip(left, recomputed(run, given) if recompute else run(given), strict=True))
         return held[self.result]
 
+    def with_pull_back(
+        self, tensors: Sequence[np.ndarray], keep: bool = True
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], list[np.ndarray]]]:
+        """In NumPy: the result, and the way back from its gradient to that of each tensor.
+
+        That needs the two factors of every step, which are let go unless it is to `keep` them.
+        """
+        held, factors = self._constants | dict(enumerate(tensors)), {}
+        for number, step in self.steps.items():
+            pair = step.move_left(held.pop(step.left)), step.move_right(held.pop(step.right))
+            held[number] = _product(*pair)
+            if keep:
+                factors[number] = pair
+
+        def pull_back(gradient: np.ndarray) -> list[np.ndarray]:
+            found = {self.result: gradient}
+            for number, step in reversed(self.steps.items()):
+                left, right = factors[number]
+                above = found.pop(number)
+                above = above.reshape(*above.shape[:-2], left.shape[-2], right.shape[-1])
+                if step.left not in self._constants:
+                    own = _gradient_in(left, above, right.swapaxes(-1, -2))
+                    found[step.left] = step.move_left.undone(own)
+                own = _gradient_in(right, left.swapaxes(-1, -2), above)
+                found[step.right] = step.move_right.undone(own)
+            return [found[k].reshape(tensor.shape) for k, tensor in enumerate(tensors)]
+
+        return held[self.result], pull_back
+
     def _run(
         self,
         segment: Sequence[int],
@@ -200,12 +243,30 @@ class Contraction:
         return [held[k] for k in left]
 
 
+def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`first @ second`, as one product where NumPy would make one for each entry of a batch."""
+    if first.ndim == 3 and second.ndim == 2 and first.flags.c_contiguous:
+        return (first.reshape(-1, len(second)) @ second).reshape(*first.shape[:2], -1)
+    return first @ second
+
+
+def _gradient_in(factor: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`first @ second`, summed over any batch that the `factor` lacks, and real if that is."""
+    if factor.ndim == 2 and first.ndim == second.ndim == 3:
+        product = np.tensordot(first, second, ((0, 2), (0, 1)))
+    else:
+        product = summed_to(factor.shape, _product(first, second))
+    is_real = factor.dtype.kind != "c" and product.dtype.kind == "c"
+    return np.ascontiguousarray(product.real) if is_real else product
+
+
 def cheapest_contraction(
     legs: Sequence[Legs],
     wires: Sequence[Collection[object]],
     open_legs: Legs,
     size: int,
     finish: np.ndarray | None = None,
+    batches: Mapping[int, int] = MappingProxyType({}),
 ) -> Contraction:
     """For the tensors of a circuit, in the order of time, each on these `wires`.
 
@@ -216,9 +277,15 @@ def cheapest_contraction(
     orders = [_sweep([[k] for k in range(len(legs))], len(legs))]
     if len(legs) > 2:
         orders.append(_sweep(gate_groups(wires, widest), len(legs)))
+    if 0 < len(batches) < len(legs):  # gates that the batch shares are multiplied only once
+        apart = [
+            [*own, *((k, n) for n in range(widest))] if k in batches else own
+            for k, own in enumerate(wires)
+        ]
+        orders.append(_sweep(gate_groups(apart, widest), len(legs)))
     if 2 < len(legs) <= _GREEDY_UP_TO:
         orders.append(_greedy(legs, open_legs, size))
-    found = (Contraction(legs, pairs, open_legs, size, finish) for pairs in orders)
+    found = (Contraction(legs, pairs, open_legs, size, finish, batches) for pairs in orders)
     return min(found, key=lambda contraction: contraction.cost)
 
 

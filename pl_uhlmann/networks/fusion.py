@@ -7,14 +7,15 @@ A *table* is such a stack, with the axes (row of the table, any batch, output, i
 is the identity. Here a wire has any size, so a matrix may be a gate's or a channel's.
 """
 
+import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from pl_uhlmann.linalg.arrays import Array, alike, matmul, namespace, permute, unstack
+from pl_uhlmann.linalg.arrays import Array, alike, matmul, namespace, permute, summed_to, unstack
 
 Wires: TypeAlias = tuple[Hashable, ...]
 Run: TypeAlias = list[int]
@@ -36,25 +37,32 @@ class _Block:
 class Fusion:
     """For gates on these `wires`, each the row `rows[k]` of the table for its number of wires.
 
-    A gate on more wires is left as it is, and its row is its place in a list of such matrices.
+    A gate on more wires, or one whose place is among those `apart`, is left as it is. Its row is
+    its place in a list of such matrices.
 
     Attributes:
         wires: Those of each tensor that `__call__` gives, in the order in which they act.
+        unfused: For each of those that was left as it is, by its place, its row.
     """
 
-    def __init__(self, wires: Sequence[Wires], rows: Sequence[int]) -> None:
+    def __init__(
+        self,
+        wires: Sequence[Wires],
+        rows: Sequence[int],
+        two_wire_rows: int,
+        apart: Collection[int] = (),
+    ) -> None:
         waiting: dict[Hashable, Run] = defaultdict(list)
         latest: dict[Hashable, _Block] = {}  # if no wider gate has come since
         blocks: list[_Block] = []
-        self._runs: list[Run] = []
-        self._sources: list[
-            tuple[int, int]
-        ] = []  # for each tensor: wires, at most 3, and its place
+        runs: list[Run] = []
+        # For each tensor, whether it is a run (1), a block (2) or unfused (3), and its place there.
+        self._sources: list[tuple[int, int]] = []
         self.wires: list[Wires] = []
 
-        def emit(own: Wires, place: int) -> None:
-            self._sources.append((min(3, len(own)), place))
-            self.wires.append(own)
+        def emit(gate_wires: Wires, source: int, place: int) -> None:
+            self._sources.append((source, place))
+            self.wires.append(gate_wires)
 
         def close(wire: Hashable) -> None:
             """Whatever waits on a wire joins the block before it, or else stands alone."""
@@ -64,60 +72,159 @@ class Fusion:
                     block.factors.append([[], []])
                 block.factors[-1][block.wires.index(wire)] = run  # type: ignore[index]
             elif run:
-                emit((wire,), len(self._runs))
-                self._runs.append(run)
+                emit((wire,), 1, len(runs))
+                runs.append(run)
 
-        for own, row in zip(wires, rows, strict=True):
-            if len(own) == 1:
+        for place, (own, row) in enumerate(zip(wires, rows, strict=True)):
+            if len(own) > 2 or place in apart:
+                for wire in own:
+                    close(wire)
+                emit(own, 3, row)
+            elif len(own) == 1:
                 waiting[own[0]].append(row)
-            elif len(own) == 2:
+            else:
                 block = latest.get(own[0])
                 if block is None or block is not latest.get(own[1]):
-                    emit(own, len(blocks))
+                    emit(own, 2, len(blocks))
                     blocks.append(block := _Block(own))
                 if any(before := [waiting.pop(wire, []) for wire in block.wires]):
                     block.factors.append(before)
                 block.factors.append((row, own != block.wires))
                 latest.update(dict.fromkeys(own, block))
-            else:
-                for wire in own:
-                    close(wire)
-                emit(own, row)
         for wire in list(waiting):
             close(wire)
-        self._alone, self._blocks = len(self._runs), blocks
-        pairs = [factor for b in blocks for factor in b.factors if isinstance(factor, list)]
-        self._runs += [pair[side] for side in (0, 1) for pair in pairs]
+        self.unfused = {k: row for k, (source, row) in enumerate(self._sources) if source == 3}
+        self._plan(runs, blocks, two_wire_rows)
+
+    def _plan(self, runs: list[Run], blocks: list[_Block], size: int) -> None:
+        """A block's factors are rows of one table, which has three parts.
+
+        Those are the two-wire table of this `size`, the same with its wires reversed if any factor
+        needs that, and the tensor product of each pair of runs.
+        """
+        factors = [factor for block in blocks for factor in block.factors]
+        pairs = [factor for factor in factors if isinstance(factor, list)]
+        self._alone, self._has_pairs = len(runs), bool(pairs)
+        runs = runs + [pair[side] for side in (0, 1) for pair in pairs]
+        self._reverses = any(isinstance(factor, tuple) and factor[1] for factor in factors)
+        beside = itertools.count(size * (1 + self._reverses))
+        rows = [
+            [next(beside) if isinstance(f, list) else f[0] + f[1] * size for f in block.factors]
+            for block in blocks
+        ]
+        self._runs = Products(runs) if runs else None
+        self._blocks = Products(rows) if rows else None
 
     def __call__(self, one: Array, two: Array, wide: Sequence[Array]) -> list[Array]:
         """The matrices, from the tables for one and for two wires."""
         found: dict[int, Sequence[Array]] = {3: wide}
-        runs = _products(one, self._runs) if self._runs else one
+        runs = self._runs(one) if self._runs else one
         if self._alone:
             found[1] = unstack(runs[: self._alone])
         if self._blocks:
-            found[2] = unstack(self._two_wire_blocks(runs, two))
-        return [found[kind][place] for kind, place in self._sources]
+            found[2] = unstack(self._blocks(joined(self._parts(runs, two))))
+        return [found[source][place] for source, place in self._sources]
 
-    def _two_wire_blocks(self, runs: Array, two: Array) -> Array:
-        factors = [factor for block in self._blocks for factor in block.factors]
-        tables = [two]
-        if any(isinstance(factor, tuple) and factor[1] for factor in factors):
-            tables.append(wires_swapped(two))
-        beside = iter(range(len(two) * len(tables), len(two) * len(tables) + len(factors)))
-        if len(self._runs) > self._alone:
-            tables.append(_kronecker(runs[self._alone :] if self._alone else runs))
-        rows = [
-            [next(beside) if isinstance(f, list) else f[0] + f[1] * len(two) for f in block.factors]
-            for block in self._blocks
-        ]
-        return _products(joined(tables), rows)
+    def _parts(self, runs: Array, two: Array) -> list[Array]:
+        parts = [two, wires_swapped(two)] if self._reverses else [two]
+        if self._has_pairs:
+            parts.append(_kronecker(runs[self._alone :] if self._alone else runs))
+        return parts
+
+    def with_pull_back(
+        self, one: np.ndarray, two: np.ndarray, wide: Sequence[np.ndarray]
+    ) -> tuple[list[np.ndarray], Callable[[Sequence[np.ndarray]], Any]]:
+        """In NumPy: the matrices, and the way back from their gradients to the three arguments'."""
+        runs, to_one = self._runs.with_pull_back(one) if self._runs else (one, lambda same: same)
+        blocks, parts = two[:0], self._parts(runs, two)
+        if self._blocks:
+            blocks, to_parts = self._blocks.with_pull_back(joined(parts))
+        found: dict[int, Any] = {1: runs, 2: blocks, 3: wide}
+
+        def pull_back(gradients: Sequence[np.ndarray]) -> Any:
+            of_runs = np.zeros(runs.shape, np.result_type(runs, *gradients))
+            of_blocks = np.zeros(blocks.shape, of_runs.dtype)
+            by_source: dict[int, Any] = {1: of_runs, 2: of_blocks, 3: [None] * len(wide)}
+            for (source, place), gradient in zip(self._sources, gradients, strict=True):
+                by_source[source][place] = gradient
+            of_two = np.zeros(two.shape)
+            if self._blocks:
+                of_two, *others = parted(to_parts(of_blocks), parts)
+                if self._reverses:
+                    of_two = of_two + wires_swapped(others[0])
+                if self._has_pairs:
+                    of_runs[self._alone :] = _through_kronecker(others[-1], runs[self._alone :])
+            return to_one(of_runs), of_two, by_source[3]
+
+        return [found[source][place] for source, place in self._sources], pull_back
+
+
+class Products:
+    """The product of each run of a table's rows.
+
+    A long run takes a number of rounds that grows as its logarithm. Each round has the rows to
+    multiply, with the axes (factor, product), and its products are the next round's table.
+    """
+
+    def __init__(self, runs: Sequence[Run]) -> None:
+        self._rounds: list[np.ndarray] = []
+        last = False
+        while not last:
+            longest = max(1, *map(len, runs))
+            last = longest <= _AT_ONCE * (2 if len(runs) == 1 else 1)  # one run needs no padding
+            width = longest if last else _AT_ONCE
+            pieces, later = [] if last else [[0] * width], []
+            for run in runs:
+                starts = range(0, max(1, len(run)), width)
+                later.append(list(range(len(pieces), len(pieces) + len(starts))))
+                pieces += [(run[k : k + width] + [0] * width)[:width] for k in starts]
+            self._rounds.append(np.array(pieces).T)
+            runs = later
+
+    def __call__(self, table: Array) -> Array:
+        for rows in self._rounds:
+            table, *factors = unstack(_rows(table, rows))
+            for factor in factors:
+                table = matmul(factor, table)
+        return table
+
+    def with_pull_back(
+        self, table: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """In NumPy: the products, and the way back from their gradient to the table's.
+
+        A row with a gradient of its own is in one product only. The others are constants, such as
+        the identity, and their gradient means nothing.
+        """
+        kept = []
+        for rows in self._rounds:
+            factors = table[rows]
+            partial = factors.copy()  # each factor, times those before it
+            for k in range(1, len(rows)):
+                np.matmul(factors[k], partial[k - 1], out=partial[k])
+            kept.append((rows, len(table), factors, partial))
+            table = partial[-1]
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            for rows, length, factors, partial in reversed(kept):
+                each = np.empty(factors.shape, np.result_type(factors, gradient))
+                each[-1] = gradient
+                for k in range(len(rows) - 1, 0, -1):
+                    np.matmul(factors[k].swapaxes(-1, -2), each[k], out=each[k - 1])
+                each[1:] = each[1:] @ partial[:-1].swapaxes(-1, -2)
+                gradient = np.zeros((length, *each.shape[2:]), each.dtype)
+                gradient[rows] = each
+            return gradient
+
+        return table, pull_back
 
 
 def joined(tables: Sequence[Array]) -> Array:
     """One table after another. Those without the batch of the others are repeated along it."""
     if len(tables) == 1:
         return tables[0]
+    if all(type(table) is np.ndarray and table.ndim == 3 for table in tables):
+        return np.concatenate(tables)
     batch = np.broadcast_shapes(*(tuple(table.shape[1:-2]) for table in tables))
     tables = alike(*tables)
 
@@ -130,23 +237,14 @@ def joined(tables: Sequence[Array]) -> Array:
     return namespace(*tables).concatenate(list(map(batched, tables)), axis=0)
 
 
-def _products(table: Array, runs: Sequence[Run]) -> Array:
-    """The product of each run. A long one takes a number of rounds that grows as its logarithm."""
-    while True:
-        longest = max(1, *map(len, runs))
-        last = longest <= _AT_ONCE * (2 if len(runs) == 1 else 1)  # one run needs no padding
-        width = longest if last else _AT_ONCE
-        pieces, later = [] if last else [[0] * width], []
-        for run in runs:
-            starts = range(0, max(1, len(run)), width)
-            later.append(list(range(len(pieces), len(pieces) + len(starts))))
-            pieces += [(run[k : k + width] + [0] * width)[:width] for k in starts]
-        table, *factors = unstack(_rows(table, np.array(pieces).T))
-        for factor in factors:
-            table = matmul(factor, table)
-        if last:
-            return table
-        runs = later
+def parted(gradient: np.ndarray, tables: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The gradient in each table, from that in the tables `joined`."""
+    found, start = [], 0
+    for table in tables:
+        part, start = gradient[start : start + len(table)], start + len(table)
+        spread = len(table), *(1,) * (part.ndim - table.ndim), *table.shape[1:]
+        found.append(summed_to(spread, part).reshape(table.shape))
+    return found
 
 
 def _rows(table: Array, indices: np.ndarray) -> Array:
@@ -163,6 +261,15 @@ def _kronecker(table: Array) -> Array:
     first, second = unstack(table.reshape(2, -1, side, side))
     product = first.reshape(-1, side, 1, side, 1) * second.reshape(-1, 1, side, 1, side)
     return product.reshape(-1, *batch, side**2, side**2)
+
+
+def _through_kronecker(gradient: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """The gradient in the table of `_kronecker`, from that in its result."""
+    side = table.shape[-1]
+    first, second = table.reshape(2, -1, side**2, 1)
+    # As a matrix from the entries of the second factor to those of the first.
+    between = gradient.reshape(-1, *(side,) * 4).swapaxes(2, 3).reshape(-1, side**2, side**2)
+    return np.concatenate([between @ second, between.swapaxes(1, 2) @ first]).reshape(table.shape)
 
 
 def wires_swapped(table: Array) -> Array:

@@ -1,0 +1,59 @@
+"""A gate's matrix as a short series in sines and cosines of its angles, with its backward pass.
+
+Nearly every gate with angles is such a series, with the frequencies 0, 1/2 and 1 in each. Its
+coefficients are found once, from the gate's own matrices, and are then a few NumPy calls from the
+matrices of any number of such gates.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+_FREQUENCIES = 1j * np.array([0, 0.5, 1])
+_WAVES = np.array([0, 2, 3, 4, 5])  # of the real and imaginary parts; the sine of 0 is no wave
+_ROUNDING = 1e-13
+
+
+class Rotation:
+    """The matrix Σ_k coefficients[k] · Π_j wave(terms[k, j], angle j)."""
+
+    def __init__(self, terms: np.ndarray, coefficients: np.ndarray) -> None:
+        self._angles, self._terms = np.arange(terms.shape[1]), terms
+        self._shape = coefficients.shape[1:]
+        self._coefficients = coefficients.reshape(len(terms), -1)
+
+    @classmethod
+    def fitted(cls, matrices: Callable[..., np.ndarray], count: int) -> Self | None:
+        """None if the gate is no such series. `matrices` takes a vector for each of its angles."""
+        nodes = 4 * np.pi * np.arange(5) / 5
+        grid = np.meshgrid(*[nodes] * count, indexing="ij")
+        values = np.asarray(matrices(*(angles.ravel() for angles in grid)), dtype=complex)
+        series = values.reshape(grid[0].shape + values.shape[1:])
+        inverse = np.linalg.inv(np.exp(nodes[:, None] * _FREQUENCIES).view(float)[:, _WAVES])
+        for axis in range(count):
+            series = np.moveaxis(np.tensordot(inverse, series, (1, axis)), 0, axis)
+        # Coefficients that are exactly 0, 1/2 or 1 keep the digits of a small amplitude.
+        parts = np.ascontiguousarray(series).view(float)
+        exact = np.round(4 * parts) / 4
+        series = np.where(abs(parts - exact) < _ROUNDING, exact, parts).view(complex)
+        used = series.any(axis=(-2, -1))
+        rotation = cls(_WAVES[np.argwhere(used)], series[used])
+        trial = np.sqrt([[2, 3, 5, 7], [11, 13, 17, 19]])[:, :count]
+        is_right = np.allclose(rotation(trial)[0], matrices(*trial.T), rtol=0, atol=_ROUNDING)
+        return rotation if is_right else None
+
+    def __call__(self, angles: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """The matrices for `angles` (any axes, angle), and the way back from their gradient."""
+        waves = np.exp(np.ascontiguousarray(angles)[..., None] * _FREQUENCIES)
+        factors = waves.view(float)[..., self._angles, self._terms]  # (any axes, term, angle)
+        matrices = factors.prod(-1).reshape(-1, len(self._terms)) @ self._coefficients
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            weights = (gradient.reshape(matrices.shape) @ self._coefficients.T).real
+            slopes = (waves * _FREQUENCIES).view(float)[..., self._angles, self._terms]
+            for shift in self._angles[1:]:  # each slope, times the factors of the other angles
+                slopes *= factors[..., self._angles - shift]
+            return (weights.reshape(*factors.shape[:-2], 1, -1) @ slopes)[..., 0, :]
+
+        return matrices.reshape(angles.shape[:-1] + self._shape), pull_back
