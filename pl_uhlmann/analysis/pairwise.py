@@ -7,9 +7,13 @@ import numpy as np
 
 from pl_uhlmann.analysis.executors import Spread
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
-from pl_uhlmann.linalg.arrays import Array, is_traced, namespace
+from pl_uhlmann.linalg.arrays import Array, dagger, is_traced, namespace
 from pl_uhlmann.linalg.factored_fidelity import Reduced, pair_of
+from pl_uhlmann.linalg.factors import root_factor
+from pl_uhlmann.linalg.trace_norms import trace_norms
 from pl_uhlmann.qsp.accuracy import Accuracy
+
+_ROWS, _OVERLAPS = 32, 2**16  # the most rows of one job, and the most entries of their overlaps
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,11 @@ class Pairs:
     def as_matrix(self, values: Array) -> Array:
         if not self.symmetric:
             return values.reshape(self.height, -1)
-        places = np.zeros((self.count, self.count), dtype=int)
-        places[self.indices] = np.arange(len(values))
-        return values[np.maximum(places, places.T)]
+        # A framework can only gather, and so needs the matrix of the values' places first.
+        given = values if type(values) is np.ndarray else np.arange(len(values))
+        upper, matrix = np.tri(self.count, dtype=bool).T, np.empty((self.count,) * 2, given.dtype)
+        matrix[upper] = matrix.T[upper] = given
+        return matrix if given is values else values[matrix]
 
 
 def pairwise_values(stack: Reduced, pairs: Pairs, accuracy: Accuracy, spread: Spread) -> Array:
@@ -54,8 +60,45 @@ def pairwise_values(stack: Reduced, pairs: Pairs, accuracy: Accuracy, spread: Sp
     if is_traced(states):
         rho, sigma = (Reduced(states[own], is_factor) for own in pairs.indices)
         return circuit_value(pair_of(rho, sigma), accuracy)
+    if type(states) is np.ndarray and accuracy.exact:
+        factors = _narrow_factors(stack)
+        jobs, row = [], 0
+        while row < pairs.height:  # a few rows each, whose overlaps fit the processor's cache
+            entries = (pairs.count - pairs.starts[row][1]) * factors.shape[-1] ** 2
+            jobs.append(pairs.starts[row : row + max(1, min(_ROWS, _OVERLAPS // entries))])
+            row += len(jobs[-1])
+        by_column = np.ascontiguousarray(factors.transpose(2, 0, 1))
+        return np.concatenate(spread(_blocks, jobs, by_column))
     rows = spread(_rows, pairs.starts, (stack, accuracy))
     return namespace(*rows).concatenate(rows)
+
+
+def _narrow_factors(stack: Reduced) -> np.ndarray:
+    """With the axes (state, system, column), and no more columns than the system's dimension."""
+    factors = stack.array if stack.is_factor else root_factor(stack.array)
+    if factors.shape[-1] > factors.shape[-2]:
+        return dagger(np.linalg.qr(dagger(factors), mode="r"))
+    used = factors.any(axis=(0, 1))
+    return factors if used.all() else factors[..., used]
+
+
+def _blocks(jobs: list[list[tuple[int, int]]], factors: np.ndarray) -> list[np.ndarray]:
+    """F for some rows at a time, from `factors` with the axes (column, state, system)."""
+    width, _, side = factors.shape
+    found = []
+    for starts in jobs:
+        (top, left), height = starts[0], len(starts)
+        bras = factors[:, top : top + height].conj().reshape(-1, side)
+        # Y†X of every pair, with the axes (Y's column, X's column, row, later state).
+        by_entry = (bras @ factors[:, left:].swapaxes(1, 2)).reshape(width, width, height, -1)
+        roots = np.minimum(trace_norms(by_entry), 1.0)
+        found.append(
+            np.concatenate(
+                [row[start - left :] for row, (_, start) in zip(roots, starts, strict=True)]
+            )
+            ** 2
+        )
+    return found
 
 
 def _rows(starts: list[tuple[int, int]], shared: tuple[Reduced, Accuracy]) -> list[Array]:

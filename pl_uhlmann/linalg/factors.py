@@ -95,11 +95,12 @@ def _svd(matrix: Array) -> Svd:
     return Svd(left, values, dagger(right))
 
 
-def singular_values(matrix: Array) -> Array:
+def singular_values(matrix: Array, for_sum: bool = False) -> Array:
     """Falling, of a constant matrix or a batch of them.
 
     For many small ones the Gram matrix's eigenvalues take half the time. They lose half the digits
-    of a small value, so each matrix that has one is done again.
+    of a small value, so each matrix that has one is done again. The error is the rounding of the
+    largest square over that value, which `for_sum` need only be small beside the sum of all.
     """
     xp = namespace(matrix)
     if xp is not np or matrix.ndim != 3 or len(matrix) < 32 or is_single(matrix):
@@ -110,7 +111,8 @@ def singular_values(matrix: Array) -> Array:
         )
     tall = matrix if matrix.shape[1] >= matrix.shape[2] else dagger(matrix)
     squares = np.linalg.eigvalsh(dagger(tall) @ tall)[:, ::-1]
-    values, unsure = np.sqrt(abs(squares)), squares[:, -1] < 1e-7 * squares[:, 0]
+    values = np.sqrt(abs(squares))
+    unsure = values[:, -1] * (values.sum(-1) if for_sum else values[:, 0]) < 3e-4 * squares[:, 0]
     if unsure.any():
         values[unsure] = np.linalg.svd(matrix[unsure], compute_uv=False)
     return values
