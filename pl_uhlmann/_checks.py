@@ -150,7 +150,7 @@ def announce_long_work(seconds: float, what: str, cheaper: str) -> None:
     """Warns before work that is estimated to outlast the user's patience, and names another way."""
     if seconds > PATIENCE:
         minutes = readable(max(1, round(seconds / 60)))
-        warn(f"{what} will take roughly {minutes} min on two cores. {cheaper}")
+        warn(f"{what} will take roughly {minutes} min on two cores. {cheaper}", again=False)
 
 
 def require_extra(module: str, extra: str) -> Any:
