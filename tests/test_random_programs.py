@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import pytest
 from random_programs import ChainProgram, Program
 
+from pl_uhlmann.engines import select
+from pl_uhlmann.engines.dense import network
 from pl_uhlmann.engines.purified_mps.search import BoundSearch
 
 FIRST = int(os.environ.get("FUZZ_FIRST", 0))
@@ -25,11 +27,15 @@ def skipping_the_stated_limit():
 
 
 @pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *FOUND}))
-def test_a_random_program(seed):
+def test_a_random_program(seed, monkeypatch):
     program = Program(seed)
     try:
         with skipping_the_stated_limit():
             program.check()
+            if program.framework in ("autograd", "torch") and "uhlmann" in program.device.name:
+                # Those ran the network in NumPy. It must also run in their own operations.
+                monkeypatch.setattr(network, "suits_numpy", lambda _: False)
+                Program(seed).check()
     except Exception as error:
         if program.fails_without_us(error):
             pytest.skip(f"PennyLane fails this by itself: {error}")
@@ -40,6 +46,8 @@ def test_a_random_program(seed):
 @pytest.mark.parametrize("seed", [*range(FIRST, FIRST + COUNT // 10), 82000258])
 @pytest.mark.parametrize("delta", [0, 0.05])
 def test_a_random_noisy_chain(seed, delta, monkeypatch):
+    if delta or seed % 3:  # or its five wires would be a block of their own, and a matrix
+        monkeypatch.setattr(select, "select_blocks", lambda _: [])
     if delta:  # a chain that is short enough for the reference always has an exact route
         monkeypatch.setattr(BoundSearch, "_try_exact", lambda _: False)
     with skipping_the_stated_limit():

@@ -19,6 +19,8 @@ from pennylane.transforms.diagonalize_measurements import (
 CountedOperation: Any = getattr(qml.resource, "ResourcesOperation", qml.operation.Operation)
 """The base of an operation whose `resources` method `qml.specs` calls. It goes after 0.45."""
 
+_SINGLY_CONTROLLED = frozenset({qml.CNOT, qml.CY, qml.CZ, qml.CRX, qml.CRY, qml.CRZ})
+
 estimator_resources = _map_to_resource_op
 """What `qml.estimator` makes of an operation, by its class. `.register` adds a class."""
 
@@ -26,6 +28,14 @@ estimator_resources = _map_to_resource_op
 def gate(kind: Any, params: Sequence[Any], wires: Sequence[Hashable]) -> qml.operation.Operator:
     # GlobalPhase takes no wires after 0.45.
     return kind(*params) if kind is qml.GlobalPhase else kind(*params, wires=wires)
+
+
+def wires_of(op: Any) -> tuple[Hashable, ...]:
+    """`op.wires.labels`. A controlled gate works its wires out anew each time, which is slow."""
+    if type(op) in _SINGLY_CONTROLLED:
+        settings = op.hyperparameters
+        return settings["control_wires"].labels + settings["base"].wires.labels
+    return op.wires.labels
 
 
 def inside_wrappers(change: Callable[[Any], Any], op: Any) -> Any:

@@ -4,13 +4,13 @@ import reprlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
+from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain
 
 
 def _each_wire(ops: Sequence[Any]) -> Iterator[Hashable]:
-    """Lazily, since PennyLane builds a controlled gate's wires anew at every reading."""
-    return (wire for op in ops for wire in op.wires)
+    return (wire for op in ops for wire in wires_of(op))
 
 
 def used_wires(ops: Sequence[Any]) -> tuple[Any, ...]:

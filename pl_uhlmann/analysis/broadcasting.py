@@ -7,8 +7,9 @@ from typing import Any
 import pennylane as qml
 from pennylane.ops.qubit.attributes import supports_broadcasting
 
+from pl_uhlmann.circuits.batches import batch_of
 from pl_uhlmann.linalg.arrays import as_real, is_traced, stack_many
-from pl_uhlmann.networks.superoperators import batch_of, is_named
+from pl_uhlmann.networks.superoperators import is_named
 
 _ARRAYS = {
     "QubitUnitary",

@@ -1,9 +1,13 @@
 """The states of a kernel as users give them, read into as few routines as their batches allow."""
 
+import contextlib
 import itertools
-from collections.abc import Mapping
+import reprlib
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann.access.states import (
@@ -14,11 +18,12 @@ from pl_uhlmann.access.states import (
 )
 from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.analysis.broadcasting import stacked_circuits
+from pl_uhlmann.circuits.batches import batch_of
 from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.circuits.routine import Routine, batch_entry, batch_sizes
 from pl_uhlmann.measurements.targets import other_wires
-from pl_uhlmann.networks.superoperators import batch_of
 from pl_uhlmann.readers.mps import is_mps
+from pl_uhlmann.templates.broadcasting import revealed
 from pl_uhlmann.templates.registers import read_parties
 from pl_uhlmann.typing import WiresLike
 
@@ -53,13 +58,14 @@ class DataSet:
         """Takes in one argument, and says how many states it holds."""
         if is_circuit(states) and not isinstance(states, (list, tuple)):
             ops = listed(name, states)
-            if batch := max(map(batch_of, ops), default=0):
+            parts = [part for op in ops for part in revealed(op)]
+            if batch := max(map(batch_of, parts), default=0):
                 self._items[name], self._batches[name] = QuantumScript(ops), batch
                 return batch
         if not hasattr(states, "__len__") or not len(states):
             raise ValueError(
                 f"{name} must be a list of at least one state, or one circuit whose gates hold a "
-                f"batch, got {states!r}."
+                f"batch, got {reprlib.repr(states)}."
             )
         self._items.update({f"{name}[{k}]": states[k] for k in range(len(states))})
         return len(states)
@@ -80,6 +86,9 @@ class DataSet:
         for names, ops in stacked_circuits(singles) if batched else ():
             places.append([starts.pop(name) for name in names])
             routines.append(self._read_circuit(names[0], ops))
+        for names, routine in self._stacked_arrays() if batched else ():
+            places.append([starts.pop(name) for name in names])
+            routines.append(routine)
         for name, start in starts.items():
             routine, size = self._read(name), self._batches.get(name, 0)
             _require_batch(name, routine, size)
@@ -91,11 +100,27 @@ class DataSet:
                 routines.append(routine)
         return places, tuple(routines)
 
+    def _stacked_arrays(self) -> Iterator[tuple[list[str], Routine]]:
+        """NumPy kets or density matrices of one shape and precision, read as one batch."""
+        groups = defaultdict(list)
+        for name, item in self._items.items():
+            if type(item) is np.ndarray and item.shape[1:] in ((), item.shape[:1]):
+                groups[item.shape, item.dtype].append(name)
+        for names in (names for names in groups.values() if len(names) > 1):
+            stack = np.array([self._items[name] for name in names])
+            # If any is no state, they are left to be read singly, for the refusal to name it.
+            with contextlib.suppress(ValueError):
+                columns = stack[..., None] if stack.ndim == 2 else stack
+                yield names, self._read_array(f"One of {names[0]} to {names[-1]}", columns)
+
     def _read(self, name: str) -> Routine:
         if name in self._circuits:
             return self._read_circuit(name, self._circuits[name])
+        return self._read_array(name, self._items[name])
+
+    def _read_array(self, name: str, array: Any) -> Routine:
         purifying = len(self._purifying) if self._named_purifying else None
-        routine = read_array_state(name, self._items[name], len(self.system), purifying)
+        routine = read_array_state(name, array, len(self.system), purifying)
         return routine.beside_idle(max(routine.size, len(self.wires)))
 
     def _read_circuit(self, name: str, ops: list[Any]) -> Routine:

@@ -16,6 +16,7 @@ from scipy.linalg import hadamard, schur
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann.circuits.dense_parameters import computed_matrix
+from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.matrices import padded_tree
 from pl_uhlmann.circuits.routine import Block, operations
 from pl_uhlmann.linalg.arrays import (
@@ -30,6 +31,7 @@ from pl_uhlmann.linalg.arrays import (
     namespace,
 )
 from pl_uhlmann.linalg.factors import matrix_exponential
+from pl_uhlmann.networks.superoperators import is_named
 
 _CHECKED_UP_TO = 8  # wires
 _LOSE_THEIR_DERIVATIVE = (
@@ -56,6 +58,8 @@ def _numbers_in(item: Any) -> Iterator[Array]:
 
 
 def hides_parameters(op: Any) -> bool:
+    if type(op) in ELEMENTARY or is_named(op):
+        return False
     on_tape = set(map(id, op.data))
     return any(id(number) not in on_tape and is_traced(number) for number in _numbers_in(op))
 

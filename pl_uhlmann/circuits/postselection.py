@@ -1,6 +1,6 @@
 """Postselection: keeping only the runs in which a measurement in mid-circuit has one outcome."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -58,8 +58,11 @@ def is_postselection(op: Any) -> bool:
     return measures or is_projector(op) or isinstance(op, Postselection)
 
 
-def postselects(ops: Iterable[Any]) -> bool:
-    return any(map(is_postselection, ops))
+def postselects(ops: Sequence[Any]) -> bool:
+    kinds = qml.ops.MidMeasure, BasisStateProjector, Postselection
+    # This is asked many times of every circuit, and there are far fewer classes than operations.
+    may_hold_one = any(issubclass(kind, kinds) for kind in set(map(type, ops)))
+    return may_hold_one and any(map(is_postselection, ops))
 
 
 def trains_postselection(ops: Sequence[Any]) -> bool:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann._internals.workflow import queues_of_circuit
 from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.definitions import parts
@@ -95,19 +96,27 @@ def listed(name: str, circuit: Any, continues: bool = False) -> list[Any]:
             f"{name} must be a circuit, got {type(circuit).__name__}. Give operators or a quantum "
             "function; for a matrix, qml.QubitUnitary of it."
         )
-    try:
-        inspect.signature(circuit).bind()
-    except TypeError:
-        raise ValueError(
-            f"{name} must be a quantum function without arguments. Bind them first, as in "
-            "lambda: ansatz(weights)."
-        ) from None
     apart = contextlib.nullcontext() if continues else qml.QueuingManager.stop_recording()
     with apart, qml.queuing.AnnotatedQueue() as queue:
-        returned = circuit()
+        returned = _called(name, circuit)
     if not queue.queue and hasattr(returned, "shape"):
         raise ValueError(f"{name} returns an array and applies no gate. Pass the array itself.")
     return queue.queue
+
+
+def _called(name: str, function: Callable[[], Any]) -> Any:
+    """Reading a signature is slow, so that waits for a failure."""
+    try:
+        return function()
+    except TypeError as error:
+        try:
+            inspect.signature(function).bind()
+        except TypeError:
+            raise ValueError(
+                f"{name} must be a quantum function without arguments. Bind them first, as in "
+                "lambda: ansatz(weights)."
+            ) from None
+        raise error
 
 
 def record(
@@ -138,12 +147,13 @@ def is_whole(power: Any) -> bool:
 
 def is_noise(op: Any) -> bool:
     """Whether it takes an environment to write this operation as gates."""
-    return isinstance(op, _NOISE)
+    return type(op) not in ELEMENTARY and isinstance(op, _NOISE)
 
 
 def has_channels(ops: Iterable[Any]) -> bool:
     """Whether there is noise that no state vector can hold, as it can a sampled measurement."""
-    return any(isinstance(op, (qml.operation.Channel, qml.QubitDensityMatrix)) for op in ops)
+    kinds = qml.operation.Channel, qml.QubitDensityMatrix
+    return any(issubclass(kind, kinds) for kind in set(map(type, ops)))
 
 
 def _has_trainable_zero(ket: Any) -> bool:
@@ -212,7 +222,7 @@ class Recorder:
         if kind in ELEMENTARY:
             for angle in op.data:
                 read_array(f"The parameter of {op.name} in {self.name}", angle)
-            wires = () if kind is qml.GlobalPhase else self.place(op, op.wires)
+            wires = () if kind is qml.GlobalPhase else self.place(op, wires_of(op))
             yield Gate(kind, wires, op.data)
             return
         if isinstance(op, GivenMPS):
@@ -383,5 +393,5 @@ def recorded_body(
     Noise for which `whole` holds needs no environment, and stays as it is.
     """
     ops = [op for op in ops if not isinstance(op, qml.Snapshot)]
-    wires = tuple(dict.fromkeys([*first, *(wire for op in ops for wire in op.wires)]))
+    wires = tuple(dict.fromkeys([*first, *(wire for op in ops for wire in wires_of(op))]))
     return record(BODY, ops, wires, noisy=True, whole=whole), wires

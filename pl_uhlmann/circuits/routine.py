@@ -20,6 +20,7 @@ from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.gates import ROTATIONS, Reset, eighth_turns, is_two_qubit
 from pl_uhlmann.linalg.arrays import Array, concrete, constant
+from pl_uhlmann.linalg.remembered import Memo
 
 MAX_GATES = 5_000_000
 COPIES = "copies"
@@ -280,6 +281,17 @@ def split_params(node: Tree) -> tuple[tuple[Array, ...], Tree]:
 def with_params(layout: Tree, params: Iterable[Array]) -> Tree:
     remaining = iter(params)
     return map_params(lambda *_: next(remaining), layout)
+
+
+def with_memo(node: Tree, **known: Any) -> Tree:
+    """Marks a node whose numbers will never change, so that work on it may be kept with it."""
+    vars(node)["_memo"] = Memo(known.items())
+    return node
+
+
+def memo_of(node: Any) -> Memo | None:
+    """None unless it is the very node that `with_memo` marked. A copy has no memo."""
+    return vars(node).get("_memo")
 
 
 def param_ranks(node: Any) -> tuple[int, ...]:

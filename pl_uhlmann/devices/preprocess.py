@@ -13,8 +13,9 @@ from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects, trains_postselection
 from pl_uhlmann.circuits.record import BODY, Recorder, has_channels, record
 from pl_uhlmann.circuits.routine import Block, Inverse, map_params, operations, without_gradient
+from pl_uhlmann.circuits.trainable import expand_trainable, is_differentiated
 from pl_uhlmann.engines.lowering import is_transform
-from pl_uhlmann.gradients.jacobians import as_operations, expand_trainable, is_differentiated
+from pl_uhlmann.gradients.jacobians import as_operations
 from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.batches import check_batches
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA

@@ -2,6 +2,7 @@
 
 import contextlib
 import operator
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -12,10 +13,11 @@ import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
 from pennylane.devices.preprocess import validate_device_wires
+from pennylane.math import Interface
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.devices import NotCompilable, has_noise_model
+from pl_uhlmann._internals.devices import NotCompilable, added_transforms, has_noise_model
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._tapes import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
@@ -44,25 +46,30 @@ from pl_uhlmann.engines.api import (
     defers,
     engine_for,
     is_noisy,
+    surely_backpropagates,
 )
 from pl_uhlmann.engines.lowering import runs_in_framework
-from pl_uhlmann.engines.task import Context, Task
+from pl_uhlmann.engines.task import Context, Method, Task
 from pl_uhlmann.gradients.adjoint import adjoint_jacobian
 from pl_uhlmann.gradients.first_order import first_order_only
 from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
+from pl_uhlmann.linalg.remembered import Memo
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.estimator_circuits import estimator_result
 from pl_uhlmann.measurements.mid_circuit import defer_as_channels, plain_labels
 from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.simulation import run_tape
-from pl_uhlmann.measurements.tasks import task_of
+from pl_uhlmann.measurements.tasks import task_of, wires_of_tape
+from pl_uhlmann.networks.superoperators import is_named
 from pl_uhlmann.services.seeding import generator
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Staged
 from pl_uhlmann.typing import Seed, WiresLike
 
 _OWN_METHODS = ("best", "backprop", "adjoint", "device")
+_ENGINE_DIFFERENTIATES = "engine differentiates"
+_EAGER = Interface.AUTOGRAD, Interface.TORCH
 
 
 @simulator_tracking
@@ -140,6 +147,9 @@ class UhlmannQubit(NotCompilable, Device):
         if has_noise_model(self):  # `preprocess_transforms` is called on the device without it
             config = replace(config, device_options={**config.device_options, TRANSFORMED: True})
         if circuit is not None and (method := self._method(config, circuit)):
+            if method == "best":  # which PennyLane is to treat as it does backpropagation
+                options = {**config.device_options, _ENGINE_DIFFERENTIATES: True}
+                config, method = replace(config, device_options=options), "backprop"
             return own_gradient(config, method)
         if config.gradient_method in _OWN_METHODS:
             # With no circuit to go by, take the method that can be applied to any.
@@ -149,7 +159,17 @@ class UhlmannQubit(NotCompilable, Device):
         return safe_for_fidelities(config, self, circuit)
 
     def _method(self, config: ExecutionConfig, tape: QuantumScript) -> str | None:
-        """How the device itself differentiates this tape, if it does."""
+        """How the device itself differentiates this tape, if it does. PennyLane asks thrice."""
+        if _ENGINE_DIFFERENTIATES in config.device_options:
+            return "best"
+        asked = config.gradient_method, config.derivative_order, config.interface, config.mcm_config
+        latest = self._context.caches["method"].get(id(self))
+        if latest is None or latest[0]() is not tape or latest[1] != asked:
+            latest = weakref.ref(tape), asked, self._chosen_method(config, tape)
+            self._context.caches["method"] = Memo({id(self): latest})
+        return latest[2]
+
+    def _chosen_method(self, config: ExecutionConfig, tape: QuantumScript) -> str | None:
         asked, higher = config.gradient_method, config.derivative_order > 1
         if is_nonlinear(tape):
             if not differentiates(config, tape):
@@ -168,6 +188,13 @@ class UhlmannQubit(NotCompilable, Device):
             observed = [p for m in tape.measurements if m.obs is not None for p in m.obs.data]
             can_backpropagate = runs_in_framework(tape.operations)
             can_reverse = not higher and not any(map(qml.math.requires_grad, observed))
+        if asked in ("best", "backprop") and can_backpropagate:
+            widths = [target.width for m in fidelities(tape) for target in m.layout.targets]
+            noisy = has_noise_model(self) or any(map(is_noise, tape.operations))
+            if surely_backpropagates(
+                max([len(wires_of_tape(tape)), *widths]), noisy, self._context
+            ):
+                return "backprop"
         task = cache(lambda: task_of(tape, self._context, "best"))
         if can_backpropagate and self._holds_noise(tape, asked, task):
             return "backprop"
@@ -179,7 +206,22 @@ class UhlmannQubit(NotCompilable, Device):
             or Simulation(task(), self._context).backpropagates
         ):
             return "backprop"
+        if asked == "best" and can_reverse and self._chain_differentiates(config, tape, task):
+            return "best"
         return "adjoint" if can_reverse else None
+
+    def _chain_differentiates(
+        self, config: ExecutionConfig, tape: QuantumScript, task: Callable[[], Task]
+    ) -> bool:
+        """Whether an MPS can attach the adjoint method to its value, and so simulate once."""
+        if (
+            self._context.truncation is None
+            or config.interface not in _EAGER
+            or added_transforms(self)
+        ):
+            return False
+        only_fidelities = len(fidelities(tape)) == len(tape.measurements)
+        return only_fidelities and engine_for(task(), self._context).holds_chains
 
     def _holds_noise(self, tape: QuantumScript, asked: Any, task: Callable[[], Task]) -> bool:
         """Whether a state will be a density matrix or a purified MPS, which cannot be run back."""
@@ -217,7 +259,10 @@ class UhlmannQubit(NotCompilable, Device):
         self._context.error_bound = 0.0
         if config.gradient_method == "backprop":
             tapes = map(_with_explicit_wires, circuits)
-            return tuple(run_tape(tape, self._context, "backprop") for tape in tapes)
+            method: Method = (
+                "best" if _ENGINE_DIFFERENTIATES in config.device_options else "backprop"
+            )
+            return tuple(run_tape(tape, self._context, method) for tape in tapes)
         mcm = config.mcm_config
         options = {"mcm_method": mcm.mcm_method, "postselect_mode": mcm.postselect_mode}
         return tuple(self._run(tape, **options) for tape in circuits)
@@ -300,7 +345,11 @@ def _ready_for_noise(
 
 
 def _as_channels(tape: QuantumScript) -> QuantumScript:
-    if not (any(map(is_noise, tape.operations)) or postselects(tape.operations)):
+    noise = [op for op in tape.operations if is_noise(op)]
+    is_ready = all(map(is_named, noise)) and all(
+        isinstance(m, FidelityMP) for m in tape.measurements
+    )
+    if not postselects(tape.operations) and (is_ready or not noise):
         return tape
     measurements = spell_out_wires(tape, mixed=True)
     return defer_as_channels(

@@ -14,7 +14,7 @@ from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.engines import select
 from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
-from pl_uhlmann.engines.base import Engine, PreparedState, StatePair
+from pl_uhlmann.engines.base import REMEMBERED_WIRES, Engine, PreparedState, StatePair
 from pl_uhlmann.engines.blocks import ProductPair
 from pl_uhlmann.engines.dense.density import engine as density
 from pl_uhlmann.engines.forecast import forecast
@@ -24,6 +24,7 @@ from pl_uhlmann.engines.select import (
     FRAMEWORK_AT_ANY_DEPTH,
     VECTOR_FOR_MPS,
     is_noisy,
+    surely_backpropagates,
 )
 from pl_uhlmann.engines.task import Context, Needs, Pairing, Preparation, Task
 from pl_uhlmann.linalg.arrays import Array
@@ -35,6 +36,7 @@ __all__ = [
     "DENSITY_IS_QUICK",
     "DENSITY_IS_TRIED",
     "FRAMEWORK_AT_ANY_DEPTH",
+    "REMEMBERED_WIRES",
     "VECTOR_FOR_MPS",
     "Backend",
     "Simulation",
@@ -46,6 +48,7 @@ __all__ = [
     "is_noisy",
     "purification",
     "reduced",
+    "surely_backpropagates",
     "transition",
 ]
 
@@ -108,7 +111,7 @@ class Simulation:
         _, *others = self.task.preparations
         for pairing, other in zip(self.task.pairings, others, strict=True):
             rho = self.first if pairing.entry is None else self.first.entry(pairing.entry)
-            yield self.engine.compare(rho, self.engine.prepare(other), pairing.system)
+            yield self.engine.compare(rho, self.engine.prepare_target(other), pairing.system)
 
     def values(self) -> Iterator[Array]:
         """F for each pair, or what the circuit of its accuracy measures."""

@@ -5,7 +5,7 @@ states into a `StatePair`. The rest of the library gets them through `engines.ap
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,6 +28,9 @@ Side: TypeAlias = Literal[0, 1]
 
 Enough: TypeAlias = Callable[[float], float]
 """For the logarithm of a lower bound on F, that of an upper bound which would do."""
+
+REMEMBERED_WIRES = 22
+"""The longest vector of a constant target that is kept from one run to the next."""
 
 
 class Bounds(NamedTuple):
@@ -105,7 +108,7 @@ class StatePair:
     def error(self) -> tuple[float, float]:
         """`error_bound`, and the F that it belongs to if there is any error."""
         bound = self.error_bound
-        return bound, float(self.value(Accuracy())) if bound else 1.0
+        return bound, float(spectrum_value(self.spectrum, Accuracy())) if bound else 1.0
 
     def populations(self, side: Side) -> np.ndarray:
         """The weight that one state has on each of its singular vectors."""
@@ -161,6 +164,19 @@ class Engine(ABC):
     @abstractmethod
     def compare(self, rho: Any, sigma: Any, system: Labels) -> StatePair:
         """Two of its own states: ρ on its wires `system`, and σ on those that it keeps."""
+
+    def prepare_target(self, preparation: Preparation) -> PreparedState:
+        """`prepare`, for a state that is only compared. That of a constant circuit is kept."""
+        memo, key = preparation.memo, self._keeps_as(preparation)
+        if memo is None or key is None:
+            return self.prepare(preparation)
+        if key not in memo:
+            memo[key] = self.prepare(preparation).detached()
+        return memo[key]
+
+    def _keeps_as(self, preparation: Preparation) -> Hashable | None:
+        """All that its state depends on beside the preparation, or None if it is not to be kept."""
+        return None
 
     def require_room(self) -> None:
         """Refuses the task if any state would not fit. Only an engine that `delegates` knows."""

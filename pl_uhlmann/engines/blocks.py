@@ -1,11 +1,13 @@
 """Groups of wires that no gate joins. The states are products over them, and so is F."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
 from scipy.cluster.hierarchy import DisjointSet
 
+from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.noise import environment_size
 from pl_uhlmann.engines.base import Bounds, Enough, StatePair
 from pl_uhlmann.engines.task import Preparation, Task
@@ -20,6 +22,11 @@ def independent_blocks(task: Task) -> list[Task]:
     Every pairing must have the same system. Gates that never meet the system go with the first.
     """
     states = task.preparations
+    # As an array or a template does, one step may join the whole system of a target.
+    if any(
+        len(s.operations) == 1 and set(s.kept) <= set(s.operations[0].wires) for s in task.targets
+    ):
+        return [task]
     systems = [state.kept for state in states]
     if task.pairings:
         systems[0] = task.pairings[0].system
@@ -31,8 +38,8 @@ def independent_blocks(task: Task) -> list[Task]:
     joined = DisjointSet(node for own in nodes for node in own.values())
     for state, node_of in zip(states, nodes, strict=True):
         for op in state.operations:
-            for wire in op.wires.labels[1:]:
-                joined.merge(node_of[op.wires[0]], node_of[wire])
+            for first, second in itertools.pairwise(wires_of(op)):
+                joined.merge(node_of[first], node_of[second])
     roots = dict.fromkeys(joined[place] for place in range(len(systems[0])))
     if len(roots) < 2:
         return [task]
@@ -80,10 +87,11 @@ class ProductPair(StatePair):
 
     @property
     def error_bound(self) -> float:
+        """Known once there is a `value`. The blocks' errors add up at the worst."""
         return sum(pair.error[0] for pair in self._pairs)
 
     def value(self, accuracy: Accuracy) -> Array:
-        """F, or a lower bound within `delta` of it: the factors' errors add up at the worst."""
+        """F, or a lower bound within `delta` of it, of which each block gets an equal share."""
         share = Accuracy(accuracy.delta / len(self._pairs))
         return math.prod(as_real(*(value(share) for value in self._values)))
 

@@ -51,7 +51,7 @@ def wires_held_by_formulas(state: Preparation) -> int:
             work = wires[exchange.purifying :]
             wires = wires[: exchange.purifying + (1 if needed.isdisjoint(work) else exchange.width)]
         needed.update(wires)
-        steps.append(SimpleNamespace(wires=wires))
+        steps.append(SimpleNamespace(wires=qml.wires.Wires(wires)))
     return max(len(state.kept), most_wires_held(steps[::-1], state.kept))
 
 

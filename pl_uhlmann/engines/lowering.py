@@ -5,6 +5,8 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_uhlmann._internals.operators import wires_of
+from pl_uhlmann.circuits.batches import LAYERS
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.dense_parameters import densified
 from pl_uhlmann.circuits.gates import ELEMENTARY
@@ -18,6 +20,7 @@ from pl_uhlmann.circuits.routine import (
     operations,
     uninverted,
 )
+from pl_uhlmann.networks.superoperators import is_named
 from pl_uhlmann.readers.kraus import read_unitary
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Exchange, Staged, Transform
@@ -34,9 +37,6 @@ _STANDARD_MODULES = tuple(
         "qubit.qchem_ops",
     )
 )
-
-LAYERS = {qml.StronglyEntanglingLayers: 3, qml.BasicEntanglerLayers: 2, qml.AngleEmbedding: 1}
-"""Templates whose rotations take their weights in order, and how many axes those weights have."""
 
 
 def is_layers(op: Any) -> bool:
@@ -64,6 +64,10 @@ def simple_steps(
     touched = set(used)
 
     def lower(op: Any) -> Iterator[Any]:
+        if type(op) in ELEMENTARY or is_named(op):  # nearly all are
+            yield op
+            touched.update(wires_of(op))
+            return
         if isinstance(op, _IDLE):
             return
         op, wires = densified(BODY, op), op.wires.labels

@@ -6,6 +6,7 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.record import is_noise
 from pl_uhlmann.engines import costs
 from pl_uhlmann.engines.backend.engine import BackendEngine
@@ -58,6 +59,12 @@ def select_engine(task: Task, context: Context) -> Engine:
     """
     kind = next(kind for kind, suits in ENGINES.items() if suits(task, context))
     return kind(_with_forms(task, context) if kind is DensityEngine else task, context)
+
+
+def surely_backpropagates(wires: int, noisy: bool, context: Context) -> bool:
+    """Whether that is plain from the most `wires` of any state, with no task to be read first."""
+    is_free = context.backend is None or not context.backend.chosen
+    return is_free and wires <= (DENSITY_IS_QUICK if noisy else VECTOR_IS_ALL_CALLS)
 
 
 def select_blocks(engine: Engine) -> list[Task]:
@@ -188,6 +195,8 @@ def _suits_mps(task: Task, context: Context) -> bool:
 
 
 def _is_plain_gate(op: Any) -> bool:
+    if type(op) in ELEMENTARY:
+        return True
     special = isinstance(op, (qml.Snapshot, qml.Projector))
     return not (special or is_transform(op) or is_noise(op) or getattr(op, "copies", None))
 

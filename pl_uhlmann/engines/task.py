@@ -12,21 +12,25 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pl_uhlmann._internals.operators import gate
+from pl_uhlmann.circuits.batches import batch_of
 from pl_uhlmann.circuits.matrices import Amplitudes, Purified
 from pl_uhlmann.circuits.matrix_product import PurifiedProduct, along_chain
 from pl_uhlmann.circuits.noise import Noise, free_noise, leaves
 from pl_uhlmann.circuits.postselection import is_postselection, postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise, recorded_body
-from pl_uhlmann.circuits.routine import Block, Call, Gate, Routine, Step
+from pl_uhlmann.circuits.routine import Block, Call, Gate, Routine, Step, memo_of
 from pl_uhlmann.engines.backend.device import Backend
 from pl_uhlmann.linalg.mps import Truncation, warn_of_truncation
-from pl_uhlmann.networks.superoperators import batch_of
+from pl_uhlmann.linalg.remembered import Memo
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import Subcircuit, Template
 from pl_uhlmann.templates.registers import Labels, further_wires
 
 Method: TypeAlias = Literal["backprop", "adjoint", "best"]
-"""How a run is differentiated. "best" asks which of the other two would be faster."""
+"""How a run is differentiated. "best" leaves the choice between the other two to the engines.
+
+An engine that is run with "best" meets traced numbers, and so attaches any adjoint method itself.
+"""
 
 Needs: TypeAlias = Literal["fidelity", "spectrum", "bounds"]
 """What is asked of a pair of states: F, the singular values of √σ √ρ too, or only bounds on F."""
@@ -96,6 +100,7 @@ class Preparation:
         environment: Those of `wires` that are set aside to purify its channels, in their order, or
             that are the purifying legs of an MPS. A QNode's body has none.
         form: How `select` has chosen to hold it, if the engine has more than one way.
+        memo: Where the engines keep its state, if the circuit is a constant that may come again.
     """
 
     operations: Sequence[Operator]
@@ -107,13 +112,23 @@ class Preparation:
     given: Amplitudes | Purified | None = None
     environment: Labels = ()
     form: Form = "vector"
+    memo: Memo | None = None
 
     @classmethod
     def of_routine(
         cls, routine: Routine, system: int, sites: Sequence[int] = (), purified: bool = False
     ) -> Self:
         """Its first `system` wires are kept."""
-        places, routine = fill_sites(sites, routine.size), _without_idle(routine, system)
+        places, inner = fill_sites(sites, routine.size), _without_idle(routine, system)
+        memos = (memo_of(own) for own in (routine, inner))
+        if (memo := next((memo for memo in memos if memo is not None), None)) is None:
+            return cls._of(inner, system, places, purified)
+        if (key := (inner.size, system, places, purified)) not in memo:
+            memo[key] = replace(cls._of(inner, *key[1:]), memo=Memo())
+        return memo[key]
+
+    @classmethod
+    def _of(cls, routine: Routine, system: int, places: tuple[int, ...], purified: bool) -> Self:
         wires, steps = tuple(range(routine.size)), leaves(routine)
         channels = free_noise(steps, wires[:system])
         ops, environment = _as_operations(steps, channels, wires), _environment(steps)
@@ -145,7 +160,7 @@ class Preparation:
         ops = _as_operations(steps, [False] * len(steps), wires + self.idle_environment + further)
         wires += further
         sites = fill_sites(self.sites, max(len(wires), len(self.sites)))
-        return replace(self, operations=ops, wires=wires, sites=sites)
+        return replace(self, operations=ops, wires=wires, sites=sites, memo=None)
 
 
 @qml.QueuingManager.stop_recording()

@@ -1,6 +1,6 @@
 """The Jacobian of a tape that holds fidelities, measurement by measurement and through angles."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,7 +12,8 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._tapes import Table, nest_results, tabulate_results, unwrap_single
 from pl_uhlmann.circuits.record import recorded_body
-from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_params
+from pl_uhlmann.circuits.routine import Gate, Routine
+from pl_uhlmann.circuits.trainable import expand_trainable
 from pl_uhlmann.engines.task import Context, Method, Pairing, Preparation, Task, fill_sites
 from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.process import FidelityMP
@@ -27,27 +28,6 @@ Run: TypeAlias = Callable[[QuantumScript], Any]
 
 JacobianRule: TypeAlias = Callable[[QuantumScript], Table]
 """Gives for each result of a tape an array whose first axis is the trainable parameters."""
-
-
-def is_differentiated(node: Any) -> bool:
-    return any(map(is_traced, split_params(node)[0]))
-
-
-def _gates(routine: Routine) -> Iterator[Step]:
-    """The routine opened down to gates. Derived angles are not among a routine's parameters."""
-    for step in routine.steps:
-        if isinstance(step, Gate):
-            yield step
-        else:
-            yield from [gate.on(step.wires) for gate in _gates(step.routine)] * step.repeats
-
-
-def expand_trainable(routine: Routine) -> Block:
-    """The routine with every traced number as the angle of one of its own gates."""
-    steps: list[Step] = []
-    for step in routine.steps if isinstance(routine, Block) else [routine()]:
-        steps += _gates(Block(routine.size, (step,))) if is_differentiated(step) else [step]
-    return Block(routine.size, tuple(steps))
 
 
 def as_operations(routine: Routine, wires: Sequence[Any]) -> list[Any]:

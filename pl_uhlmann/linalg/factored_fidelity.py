@@ -16,6 +16,7 @@ from pl_uhlmann.linalg.arrays import (
     DOUBLE,
     Array,
     as_complex,
+    concrete,
     constant,
     dagger,
     either,
@@ -70,6 +71,10 @@ class PurifiedPair:
     @cached_property
     def factors(self) -> tuple[Array, Array]:
         return constant(self.rho), constant(self.sigma)
+
+    def in_numpy(self) -> "PurifiedPair":
+        """The same constant values, which must be at hand."""
+        return replace(self, rho=concrete(self.rho), sigma=concrete(self.sigma))
 
     @cached_property
     def svd(self) -> Svd:
@@ -165,6 +170,10 @@ class DensityPair(PurifiedPair):
         )
         first, second = as_complex(first, second)
         return first, second
+
+    def in_numpy(self) -> "DensityPair":
+        x, y = (None if factor is None else concrete(factor) for factor in self.known)
+        return replace(self, rho=concrete(self.rho), sigma=concrete(self.sigma), known=(x, y))
 
     def hilbert_schmidt(self) -> Array:
         return _inner(self.rho, self.sigma)

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.linalg.arrays import Array, concrete, constant, is_traced, namespace
+from pl_uhlmann.linalg.arrays import Array, concrete, constant, is_traced, namespace, summed_to
 from pl_uhlmann.linalg.factored_fidelity import DensityPair, PurifiedPair
+from pl_uhlmann.linalg.primitives import as_one_step, suits_numpy
 from pl_uhlmann.linalg.second_order import change_of
 
 
 def pair_fidelity(pair: PurifiedPair) -> Array:
+    """F, which carries its first derivatives at little cost, and its second when they are taken."""
     sides, kind = pair.moving, type(pair)
-    root, slopes = pair.root_and_slopes(sides)
+    in_numpy = bool(sides) and suits_numpy(pair.arrays)
+    root, slopes = (pair.in_numpy() if in_numpy else pair).root_and_slopes(sides)
     if not sides:
         return root**2
     if isinstance(pair, DensityPair) and (known := concrete(root == 0)) is not None and known.any():
@@ -27,7 +30,16 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
         return root**2 + (constant(root) == 0) * moved.hilbert_schmidt()
 
     moving, constants = ([pair.arrays[side] for side in own] for own in (sides, others))
-    return root**2 + change_of(expansion, moving, slopes, constants)
+    if not in_numpy:
+        return root**2 + change_of(expansion, moving, slopes, constants)
+
+    def pull_back(weight: np.ndarray) -> list[np.ndarray]:
+        each = zip(moving, slopes, strict=True)
+        return [summed_to(tuple(a.shape), weight[..., None, None] * s.conj()) for a, s in each]
+
+    return as_one_step(
+        lambda *_: (root**2, pull_back), lambda given: expansion(given, constants), moving
+    )
 
 
 def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:

@@ -161,6 +161,8 @@ class MPS:
             self.tensors[first] = rows.reshape(len(tensor), -1, tensor.shape[2])
             return
         self.canonicalize(min(max(self.centre, first), last))
+        if last == first + 1 and self._apply_to_two_qubits(operator, truncation):
+            return
         # Multiply the pieces in. A site between two of them carries the operator's bond past it.
         pieces, width = dict(zip(operator.sites, operator.pieces, strict=True)), 1
         for site in range(first, last + 1):
@@ -177,6 +179,22 @@ class MPS:
         self.centre = first
         self.canonicalize(last)
         self.canonicalize(first, truncation)
+
+    def _apply_to_two_qubits(self, operator: MPO, truncation: Truncation) -> bool:
+        """A gate on two neighbours, one of them the centre, by one SVD. Says whether it was one."""
+        (first, last), (left, right) = operator.sites, operator.pieces
+        before, after = self.tensors[first], self.tensors[last]
+        sizes = *left.shape[1:3], *right.shape[1:3], before.shape[1], after.shape[1]
+        if set(sizes) != {2} or max(before.size, after.size) > _LARGE_TENSOR:
+            return False
+        gate = (left.reshape(4, -1) @ right.reshape(-1, 4)).reshape(2, 2, 2, 2).swapaxes(1, 2)
+        both = before.reshape(-1, len(after)) @ after.reshape(len(after), -1)
+        both = gate.reshape(4, 4) @ both.reshape(len(before), 4, -1)  # (left, both sites, right)
+        # Most circuits go along the chain, so the centre is left on the right.
+        centre, columns = self.truncate_rows(both.reshape(2 * len(before), -1).T, truncation)
+        self.tensors[first] = columns.T.reshape(len(before), 2, -1)
+        self.tensors[last], self.centre = centre.T.reshape(len(columns), 2, -1), last
+        return True
 
     def evolved(self, operators: Sequence[MPO], truncation: Truncation) -> Self:
         """The state after the operators.

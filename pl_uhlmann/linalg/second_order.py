@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, TypeAlias
 
-from pl_uhlmann.linalg.arrays import Array, concrete, constant, is_traced_twice, namespace
+from pl_uhlmann.linalg.arrays import Array, constant, namespace
+from pl_uhlmann.linalg.primitives import is_in_reverse_mode
 
 Expansion: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Array]
 
@@ -20,6 +21,8 @@ def change_of(
 
     That changes by Re Tr(slope† d matrix) for each traced matrix and its constant slope, which is
     all that training needs. It must read no other array, and treat a batch entry by entry.
+
+    This is for JAX and for GPUs. On a CPU, autograd and torch take `primitives.as_one_step`.
     """
     xp = namespace(*matrices)
     matrices = [
@@ -28,18 +31,10 @@ def change_of(
     ]
     if xp.__name__ == "jax.numpy":
         return _in_jax(expansion)(matrices, list(slopes), list(constants))
-    if xp.__name__ == "torch" and all(_is_plain_torch(matrix) for matrix in matrices):
+    if xp.__name__ == "torch" and all(map(is_in_reverse_mode, matrices)):
         return _in_torch(xp).apply(lambda given: expansion(given, constants), slopes, *matrices)
-    # In autograd, two matrices of different traces are in two nested derivatives.
-    if (
-        xp.__name__ == "torch"
-        or any(map(is_traced_twice, matrices))
-        or len({m._trace for m in matrices}) > 1
-    ):
-        value = expansion(matrices, constants)
-        return value - constant(value)
-    linear = _linear(slopes, matrices)
-    return linear - constant(linear)
+    value = expansion(matrices, constants)
+    return value - constant(value)
 
 
 def _linear(slopes: Sequence[Array], changes: Sequence[Array]) -> Array:
@@ -68,12 +63,6 @@ def _in_jax(expansion: Expansion) -> Any:
     change.defjvp(lambda at, by: (change(*at), _linear(moving(*at), by[0])))
     moving.defjvp(lambda at, by: (at[1], jax.jvp(partial(gradients, at[2]), at[:1], by[:1])[1]))
     return change
-
-
-def _is_plain_torch(matrix: Array) -> bool:
-    """Whether it is in reverse mode alone, and outside `torch.func`."""
-    forward = sys.modules["torch"].autograd.forward_ad.unpack_dual(matrix).tangent
-    return forward is None and concrete(matrix[..., :1, :1]) is not None
 
 
 @cache

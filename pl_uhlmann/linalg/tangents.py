@@ -6,7 +6,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import autograd.builtins
 import autograd.extend
@@ -129,6 +129,10 @@ _REFUSAL = (
 )
 
 
+def refuse_second_derivative(*_: Any) -> NoReturn:
+    raise qml.exceptions.DeviceError(_REFUSAL)
+
+
 @cache
 def _zero_function(torch: Any) -> Any:
     """0, with a gradient of 0 that refuses to be differentiated."""
@@ -138,9 +142,7 @@ def _zero_function(torch: Any) -> Any:
         def forward(_: Any, param: Any) -> Any:
             return torch.zeros_like(param)
 
-        @staticmethod
-        def backward(*_: Any) -> Any:
-            raise qml.exceptions.DeviceError(_REFUSAL)
+        backward = staticmethod(refuse_second_derivative)
 
     class Zero(torch.autograd.Function):
         @staticmethod
@@ -158,7 +160,7 @@ def _zero_function(torch: Any) -> Any:
 def first_order_guard(traced: Sequence[Array]) -> Array | None:
     """Refuses a second derivative. Torch's does not show in advance, so it gets a zero to add."""
     if any(map(is_traced_twice, traced)):
-        raise qml.exceptions.DeviceError(_REFUSAL)
+        refuse_second_derivative()
     xp = namespace(*traced)
     return _zero_function(xp).apply(*traced) if xp.__name__ == "torch" else None
 

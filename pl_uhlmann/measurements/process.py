@@ -10,7 +10,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.operators import NonlinearMeasurement, WholeState, no_array
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.circuits.routine import Node, batch_entry
+from pl_uhlmann.circuits.routine import Node, batch_entry, memo_of, with_memo
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import RoutineHolder
 from pl_uhlmann.templates.planning import GivenState
@@ -53,6 +53,21 @@ class Fidelity(RoutineHolder, WholeState):
 
     grad_method = "F"
 
+    def __init__(self, comparison: Comparison, wires: Any) -> None:
+        super().__init__(comparison, wires)
+        targets = comparison.targets
+        if all(isinstance(t, Oracle) and memo_of(t.preparation) is not None for t in targets):
+            with_memo(self.hyperparameters["layout"], given=(self.data, comparison))
+
+    @property
+    def routine(self) -> Any:
+        """The very comparison that it was made of, with any memos, if no number differs."""
+        if memo := memo_of(self.hyperparameters["layout"]):
+            numbers, comparison = memo["given"]
+            if numbers is self.data or all(map(_is_same_constant, numbers, self.data)):
+                return comparison
+        return super().routine
+
     def label(self, decimals: Any = None, base_label: Any = None, cache: Any = None) -> str:
         return base_label or self.name
 
@@ -67,6 +82,12 @@ class Fidelity(RoutineHolder, WholeState):
             work = tuple(wire_map.get(wire, wire) for wire in layout.work_wires)
             moved.hyperparameters["layout"] = replace(layout, work_wires=work)
         return moved
+
+
+def _is_same_constant(then: Any, now: Any) -> bool:
+    if isinstance(then, (float, int)):
+        return isinstance(now, (float, int)) and then == now
+    return now is then
 
 
 @no_array

@@ -11,6 +11,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Table, nest_results
 from pl_uhlmann.circuits.edges import from_inside, noise_strengths, strengths_of_kind
+from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.engines.api import Simulation
 from pl_uhlmann.engines.task import Context, Method
 from pl_uhlmann.linalg.arrays import Array, as_complex, is_traced, namespace
@@ -42,8 +43,7 @@ def tape_from_inside(
     ignores_delta: bool = False,
 ) -> Any:
     """`from_inside`, for a tape. Only an exact F, or a template's formula, takes such roots."""
-    data = tape.data
-    if tape.shots or not any(map(is_traced, data)):
+    if tape.shots or not (strengths := list(_strengths(tape))):
         return run(tape)
     roots = any(
         ignores_delta or own.exact
@@ -53,25 +53,28 @@ def tape_from_inside(
     if not (roots or any(isinstance(op, Template) for op in tape.operations)):
         return run(tape)
 
+    data = tape.data
+
     def of_numbers(numbers: Sequence[Array]) -> Any:
         if numbers is data:
             return run(tape)
         with qml.QueuingManager.stop_recording():
             return run(tape.bind_new_parameters(numbers, range(len(data))))
 
-    return from_inside(of_numbers, data, list(_strengths(tape)), keeps_weights)
+    return from_inside(of_numbers, data, strengths, keeps_weights)
 
 
 def _strengths(tape: QuantumScript) -> Iterator[int]:
-    """The places of the noise strengths among the tape's numbers, in templates and targets too."""
+    """The places of traced strengths among the tape's numbers, in templates and targets too."""
     start = 0
     for item in tape.circuit:
-        holder = item if isinstance(item, Operator) else item.obs
+        holder: Any = item if isinstance(item, Operator) else item.obs
         count = 0 if holder is None else len(holder.data)
-        if isinstance(item, qml.operation.Channel) and max(item.ndim_params, default=0) < 2:
-            yield from (start + k for k in strengths_of_kind(type(item), count))
-        elif isinstance(holder, RoutineHolder) and any(map(is_traced, holder.data)):
-            yield from (start + k for k in noise_strengths(holder.hyperparameters["layout"]))
+        if count and type(item) not in ELEMENTARY and any(map(is_traced, holder.data)):
+            if isinstance(item, qml.operation.Channel) and max(item.ndim_params) < 2:
+                yield from (start + k for k in strengths_of_kind(type(item), count))
+            elif isinstance(holder, RoutineHolder):
+                yield from (start + k for k in noise_strengths(holder.hyperparameters["layout"]))
         start += count
 
 

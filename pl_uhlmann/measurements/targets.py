@@ -1,6 +1,7 @@
 """Reading the target of a fidelity, and the wires that go with it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 from pl_uhlmann.access.models import Oracle, Sampler, widened
@@ -19,6 +20,8 @@ from pl_uhlmann.access.wires import touched_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.record import is_circuit, withdraw
+from pl_uhlmann.circuits.routine import Routine
+from pl_uhlmann.measurements.constant_targets import read_once
 from pl_uhlmann.readers.mps import is_mps
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import Labels
@@ -74,10 +77,13 @@ def read_targets(
     def read(name: str, item: Any) -> GivenState:
         if isinstance(item, MixedCopies):
             return read_access(name, item, system, range(len(system) if count is None else count))
+        reader: Callable[..., Routine]
+        how: tuple[Any, ...]
         if name in circuits:
-            routine = read_circuit(name, circuits[name], system, purifying, grow)
+            state, reader, how = circuits[name], read_circuit, (system, purifying, grow)
         else:
-            routine = read_array_state(name, unwrapped(item), len(system), count)
+            state, reader, how = unwrapped(item), read_array_state, (len(system), count)
+        routine = read_once(state, len(wires), (name, *how), partial(reader, name, state, *how))
         if isinstance(item, Copies):
             return Sampler(Copy(routine, routine.size))
         return Oracle(routine, routine.size)

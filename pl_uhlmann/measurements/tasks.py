@@ -8,20 +8,22 @@ import numpy as np
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.engines.task import Context, Method, Pairing, Preparation, Task
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import accuracies
+from pl_uhlmann.templates.registers import Labels
 
 
 def task_of(
     tape: QuantumScript, context: Context, method: Method | None = None, **options: Any
 ) -> Task:
     """The body, and then each target of each fidelity. `options` are those of `Task`."""
-    sites, measured = context.sites(tape.wires, tape.op_wires), fidelities(tape)
-    # The gradient of a fidelity has the wires in this order, and may then reuse its vectors.
-    leading = [*measured[0].wires, *tape.op_wires] if measured else []
-    wires = tuple(dict.fromkeys([*leading, *tape.wires]))
+    wires, measured = wires_of_tape(tape), fidelities(tape)
+    sites = context.sites(wires, wires)
+    if measured:  # its gradient has the wires in this order, and may then reuse its vectors
+        wires = tuple(dict.fromkeys([*measured[0].wires.labels, *wires]))
     trainable = frozenset(trainable_gates(tape) if method == "adjoint" else ())
     places = tuple(sites[wire] for wire in wires)
     states = [Preparation(tape.operations, wires, tuple(measured_wires(tape)), places, trainable)]
@@ -48,6 +50,11 @@ def task_of(
         fingerprint=partial(fingerprint, tape),
         options=options,
     )
+
+
+def wires_of_tape(tape: QuantumScript) -> Labels:
+    """`tape.wires`, several times sooner."""
+    return tuple(dict.fromkeys(wire for item in tape.circuit for wire in wires_of(item)))
 
 
 def fingerprint(tape: QuantumScript) -> Hashable:

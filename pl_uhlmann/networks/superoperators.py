@@ -138,13 +138,6 @@ def is_named(op: Any) -> bool:
     return type(op) in _NAMED
 
 
-def batch_of(op: Any) -> int:
-    """The size of an operation's batch, or 0. PennyLane's channels do not declare theirs."""
-    if is_named(op):
-        return max(len(p) if getattr(p, "ndim", 0) else 0 for p in op.data)
-    return (op.batch_size or 0) if getattr(op, "data", ()) else 0
-
-
 def named_noise(channel: Any) -> Flips | Relaxation | None:
     """What one of PennyLane's channels does, and None for any other."""
     if not is_named(channel):

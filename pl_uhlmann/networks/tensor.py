@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann.linalg.arrays import Array, as_complex, namespace, permute
+from pl_uhlmann.linalg.arrays import Array, as_complex, permute
 
 
 class Tensor:
@@ -28,7 +28,9 @@ class Tensor:
 
     def become(self, array: Array, labels: Sequence[Hashable]) -> None:
         """Takes another vector. If this one held no qubit, its factor, batch and framework stay."""
-        is_one = type(self.array) is np.ndarray and np.array_equal(self.array, [[1]])
+        is_one = (
+            type(self.array) is np.ndarray and self.array.shape == (1, 1) and self.array[0, 0] == 1
+        )
         if not self.labels and not is_one:
             factor, array = as_complex(self.array, array)
             array = factor * array
@@ -42,14 +44,16 @@ class Tensor:
         return self._leading(rows)
 
     def _leading(self, first: Sequence[Hashable]) -> Array:
-        xp, batch = namespace(self.array), tuple(self.array.shape[:-2])
+        batch = tuple(self.array.shape[:-2])
         places = tuple(map(self.labels.index, first))
         if places != tuple(range(len(places))):
             shape, order = moved_first(len(self.labels), places)
             axes = [*range(len(batch)), *(len(batch) + axis for axis in order)]
-            self.array = permute(xp.reshape(self.array, batch + shape), axes)
+            self.array = permute(self.array.reshape(batch + shape), axes)
             self.labels = [*first, *(label for label in self.labels if label not in first)]
-        self.array = xp.reshape(self.array, (*batch, 2 ** len(first), -1))
+        shape = (*batch, 2 ** len(first), 2 ** (len(self.labels) - len(first)))
+        if tuple(self.array.shape) != shape:
+            self.array = self.array.reshape(shape)
         return self.array
 
 

@@ -1,6 +1,6 @@
 """Knowing another library's objects by their classes, without importing that library."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 _LIBRARIES = ("qutip", "qiskit", "dynamiqs", "cirq", "braket")
@@ -20,5 +20,9 @@ def _library_of_class(cls: Any) -> str | None:
 
 def is_named(value: Any, *names: str, package: str = "") -> bool:
     """Whether its class, or a base of that, has one of these names, in any or the given package."""
-    kinds = type(value).__mro__
-    return any(k.__name__ in names and str(k.__module__).startswith(package) for k in kinds)
+    return _class_is_named(value.__class__, names, package)
+
+
+@lru_cache(maxsize=1024)
+def _class_is_named(cls: Any, names: tuple[str, ...], package: str) -> bool:
+    return any(k.__name__ in names and str(k.__module__).startswith(package) for k in cls.__mro__)

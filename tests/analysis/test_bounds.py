@@ -23,6 +23,7 @@ def no_exact_route(monkeypatch):
     monkeypatch.setattr(search.BoundSearch, "_try_exact", lambda _: False)
     monkeypatch.setattr(search.BoundSearch, "make_exact", lambda _: False)
     monkeypatch.setattr(select, "CHEAP_BOND", np.inf)
+    monkeypatch.setattr(select, "select_blocks", lambda _: [])
 
 
 def dense(rho, sigma, wires, system):

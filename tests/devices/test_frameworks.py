@@ -118,6 +118,7 @@ def test_the_method_goes_by_size(wires, depth, method):
     @qml.qnode(qml.device("uhlmann.qubit"))
     def circuit(t):
         qml.BasicEntanglerLayers(t * np.ones((depth, wires)), range(wires))
+        qml.CZ([0, 1])  # with CNOTs alone, any depth is swept in layers
         return pu.fidelity([1, 0], [0], range(1, wires), delta=0)
 
     config = qml.workflow.construct_execution_config(circuit)(qml.numpy.array(0.3))

@@ -59,6 +59,7 @@ def no_exact_route(monkeypatch):
 def few_wires_too(monkeypatch):
     monkeypatch.setattr(select, "TOO_NARROW_FOR_MPS", 0)
     monkeypatch.setattr(select, "CHEAP_BOND", np.inf)
+    monkeypatch.setattr(select, "select_blocks", lambda _: [])
     monkeypatch.setattr(gradient, "_SMALL_OBSERVABLE", 0)
 
 
@@ -174,6 +175,12 @@ def test_the_gradient_is_that_of_the_bound_that_is_returned(few_wires_too, no_ex
         with pytest.warns(UserWarning, match="could not be shown to be within 10%"):
             found = ref.gradient("autograd", node, x)
         assert_allclose(found, ref.finite_difference(node, x), rtol=0.02)
+        # The check is not repeated for these circuits, but it is for others on the device.
+        patch.setattr(search.BoundSearch, "upper_gradients", lambda _: iter(()))
+        assert_allclose(ref.gradient("autograd", node, x), found)
+        other = between(*layers(5, 4), range(5), 0.5).update(device=node.device)
+        with pytest.warns(UserWarning, match="could not be shown to be within 10%"):
+            ref.gradient("autograd", other, x)
     assert abs(found[1] / ref.finite_difference(dense(*states, 5, range(5)), x)[1] - 1) > 0.05
 
 

@@ -20,7 +20,7 @@ WIRES, SYSTEM, X = [0, 1, 2, 3, 4, 5], [4, 1, 2], np.array([0.7, 1.9, 0.2])
 @pytest.fixture(autouse=True)
 def fresh_layouts():
     yield
-    network._layout.cache_clear()
+    network.layout_of.cache_clear()
 
 
 def random_circuit(seed, noisy):

@@ -25,6 +25,7 @@ def never_narrow(monkeypatch):
     """Few wires would be left to a density matrix, which is what these tests compare with."""
     monkeypatch.setattr(select, "TOO_NARROW_FOR_MPS", 0)
     monkeypatch.setattr(select, "CHEAP_BOND", np.inf)
+    monkeypatch.setattr(select, "select_blocks", lambda _: [])
     monkeypatch.setattr(gradient, "_SMALL_OBSERVABLE", 0)
 
 

@@ -1,44 +1,33 @@
 """A run of gates and channels as one tensor network: fused, ordered and contracted.
 
-State vectors and density matrices both go through this, in whichever framework their numbers are.
+State vectors and density matrices both go through this. Under autograd and torch it runs in NumPy,
+as one step with a backward pass of its own. Under JAX, on a GPU and for higher derivatives, the
+same layout runs in the user's framework.
 """
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
-from functools import cache, cached_property, lru_cache, reduce
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
+import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.circuits.matrix_product import along_chain
+from pl_uhlmann.engines.dense.layout import Cut, Outline, layout_of
 from pl_uhlmann.engines.dense.stacks import Kind, sorted_by_kind
+from pl_uhlmann.engines.dense.tables import Space, rotation_rows, rows_of
 from pl_uhlmann.engines.memory import WORKING_COPIES
-from pl_uhlmann.linalg.arrays import (
-    Array,
-    accelerator_of,
-    is_traced,
-    like,
-    matmul,
-    namespace,
-    unstack,
-)
+from pl_uhlmann.linalg.arrays import Array, accelerator_of, is_traced, namespace, unstack
 from pl_uhlmann.linalg.mps import ON_A_CHAIN
 from pl_uhlmann.linalg.padding import qubits_for
+from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
 from pl_uhlmann.linalg.tangents import can_recompute
-from pl_uhlmann.networks.contraction import Contraction, cheapest_contraction
-from pl_uhlmann.networks.fusion import Fusion, Wires, joined
-from pl_uhlmann.networks.superoperators import conjugation_superoperator
+from pl_uhlmann.networks.fusion import Wires, joined, parted
+from pl_uhlmann.networks.layers import VECTORS_HELD
 
-Space: TypeAlias = Literal["ket", "matrix", "hermitian"]
-"""What a wire holds: two amplitudes, the four entries of a matrix, or four real coordinates."""
-
-# The columns are |0⟩⟨0|, X, Y and |1⟩⟨1|. As in the Pauli basis, states and channels are then real,
-# which is four times fewer multiplications. Unlike I and Z, these keep a small population's digits.
-_HERMITIAN = np.array([[1, 0, 0, 0], [0, 1, -1j, 0], [0, 1, 1j, 0], [0, 0, 0, 1]])
 _TRACE = np.outer([1.0, 0, 0, 0], [1, 0, 0, 1])  # in either basis, into a wire's first entry
-
 _ON_LIGHTNING = 'Without noise, backend="lightning.gpu" keeps only a few vectors at any depth.'
 
 MOST_STORED = 2**31
@@ -46,50 +35,8 @@ MOST_STORED = 2**31
 
 _MOST_IN_TABLES = 2**26  # bytes, for the gates of the part of a batch that is simulated at once
 _TABLE_COPIES = 6  # of each gate's matrix, as the tables are joined, gathered and multiplied
-
-
-class _Layout(NamedTuple):
-    """All that follows from the wires alone, which training meets again at every step.
-
-    `cuts` say of each fused matrix which of its outputs and inputs are legs. Any other input is a
-    fresh wire, and any other output has been traced out; either way only its first entry counts.
-    """
-
-    fusion: Fusion
-    cuts: list[tuple[tuple[bool, ...], tuple[bool, ...]]]
-    contraction: Contraction
-    wires: list[Hashable]
-
-
-@lru_cache(maxsize=64)
-def _layout(
-    wires: tuple[Wires, ...], rows: tuple[int, ...], held: Wires, dropped: Wires, space: Space
-) -> _Layout:
-    fusion = Fusion(wires, rows)
-    last = {wire: k for k, own in enumerate(fusion.wires) for wire in own if wire in dropped}
-    current, count = {wire: leg for leg, wire in enumerate(held)}, len(held)
-    legs, cuts = [tuple(current.values())] if held else [], []
-    for k, own in enumerate(fusion.wires):
-        outputs, inputs = [last.get(wire) != k for wire in own], [wire in current for wire in own]
-        before = [current.pop(wire) for wire in own if wire in current]
-        after = dict(
-            zip((w for w in own if last.get(w) != k), range(count, count + len(own)), strict=False)
-        )
-        current, count = current | after, count + len(own)
-        legs.append((*after.values(), *before))
-        cuts.append((tuple(outputs), tuple(inputs)))
-    order = list(dict.fromkeys(wire for own in (held, *wires) for wire in own))
-    contraction = cheapest_contraction(
-        legs,
-        [held, *fusion.wires] if held else fusion.wires,
-        tuple(current[wire] for wire in along_chain(order) if wire in current),
-        2 if space == "ket" else 4,
-        _HERMITIAN if space == "hermitian" else None,
-    )
-    on_leg = {leg: wire for wire, leg in current.items()}
-    return _Layout(
-        fusion, cuts, contraction, [on_leg[k] for k in contraction.legs[contraction.result]]
-    )
+_APART_FROM = 8  # entries of a batch, from which the gates that it shares are worth keeping single
+_UNFUSED = 3  # the number of the list of such matrices, after the tables for one and two wires
 
 
 class Network:
@@ -106,31 +53,55 @@ class Network:
         dropped: Wires = (),
         twins: Sequence[Any] | None = None,
     ) -> None:
-        wires, self._kinds = sorted_by_kind(steps)
-        self._space, self._twins = space, twins
+        wires, kinds = sorted_by_kind(steps)
         # Constants come first in a table, so that they are joined before any framework sees them.
-        self._kinds.sort(key=lambda kind: any(map(is_traced, kind.numbers)))
-        counts, rows = {1: 1 + bool(dropped), 2: 1, 3: 0}, [0] * len(wires)
-        for kind in self._kinds:
-            table = _table_of(kind)
+        self._kinds = kinds = sorted(kinds, key=lambda kind: any(map(is_traced, kind.numbers[:3])))
+        self._space, self._twins, self._traces = space, twins, bool(dropped)
+        self._batches = [kind.batch for kind in kinds]
+        batched = [kind for kind, batch in zip(kinds, self._batches, strict=True) if batch > 1]
+        is_shared = 2 * sum(len(kind.steps) for kind in batched) <= len(wires)
+        self._keeps_apart = max(self._batches) >= _APART_FROM and is_shared
+        # Each step's wires, its row, and whether it is kept apart for its batch.
+        placed: list[Any] = [None] * len(wires)
+        self._tables, lengths = [], {1: 1 + self._traces, 2: 1, _UNFUSED: 0}
+        for kind, batch in zip(kinds, self._batches, strict=True):
+            is_apart = self._keeps_apart and batch > 1
+            table = _UNFUSED if is_apart else min(_UNFUSED, len(kind.steps[0].wires))
+            start, count = lengths[table], kind.rows
             for k, place in enumerate(kind.places):
-                rows[place] = counts[table] + k % kind.rows
-            counts[table] += kind.rows
-        last = {wire: k for k, own in enumerate(wires) for wire in own}
-        for place, wire in sorted(((last[w], w) for w in dropped), key=lambda pair: -pair[0]):
-            wires.insert(place + 1, (wire,))
-            rows.insert(place + 1, 1)
-        self._traces = bool(dropped)
-        self._layout = _layout(tuple(wires), tuple(rows), held, dropped, space)
+                placed[place] = wires[place], start + k % count, is_apart
+            self._tables.append(table)
+            lengths[table] += count
+        last = {wire: k for k, own in enumerate(wires) for wire in own} if dropped else {}
+        for wire in sorted(dropped, key=lambda wire: -last[wire]):
+            placed.insert(last[wire] + 1, ((wire,), 1, False))
+        all_wires, rows, are_apart = zip(*placed, strict=True)
+        apart = frozenset(itertools.compress(itertools.count(), are_apart))
+        rounded = 2 ** qubits_for(max(self._batches)) if apart else 1
+        only_cnots = not batched and all(map(_is_cnot_or_on_one_wire, kinds))
+        self._layout = layout_of(
+            Outline(all_wires, rows, lengths[2], held, dropped, space, apart, rounded, only_cnots)
+        )
 
     @property
     def wires(self) -> list[Hashable]:
         """The wires of the result, in the order of its axes."""
         return self._layout.wires
 
+    @cached_property
+    def _numbers(self) -> list[Array]:
+        return [number for kind in self._kinds for number in kind.numbers]
+
+    @property
+    def in_layers(self) -> bool:
+        """Whether it will be swept layer by layer, and not contracted."""
+        return self._layout.layers is not None and suits_numpy(self._numbers)
+
     @property
     def multiplications(self) -> int:
         """The time of one state of a batch, as a number of complex multiplications."""
+        if self.in_layers and self._layout.layers is not None:
+            return self._layout.layers.cost
         return self._layout.contraction.cost // (2 if self._space == "hermitian" else 1)
 
     def working_bytes(self, batch: int) -> int:
@@ -140,7 +111,7 @@ class Network:
     def stored_bytes(self, recompute: bool = False) -> int:
         """What backpropagation keeps of one state of a batch, the tables of its gates included."""
         contraction = self._layout.contraction
-        entries = contraction.stored
+        entries = VECTORS_HELD * 2 ** len(self.wires) if self.in_layers else contraction.stored
         if recompute:
             entries = min(entries, contraction.stored_by_segments)
         return entries * self._entry_bytes + self._table_bytes
@@ -151,11 +122,11 @@ class Network:
 
     @cached_property
     def _table_bytes(self) -> int:
-        """What making the fused matrices takes, for one state of a batch."""
-        size = 2 if self._space == "ket" else 4
-        entries = sum(
-            len(kind.steps) * size ** (2 * min(2, len(kind.steps[0].wires))) for kind in self._kinds
-        )
+        """What making the fused matrices takes, for one more state of a batch."""
+        side, entries = 2 if self._space == "ket" else 4, 0
+        for kind, batch in zip(self._kinds, self._batches, strict=True):
+            if batch > 1 or not self._keeps_apart:
+                entries += len(kind.steps) * side ** (2 * min(2, len(kind.steps[0].wires)))
         return _TABLE_COPIES * entries * self._entry_bytes
 
     def contract(self, state: Array = None) -> Array:
@@ -163,53 +134,130 @@ class Network:
 
         A batch of gates is taken a part at a time, unless backpropagation would keep it all anyway.
         """
-        numbers = [number for kind in self._kinds for number in kind.numbers]
-        numbers += [] if state is None else [state]
-        of_gates = max(kind.batch for kind in self._kinds)
+        numbers = self._numbers if state is None else [*self._numbers, state]
+        of_gates = max(self._batches)
         batch = max(of_gates, 1 if state is None else math.prod(state.shape[:-2]))
         traced = any(map(is_traced, numbers))
         recompute = self._require_room(batch, traced, numbers)
+        if recompute or self._twins or not suits_numpy(numbers):
+            run: Callable[..., Array] = partial(self._in_framework, recompute=recompute)
+        else:
+            run = self._as_one_step
         part = max(1, _MOST_IN_TABLES // self._table_bytes)
         if traced or self._twins or of_gates <= part:
-            return self._contract(self._kinds, state, recompute)
+            return run(self._kinds, state)
         results, has_batch = [], state is not None and state.ndim > 2 and len(state) > 1
         parts = zip(*(kind.in_parts(part) for kind in self._kinds), strict=False)
         for start, kinds in zip(range(0, batch, part), parts, strict=False):
-            given = state[start : start + part] if has_batch else state
-            results.append(self._contract(kinds, given, False))
+            results.append(run(kinds, state[start : start + part] if has_batch else state))
         return namespace(*results).concatenate(results)
 
-    def _contract(self, kinds: Sequence[Kind], state: Array, recompute: bool) -> Array:
+    def _rows(self, kind: Kind, table: int) -> Array:
+        twin = kind.of_steps([self._twins[k] for k in kind.places]) if self._twins else None
+        return rows_of(kind, self._space, table != _UNFUSED, twin)
+
+    def _sorted(self, stacks: Sequence[Array]) -> dict[int, list[Array]]:
+        """Each kind's rows by their table, after the identity and the trace."""
         size = 2 if self._space == "ket" else 4
         tables: dict[int, list[Array]] = {
-            1: [np.eye(size)[None], *[_TRACE[None]] * self._traces],
-            2: [np.eye(size**2)[None]],
-            3: [],
+            1: [_identity(size)],
+            2: [_identity(size**2)],
+            _UNFUSED: [],
         }
-        for kind in kinds:
-            tables[_table_of(kind)].append(self._stack(kind))
-        wide = [matrix for stack in tables[3] for matrix in unstack(stack)]
-        matrices = self._layout.fusion(_joined(tables[1]), _joined(tables[2]), wide)
-        tensors = [] if state is None else [state]
-        tensors += [_cut(m, *cut, size) for m, cut in zip(matrices, self._layout.cuts, strict=True)]
-        return self._layout.contraction(tensors, recompute)
+        if self._traces:
+            tables[1].append(_TRACE[None])
+        for table, stack in zip(self._tables, stacks, strict=True):
+            tables[table].append(stack)
+        return tables
 
-    def _stack(self, kind: Kind) -> Array:
-        stack = kind.stack()
-        if self._space == "ket":  # a table needs a small state as a square matrix
-            is_small_state = stack.shape[-1] == 1 and _table_of(kind) < 3
-            return stack * like(np.eye(1, stack.shape[-2]), stack) if is_small_state else stack
-        if not kind.is_channel:
-            twins = self._twins and kind._replace(steps=[self._twins[k] for k in kind.places])
-            stack = conjugation_superoperator(stack, twins.stack() if twins else stack)
-        into, out_of = _change_of_basis(len(kind.steps[0].wires), self._space)
-        if len(into) == 4:  # on one wire, both sides at once are still a small matrix
-            stack = matmul(stack.reshape(-1, 16), np.kron(into.T, out_of)).reshape(
-                tuple(stack.shape)
-            )
+    def _in_framework(self, kinds: Sequence[Kind], state: Array, recompute: bool = False) -> Array:
+        return self._from_rows(list(map(self._rows, kinds, self._tables)), state, recompute)
+
+    def _from_rows(self, stacks: Sequence[Array], state: Array, recompute: bool = False) -> Array:
+        tables = self._sorted(stacks)
+        unfused = [matrix for stack in tables[_UNFUSED] for matrix in unstack(stack)]
+        matrices = self._layout.fusion(_joined(tables[1]), _joined(tables[2]), unfused)
+        tensors = [cut(matrix) for cut, matrix in zip(self._layout.cuts, matrices, strict=True)]
+        return self._layout.contraction(tensors if state is None else [state, *tensors], recompute)
+
+    def _as_one_step(self, kinds: Sequence[Kind], state: Array) -> Array:
+        """Its arguments are each rotation's angles, the rows of every other kind, and any state."""
+        rotates = [kind.rotation is not None for kind in kinds]
+        arrays: list[Array] = []
+        spans = []
+        for kind, table, is_rotation in zip(kinds, self._tables, rotates, strict=True):
+            own = kind.numbers if is_rotation else [self._rows(kind, table)]
+            spans.append(slice(len(arrays), len(arrays) + len(own)))
+            arrays += own
+        each = list(zip(kinds, self._tables, rotates, spans, strict=True))
+
+        def traced(given: Sequence[Array]) -> Array:
+            stacks = [
+                self._rows(kind._replace(numbers=list(given[span])), table)
+                if is_rotation
+                else given[span.start]
+                for kind, table, is_rotation, span in each
+            ]
+            return self._from_rows(stacks, None if state is None else given[-1])
+
+        def in_numpy(values: list[np.ndarray], wanted: list[bool]) -> tuple[np.ndarray, PullBack]:
+            made = [
+                rotation_rows(kind, self._space, values[span])
+                if is_rotation
+                else (values[span.start], _alone)
+                for kind, _, is_rotation, span in each
+            ]
+            given = None if state is None else values[-1]
+            result, to_rows = self._in_numpy([rows for rows, _ in made], given, any(wanted))
+
+            def pull_back(gradient: np.ndarray) -> list[Any]:
+                *of_rows, of_state = to_rows(gradient)
+                found: list[Any] = [None] * len(values)
+                for (_, to_numbers), span, own in zip(made, spans, of_rows, strict=True):
+                    if any(wanted[span]):
+                        found[span] = to_numbers(own)
+                return found if state is None else [*found[:-1], of_state]
+
+            return result, pull_back
+
+        return as_one_step(in_numpy, traced, arrays if state is None else [*arrays, state])
+
+    def _in_numpy(
+        self, stacks: Sequence[np.ndarray], state: np.ndarray | None, keep: bool
+    ) -> tuple[np.ndarray, PullBack]:
+        """`_from_rows`, and the way back to the rows and the state if it is to `keep` that."""
+        (fusion, cuts, contraction, _, layers), tables = self._layout, self._sorted(stacks)
+        if layers is not None:
+            result, to_one = layers(joined(tables[1]))
         else:
-            stack = matmul(matmul(into, stack), out_of)
-        return namespace(stack).real(stack) if self._space == "hermitian" else stack
+            unfused = [matrix for stack in tables[_UNFUSED] for matrix in stack]
+            matrices, to_tables = fusion.with_pull_back(
+                joined(tables[1]), joined(tables[2]), unfused
+            )
+            tensors = [cut(matrix) for cut, matrix in zip(cuts, matrices, strict=True)]
+            result, to_tensors = contraction.with_pull_back(
+                tensors if state is None else [state, *tensors], keep
+            )
+
+        def pull_back(gradient: np.ndarray) -> list[Any]:
+            of_state = None
+            found: dict[int, list[Any]]
+            if layers is not None:  # whose only gates on two wires are constant
+                found = {1: parted(to_one(gradient), tables[1]), 2: [None] * len(tables[2])}
+            else:
+                of_tensors = to_tensors(gradient)
+                of_state = None if state is None else of_tensors.pop(0)
+                of_matrices = list(map(Cut.undone, cuts, of_tensors, matrices))
+                of_one, of_two, of_unfused = to_tables(of_matrices)
+                found = {1: parted(of_one, tables[1]), 2: parted(of_two, tables[2]), _UNFUSED: []}
+                for stack in tables[_UNFUSED]:
+                    # Steps without angles share a row, whose gradient means nothing.
+                    found[_UNFUSED].append(np.array(of_unfused[: len(stack)]))
+                    del of_unfused[: len(stack)]
+            # The kinds' rows are the last of each table.
+            return [*[found[table].pop() for table in reversed(self._tables)][::-1], of_state]
+
+        return result, pull_back
 
     def _require_room(self, batch: int, traced: bool, numbers: Sequence[Array]) -> bool:
         """Refuses what would not fit, and says whether backpropagation is to recompute."""
@@ -232,33 +280,21 @@ class Network:
         return recompute
 
 
-def _table_of(kind: Kind) -> int:
-    """1 and 2 are the tables for as many wires, and 3 the list of matrices that are not fused."""
-    return min(3, len(kind.steps[0].wires))
+def _is_cnot_or_on_one_wire(kind: Kind) -> bool:
+    first = kind.steps[0]
+    is_gate = not isinstance(first, qml.StatePrep)  # a layer is undone by its adjoint
+    return type(first) is qml.CNOT or (len(first.wires) == 1 and is_gate)
+
+
+def _alone(gradient: np.ndarray) -> list[np.ndarray]:
+    return [gradient]
+
+
+@cache
+def _identity(side: int) -> np.ndarray:
+    return np.eye(side)[None]
 
 
 def _joined(stacks: Sequence[Array]) -> Array:
     constants = len(list(itertools.takewhile(lambda stack: type(stack) is np.ndarray, stacks)))
     return joined([joined(stacks[:constants]), *stacks[constants:]])
-
-
-@cache
-def _change_of_basis(count: int, space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """From a matrix's (all rows, all columns) to the four coordinates of each wire, and back."""
-    by_wire = reduce(np.kron, [_HERMITIAN if space == "hermitian" else np.eye(4)] * count)
-    order = [*range(0, 2 * count, 2), *range(1, 2 * count, 2), 2 * count]
-    out_of = by_wire.reshape((2,) * 2 * count + (-1,)).transpose(order).reshape(4**count, -1)
-    return (out_of.conj() / np.sum(abs(out_of) ** 2, axis=0)).T, out_of
-
-
-def _cut(matrix: Array, outputs: tuple[bool, ...], inputs: tuple[bool, ...], size: int) -> Array:
-    """Keeps only the first entry of each wire that is no leg. A wide state has no other input."""
-    inputs = inputs if matrix.shape[-1] > 1 else ()
-    if all(outputs + inputs):
-        return matrix
-    batch, entries = (
-        tuple(matrix.shape[:-2]),
-        (slice(None) if leg else 0 for leg in outputs + inputs),
-    )
-    by_wire = matrix.reshape(batch + (size,) * len(outputs + inputs))
-    return by_wire[..., *entries].reshape(*batch, size ** sum(outputs), -1)

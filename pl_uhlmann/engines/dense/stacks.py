@@ -4,16 +4,18 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 from pennylane.ops.qubit.attributes import supports_broadcasting
 
+from pl_uhlmann._internals.operators import wires_of
+from pl_uhlmann.circuits.batches import LAYERS, batch_of
 from pl_uhlmann.circuits.gates import SELF_INVERSE
 from pl_uhlmann.circuits.record import BODY
-from pl_uhlmann.engines.lowering import LAYERS, is_standard
+from pl_uhlmann.engines.lowering import is_standard
 from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
@@ -22,46 +24,48 @@ from pl_uhlmann.linalg.arrays import (
     namespace,
     permute,
     stack_many,
+    summed_to,
     unstack,
 )
-from pl_uhlmann.networks.superoperators import (
-    batch_of,
-    is_named,
-    stacked_superoperators,
-    superoperator,
-)
+from pl_uhlmann.linalg.primitives import PullBack
+from pl_uhlmann.networks.rotations import Rotation
+from pl_uhlmann.networks.superoperators import is_named, stacked_superoperators, superoperator
 from pl_uhlmann.readers.states import read_state
+
+_ROTATIONS: dict[Hashable, Rotation | None] = {}
 
 
 class Kind(NamedTuple):
     """Steps that differ only in their wires and their angles, and their `places` in the circuit.
 
-    The gates of a template of layers take their angles from its `weights`, in order. Reading those
-    out one by one would cost more than the whole simulation of a few wires.
+    `numbers` are those of each step in turn. But if `axes` is not 0, they are one array of weights,
+    with this many axes after any batch, from which the gates of a template take their angles in
+    order. Reading those out one by one would cost more than the whole simulation of a few wires.
     """
 
     steps: list[Any]
     places: list[int]
-    weights: Array = None
+    numbers: list[Array]
+    axes: int = 0
+
+    def of_steps(self, steps: list[Any]) -> "Kind":
+        """The same places, with other steps of this kind in them."""
+        return Kind(steps, self.places, [number for step in steps for number in step.data])
 
     @property
     def is_channel(self) -> bool:
         return isinstance(self.steps[0], qml.operation.Channel)
 
     @property
-    def numbers(self) -> Sequence[Array]:
-        return self.steps[0].data if self.weights is None else [self.weights]
-
-    @property
     def rows(self) -> int:
         """How many matrices its `stack` has. Steps without angles share one."""
-        return len(self.steps) if self.steps[0].data else 1
+        return len(self.steps) if self.numbers else 1
 
     @property
     def batch(self) -> int:
         """How many matrices each of its steps stands for."""
-        if self.weights is not None:
-            return math.prod(self.weights.shape[:-1])
+        if self.axes:
+            return math.prod(self.numbers[0].shape[: -self.axes])
         return max(1, batch_of(self.steps[0]))
 
     @qml.QueuingManager.stop_recording()
@@ -72,13 +76,13 @@ class Kind(NamedTuple):
             yield from itertools.repeat(self)
         elif is_named(first) or _broadcasts(first):
             by_parameter = stack_many(self._columns()[1]).reshape(-1, len(self.steps), self.batch)
-            weights = permute(by_parameter, [2, 1, 0]).reshape(self.batch, -1)
+            weights = permute(by_parameter, [2, 1, 0])
             for start in range(0, self.batch, size):
-                yield self._replace(weights=weights[start : start + size])
-        else:  # one step, whose one number is a batch of matrices or of kets
+                yield self._replace(numbers=[weights[start : start + size]], axes=2)
+        else:  # one step, whose first number is a batch of matrices or of kets
             for start in range(0, self.batch, size):
                 part = [first.data[0][start : start + size], *first.data[1:]]
-                yield self._replace(steps=[qml.ops.functions.bind_new_parameters(first, part)])
+                yield self.of_steps([qml.ops.functions.bind_new_parameters(first, part)])
 
     @qml.QueuingManager.stop_recording()
     def stack(self) -> Array:
@@ -100,77 +104,122 @@ class Kind(NamedTuple):
             xx, yy = (kind.compute_matrix(-columns[0] / 2) for kind in (qml.IsingXX, qml.IsingYY))
             whole = xx @ yy
         else:
-            whole = qml.ops.functions.bind_new_parameters(first, columns).matrix()
+            whole = _matrices(first, *columns)
         return as_complex(whole)[0].reshape(len(self.steps), *batch, *whole.shape[-2:])
 
     def _columns(self) -> tuple[tuple[int, ...], Sequence[Array]]:
         """The batch, and each parameter for every step and every entry of the batch."""
-        count, first = len(self.steps), self.steps[0]
-        if self.weights is not None:
-            by_parameter = permute(self.weights.reshape(-1, count, len(first.data)), [2, 1, 0])
-            batch = tuple(self.weights.shape[:-1])
-            return batch, unstack(by_parameter.reshape(len(first.data), -1))
-        batch = np.broadcast_shapes(*(tuple(getattr(angle, "shape", ())) for angle in first.data))
+        count, each = len(self.steps), len(self.steps[0].data)
+        if self.axes:
+            (weights,) = as_real(*self.numbers)
+            by_parameter = permute(weights.reshape(-1, count, each), [2, 1, 0])
+            return tuple(weights.shape[: -self.axes]), unstack(by_parameter.reshape(each, -1))
+        batch = np.broadcast_shapes(*map(_shape, self.numbers[:each]))
         columns = []
-        for angles in zip(*(step.data for step in self.steps), strict=True):
-            column = stack_many(angles).reshape(count, -1)
+        for parameter in range(each):
+            column = stack_many(self.numbers[parameter::each]).reshape(count, -1)
             if column.shape[1] < math.prod(batch):
                 column = namespace(column).concatenate([column] * math.prod(batch), axis=1)
             columns.append(column.reshape(-1))
         return batch, as_real(*columns)
+
+    @property
+    def rotation(self) -> Rotation | None:
+        """Its matrix as a series in its angles, if it is a gate that has one."""
+        first = self.steps[0]
+        if not self.numbers or self.is_channel or not _broadcasts(first):
+            return None
+        if (key := (type(first), len(first.wires), _settings(first))) not in _ROTATIONS:
+            _ROTATIONS[key] = Rotation.fitted(partial(_matrices, first), len(first.data))
+        return _ROTATIONS[key]
+
+    def angles(self, values: Sequence[np.ndarray]) -> tuple[np.ndarray, PullBack]:
+        """The `values` of its numbers with the axes (step, any batch, angle), and the way back."""
+        count, each = len(self.steps), len(self.steps[0].data)
+        if self.axes:
+            batch = values[0].shape[: -self.axes]
+            by_step = values[0].real.astype(float).reshape(-1, count, each).swapaxes(0, 1)
+            return by_step.reshape(count, *batch, each), lambda gradient: [
+                gradient.reshape(count, -1, each).swapaxes(0, 1)
+            ]
+        if not any(value.ndim for value in values[:each]):
+            return np.array(values).real.astype(float).reshape(count, each), lambda g: list(g.flat)
+        batch = np.broadcast_shapes(*(value.shape for value in values[:each]))
+        angles = np.empty((count, *batch, each))
+        for k, value in enumerate(values):
+            angles[k // each, ..., k % each] = value.real
+
+        def pull_back(gradient: np.ndarray) -> list[np.ndarray]:
+            by_number = np.moveaxis(gradient, -1, 1).reshape(-1, *batch)
+            return [summed_to(v.shape, own) for v, own in zip(values, by_number, strict=True)]
+
+        return angles, pull_back
+
+
+@qml.QueuingManager.stop_recording()
+def _matrices(gate: Any, *angles: Array) -> Array:
+    return qml.ops.functions.bind_new_parameters(gate, angles).matrix()
+
+
+def _shape(number: Array) -> tuple[int, ...]:
+    return tuple(getattr(number, "shape", ()))
 
 
 def _broadcasts(op: Any) -> bool:
     return bool(op.data) and is_standard(op) and op.name in supports_broadcasting
 
 
+def _settings(gate: Any) -> Hashable:
+    """What its matrix depends on beside its angles and its number of wires."""
+    return gate.hyperparameters.get("pauli_word"), gate.hyperparameters.get("dimension")
+
+
 def sorted_by_kind(steps: Sequence[Any]) -> tuple[list[tuple[Hashable, ...]], list[Kind]]:
     """The wires of each gate, with any template of layers opened, and the gates by their kinds."""
     wires: list[tuple[Hashable, ...]] = []
-    kinds: dict[Hashable, Kind] = defaultdict(lambda: Kind([], []))
+    kinds: dict[Hashable, Kind] = defaultdict(lambda: Kind([], [], []))
     for step in steps:
-        weights, gates = _opened(step) if type(step) in LAYERS else (None, [step])
-        if weights is not None:
-            kinds[len(wires), None] = rotations = Kind([], [], weights)
-        for gate in gates:
-            kind = (
-                rotations if weights is not None and gate.data else kinds[_key(gate) or len(wires)]
-            )
-            kind.steps.append(gate)
-            kind.places.append(len(wires))
-            wires.append(gate.wires.labels)
-    return wires, [kind for kind in kinds.values() if kind.steps]
+        start = len(wires)
+        if type(step) not in LAYERS:
+            kind = kinds[_key(step) or start]
+            kind.steps.append(step)
+            kind.places.append(start)
+            kind.numbers.extend(step.data)
+            wires.append(wires_of(step))
+            continue
+        (weights,), axes = step.data, LAYERS[type(step)]
+        settings = tuple(step.hyperparameters.items())
+        inner = _opened(step.compute_decomposition, _shape(weights)[-axes:], step.wires, settings)
+        wires += inner[0]
+        for part in inner[1]:
+            places = [start + place for place in part.places]
+            if part.numbers:
+                kinds[start, None] = Kind(part.steps, places, [weights], axes)
+            else:
+                kind = kinds[_key(part.steps[0]) or places[0]]
+                kind.steps.extend(part.steps)
+                kind.places.extend(places)
+    return wires, list(kinds.values())
 
 
-def _key(op: Any) -> Hashable | None:
+def _key(op: Any) -> Any:
     """What steps must share to be one kind, and None for one that stays alone."""
     if type(op) in SELF_INVERSE:
         return op.name
     if is_named(op):
-        settings = tuple(op.hyperparameters.values())
+        settings: Hashable = tuple(op.hyperparameters.values())
     elif _broadcasts(op):
-        settings = tuple(op.hyperparameters.get(key) for key in ("pauli_word", "dimension"))
+        settings = _settings(op)
     else:
         return None
-    shapes = tuple(tuple(getattr(angle, "shape", ())) for angle in op.data)
-    return type(op), len(op.wires), settings, shapes, *map(is_traced, op.data)
-
-
-def _opened(template: Any) -> tuple[Array, Sequence[Any]]:
-    """Its weights with one axis after any batch, and its gates with zeros for their angles."""
-    (weights,), axes = as_real(*template.data), LAYERS[type(template)]
-    shape = tuple(weights.shape)
-    settings = tuple(template.hyperparameters.items())
-    gates = _layer_gates(template.compute_decomposition, shape[-axes:], template.wires, settings)
-    return weights.reshape(*shape[:-axes], -1), gates
+    return type(op), len(op.wires), settings, *map(_shape, op.data), *map(is_traced, op.data)
 
 
 @lru_cache(maxsize=64)
 @qml.QueuingManager.stop_recording()
-def _layer_gates(
-    decompose: Any, shape: tuple[int, ...], wires: Any, settings: Any
-) -> Sequence[Any]:
-    return decompose(np.zeros(shape), wires=wires, **dict(settings))
+def _opened(decompose: Any, shape: tuple[int, ...], wires: Any, settings: Any) -> Any:
+    """`sorted_by_kind` of a template's gates, with zeros for their angles."""
+    return sorted_by_kind(decompose(np.zeros(shape), wires=wires, **dict(settings)))
 
 
 def gate_matrices(gates: Sequence[Any]) -> list[Array]:

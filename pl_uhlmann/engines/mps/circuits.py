@@ -15,6 +15,7 @@ from pl_uhlmann.circuits.routine import Gate, Step, uninverted
 from pl_uhlmann.engines.backend.fused import generator_matrix
 from pl_uhlmann.engines.mps.vjp import adjoint_vjp
 from pl_uhlmann.linalg.mps import MPO, MPS, Truncation, split_mpo, warn_of_truncation
+from pl_uhlmann.networks.rotations import Rotation
 
 _FROM_ZERO = np.eye(1, 2)[0, :, None]
 
@@ -132,6 +133,13 @@ def _fixed(kind: Any, rising: bool) -> Sequence[np.ndarray]:
     return _operator(kind.compute_matrix(), (0, 1)[:: 1 if rising else -1][: kind.num_wires]).pieces
 
 
+@cache
+def _rotation(kind: Any) -> Rotation:
+    rotation = Rotation.fitted(kind.compute_matrix, 1)
+    assert rotation is not None  # as for every elementary gate
+    return rotation
+
+
 def _gate(gate: Gate, sites: tuple[int, ...], key: int | None) -> Iterator[MPO]:
     if not sites:  # a global phase changes nothing that is measured here
         return
@@ -139,7 +147,7 @@ def _gate(gate: Gate, sites: tuple[int, ...], key: int | None) -> Iterator[MPO]:
     if not gate.params:
         yield MPO(ordered, _fixed(gate.kind, sites == ordered))
         return
-    matrix = gate.kind.compute_matrix(float(np.real(gate.params[0])))
+    matrix, _ = _rotation(gate.kind)(np.array([np.real(gate.params[0])], dtype=float))
     both = np.array([matrix, 1j * generator_matrix(gate.kind) @ matrix] if key else [matrix])
     if len(sites) == 1:
         first, rest = both.reshape(1, -1, 2, 1), []

@@ -4,6 +4,8 @@ Each result is a NumPy function of the circuits' numbers, in double precision. I
 gradient, which is then attached in the user's framework.
 """
 
+from collections.abc import Hashable
+
 from pl_uhlmann.engines.base import Engine
 from pl_uhlmann.engines.purified_mps.pair import BoundedPair
 from pl_uhlmann.engines.purified_mps.prepared import NoisyState
@@ -19,3 +21,6 @@ class PurifiedMPSEngine(Engine):
 
     def compare(self, rho: NoisyState, sigma: NoisyState, system: Labels) -> BoundedPair:
         return BoundedPair(rho, sigma, tuple(map(rho.places.__getitem__, system)), self.context)
+
+    def _keeps_as(self, preparation: Preparation) -> Hashable:
+        return "purified MPS", self.context.truncation

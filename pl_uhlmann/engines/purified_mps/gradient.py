@@ -1,6 +1,6 @@
 """The gradient of the value that two mixed chains are given, and the check that it is near F's."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -28,11 +28,16 @@ _SMALL_OBSERVABLE = 8  # wires, up to which the gradient goes through a whole ma
 _AGREEMENT = {1: 0.07, 2: 0.01}
 
 
-def mixed_gradients(sides: list[OnSystem], search: BoundSearch, value: float) -> Gradients:
+def mixed_gradients(
+    sides: list[OnSystem], search: BoundSearch, value: float, warned: dict[Any, Any]
+) -> Gradients:
     """That of F on an exact route, and else that of the lower bound, which is the `value`.
 
     F is held between two bounds whose searches fail in different ways. So the lower one's gradient
     is taken for F's if the upper one's agrees with it, and otherwise comes with a warning.
+
+    That check takes most of a step. So for circuits of one layout, which `warned` keeps, it stops
+    once it has warned.
     """
     if (observables := _exact_observables(search)) is not None:
         return _of_means(sides, observables)
@@ -41,7 +46,9 @@ def mixed_gradients(sides: list[OnSystem], search: BoundSearch, value: float) ->
     found = _of_overlap(sides, search, of_overlap)
     checks = (_agree(found, _of_means(sides, each)) for each in search.upper_gradients())
     # The checks go on lowering the upper bound, so the two may be tight only afterwards.
-    if not (search.exact or search.is_tight or any(checks) or search.is_tight):
+    layout = tuple((*circuit.actions, system) for circuit, system in sides)
+    is_settled = search.exact or search.is_tight or layout in warned
+    if not (is_settled or any(checks) or search.is_tight):
         both = " Training both states makes the check stricter, since their gradients may cancel."
         warn(
             "The gradient is that of the lower bound on F that is returned, and could not be shown "
@@ -49,7 +56,9 @@ def mixed_gradients(sides: list[OnSystem], search: BoundSearch, value: float) ->
             f"{search.log_upper:.3g}]. A smaller delta lets the search for that bound go on. Gates "
             "between distant wires loosen it, so number the wires in the order of the chain."
             + (both if all(found) else "")
+            + " This device will not check these circuits again."
         )
+        warned[layout] = True
     return [{place: value * gradient for place, gradient in own.items()} for own in found]
 
 

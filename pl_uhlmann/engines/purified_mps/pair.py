@@ -115,7 +115,7 @@ class BoundedPair(StatePair):
         if not any(circuit.wanted for circuit, _ in sides):
             return value, [{}, {}]
         warn_of_truncation(search.angle, "the gradient")
-        return value, mixed_gradients(sides, search, value)
+        return value, mixed_gradients(sides, search, value, self._context.caches["unchecked"])
 
     def has_purifying_qubits(self, count: int) -> bool:
         readings, wires = [state.reading for state in self._states], len(self._systems[0]) + count

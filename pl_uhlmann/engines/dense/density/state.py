@@ -9,12 +9,15 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
+from pl_uhlmann._internals.operators import wires_of
+from pl_uhlmann.circuits.batches import LAYERS
+from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.postselection import Postselection
 from pl_uhlmann.circuits.record import BODY
 from pl_uhlmann.engines.dense.network import Network
 from pl_uhlmann.engines.dense.stacks import gate_matrices, read_ket
 from pl_uhlmann.engines.dense.statevector.state import apply_transformation
-from pl_uhlmann.engines.lowering import LAYERS, simple_steps
+from pl_uhlmann.engines.lowering import simple_steps
 from pl_uhlmann.linalg.arrays import Array, as_complex, dagger, like, namespace
 from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.networks.density_matrix import require_density
@@ -38,6 +41,8 @@ def _by_wire(wires: Sequence[Hashable]) -> list[tuple[Hashable, int]]:
 
 def _is_narrow(step: Any) -> bool:
     """Whether a network takes it, as superoperators."""
+    if type(step) in ELEMENTARY:
+        return True
     if isinstance(step, (qml.StatePrep, qml.QubitDensityMatrix, Template, Postselection)):
         return False
     return len(step.wires) <= WIDEST_SUPEROPERATOR or type(step) in LAYERS
@@ -45,8 +50,11 @@ def _is_narrow(step: Any) -> bool:
 
 def _last_uses(ops: Sequence[Any], kept: Collection[Hashable]) -> list[list[Hashable]]:
     """For each operation, the wires that can be traced out after it."""
-    last = {wire: k for k, op in enumerate(ops) for wire in op.wires if wire not in kept}
-    return [[wire for wire in op.wires if last.get(wire) == k] for k, op in enumerate(ops)]
+    last = {wire: k for k, op in enumerate(ops) for wire in wires_of(op) if wire not in kept}
+    finished: list[list[Hashable]] = [[] for _ in ops]
+    for wire, k in last.items():
+        finished[k].append(wire)
+    return finished
 
 
 def most_wires_held(
@@ -55,7 +63,7 @@ def most_wires_held(
     """The size of the density matrix, if each wire is held from its first use to its last."""
     held, most = set(start), 0
     for op, finished in zip(ops, _last_uses(ops, kept), strict=True):
-        most = max(most, len(held := held.union(op.wires)))
+        most = max(most, len(held := held.union(wires_of(op))))
         held.difference_update(finished)
     return most
 

@@ -1,6 +1,9 @@
 """The engine for small circuits without noise, and for any that is backpropagated."""
 
+from collections.abc import Hashable
+
 from pl_uhlmann.circuits.matrices import Purified
+from pl_uhlmann.engines.base import REMEMBERED_WIRES
 from pl_uhlmann.engines.dense.base import DenseEngine, DenseState, GivenArray
 from pl_uhlmann.engines.dense.statevector.state import PureState, prepare_ket
 from pl_uhlmann.engines.task import Preparation
@@ -13,8 +16,17 @@ class StateVectorEngine(DenseEngine):
     def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
         given, kept = preparation.given, preparation.kept
         if given is None:
-            return DenseState(PureState(preparation.dilated.operations), kept)
+            state = PureState(preparation.dilated.operations)
+            if preparation.purified:  # the order of a contraction must not show in the columns
+                held = set(state.tensor.labels).difference(kept)
+                state.tensor.matrix([*kept, *(w for w in preparation.dilated.wires if w in held)])
+            return DenseState(state, kept)
         # A trainable density matrix stays one if it may, since its rank may be about to grow.
         if isinstance(given, Purified) and given.system == len(kept) and not preparation.purified:
             return GivenArray(Reduced(given.params[0], False))
         return GivenArray(Reduced(prepare_ket(given, len(kept)), True))
+
+    def _keeps_as(self, preparation: Preparation) -> Hashable | None:
+        is_vector = preparation.form == "vector"
+        qubits = len(preparation.wires) if is_vector else 2 * len(preparation.kept)
+        return preparation.form if qubits <= REMEMBERED_WIRES else None
