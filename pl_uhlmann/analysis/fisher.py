@@ -17,6 +17,8 @@ from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann._tapes import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.access.wires import warn_of_idle_wires
+from pl_uhlmann.analysis.shifted_states import shifted_tangents
+from pl_uhlmann.circuits.postselection import postselects
 from pl_uhlmann.devices.mixed import UhlmannMixed
 from pl_uhlmann.engines.api import reduced
 from pl_uhlmann.engines.task import Preparation
@@ -82,7 +84,7 @@ def quantum_fisher(
         unmeasured.compile_pipeline.extend(device.preprocess_transforms(config))
 
     def fisher(*args: Any, **kwargs: Any) -> Any:
-        def state(k: int, argument: Any) -> Reduced:
+        def tape_at(k: int, argument: Any) -> QuantumScript:
             tapes, _ = qml.workflow.construct_batch(unmeasured)(
                 *args[:k], argument, *args[k + 1 :], **kwargs
             )
@@ -91,11 +93,11 @@ def quantum_fisher(
                     "qnode makes a batch of circuits, and has no one state. Pass one input at a "
                     "time, and leave out transforms that split it."
                 )
-            return _simulated(tapes[0])
+            return tapes[0]
 
         framework = namespace(*_leaves([args, kwargs]))
         chosen = _chosen(args, argnums)
-        return unwrap_single([_blocks(partial(state, k), args[k], framework) for k in chosen])
+        return unwrap_single([_blocks(partial(tape_at, k), args[k], framework) for k in chosen])
 
     return fisher
 
@@ -130,22 +132,38 @@ def _chosen(args: Sequence[Any], argnums: int | Sequence[int] | None) -> list[in
     return chosen
 
 
-def _blocks(state: Callable[[Any], Reduced], argument: Any, framework: Any) -> Any:
+def _blocks(tape_at: Callable[[Any], QuantumScript], argument: Any, framework: Any) -> Any:
     """The matrix of an argument, or for a dict that of each value."""
     if isinstance(argument, (dict, DictBox)):
 
-        def state_at(key: Hashable, value: Any) -> Reduced:
-            return state({name: value if name == key else argument[name] for name in argument})
+        def with_value(key: Hashable, value: Any) -> QuantumScript:
+            return tape_at({name: value if name == key else argument[name] for name in argument})
 
-        return {key: _blocks(partial(state_at, key), argument[key], framework) for key in argument}
+        return {
+            key: _blocks(partial(with_value, key), argument[key], framework) for key in argument
+        }
     point = _point(argument, framework)
-    here, count = state(point), math.prod(point.shape)
+    tape = tape_at(point)
+    here, count = _simulated(tape), math.prod(point.shape)
     require_memory(
         8 * COMPLEX_BYTES * count * math.prod(here.array.shape),
         f"The state's derivatives in {count} parameters",
         "Use fewer wires, or split the parameters among several arguments.",
     )
-    arrays = as_complex(here.array, tangents(lambda x: state(x).array, point))
+    slopes = None
+    is_constant = (
+        type(here.array) is np.ndarray and not is_traced(point) and framework in (np, qml.numpy)
+    )
+    if is_constant and not postselects(tape.operations):  # which would divide by a probability
+        slopes = shifted_tangents(
+            lambda x: tape_at(x).operations,
+            np.asarray(point),
+            lambda ops: _simulated(tape.copy(operations=ops)),
+            here,
+        )
+    if slopes is None:
+        slopes = tangents(lambda x: _simulated(tape_at(x)).array, point)
+    arrays = as_complex(here.array, slopes)
     matrix = (factor_fisher if here.is_factor else density_fisher)(*arrays)
     return namespace(matrix).reshape(matrix, tuple(point.shape) * 2)
 
@@ -167,4 +185,6 @@ def _point(argument: Any, framework: Any) -> Array:
 def _simulated(tape: QuantumScript) -> Reduced:
     """The state of the measured wires, given that every postselection passes."""
     ops = defer_as_channels(tape).operations
-    return reduced(Preparation(ops, tape.wires.labels, tape.measurements[0].wires.labels))
+    # The derivatives of a factor belong to it only if they have their columns in its order.
+    system = tape.measurements[0].wires.labels
+    return reduced(Preparation(ops, tape.wires.labels, system, purified=True))

@@ -232,3 +232,36 @@ def test_argnums_of_numpy_and_an_argument_not_marked_trainable():
     node = qml.QNode(lambda x: (qml.RY(x, 0), qml.probs(0))[1], qml.device("uhlmann.qubit"))
     metric = pu.quantum_fisher(node, [0], argnums=np.int64(0))
     assert_allclose(metric(qml.numpy.array(0.3, requires_grad=False)), 1)
+
+
+GATE_SETS = {
+    "Pauli rotations": lambda x: (
+        qml.Rot(x[0], x[1] ** 2, 0.3, 0),
+        qml.IsingXX(x[0] * x[2], [0, 2]),
+    ),
+    "two frequencies": lambda x: (qml.CRY(x[0], [2, 0]), qml.U3(x[1], x[2], x[0], 1)),
+    "layers": lambda x: qml.BasicEntanglerLayers(x * np.array([[1], [2]]), range(3)),
+    "an exponent": lambda x: (qml.RX(x[0], 0), qml.pow(qml.RX(1.0, 1), x[1])),
+}
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize("gates", GATE_SETS)
+def test_shifts_of_the_state_give_its_derivatives(gates, noisy, monkeypatch):
+    monkeypatch.setattr("pl_uhlmann.analysis.shifted_states._ENTRIES_AT_ONCE", 100)
+
+    @qml.qnode(qml.device("default.mixed"))
+    def circuit(x):
+        qml.StronglyEntanglingLayers(np.sqrt(np.arange(27.0)).reshape(3, 3, 3), [2, 0, 1])
+        qml.CRX(1.0, [1, 3])
+        GATE_SETS[gates](x)
+        if noisy:
+            qml.AmplitudeDamping(0.2, 0)
+        return qml.density_matrix([1, 0])
+
+    x = np.array([0.7, 1.9, 0.2])
+    levels, basis = np.linalg.eigh(circuit(x))
+    slopes = [(circuit(x + step) - circuit(x - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    turned = basis.conj().T @ np.array(slopes) @ basis
+    wanted = 2 * np.einsum("imn,jnm,mn->ij", turned, turned, 1 / np.add.outer(levels, levels)).real
+    assert_allclose(pu.quantum_fisher(circuit, [1, 0])(qml.numpy.array(x)), wanted, atol=1e-6)
