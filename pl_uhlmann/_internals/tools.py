@@ -31,7 +31,10 @@ class _Tool(NamedTuple):
 
 
 def asked_by(tool: str) -> bool:
-    """Whether this one of `_TOOLS` has called the function that asks."""
+    """Whether this one of `_TOOLS` has called the function that asks.
+
+    The first question about a tool runs its probe, inside whatever is tracing the caller.
+    """
     _require_found(tool)
     return _is_on_stack(_TOOLS[tool], sys._getframe(2))
 

@@ -159,15 +159,21 @@ class UhlmannQubit(NotCompilable, Device):
         return safe_for_fidelities(config, self, circuit)
 
     def _method(self, config: ExecutionConfig, tape: QuantumScript) -> str | None:
-        """How the device itself differentiates this tape, if it does. PennyLane asks thrice."""
+        """How the device itself differentiates this tape, if it does.
+
+        The answer "best" leaves that to the engine. PennyLane asks several times for each run, and
+        the answer may take a reading of the whole tape, so the latest is kept.
+        """
         if _ENGINE_DIFFERENTIATES in config.device_options:
             return "best"
-        asked = config.gradient_method, config.derivative_order, config.interface, config.mcm_config
-        latest = self._context.caches["method"].get(id(self))
-        if latest is None or latest[0]() is not tape or latest[1] != asked:
-            latest = weakref.ref(tape), asked, self._chosen_method(config, tape)
-            self._context.caches["method"] = Memo({id(self): latest})
-        return latest[2]
+        # A copy of the device that has a noise model shares the context, and answers otherwise.
+        asker = id(self), config.gradient_method, config.derivative_order
+        question = weakref.ref(tape), *asker, config.interface, config.mcm_config
+        latest = self._context.caches["method"]
+        if latest.get("question") != question:
+            latest = Memo({"question": question, "answer": self._chosen_method(config, tape)})
+            self._context.caches["method"] = latest
+        return latest["answer"]
 
     def _chosen_method(self, config: ExecutionConfig, tape: QuantumScript) -> str | None:
         asked, higher = config.gradient_method, config.derivative_order > 1

@@ -9,7 +9,10 @@ from pl_uhlmann.linalg.mps import ON_A_CHAIN
 
 _SMALL = 8  # wires; the guards within an engine then refuse soon enough
 _FEWER_WIRES = "Use fewer wires, or a smaller batch. " + ON_A_CHAIN
-_CHEAPER = "A pure target, or one of low rank, is compared far sooner, and so are fewer wires."
+_CHEAPER = (
+    "A pure target, or one of low rank, is compared far sooner. So, at delta=0, are wires that "
+    "fall into groups which no gate joins."
+)
 _ON_A_CHAIN = (
     ' For shallow circuits, backend="mps" with a positive delta, or pu.fidelity_bounds, gives a '
     "bound on F."

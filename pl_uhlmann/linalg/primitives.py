@@ -117,13 +117,12 @@ def _in_torch(torch: Any) -> Any:
         @staticmethod
         def forward(context: Any, done: Any, *tensors: Array) -> Array:
             value, context.pull_back, context.traced = done
-            result = torch.from_numpy(np.asarray(value))
-            context.save_for_backward(result, *tensors)  # so that torch notices a change in place
-            return result
+            context.save_for_backward(*tensors)
+            return torch.from_numpy(np.array(value))  # a copy, which the user may change in place
 
         @staticmethod
         def backward(context: Any, weight: Array) -> Any:
-            _, *tensors = context.saved_tensors
+            tensors = context.saved_tensors
             # A backward pass that is itself being recorded has gradients enabled.
             is_recorded = torch.is_grad_enabled()
             if is_recorded or (known := concrete(weight)) is None:

@@ -1,7 +1,7 @@
 """Work on constants that training would repeat at each step.
 
-Everything is remembered by its content and never by its identity, so an array that was changed in
-place is seen to be new.
+What the user gives is known by its `Content`, so an array that was changed in place is seen to be
+new. Only our own copy of it, which nothing changes, is known by its identity and has a `Memo`.
 """
 
 import copy

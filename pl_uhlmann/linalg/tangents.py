@@ -129,7 +129,7 @@ _REFUSAL = (
 )
 
 
-def refuse_second_derivative(*_: Any) -> NoReturn:
+def _refuse(*_: Any) -> NoReturn:
     raise qml.exceptions.DeviceError(_REFUSAL)
 
 
@@ -142,7 +142,7 @@ def _zero_function(torch: Any) -> Any:
         def forward(_: Any, param: Any) -> Any:
             return torch.zeros_like(param)
 
-        backward = staticmethod(refuse_second_derivative)
+        backward = staticmethod(_refuse)
 
     class Zero(torch.autograd.Function):
         @staticmethod
@@ -160,7 +160,7 @@ def _zero_function(torch: Any) -> Any:
 def first_order_guard(traced: Sequence[Array]) -> Array | None:
     """Refuses a second derivative. Torch's does not show in advance, so it gets a zero to add."""
     if any(map(is_traced_twice, traced)):
-        refuse_second_derivative()
+        _refuse()
     xp = namespace(*traced)
     return _zero_function(xp).apply(*traced) if xp.__name__ == "torch" else None
 

@@ -1,4 +1,9 @@
-"""Reading a constant target once, although training gives it again at every step."""
+"""Reading a constant target once, although training gives it again at every step.
+
+The same content gives the very same routine, and each later step keeps its work with that:
+`Fidelity.routine` hands the routine on without rebuilding it, `Preparation.of_routine` keeps its
+operations, and `Engine.prepare_target` keeps its state.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any

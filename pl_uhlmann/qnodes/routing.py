@@ -111,7 +111,8 @@ def _needs_circuit(
         needy |= workflow.FOLDING | workflow.DECOMPOSING
     if name := next((name for name in names if name in needy), None):
         return name
-    if asked_by("qml.fourier.qnode_spectrum"):
+    # Its probe differentiates under autograd, which Catalyst would take over.
+    if not qml.compiler.active() and asked_by("qml.fourier.qnode_spectrum"):
         return "qnode_spectrum"
     if unmarked and asked_by("qml.to_openqasm"):
         return "to_openqasm"

@@ -5,6 +5,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+from pl_uhlmann._internals import tools, workflow
 
 jax = pytest.importorskip("jax")
 
@@ -96,3 +97,17 @@ def test_autograph():
     wanted = (0.6 * np.cos(0.55) ** 2 + 0.4 * np.sin(0.55) ** 2) ** 2  # (Tr ρσ)², at degree 1
     # A call beforehand leaves the QNode with a view of its device.
     assert_allclose([circuit(1.1), qml.qjit(circuit, autograph=True)(1.1)], wanted)
+
+
+def test_one_overlap_as_the_first_fidelity_of_a_process():
+    """PennyLane's tools are then probed while Catalyst is tracing."""
+    tools._require_found.cache_clear()
+    workflow.require_known_stack.cache_clear()
+
+    def overlap(x):
+        qml.RY(x[0], 0)
+        return pu.fidelity(qml.RY(0.4, 0), [0], delta=0)
+
+    compiled = on("lightning.qubit", overlap)
+    value, slopes = qml.qjit(lambda x: (compiled(x), catalyst.grad(compiled)(x)))(X)
+    assert_allclose([value, slopes[0]], [np.cos(0.35) ** 2, -np.sin(0.7) / 2])

@@ -168,3 +168,37 @@ def test_a_small_angle_keeps_its_digits():
 
     assert_allclose(circuit(2e-6), 1e-12, rtol=1e-9)
     assert_allclose(qml.grad(circuit)(qml.numpy.array(2e-6)), 1e-6, rtol=1e-6)
+
+
+def on(options):
+    @qml.qnode(qml.device("uhlmann.qubit", **options))
+    def circuit(x):
+        qml.RY(x[0], 0)
+        qml.CNOT([0, 1])
+        return pu.fidelity([1, 0], [0], delta=0)  # cos²(x/2)
+
+    return circuit
+
+
+@pytest.mark.parametrize("options", [{}, {"backend": "mps"}])
+def test_a_loss_of_torch_may_be_changed_in_place(options):
+    torch = pytest.importorskip("torch")
+    x = torch.tensor([0.3], dtype=float, requires_grad=True)
+    loss = on(options)(x)
+    loss *= 2
+    loss += x[0]
+    loss.backward()
+    assert_allclose(x.grad, 1 - np.sin(0.3))
+
+
+def test_a_chain_gives_every_first_derivative_and_refuses_a_second():
+    torch, circuit = pytest.importorskip("torch"), on({"backend": "mps"})
+    x, slope = torch.tensor([0.3], dtype=float, requires_grad=True), -np.sin(0.3) / 2
+    assert_allclose(torch.autograd.functional.jvp(circuit, x, torch.ones(1))[1], slope)
+    assert_allclose(torch.autograd.functional.jacobian(circuit, x, vectorize=True), slope)
+    (first,) = torch.autograd.grad(circuit(x), x, create_graph=True)
+    assert_allclose(first.detach(), slope)
+    with pytest.raises(qml.exceptions.DeviceError, match="no second derivative"):
+        first.sum().backward()
+    weighted = qml.grad(lambda c: qml.grad(lambda y: c * circuit(y))(qml.numpy.array([0.3]))[0])
+    assert_allclose(weighted(qml.numpy.array(2.0)), slope)

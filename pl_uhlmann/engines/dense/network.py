@@ -55,7 +55,7 @@ class Network:
     ) -> None:
         wires, kinds = sorted_by_kind(steps)
         # Constants come first in a table, so that they are joined before any framework sees them.
-        self._kinds = kinds = sorted(kinds, key=lambda kind: any(map(is_traced, kind.numbers[:3])))
+        self._kinds = kinds = sorted(kinds, key=lambda kind: kind.is_traced)
         self._space, self._twins, self._traces = space, twins, bool(dropped)
         self._batches = [kind.batch for kind in kinds]
         batched = [kind for kind, batch in zip(kinds, self._batches, strict=True) if batch > 1]
@@ -254,8 +254,9 @@ class Network:
                     # Steps without angles share a row, whose gradient means nothing.
                     found[_UNFUSED].append(np.array(of_unfused[: len(stack)]))
                     del of_unfused[: len(stack)]
-            # The kinds' rows are the last of each table.
-            return [*[found[table].pop() for table in reversed(self._tables)][::-1], of_state]
+            # Each table has the identity and any trace first, and then its kinds in their order.
+            of_kinds = {t: iter(found[t][-self._tables.count(t) :]) for t in set(self._tables)}
+            return [*(next(of_kinds[table]) for table in self._tables), of_state]
 
         return result, pull_back
 

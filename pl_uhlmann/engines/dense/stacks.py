@@ -57,6 +57,11 @@ class Kind(NamedTuple):
         return isinstance(self.steps[0], qml.operation.Channel)
 
     @property
+    def is_traced(self) -> bool:
+        """Its steps are all alike in that, so the first one's numbers tell."""
+        return any(map(is_traced, self.numbers[: len(self.steps[0].data)]))
+
+    @property
     def rows(self) -> int:
         """How many matrices its `stack` has. Steps without angles share one."""
         return len(self.steps) if self.numbers else 1

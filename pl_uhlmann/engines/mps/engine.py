@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import get_args
 
 import numpy as np
@@ -22,7 +22,7 @@ from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.linalg.mps import overlap, warn_of_truncation
 from pl_uhlmann.linalg.padding import padded, qubits_for
 from pl_uhlmann.linalg.primitives import as_one_step
-from pl_uhlmann.linalg.tangents import refuse_second_derivative
+from pl_uhlmann.linalg.tangents import with_own_gradient
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.overlap import AllZero
 from pl_uhlmann.templates.registers import Labels
@@ -87,16 +87,24 @@ class _TracedPair(MPSPair):
     def value(self, accuracy: Accuracy) -> Array:
         value = np.asarray(super().value(accuracy))
 
-        def pull_back(weight: np.ndarray) -> list[np.ndarray]:
+        @cache
+        def slopes() -> list[float]:
             found = []
             for side, state in zip(get_args(Side), self._prepared, strict=True):
                 if state.angles:
                     gradient = state.vjp(self.cotangent(side, accuracy))
-                    found += [weight * gradient[key] for key in state.angles]
+                    found += [gradient[key] for key in state.angles]
             return found
 
+        def pull_back(weight: np.ndarray) -> list[np.ndarray]:
+            return [weight * slope for slope in slopes()]
+
+        # A backward pass may be differentiated in its weight, but not again in the angles.
+        linear = partial(
+            with_own_gradient, lambda *_: (float(value), dict(enumerate(np.array(slopes()))))
+        )
         angles = [angle for state in self._prepared for angle in state.angles.values()]
-        return as_one_step(lambda *_: (value, pull_back), refuse_second_derivative, angles)
+        return as_one_step(lambda *_: (value, pull_back), linear, angles)
 
 
 class MPSState(PreparedState):
