@@ -15,6 +15,7 @@ from pennylane.ops.qubit.special_unitary import pauli_basis_matrices
 from scipy.linalg import hadamard, schur
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann.circuits.batches import LAYERS
 from pl_uhlmann.circuits.dense_parameters import computed_matrix
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.matrices import padded_tree
@@ -58,7 +59,7 @@ def _numbers_in(item: Any) -> Iterator[Array]:
 
 
 def hides_parameters(op: Any) -> bool:
-    if type(op) in ELEMENTARY or is_named(op):
+    if type(op) in ELEMENTARY or type(op) in LAYERS or is_named(op):
         return False
     on_tape = set(map(id, op.data))
     return any(id(number) not in on_tape and is_traced(number) for number in _numbers_in(op))

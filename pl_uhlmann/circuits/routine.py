@@ -302,8 +302,14 @@ def param_ranks(node: Any) -> tuple[int, ...]:
 
 def batch_sizes(node: Any) -> set[int]:
     """The lengths of the batches among the user's numbers."""
-    numbers = zip(split_params(node)[0], param_ranks(node), strict=True)
-    return {len(number) for number, rank in numbers if getattr(number, "ndim", 0) > rank}
+    sizes = set()
+
+    def note(number: Array, rank: int) -> None:
+        if getattr(number, "ndim", 0) > rank:
+            sizes.add(len(number))
+
+    map_params(note, node)
+    return sizes
 
 
 def batch_entry(node: Tree, index: int) -> Tree:

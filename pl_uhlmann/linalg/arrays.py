@@ -82,13 +82,14 @@ def concrete(array: Array) -> np.ndarray | None:
     """The values as a NumPy array, or None where there are none, as under `jax.jit`."""
     if type(array) is np.ndarray:
         return array
-    if _framework(array) == "torch":
+    if (framework := _framework(array)) == "autograd":
+        return np.asarray(getval(array))
+    if framework == "torch":
         try:
             return array.detach().resolve_conj().resolve_neg().cpu().numpy()
         except RuntimeError:  # torch.func hides the storage, as a batched backward pass does
             return None
     array = constant(array)
-    framework = _framework(array)
     return None if framework == "jax" and is_traced(array) else np.asarray(array)
 
 

@@ -14,7 +14,7 @@ import pennylane as qml
 from pl_uhlmann._checks import COMPLEX_BYTES
 from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.gates import ELEMENTARY
-from pl_uhlmann.circuits.routine import Routine, map_params, with_memo
+from pl_uhlmann.circuits.routine import Routine, batch_sizes, map_params, with_memo
 from pl_uhlmann.engines.api import REMEMBERED_WIRES
 from pl_uhlmann.engines.lowering import is_layers, is_standard
 from pl_uhlmann.linalg.remembered import Content, Store
@@ -36,8 +36,13 @@ def read_once(given: Any, wires: int, how: Hashable, read: Callable[[], Routine]
         content, size = _of_number(given), 3 * getattr(given, "nbytes", 0)
     if content is None:
         return read()
-    # The routine must not share an array with the user, who may change it.
-    return _READ.get((content, how), lambda: with_memo(map_params(_own_copy, read())), size)
+
+    def read_and_mark() -> Routine:
+        # The routine must not share an array with the user, who may change it.
+        routine = map_params(_own_copy, read())
+        return with_memo(routine, batches=batch_sizes(routine))
+
+    return _READ.get((content, how), read_and_mark, size)
 
 
 def _own_copy(number: Any, _: int) -> Any:

@@ -56,8 +56,18 @@ class Fidelity(RoutineHolder, WholeState):
     def __init__(self, comparison: Comparison, wires: Any) -> None:
         super().__init__(comparison, wires)
         targets = comparison.targets
-        if all(isinstance(t, Oracle) and memo_of(t.preparation) is not None for t in targets):
-            with_memo(self.hyperparameters["layout"], given=(self.data, comparison))
+        memos = [memo_of(t.preparation) if isinstance(t, Oracle) else None for t in targets]
+        if all(memos):
+            single = not any(memo["batches"] for memo in filter(None, memos))
+            with_memo(self.hyperparameters["layout"], given=(self.data, comparison), single=single)
+
+    @property
+    def batch_size(self) -> int | None:
+        """PennyLane's own check looks at every number, and is spared where the answer is known."""
+        memo = memo_of(self.hyperparameters["layout"])
+        if memo and memo["single"] and memo["given"][0] is self.data:
+            return None
+        return super().batch_size
 
     @property
     def routine(self) -> Any:

@@ -8,7 +8,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from types import MappingProxyType
 from typing import NamedTuple, TypeAlias
 
@@ -51,9 +51,15 @@ class _Move(NamedTuple):
         if len(self.axes) <= 1:
             return matrix
         batch = matrix.shape[:-2]
-        moved = matrix.reshape(batch + tuple(self.axes[axis] for axis in self.order))
-        back = (len(batch) + self.order.index(axis) for axis in range(len(self.axes)))
-        return moved.transpose(*range(len(batch)), *back).reshape(*batch, -1, 1)
+        axes, order = _way_back(self.axes, self.order)
+        return matrix.reshape(axes).transpose(order).reshape(*batch, -1, 1)
+
+
+@lru_cache(maxsize=4096)
+def _way_back(axes: tuple[int, ...], order: tuple[int, ...]) -> tuple[Legs, Legs]:
+    """The axes after a `_Move` and the order that undoes it, both with one axis for any batch."""
+    moved = tuple(axes[axis] for axis in order)
+    return (-1, *moved), (0, *(1 + order.index(axis) for axis in range(len(axes))))
 
 
 def _move(legs: Legs, rows: Legs, columns: Legs, size: int) -> _Move:
@@ -91,7 +97,7 @@ class Contraction:
         finish: np.ndarray | None = None,
         batches: Mapping[int, int] = MappingProxyType({}),
     ) -> None:
-        self._batches = batches
+        self._batches = dict(batches)
         self._size, self._place = size, {leg: k for k, leg in enumerate(open_legs)}
         self.legs, self._given = dict(enumerate(legs)), len(legs)
         self.steps: dict[int, _Step] = {}  # by the number of their product
@@ -119,6 +125,10 @@ class Contraction:
         if len(large) < len(free[left] + free[right]):  # both are small beside their product
             free = {k: tuple(sorted(own, key=self._rank)) for k, own in free.items()}
             swap = self._rank(free[right][0]) < self._rank(free[left][0])
+        batches = [self._batches.get(k, 1) for k in (left, right)]
+        if batches[0] != batches[1]:  # on the left, a batch is only further rows of one product
+            swap = batches[1] > batches[0]
+        self._batches[number] = max(batches)
         left, right = (right, left) if swap else (left, right)
         moves = (
             _move(self.legs[left], free[left], shared, self._size),
@@ -142,18 +152,20 @@ class Contraction:
                 _move(self.legs[number], own, rest, self._size),
             )
             self.steps[product], self.legs[product] = _Step(matrix, number, *moves), own + rest
+            self._batches[product] = self._batches.get(number, 1)
             number = product
         return number
 
     @cached_property
     def cost(self) -> int:
         """The time for one entry of any batch, as a number of multiplications."""
-        batches, total = dict(self._batches), 0
+        total = 0
         for number, step in self.steps.items():
-            batches[number] = max(batches.get(step.left, 1), batches.get(step.right, 1))
             products = math.prod(step.move_left.shape) * step.move_right.shape[1]
-            total += _OVERHEAD + batches[number] * (PER_ENTRY * step.entries + products)
-        return total // max(batches.values(), default=1)
+            total += _OVERHEAD + self._batches.get(number, 1) * (
+                PER_ENTRY * step.entries + products
+            )
+        return total // max(self._batches.values(), default=1)
 
     @cached_property
     def largest(self) -> int:

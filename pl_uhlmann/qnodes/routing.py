@@ -101,9 +101,9 @@ def _needs_circuit(
 ) -> str | None:
     """What would be wrong unless the value were a mean over a circuit from the start."""
     device, needy = qnode.device, set(workflow.SHIFTING | workflow.MEASURING)
-    if any(qml.math.requires_grad(p) and qml.math.ndim(p) for p in measurement.obs.data):
+    if names and any(qml.math.requires_grad(p) and qml.math.ndim(p) for p in measurement.obs.data):
         needy |= workflow.DIFFERENCING
-    if measurement.obs.batch_size:
+    if names and measurement.obs.batch_size:
         needy |= workflow.UNBATCHING
     # Without `expand_fidelity` to mark the place, these are meant for what the device will run.
     unmarked = not expanded and getattr(device, "expands_fidelity", None) == "unasked"

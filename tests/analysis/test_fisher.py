@@ -254,6 +254,7 @@ def test_shifts_of_the_state_give_its_derivatives(gates, noisy, monkeypatch):
     def circuit(x):
         qml.StronglyEntanglingLayers(np.sqrt(np.arange(27.0)).reshape(3, 3, 3), [2, 0, 1])
         qml.CRX(1.0, [1, 3])
+        qml.CRY(2.0, [2, 4])
         GATE_SETS[gates](x)
         if noisy:
             qml.AmplitudeDamping(0.2, 0)

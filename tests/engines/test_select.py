@@ -125,6 +125,37 @@ def test_a_circuit_of_finite_degree_is_not_taken_for_its_blocks():
     assert circuit() < 0.5 * (0.72**0.5 + 0.02**0.5) ** 18
 
 
+def flips(p):
+    return [qml.BitFlip(p, wire) for wire in range(9)]
+
+
+def test_a_circuit_at_a_positive_delta_is_not_taken_for_its_blocks():
+    @qml.qnode(qml.device("uhlmann.mixed"))
+    def circuit():
+        flips(0.1), flips(0.0)
+        return pu.fidelity(lambda: (flips(0.2), flips(0.0)), range(9), delta=0.5, rank=1)
+
+    assert circuit() < 0.9 * (0.72**0.5 + 0.02**0.5) ** 18
+
+
+def test_blocks_are_kept_whole_for_a_postselection_or_two_systems():
+    @qml.qnode(qml.device("uhlmann.mixed"), shots=1000, postselect_mode="hw-like")
+    def selected():
+        flips(0.1), flips(0.0)
+        qml.measure(8, postselect=1)
+        return pu.fidelity(lambda: (flips(0.2), flips(0.0)), range(9), delta=0), qml.sample(wires=0)
+
+    assert len(selected()[1]) < 200
+
+    @qml.qnode(qml.device("uhlmann.mixed"))
+    def two_systems():
+        flips(0.1), flips(0.0), qml.X(0)
+        target = qml.tape.QuantumScript(qml.tape.make_qscript(lambda: flips(0.1) + flips(0.0))())
+        return [pu.fidelity(target, wires, delta=0) for wires in (range(9), range(1, 9))]
+
+    assert_allclose(two_systems(), [0.36, 1])
+
+
 @pytest.mark.parametrize("noise", [0.1, None])
 def test_the_petz_map_of_a_code_leaves_its_work_wires_out(noise):
     code = np.eye(8)[:, [0, 7]]
@@ -151,6 +182,8 @@ def test_the_petz_map_of_a_code_leaves_its_work_wires_out(noise):
     assert_allclose(value, stock(0.4, True), atol=1e-9)
     assert_allclose(slope, ref.finite_difference(lambda x: stock(x, True), 0.4), atol=1e-7)
     assert peak < 100e6
+    if not noise:  # a closed form takes no batch
+        assert_allclose(ours(np.array([0.4, 0.9])), [value, stock(0.9, True)], atol=1e-9)
 
 
 def ring(x, count, p=0.01):

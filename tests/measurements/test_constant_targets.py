@@ -96,3 +96,10 @@ def test_a_tape_with_other_numbers_bound_or_pickled():
     device = qml.device("uhlmann.qubit")
     tapes = [tape, tape.bind_new_parameters([2.0], [0]), pickle.loads(pickle.dumps(tape))]
     assert_allclose(qml.execute(tapes, device), np.cos([0.5, 1.0, 0.5]) ** 2)
+
+
+def test_a_chain_is_kept_for_each_limit_on_its_bonds():
+    target = [qml.RY(0.91, 0), qml.CNOT([0, 1])]
+    with pytest.warns(pu.UhlmannWarning, match="Truncat"):
+        assert_allclose(against(target, options={"backend": "mps", "max_bond_dim": 1})(), 1)
+    assert_allclose(against(target, options={"backend": "mps"})(), np.cos(0.455) ** 2)

@@ -53,8 +53,7 @@ class Cut(NamedTuple):
     size: int
 
     def _entries(self, matrix: Array) -> tuple[slice | int, ...] | None:
-        legs = self.outputs + (self.inputs if matrix.shape[-1] > 1 else ())
-        return None if all(legs) else tuple(slice(None) if leg else 0 for leg in legs)
+        return _index(self.outputs + self.inputs if matrix.shape[-1] > 1 else self.outputs)
 
     def __call__(self, matrix: Array) -> Array:
         if (entries := self._entries(matrix)) is None:
@@ -71,6 +70,11 @@ class Cut(NamedTuple):
         kept = by_wire[..., *entries]
         kept[...] = gradient.reshape(kept.shape)
         return by_wire.reshape(matrix.shape)
+
+
+@lru_cache(maxsize=1024)
+def _index(legs: tuple[bool, ...]) -> tuple[slice | int, ...] | None:
+    return None if all(legs) else tuple(slice(None) if leg else 0 for leg in legs)
 
 
 class Layout(NamedTuple):

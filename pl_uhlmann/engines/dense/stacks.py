@@ -13,7 +13,7 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 
 from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.batches import LAYERS, batch_of
-from pl_uhlmann.circuits.gates import SELF_INVERSE
+from pl_uhlmann.circuits.gates import ROTATIONS, SELF_INVERSE
 from pl_uhlmann.circuits.record import BODY
 from pl_uhlmann.engines.lowering import is_standard
 from pl_uhlmann.linalg.arrays import (
@@ -211,6 +211,8 @@ def _key(op: Any) -> Any:
     """What steps must share to be one kind, and None for one that stays alone."""
     if type(op) in SELF_INVERSE:
         return op.name
+    if type(op) in ROTATIONS and type(op) is not qml.GlobalPhase:  # the commonest, with no settings
+        return type(op), _shape(op.data[0]), is_traced(op.data[0])
     if is_named(op):
         settings: Hashable = tuple(op.hyperparameters.values())
     elif _broadcasts(op):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, lru_cache, reduce
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pl_uhlmann.circuits.gates import SELF_INVERSE
 from pl_uhlmann.engines.dense.stacks import Kind
 from pl_uhlmann.linalg.arrays import Array, like, matmul, namespace
 from pl_uhlmann.linalg.primitives import PullBack
+from pl_uhlmann.networks.rotations import Rotation
 from pl_uhlmann.networks.superoperators import conjugation_superoperator, is_named
 
 Space: TypeAlias = Literal["ket", "matrix", "hermitian"]
@@ -98,9 +99,8 @@ def rotation_rows(
     kind: Kind, space: Space, values: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, PullBack]:
     """`rows_of` a kind that has a `rotation`, at NumPy `values`, and the way back to those."""
-    assert kind.rotation is not None
     angles, to_numbers = kind.angles(values)
-    matrices, to_angles = kind.rotation(angles)
+    matrices, to_angles = cast(Rotation, kind.rotation)(angles)
 
     def pull_back(gradient: np.ndarray) -> Sequence[Any]:
         if space != "ket":
