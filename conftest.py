@@ -22,6 +22,10 @@ gc.set_threshold(20_000, 20, 20)
 if find_spec("jax"):
     import jax
 
+    if jax.__version__.startswith("0.7."):  # XLA aborts on a flag that it does not know
+        # With these it compiles a small program in half the time.
+        quicker = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", quicker)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of a test's time
 

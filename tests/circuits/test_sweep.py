@@ -41,12 +41,13 @@ def scramble(seed):
     return qml.StronglyEntanglingLayers(weights, WIRES)
 
 
+BEFORE, AFTER = (qml.matrix(scramble(seed)) for seed in (0, 1))
+
+
 @pytest.mark.parametrize("name, route, framework", list(cases()))
 def test_value_and_gradient_are_those_of_the_matrix(name, route, framework):
-    before, after = (qml.matrix(scramble(seed)) for seed in (0, 1))
-
     def expected(x):
-        state = after @ qml.matrix(OPERATIONS[name](x), WIRES) @ before[:, 0]
+        state = AFTER @ qml.matrix(OPERATIONS[name](x), WIRES) @ BEFORE[:, 0]
         return np.linalg.norm(KET.conj() @ state.reshape(4, 4)) ** 4
 
     @qml.qnode(qml.device(ROUTES[route][0]), diff_method=ROUTES[route][1])
