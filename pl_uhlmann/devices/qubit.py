@@ -1,7 +1,6 @@
 """The device `uhlmann.qubit`."""
 
 import contextlib
-import operator
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,11 +17,9 @@ from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import NotCompilable, added_transforms, has_noise_model
-from pl_uhlmann._internals.operators import gate
-from pl_uhlmann._tapes import Batch, unwrap_single, wrap_tape
+from pl_uhlmann._tapes import unwrap_single
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise
-from pl_uhlmann.circuits.routine import Call
 from pl_uhlmann.devices.configuration import (
     differentiates,
     is_nonlinear,
@@ -30,12 +27,19 @@ from pl_uhlmann.devices.configuration import (
     own_gradient,
     safe_for_fidelities,
 )
-from pl_uhlmann.devices.mixed_preprocess import TRANSFORMED, decompose_around_templates
+from pl_uhlmann.devices.mixed_preprocess import TRANSFORMED
 from pl_uhlmann.devices.preprocess import (
     angles_only,
     constant_observables,
     explain_default_delta,
     open_fidelities,
+)
+from pl_uhlmann.devices.qubit_preprocess import (
+    backend_postselects,
+    expose_transforms,
+    exposed,
+    ready_for_noise,
+    with_explicit_wires,
 )
 from pl_uhlmann.engines.api import (
     DEFAULT_BACKEND,
@@ -56,15 +60,11 @@ from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.linalg.remembered import Memo
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.estimator_circuits import estimator_result
-from pl_uhlmann.measurements.mid_circuit import defer_as_channels, plain_labels
-from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
+from pl_uhlmann.measurements.mid_circuit import plain_labels
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.simulation import run_tape
 from pl_uhlmann.measurements.tasks import task_of, wires_of_tape
-from pl_uhlmann.networks.superoperators import is_named
 from pl_uhlmann.services.seeding import generator
-from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
-from pl_uhlmann.templates.sequence import Staged
 from pl_uhlmann.typing import Seed, WiresLike
 
 _OWN_METHODS = ("best", "backprop", "adjoint", "device")
@@ -183,7 +183,7 @@ class UhlmannQubit(NotCompilable, Device):
             if tape.shots:
                 return "device"
             if postselects(tape.operations):
-                by_backend = _backend_postselects(config, tape, self._backend.chosen)
+                by_backend = backend_postselects(config, tape, self._backend.chosen)
                 return "device" if by_backend else "backprop"
             can_backpropagate = can_reverse = True
         elif asked not in _OWN_METHODS or tape.shots:
@@ -201,7 +201,7 @@ class UhlmannQubit(NotCompilable, Device):
                 max([len(wires_of_tape(tape)), *widths]), noisy, self._context
             ):
                 return "backprop"
-        task = cache(lambda: task_of(tape, self._context, "best"))
+        task = cache(lambda: task_of(exposed(tape), self._context, "best"))
         if can_backpropagate and self._holds_noise(tape, asked, task):
             return "backprop"
         if asked in ("backprop", "adjoint"):
@@ -243,11 +243,11 @@ class UhlmannQubit(NotCompilable, Device):
         pipeline = qml.CompilePipeline()
         pipeline.add_transform(plain_labels)
         pipeline.add_transform(open_fidelities, self.wires, mixed=False)
-        pipeline.add_transform(_expose_transforms)
+        pipeline.add_transform(expose_transforms)
         pipeline.add_transform(validate_device_wires, self.wires, name=self.name)
         # A noise model on the device acts after all of this, and must see the user's own gates.
         before_noise = TRANSFORMED in config.device_options
-        pipeline.add_transform(_ready_for_noise, before_noise, config, self._backend.chosen)
+        pipeline.add_transform(ready_for_noise, before_noise, config, self._backend.chosen)
         if config.gradient_method != "backprop":
             pipeline.add_transform(split_batches)
             if config.use_device_gradient:
@@ -264,7 +264,7 @@ class UhlmannQubit(NotCompilable, Device):
         explain_default_delta(circuits)
         self._context.error_bound = 0.0
         if config.gradient_method == "backprop":
-            tapes = map(_with_explicit_wires, circuits)
+            tapes = map(with_explicit_wires, circuits)
             method: Method = (
                 "best" if _ENGINE_DIFFERENTIATES in config.device_options else "backprop"
             )
@@ -283,7 +283,7 @@ class UhlmannQubit(NotCompilable, Device):
                 'This circuit consumes copies, so run it on qml.device("uhlmann.mixed"). A few '
                 'copies also run here with shots, or with mcm_method="tree-traversal".'
             )
-        run = partial(run_tape, _with_explicit_wires(tape), self._context, **options)
+        run = partial(run_tape, with_explicit_wires(tape), self._context, **options)
         return _requiring_outcome(run) if postselects(tape.operations) else run()
 
     def compute_derivatives(
@@ -303,28 +303,13 @@ class UhlmannQubit(NotCompilable, Device):
                 'method. Measure an observable, or use diff_method="backprop".'
             )
         if not tape.shots:
-            return adjoint_jacobian(_with_explicit_wires(tape), self._context, self._run)
+            return adjoint_jacobian(with_explicit_wires(tape), self._context, self._run)
         if self._context.truncation is not None and len(tape.wires) > VECTOR_FOR_MPS:
             raise qml.exceptions.DeviceError(
                 f"A gradient from shots needs state vectors, and this chain has {len(tape.wires)} "
                 f"wires. The MPS backend takes one on up to {VECTOR_FOR_MPS}. Use shots=None."
             )
         return sampled_jacobian(tape, self._context, self._run)
-
-
-def _backend_postselects(config: ExecutionConfig, tape: QuantumScript, chosen: bool) -> bool:
-    """Whether the tape is left to the backend's own way of measuring, which has no derivative.
-
-    Lightning neither defers a postselection nor fills its shots. A `chosen` backend may do so, and
-    then gives `qml.state` as a vector.
-    """
-    if fidelities(tape) or has_channels(tape.operations):
-        return False
-    whole_state = any(type(m) is StateMP for m in tape.measurements)
-    if not runs_in_framework(tape.operations) or (chosen and whole_state):
-        return True
-    mcm = config.mcm_config
-    return not (defers(tape, mcm.mcm_method) or mcm.postselect_mode == "fill-shots")
 
 
 def _requiring_outcome(run: Callable[[], Any]) -> Any:
@@ -337,61 +322,3 @@ def _requiring_outcome(run: Callable[[], Any]) -> Any:
         "The circuit postselects an outcome that never occurs, or that none of its shots gave. "
         "Postselect the other outcome, or take more shots."
     )
-
-
-@qml.transform
-def _ready_for_noise(
-    tape: QuantumScript, before_noise: bool, config: ExecutionConfig, chosen: bool
-) -> Batch:
-    """Mid-circuit measurements become gates, unless the backend is to make them."""
-    projects = postselects(tape.operations) and not _backend_postselects(config, tape, chosen)
-    if fidelities(tape) or has_channels(tape.operations) or projects:
-        tape = _as_channels(tape)
-    return decompose_around_templates(tape, as_stock=True) if before_noise else wrap_tape(tape)
-
-
-def _as_channels(tape: QuantumScript) -> QuantumScript:
-    noise = [op for op in tape.operations if is_noise(op)]
-    is_ready = all(map(is_named, noise)) and all(
-        isinstance(m, FidelityMP) for m in tape.measurements
-    )
-    if not postselects(tape.operations) and (is_ready or not noise):
-        return tape
-    measurements = spell_out_wires(tape, mixed=True)
-    return defer_as_channels(
-        tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
-    )
-
-
-def _with_explicit_wires(tape: QuantumScript) -> QuantumScript:
-    """A measurement of "all wires" means 0, 1, 2, … if those are the labels, else the tape's."""
-    if has_channels(tape.operations):  # which a noise model may have added just now
-        return _as_channels(tape)
-    if all(m.wires or m.mv is not None or m.obs is not None for m in tape.measurements):
-        return tape
-    return tape.copy(measurements=spell_out_wires(tape), trainable_params=tape.trainable_params)
-
-
-def _exposed_parts(op: Any) -> list[Any]:
-    base = op.base if isinstance(op, qml.ops.Adjoint) else op
-    if not isinstance(base, Template):
-        return [op]
-    if base is not op:
-        return _exposed_parts(base.adjoint())
-    if op.copies or not isinstance(plan_of(op), Staged):
-        return [op]
-    return [
-        Subcircuit(step.routine, op.wires.subset(step.wires))
-        if isinstance(step, Call)
-        else gate(step.kind, step.params, op.wires.subset(step.wires))
-        for step in op.routine.steps
-    ]
-
-
-@qml.transform
-def _expose_transforms(tape: QuantumScript) -> Any:
-    """Opens adjoints and protocols, so that each transformation is an operation of its own."""
-    with qml.QueuingManager.stop_recording():
-        ops = [part for op in tape.operations for part in _exposed_parts(op)]
-    same = len(ops) == len(tape.operations) and all(map(operator.is_, ops, tape.operations))
-    return wrap_tape(tape if same else tape.copy(operations=ops))

@@ -23,6 +23,7 @@ from pl_uhlmann.engines.select import (
     DENSITY_IS_TRIED,
     FRAMEWORK_AT_ANY_DEPTH,
     VECTOR_FOR_MPS,
+    formulas_are_cheaper,
     is_noisy,
     surely_backpropagates,
 )
@@ -45,6 +46,7 @@ __all__ = [
     "engine_for",
     "exact_fidelity",
     "forecast",
+    "formulas_are_cheaper",
     "is_noisy",
     "purification",
     "reduced",

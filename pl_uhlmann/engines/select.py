@@ -209,7 +209,7 @@ def _suits_density(task: Task, context: Context) -> bool:
         return any(_form(state, context) != "vector" for state in states)
     # A backend that the user chose gets every state vector, those of a noisy target included.
     stands_in = not context.backend.chosen or context.backend.own_mps or task.method == "backprop"
-    if stands_in and _formulas_are_cheaper(states[0]):
+    if stands_in and _takes_formulas(states[0]):
         return True
     if not (task.has_channels or (stands_in and task.compares)):
         return False
@@ -222,24 +222,27 @@ def _with_forms(task: Task, context: Context) -> Task:
     )
 
 
+def _takes_formulas(state: Preparation) -> bool:
+    """They take no batch, and forget the purification."""
+    return formulas_are_cheaper(state) and state.batch == 1 and not state.purified
+
+
 def _form(state: Preparation, context: Context) -> Form:
     always = context.formulas and has_long_templates(state.operations)
-    if always or _formulas_are_cheaper(state):
+    if always or _takes_formulas(state):
         return "formulas"
     return "density" if needs_density(state) else "vector"
 
 
-def _formulas_are_cheaper(state: Preparation) -> bool:
+def formulas_are_cheaper(state: Preparation) -> bool:
     """Whether a density matrix without the transformations' work wires is the smaller array."""
     ops = state.operations
     if len(state.wires) <= DENSITY_IS_QUICK or not any(map(is_transform, ops)):
         return False
     others = [op for op in ops if not isinstance(op, Template) or not _is_forwards(op)]
-    # A backend makes mid-circuit measurements and snapshots, and closed forms take no batch.
+    # A backend makes mid-circuit measurements and snapshots.
     for_backend = qml.ops.MidMeasure, qml.Snapshot, qml.Projector
     if has_long_templates(others) or any(isinstance(op, for_backend) for op in ops):
-        return False
-    if state.batch > 1 or state.purified:
         return False
     held = costs.wires_held_by_formulas(state)
     if needs_density(state):

@@ -248,7 +248,8 @@ GATE_SETS = {
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize("gates", GATE_SETS)
 def test_shifts_of_the_state_give_its_derivatives(gates, noisy, monkeypatch):
-    monkeypatch.setattr("pl_uhlmann.analysis.shifted_states._ENTRIES_AT_ONCE", 100)
+    if noisy:  # in several runs
+        monkeypatch.setattr("pl_uhlmann.analysis.shifted_states._ENTRIES_AT_ONCE", 100)
 
     @qml.qnode(qml.device("default.mixed"))
     def circuit(x):

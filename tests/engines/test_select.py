@@ -156,34 +156,34 @@ def test_blocks_are_kept_whole_for_a_postselection_or_two_systems():
     assert_allclose(two_systems(), [0.36, 1])
 
 
-@pytest.mark.parametrize("noise", [0.1, None])
-def test_the_petz_map_of_a_code_leaves_its_work_wires_out(noise):
-    code = np.eye(8)[:, [0, 7]]
-    channel = pu.Channel([qml.AmplitudeDamping(0.1, wire) for wire in range(3)])
+@pytest.mark.parametrize("count, noise", [(3, 0.1), (5, None)])
+def test_the_petz_map_of_a_code_leaves_its_work_wires_out(count, noise):
+    code = np.eye(2**count)[:, [0, -1]]
+    channel = pu.Channel([qml.AmplitudeDamping(0.1, wire) for wire in range(count)])
     recovery = pu.math.petz_map(channel, code @ code.T / 2)
 
     def circuit(x, by_kraus=False):
         qml.RY(x, 0)
-        qml.CNOT([0, 1])
-        qml.CNOT([0, 2])
-        for wire in range(3 if noise else 0):
+        for wire in range(1, count):
+            qml.CNOT([0, wire])
+        for wire in range(count if noise else 0):
             qml.AmplitudeDamping(noise, wire)
         if by_kraus:
-            qml.QubitChannel(list(recovery), range(3))
+            qml.QubitChannel(list(recovery), range(count))
         else:
-            pu.PetzRecovery(channel, code @ code.T / 2, range(3), delta=0)
+            pu.PetzRecovery(channel, code @ code.T / 2, range(count), delta=0)
         return qml.expval(qml.Z(0))
 
     ours, stock = (qml.QNode(circuit, qml.device(n)) for n in ("uhlmann.qubit", "default.mixed"))
     tracemalloc.start()
     value, slope = ours(0.4), qml.grad(ours)(qml.numpy.array(0.4))
+    of_batch = ours(np.array([0.4, 0.9]))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert_allclose(value, stock(0.4, True), atol=1e-9)
     assert_allclose(slope, ref.finite_difference(lambda x: stock(x, True), 0.4), atol=1e-7)
     assert peak < 100e6
-    if not noise:  # a closed form takes no batch
-        assert_allclose(ours(np.array([0.4, 0.9])), [value, stock(0.9, True)], atol=1e-9)
+    assert_allclose(of_batch, [value, stock(0.9, True)], atol=1e-9)
 
 
 def ring(x, count, p=0.01):
@@ -264,8 +264,8 @@ def test_a_value_for_a_batch_of_deep_circuits_keeps_little():
 def test_the_guard_counts_the_batch_and_the_tables_of_its_gates(monkeypatch):
     monkeypatch.setattr(_checks, "available_memory", lambda: 2**28)
     circuit = qml.QNode(deep, qml.device("uhlmann.mixed"))
-    with pytest.raises(pu.TooLargeError, match="4 wires by backpropagation"):
-        ref.second_derivative("autograd", lambda x: circuit(x * np.ones(200)).sum(), 0.1)
+    with pytest.raises(pu.TooLargeError, match="4 wires by backpropagation"):  # most are tables
+        ref.gradient("autograd", lambda x: circuit(x, np.full(50, 0.01)).sum(), np.ones(50))
     with pytest.raises(pu.TooLargeError, match="density matrix on 3 wires"):
         circuit(np.zeros(10**5), layers=1)
 

@@ -28,9 +28,9 @@ def test_a_kernel_of_states_of_any_rank(rank, as_matrices, rng):
         factors = [ref.purification(rng, 8, 1 << (rank - 1).bit_length(), rank) for _ in range(40)]
     states = [ref.reduced(x) if as_matrices else x.ravel() for x in factors]
     wanted = np.array([[ref.fidelity(x, y) for y in factors] for x in factors])
-    assert_allclose(pu.fidelity_matrix(states, range(3)), wanted, atol=1e-12)
+    assert_allclose(pu.fidelity_matrix(states, range(3)), wanted, rtol=0, atol=1e-12)
     found = pu.fidelity_matrix(states[:35], range(3), others=states[35:])
-    assert_allclose(found, wanted[:35, 35:], atol=1e-12)
+    assert_allclose(found, wanted[:35, 35:], rtol=0, atol=1e-12)
 
 
 def test_an_array_that_is_no_state_is_named_among_many():
@@ -45,8 +45,8 @@ def test_a_batch_of_density_matrices(rank, rng):
         x, y = ([ref.purification(rng, 4, own) for _ in range(2)] for own in (rank, 4))
         rho, sigma = (np.array(list(map(ref.reduced, own))) for own in (x, y))
         wanted = list(map(ref.fidelity, x, y))
-        assert_allclose(pu.math.fidelity(rho, sigma), wanted, atol=1e-12)
-        assert_allclose(pu.math.fidelity(rho[0], sigma)[0], wanted[0], atol=1e-12)
+        assert_allclose(pu.math.fidelity(rho, sigma), wanted, rtol=0, atol=1e-12)
+        assert_allclose(pu.math.fidelity(rho[0], sigma)[0], wanted[0], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
