@@ -60,7 +60,7 @@ def _split(state: Preparation, system: Labels, block_of: dict[Hashable, int]) ->
     for block, ops in operations.items():
         needed = range(sum(map(environment_size, ops)))
         block_of.update((wire, block) for _, wire in zip(needed, idle, strict=False))
-    sites, parts = dict(zip(state.wires, state.sites, strict=False)), []
+    sites, parts = state.site_of, []
     for block in range(1 + max(block_of.values())):
         wires, kept, environment = (
             tuple(wire for wire in group if block_of[wire] == block)

@@ -65,7 +65,7 @@ def dilated_width(state: Preparation) -> int:
 
 def largest_bond(state: Preparation) -> int:
     """If each gate on two wires doubled the bonds that it crosses. A given state does not count."""
-    sites, crossings = dict(zip(state.wires, state.sites, strict=False)), Counter[int]()
+    sites, crossings = state.site_of, Counter[int]()
     for op in state.operations:
         if len(op.wires) > 1 and not isinstance(routine_in(op) or op, _STATES):
             where = [sites[wire] for wire in op.wires]
@@ -132,14 +132,14 @@ def of_chains(bond: int, both_mixed: bool) -> float:
 
 def cuts(state: Preparation) -> int:
     """How often a kept wire and a traced one are neighbours on the chain."""
-    sites, kept = dict(zip(state.wires, state.sites, strict=False)), set(state.kept)
+    sites, kept = state.site_of, set(state.kept)
     marks = [wire in kept for wire in sorted(sites, key=sites.__getitem__)]
     return sum(left != right for left, right in itertools.pairwise(marks))
 
 
 def links_across(state: Preparation) -> int:
     """How many gates join kept wires to traced ones. Those that share an end count as one."""
-    sites, kept = dict(zip(state.wires, state.sites, strict=False)), set(state.kept)
+    sites, kept = state.site_of, set(state.kept)
     spans = set()
     for op in state.operations:
         if 0 < len(kept.intersection(op.wires)) < len(op.wires):

@@ -106,7 +106,7 @@ def _may_split(engine: Engine) -> bool:
 def _is_small_run(block: Task) -> bool:
     """Whether its system is a few neighbouring sites, which a chain itself takes for a factor."""
     state = block.preparations[0]
-    sites = [state.sites[state.wires.index(wire)] for wire in state.kept]
+    sites = [state.site_of[wire] for wire in state.kept]
     return max(sites) - min(sites) < len(sites) <= FACTOR_OF_A_CHAIN
 
 

@@ -145,6 +145,11 @@ class Preparation:
         return max([1, *map(batch_of, self.operations)])
 
     @cached_property
+    def site_of(self) -> dict[Hashable, int]:
+        """Where each of `wires` lies on the chain."""
+        return dict(zip(self.wires, self.sites, strict=False))
+
+    @cached_property
     def idle_environment(self) -> Labels:
         used = {wire for op in self.operations for wire in op.wires}
         return tuple(wire for wire in self.environment if wire not in used)

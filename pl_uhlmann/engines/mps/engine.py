@@ -118,7 +118,7 @@ class MPSState(PreparedState):
         angles: dict[int, Array],
     ) -> None:
         self.circuit, self._note_error, self.angles = circuit, note_error, angles
-        self.sites = dict(zip(preparation.wires, preparation.sites, strict=False))
+        self.sites = preparation.site_of
 
     def detached(self) -> PreparedState:
         twin = copy.copy(self)
