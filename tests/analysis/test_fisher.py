@@ -262,8 +262,28 @@ def test_shifts_of_the_state_give_its_derivatives(gates, noisy, monkeypatch):
         return qml.density_matrix([1, 0])
 
     x = np.array([0.7, 1.9, 0.2])
-    levels, basis = np.linalg.eigh(circuit(x))
-    slopes = [(circuit(x + step) - circuit(x - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
-    turned = basis.conj().T @ np.array(slopes) @ basis
-    wanted = 2 * np.einsum("imn,jnm,mn->ij", turned, turned, 1 / np.add.outer(levels, levels)).real
+    wanted = by_differences(circuit, x)
     assert_allclose(pu.quantum_fisher(circuit, [1, 0])(qml.numpy.array(x)), wanted, atol=1e-6)
+
+
+def test_a_batch_of_shifts_keeps_the_order_of_the_purifying_wires():
+    """The batch is contracted in another order than the single state."""
+
+    @qml.qnode(qml.device("default.qubit"))
+    def circuit(x):
+        qml.BasicEntanglerLayers(np.sqrt(np.arange(12.0)).reshape(2, 6), range(6))
+        for angle, wire in zip(x, [3, 2, 5, 4, 0, 1, 3, 2], strict=True):
+            qml.RY(angle, wire)
+        qml.BasicEntanglerLayers(np.sqrt(np.arange(6.0))[None], range(6))
+        return qml.density_matrix([0, 1])
+
+    x = np.linspace(0.3, 2, 8)
+    wanted = by_differences(circuit, x)
+    assert_allclose(pu.quantum_fisher(circuit, [0, 1])(qml.numpy.array(x)), wanted, atol=1e-6)
+
+
+def by_differences(circuit, x):
+    levels, basis = np.linalg.eigh(circuit(x))
+    slopes = [(circuit(x + step) - circuit(x - step)) / 2e-5 for step in 1e-5 * np.eye(len(x))]
+    turned = basis.conj().T @ np.array(slopes) @ basis
+    return 2 * np.einsum("imn,jnm,mn->ij", turned, turned, 1 / np.add.outer(levels, levels)).real
