@@ -10,13 +10,18 @@ from typing import NamedTuple
 
 import pennylane as qml
 
-from pl_uhlmann._checks import COMPLEX_BYTES, SECONDS_PER_PRODUCT, available_memory
+from pl_uhlmann._checks import (
+    COMPLEX_BYTES,
+    SECONDS_PER_DECOMPOSITION,
+    SECONDS_PER_PRODUCT,
+    available_memory,
+)
 from pl_uhlmann.circuits.matrices import Amplitudes, Purified
 from pl_uhlmann.circuits.matrix_product import MatrixProduct, PurifiedProduct
 from pl_uhlmann.circuits.noise import environment_size
 from pl_uhlmann.engines.dense.density.state import density_network, most_wires_held
 from pl_uhlmann.engines.dense.statevector.state import vector_network
-from pl_uhlmann.engines.lowering import is_transform, simple_steps
+from pl_uhlmann.engines.lowering import exchange_in, is_transform, simple_steps
 from pl_uhlmann.engines.memory import WORKING_COPIES
 from pl_uhlmann.engines.task import Preparation, Task, routine_in
 from pl_uhlmann.linalg.arrays import is_traced
@@ -76,8 +81,10 @@ def largest_bond(state: Preparation) -> int:
 
 def of_array(state: Preparation) -> Cost:
     """Simulating the state in its `form`, in the user's framework."""
-    if state.given is not None or state.form == "formulas":  # which guard their own memory
+    if state.given is not None:
         return Cost(0.0, 0)
+    if state.form == "formulas":
+        return _of_transformations(state)
     dense = state.form == "density"
     entries = state.batch * (4 ** wires_held(state) if dense else 2 ** wires_in_use(state))
     result = state.batch * 4 ** len(state.kept) if dense else entries
@@ -91,6 +98,27 @@ def of_array(state: Preparation) -> Cost:
     passes = 3 if any(is_traced(number) for op in ops for number in op.data) else 1
     seconds = SECONDS_PER_PRODUCT * passes * state.batch * network.multiplications
     return Cost(seconds, max(needed, network.working_bytes(state.batch)))
+
+
+def _of_transformations(state: Preparation) -> Cost:
+    """Those outweigh all else in a circuit of closed forms, whose other steps guard their memory.
+
+    One from circuits takes an SVD on its purifying wires and four products with the density matrix.
+    One from copies takes five products for each reflection.
+    """
+    ops, seconds, most = state.operations, 0.0, 0
+    for k, op in enumerate(ops):
+        if (exchange := exchange_in(op)) is None:
+            continue
+        before, after = ({w for o in own for w in o.wires} for own in (ops[:k], ops[k + 1 :]))
+        bystanders = (before & after.union(state.kept)).difference(op.wires)
+        held = len(bystanders) + exchange.purifying
+        side, entries = 2 ** min(_MOST_WIRES, exchange.purifying), 4 ** min(_MOST_WIRES, held)
+        products = 5 * exchange.polynomial.degree if op.copies and exchange.polynomial else 4
+        seconds += SECONDS_PER_PRODUCT * products * side * entries
+        seconds += SECONDS_PER_DECOMPOSITION * side**3
+        most = max(most, entries)
+    return Cost(seconds, WORKING_COPIES * COMPLEX_BYTES * most)
 
 
 def wires_in_use(state: Preparation) -> int:

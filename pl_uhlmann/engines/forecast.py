@@ -3,11 +3,11 @@
 from pl_uhlmann._checks import announce_long_work, require_memory
 from pl_uhlmann.engines import costs
 from pl_uhlmann.engines.base import Engine
+from pl_uhlmann.engines.select import DENSITY_IS_QUICK
 from pl_uhlmann.engines.task import Preparation
 from pl_uhlmann.linalg.arrays import accelerator_of
 from pl_uhlmann.linalg.mps import ON_A_CHAIN
 
-_SMALL = 8  # wires; the guards within an engine then refuse soon enough
 _FEWER_WIRES = "Use fewer wires, or a smaller batch. " + ON_A_CHAIN
 _CHEAPER = (
     "A pure target, or one of low rank, is compared far sooner. So, at delta=0, are wires that "
@@ -23,11 +23,11 @@ _TRUNCATED = " A small max_bond_dim keeps the states as MPS, and gives a bound o
 def forecast(engine: Engine) -> None:
     """Refuses a task if any of its states would not fit, and warns if it will take long.
 
-    The bonds of an MPS show only as it is simulated, so such an engine checks as it goes. The speed
-    of a GPU, or of a backend that the user chose, is not known.
+    The bonds of an MPS show only as it is simulated, so such an engine checks as it goes. On a few
+    wires every engine does. The speed of a GPU, or of a backend that the user chose, is not known.
     """
     task, context = engine.task, engine.context
-    if engine.holds_chains or task.width <= _SMALL:
+    if engine.holds_chains or task.width <= DENSITY_IS_QUICK:
         return
     states = task.preparations
     if accelerator_of(p for state in states for op in state.operations for p in op.data):
@@ -57,6 +57,8 @@ def _seconds_if_it_fits(state: Preparation) -> float:
     seconds, needed = costs.of_array(state)
     if state.form == "vector":
         what = f"Simulating {costs.wires_in_use(state)} wires"
+    elif state.form == "formulas":
+        what = f"A density matrix on {costs.wires_held_by_formulas(state)} wires"
     else:
         what = f"A density matrix on {costs.wires_held(state)} wires"
     require_memory(needed, what, _FEWER_WIRES)

@@ -54,6 +54,13 @@ def is_transform(op: Any) -> bool:
     return isinstance(plan_of(op), Transform) and not op.copies
 
 
+def exchange_in(op: Any) -> Exchange | None:
+    """The reflections of a transformation under any access, or of a protocol that holds one."""
+    plan = plan_of(op)
+    plan = plan.transform if isinstance(plan, Staged) else plan
+    return plan.exchange if isinstance(plan, Transform) else None
+
+
 def simple_steps(
     ops: Sequence[Any], used: Iterable[Hashable] = (), layers: bool = False
 ) -> list[Any]:

@@ -16,13 +16,18 @@ from pl_uhlmann.engines.dense.density.engine import DensityEngine
 from pl_uhlmann.engines.dense.network import MOST_STORED
 from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.dense.statevector.state import vector_network
-from pl_uhlmann.engines.lowering import has_long_templates, is_transform, runs_in_framework
+from pl_uhlmann.engines.lowering import (
+    exchange_in,
+    has_long_templates,
+    is_transform,
+    runs_in_framework,
+)
 from pl_uhlmann.engines.mps.engine import MPSEngine
 from pl_uhlmann.engines.purified_mps.engine import PurifiedMPSEngine
 from pl_uhlmann.engines.task import Context, Form, Preparation, Task
 from pl_uhlmann.linalg.arrays import accelerator_of, is_trainable
-from pl_uhlmann.templates.base import Template, plan_of
-from pl_uhlmann.templates.sequence import Staged, Transform
+from pl_uhlmann.templates.base import Template
+from pl_uhlmann.templates.sequence import Transform
 
 # Each threshold is a number of wires, unless it says otherwise.
 DENSITY_IS_QUICK = 8  # held at a time, whatever the circuit
@@ -224,7 +229,7 @@ def _with_forms(task: Task, context: Context) -> Task:
 
 def _takes_formulas(state: Preparation) -> bool:
     """They take no batch, and forget the purification."""
-    return formulas_are_cheaper(state) and state.batch == 1 and not state.purified
+    return state.batch == 1 and not state.purified and formulas_are_cheaper(state)
 
 
 def _form(state: Preparation, context: Context) -> Form:
@@ -271,9 +276,8 @@ def needs_density(state: Preparation, beside_backend: bool = False) -> bool:
 
 def _has_no_gates(op: Any) -> bool:
     """A circuit with such a step cannot be written as a purified one."""
-    plan = plan_of(op)
-    plan = plan.transform if isinstance(plan, Staged) else plan
-    return isinstance(plan, Transform) and plan.exchange.polynomial is None
+    exchange = exchange_in(op)
+    return exchange is not None and exchange.polynomial is None
 
 
 def _suits_state_vector(task: Task, context: Context) -> bool:
