@@ -146,11 +146,15 @@ def require_memory(needed: int, what: str, remedy: str, accelerator: Any = None)
         )
 
 
-def announce_long_work(seconds: float, what: str, cheaper: str) -> None:
-    """Warns before work that is estimated to outlast the user's patience, and names another way."""
+def announce_long_work(seconds: float, what: str, cheaper: str) -> bool:
+    """Warns before work that is estimated to outlast the user's patience, and names another way.
+
+    It says whether it has warned, so that work which is estimated in stages does so only once.
+    """
     if seconds > PATIENCE:
         minutes = readable(max(1, round(seconds / 60)))
         warn(f"{what} will take roughly {minutes} min on two cores. {cheaper}", again=False)
+    return seconds > PATIENCE
 
 
 def require_extra(module: str, extra: str) -> Any:

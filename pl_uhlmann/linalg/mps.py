@@ -4,7 +4,6 @@
 """
 
 import copy
-import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
@@ -14,13 +13,22 @@ import numpy as np
 import scipy.linalg
 from autograd.tracer import isbox
 
-from pl_uhlmann._checks import COMPLEX_BYTES, fraction, require_memory, whole_number
+from pl_uhlmann._checks import (
+    COMPLEX_BYTES,
+    SECONDS_PER_DECOMPOSITION,
+    announce_long_work,
+    fraction,
+    require_memory,
+    whole_number,
+)
 from pl_uhlmann._report import readable
 from pl_uhlmann._warnings import warn
 
 ROUNDING = 1e-14
 _LARGE_TENSOR = 2 * 64**2  # entries
+_SECONDS_PER_SPLIT = 1.5 * SECONDS_PER_DECOMPOSITION  # times a tensor's entries, times its bond
 _SMALLER_BOND = "Give a smaller max_bond_dim, or use fewer layers."
+_SMALLER_BOND_IS_SAFE = f"{_SMALLER_BOND} A warning will say if the truncation matters."
 
 
 class Truncation(NamedTuple):
@@ -201,38 +209,71 @@ class MPS:
 
         Gates need not entangle as much as they could, so the bonds are left to grow. Only once a
         tensor is large is the rest of the circuit refused, if it could outgrow the memory from
-        there.
+        there. Its time is estimated then too, and again whenever the largest tensor has doubled.
         """
-        result, checked = self.copy(), False
+        result, checked_size = self.copy(), _LARGE_TENSOR / 2
         for k, operator in enumerate(operators):
             result.apply(operator, truncation)
-            if not checked and result.tensors[operator.sites[-1]].size > _LARGE_TENSOR:
+            if (size := result.tensors[operator.sites[-1]].size) <= 2 * checked_size:
+                continue
+            if checked_size < _LARGE_TENSOR:
                 _require_bonds(result.tensors, operators[k + 1 :], truncation)
-                checked = True
+            has_warned = _announce_long_chain(result.tensors, operators[k + 1 :])
+            checked_size = math.inf if has_warned else size - 1
         return result
 
 
-def _require_bonds(
-    tensors: Sequence[np.ndarray], operators: Iterable[MPO], truncation: Truncation
-) -> None:
-    """A site grows too under a channel, but never beyond 2 · (2 · left · right)."""
-    bonds, sizes = [*map(len, tensors), 1], [tensor.shape[1] for tensor in tensors]
-    length, reached, most = len(tensors), max(bonds), truncation.max_bond or 2**64
+class _Growth(NamedTuple):
+    """A chain's bond dimensions, the entries of each tensor, and the time taken to get there."""
+
+    bonds: list[int]
+    entries: list[int]
+    seconds: float
+
+
+def _growth(tensors: Sequence[np.ndarray], operators: Iterable[MPO], most: int) -> _Growth:
+    """The chain after the operators, if each entangles as much as it can, up to bonds of `most`.
+
+    A site grows too under a channel, but never beyond 2 · (2 · left · right).
+    """
+    bonds, sizes, work = [*map(len, tensors), 1], [tensor.shape[1] for tensor in tensors], 0
+
+    def entries(site: int) -> int:
+        area = bonds[site] * bonds[site + 1]
+        return area * min(sizes[site], 4 * area)
+
     for operator in operators:
         for site, piece in zip(operator.sites, operator.pieces, strict=True):
             sizes[site] = min(sizes[site] * piece.shape[1] // piece.shape[2], 2**256)
         crossed = list(operator.ranks())
         for bond, rank in crossed:
             bonds[bond] = min(bonds[bond] * rank, sizes[bond - 1] * bonds[bond - 1], most)
-        for bond, _ in reversed(crossed):
+        for bond, rank in reversed(crossed):
             bonds[bond] = min(bonds[bond], sizes[bond] * bonds[bond + 1])
-    areas = [left * right for left, right in itertools.pairwise(bonds)]
-    entries = sum(area * min(size, 4 * area) for area, size in zip(areas, sizes, strict=True))
+            # Both neighbours are decomposed, with the bond widened by the operator's rank.
+            work += (entries(bond - 1) + entries(bond)) * bonds[bond] * rank**2
+    return _Growth(bonds, list(map(entries, range(len(sizes)))), _SECONDS_PER_SPLIT * work)
+
+
+def _require_bonds(
+    tensors: Sequence[np.ndarray], operators: Iterable[MPO], truncation: Truncation
+) -> None:
+    bonds, entries, _ = _growth(tensors, operators, truncation.max_bond or 2**64)
     require_memory(
-        COMPLEX_BYTES * (4 * entries + 64 * max(bonds) ** 2),
-        f"A chain of {length} wires whose bond dimension is {reached} already, and can reach "
-        f"{readable(max(bonds))},",
-        f"{_SMALLER_BOND} A warning will say if the truncation matters.",
+        COMPLEX_BYTES * (4 * sum(entries) + 64 * max(bonds) ** 2),
+        f"A chain of {len(tensors)} wires whose bond dimension is {max(map(len, tensors))} "
+        f"already, and can reach {readable(max(bonds))},",
+        _SMALLER_BOND_IS_SAFE,
+    )
+
+
+def _announce_long_chain(tensors: Sequence[np.ndarray], operators: Iterable[MPO]) -> bool:
+    """It counts on no larger bond than has been reached, so that a short run never warns."""
+    reached = max(map(len, tensors))
+    return announce_long_work(
+        _growth(tensors, operators, reached).seconds,
+        f"The rest of a circuit on {len(tensors)} wires, if its bond dimension stays at {reached},",
+        _SMALLER_BOND_IS_SAFE,
     )
 
 

@@ -1,7 +1,9 @@
 """The choice by cost: independent blocks, closed forms, and what is said before long work."""
 
 import tracemalloc
+from functools import partial
 
+import chains
 import numpy as np
 import pennylane as qml
 import psutil
@@ -219,6 +221,71 @@ def no_simulation(monkeypatch):
 def test_long_work_says_so_before_it_starts(no_simulation, case):
     with pytest.raises(pu.UhlmannWarning, match=r"will take roughly \d+ min.*far sooner"):
         LONG[case]()  # the tests turn a warning into an error
+
+
+def decoded(count):
+    code = np.eye(2**count)[:, [0, -1]]
+    damping = pu.Channel([qml.AmplitudeDamping(0.1, wire) for wire in range(count)])
+
+    @qml.qnode(qml.device("uhlmann.mixed"))
+    def circuit():
+        qml.StatePrep(code.T.ravel() / 2**0.5, ["reference", *range(count)])
+        pu.UhlmannDecoder(damping, code, range(count), ["message"])
+        return qml.probs(["reference", "message"])
+
+    return circuit()
+
+
+def test_a_long_closed_form_says_so_before_it_starts(no_simulation):
+    with pytest.raises(pu.UhlmannWarning, match="Simulating density matrices will take roughly"):
+        decoded(10)
+
+
+def on_chain(wires, layers, system, channel=None, **options):
+    angles, others = chains.nearby_angles(layers, wires)
+
+    @qml.qnode(qml.device("uhlmann.qubit", backend="mps", **options))
+    def circuit():
+        chains.brickwork(angles, channel, 0.01)
+        return pu.fidelity(
+            lambda: chains.brickwork(others[:1] if channel else others), system, delta=0
+        )
+
+    return circuit()
+
+
+def bounded(wires):
+    rho, sigma = (
+        partial(chains.brickwork, own, qml.DepolarizingChannel, 0.01)
+        for own in chains.nearby_angles(2, wires)
+    )
+    return pu.fidelity_bounds(rho, sigma, range(wires), tolerance=1e-3, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("work", "patience", "words"),
+    [
+        (lambda: on_chain(30, 40, range(15), max_bond_dim=128), 3, "bond dimension stays at"),
+        (lambda: on_chain(60, 12, range(20, 40)), 30, "cuts the chain in 2 places"),
+        (lambda: on_chain(100, 18, range(100), qml.DepolarizingChannel), 30, "A mean over a noisy"),
+        (lambda: bounded(20), 0.3, "The search for bounds on F along 20 sites"),
+    ],
+    ids=["gates", "layout", "mean", "search"],
+)
+def test_a_chain_says_so_once_its_bonds_show_that_it_will_take_long(
+    monkeypatch, work, patience, words
+):
+    monkeypatch.setattr(_checks, "available_memory", lambda: 2**34)
+    monkeypatch.setattr(_checks, "PATIENCE", patience)
+    with pytest.raises(pu.UhlmannWarning, match=f"{words}.*will take roughly"):
+        work()
+
+
+def test_a_long_search_warns_only_once(monkeypatch):
+    monkeypatch.setattr(_checks, "PATIENCE", 0)
+    with pytest.warns(pu.UhlmannWarning) as caught:
+        bounded(14)
+    assert sum("The search for bounds" in str(own.message) for own in caught) == 1
 
 
 def test_arrays_say_so_too(monkeypatch, rng):

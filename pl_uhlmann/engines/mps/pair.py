@@ -12,7 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
+from pl_uhlmann._checks import (
+    COMPLEX_BYTES,
+    SECONDS_PER_DECOMPOSITION,
+    TooLargeError,
+    announce_long_work,
+    require_memory,
+)
 from pl_uhlmann._report import readable
 from pl_uhlmann.closed_forms.circuit_value import spectrum_weights
 from pl_uhlmann.engines.base import Side, StatePair
@@ -30,6 +36,10 @@ from pl_uhlmann.linalg.mps import (
 from pl_uhlmann.qsp.accuracy import Accuracy
 
 _NOISE = 1e-13  # of the largest singular value; below it the singular vectors mean nothing
+_FEWER_CUTS = (
+    "Use one cut, one window, a few system or purifying wires, or a smaller max_bond_dim. "
+    'For bounds in any layout, use pu.fidelity_bounds, or backend="mps" on uhlmann.mixed.'
+)
 
 
 class _Folded(NamedTuple):
@@ -78,16 +88,18 @@ def _peak(states: Sequence[_Folded], is_open: Sequence[bool]) -> int:
     return peak
 
 
-def _require_layout(peak: int, marked: Sequence[bool], both: Sequence[MPS]) -> None:
+def _check_layout(
+    peak: int, shape: Sequence[int], marked: Sequence[bool], both: Sequence[MPS]
+) -> None:
+    """The sweep's matrix of side `peak` must fit, and the SVD of this `shape` may take long."""
     cuts = sum(a != b for a, b in itertools.pairwise(marked))
     bond = max(len(tensor) for mps in both for tensor in mps.tensors)
-    require_memory(
-        10 * COMPLEX_BYTES * peak**2,
+    what = (
         f"This layout cuts the chain in {cuts} places, at bond dimensions up to {bond}. Its matrix "
-        f"of side {readable(peak)}",
-        "Use one cut, one window, a few system or purifying wires, or a smaller max_bond_dim. "
-        'For bounds in any layout, use pu.fidelity_bounds, or backend="mps" on uhlmann.mixed.',
+        f"of side {readable(peak)}"
     )
+    require_memory(10 * COMPLEX_BYTES * peak**2, what, _FEWER_CUTS)
+    announce_long_work(SECONDS_PER_DECOMPOSITION * math.prod(shape) * min(shape), what, _FEWER_CUTS)
 
 
 def _summed(
@@ -156,10 +168,10 @@ class MPSPair(StatePair):
         )
         if peak > most:
             raise TooLargeError(f"This layout needs a matrix of side {readable(peak)}.")
-        _require_layout(peak, system, [rho, sigma])
         if self._flipped:
             states, marked = flipped, marked[::-1]
         self._states, self._open = states, [site == self._by_system for site in marked]
+        _check_layout(peak, [math.prod(self._shape(own)) for own in (0, 1)], system, [rho, sigma])
         first, second = states
         # On an end that is the system's, these take σ's basis to ρ's.
         self._bases = {

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from pl_uhlmann._checks import TooLargeError
+from pl_uhlmann._checks import TooLargeError, announce_long_work
 from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.gates import ROTATIONS
 from pl_uhlmann.circuits.matrix_product import PurifiedProduct
@@ -21,6 +21,7 @@ from pl_uhlmann.linalg.mps import MPO, ROUNDING, Truncation, svd
 
 _TRACE = np.eye(2).reshape(1, 4, 1)
 _MOST_ENTRIES = 2**22  # of a sum along the chain, at one bond
+_SECONDS_PER_ENTRY = 3e-8  # of that sum, for each operator on the next site
 _REMEDY = "Use fewer layers, or gates between neighbours."
 
 
@@ -162,12 +163,20 @@ class NoisyCircuit:
         for mpo in operators:
             for bond, rank in mpo.ranks():
                 entries[bond] *= rank
-        if max(entries) > _MOST_ENTRIES:
-            if any(mpo.key is not None for mpo in operators):
-                raise TooLargeError(
-                    f"The gradient of this noisy circuit takes {readable(max(entries))} numbers at "
-                    f"one bond, and at most {_MOST_ENTRIES:,} are held. {_REMEDY}"
-                )
+        differentiated = any(mpo.key is not None for mpo in operators)
+        if max(entries) <= _MOST_ENTRIES:
+            visited = sum(entries[site] for mpo in operators for site in mpo.sites)
+            announce_long_work(
+                _SECONDS_PER_ENTRY * visited * (4 if differentiated else 1),
+                f"A mean over a noisy circuit on {self.length} wires",
+                _REMEDY,
+            )
+        elif differentiated:
+            raise TooLargeError(
+                f"The gradient of this noisy circuit takes {readable(max(entries))} numbers at "
+                f"one bond, and at most {_MOST_ENTRIES:,} are held. {_REMEDY}"
+            )
+        else:
             ket, operators = list(map(density_tensor, self.state.sites())), list(then)
         value, environments = sum_along_chain(ket, operators, observable)
         return value.real, environments

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pl_uhlmann._checks import SECONDS_PER_DECOMPOSITION, announce_long_work
 from pl_uhlmann.engines.base import Enough
 from pl_uhlmann.engines.purified_mps.exact import (
     Exact,
@@ -41,6 +42,7 @@ _QUICK = 1e8  # the work of a stage that is always worth running
 _NEAR_SHARE, _TIGHT_SHARE = 0.85, 0.9999  # of the lower bound's logarithm, reached by the upper
 # In the units of a stage's work, by their times: its fixed cost, and that of a matrix's side cubed.
 _STAGE_OVERHEAD, _MATRIX_WORK = 4e8, 150
+_SECONDS_PER_WORK = 3 * SECONDS_PER_DECOMPOSITION / _MATRIX_WORK
 _LARGEST_SIDE = 2**12  # of a density matrix that the search may fall back on
 
 
@@ -97,6 +99,7 @@ class BoundSearch:
         self.gradients: LogGradients | None = None
         # What is left of the work that density matrices would take, if they fit.
         self._budget = math.inf
+        self._seconds, self._has_warned = 0.0, False
         self._queues = [_Queue(self._lower_stages()), _Queue(self._upper_stages())]
         self._try_exact()
 
@@ -168,11 +171,23 @@ class BoundSearch:
         """Runs a side's next stage, or density matrices once the stages would have cost as much."""
         queue = self._queues[side]
         assert queue.next is not None
-        self._budget -= queue.next.work + _STAGE_OVERHEAD
+        work = queue.next.work + _STAGE_OVERHEAD
+        self._budget -= work
         if self._budget < 0:
             self._adopt(by_matrices(*self.states))
         else:
+            self._announce(work)
             queue.pop().run(enough)
+
+    def _announce(self, work: float) -> None:
+        """Warns once, before the stage that makes the search long. Nothing tells which is last."""
+        sites = len(self.states[0])
+        self._seconds += _SECONDS_PER_WORK * work * sites
+        self._has_warned = self._has_warned or announce_long_work(
+            self._seconds,
+            f"The search for bounds on F along {sites:,} sites, up to the end of its next stage,",
+            "A larger delta or tolerance ends it sooner.",
+        )
 
     def raise_the_lower(self) -> None:
         """Runs every quick stage of the lower bound, whose gradient is only as good as it is."""
