@@ -16,7 +16,7 @@ import numpy as np
 
 from pl_uhlmann.linalg.factors import singular_values
 
-_PLAIN_ROUNDS, _NEWTON_ROUNDS = 3, 3
+_PLAIN_ROUNDS, _NEWTON_ROUNDS = 3, 4
 _LAST_STEP = 1e-8  # of e₂; Newton's method leaves the square of that
 _WELL_CONDITIONED = 2e-4  # e₃ / e₁³; rounding reaches e₁ divided by this
 
