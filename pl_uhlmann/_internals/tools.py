@@ -7,8 +7,7 @@ silence. So before the first answer about a tool, a small *probe* runs that tool
 import contextlib
 import itertools
 import sys
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from types import FrameType
 from typing import Any, NamedTuple, NoReturn, TypeAlias
@@ -40,8 +39,15 @@ def asked_by(tool: str) -> bool:
 
 
 def _is_on_stack(tool: _Tool, nearest: FrameType) -> bool:
-    frames = itertools.islice(traceback.walk_stack(nearest), tool.depth)
-    return any(frame.f_globals.get("__name__") == tool.module for frame, _ in frames)
+    frames = itertools.islice(callers(nearest), tool.depth)
+    return any(frame.f_globals.get("__name__") == tool.module for frame in frames)
+
+
+def callers(frame: FrameType | None) -> Iterator[FrameType]:
+    """This frame and those outside it. `traceback.walk_stack` also works out each line's number."""
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
 
 
 @cache

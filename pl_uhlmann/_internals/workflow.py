@@ -2,7 +2,6 @@
 
 import inspect
 import sys
-import traceback
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial
 from types import FrameType, ModuleType
@@ -12,7 +11,7 @@ import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.ops import SymbolicOp
 
-from pl_uhlmann._internals.tools import asked_by, refuse_version
+from pl_uhlmann._internals.tools import asked_by, callers, refuse_version
 
 # What PennyLane's transforms do with a tape, by the names of their functions.
 NOISE = frozenset({"add_noise", "insert"})
@@ -57,7 +56,7 @@ def queues_of_circuit() -> list[Any]:
     The queue of a QNode that calls another QNode belongs to another circuit.
     """
     queues, count = open_queues(), 1
-    for frame, _ in traceback.walk_stack(sys._getframe(1)) if len(queues) > 1 else ():
+    for frame in callers(sys._getframe(1)) if len(queues) > 1 else ():
         module = frame.f_globals.get("__name__", "")
         if module.startswith("pennylane.workflow"):
             break
@@ -147,8 +146,7 @@ def _public_transforms() -> list[tuple[frozenset[str], list[Any]]]:
 
 def _read_stack() -> Caller:
     transforms = []
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None:
+    for frame in callers(sys._getframe(1)):
         place = frame.f_globals.get("__name__"), frame.f_code.co_name
         if place == _TRANSFORMED_FUNCTION:
             own = frame.f_locals
@@ -157,7 +155,6 @@ def _read_stack() -> Caller:
         elif place in (_CONSTRUCT, _MAKE_QSCRIPT, _CATALYST):
             qnode = _qnode_in(frame.f_back if place == _MAKE_QSCRIPT else frame)
             return Caller(qnode, (*transforms, *(qnode.compile_pipeline if qnode else ())))
-        frame = frame.f_back
     return Caller(None, tuple(transforms))
 
 
@@ -180,7 +177,7 @@ def _qnode_in(frame: FrameType | None) -> Any:
 
 def shifts_by_hand() -> bool:
     """Whether the tapes being executed come from a shift rule that the user applied to a QNode."""
-    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+    for frame in callers(sys._getframe(1)):
         if (frame.f_globals.get("__name__"), frame.f_code.co_name) == _EXECUTE:
             return not SHIFTING.isdisjoint(map(stock_name, frame.f_locals["transform_program"]))
     return False
@@ -188,7 +185,7 @@ def shifts_by_hand() -> bool:
 
 def collected_snapshots() -> dict[Any, Any] | None:
     """Where `qml.snapshots` expects a device to leave them, if it is running."""
-    for frame, _ in traceback.walk_stack(sys._getframe(1)):
+    for frame in callers(sys._getframe(1)):
         place = frame.f_globals.get("__name__"), frame.f_code.co_name
         if place == ("pennylane.debugging.snapshot", "get_snapshots"):
             return frame.f_locals["dbg"].snapshots
@@ -199,8 +196,8 @@ def under_catalyst_gradient() -> bool:
     if not qml.compiler.active():
         return False
     module = sys.modules["catalyst"].grad.__module__
-    frames = traceback.walk_stack(sys._getframe(1))
-    return any(frame.f_globals.get("__name__") == module for frame, _ in frames)
+    frames = callers(sys._getframe(1))
+    return any(frame.f_globals.get("__name__") == module for frame in frames)
 
 
 class Guarded:
