@@ -8,16 +8,16 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, lru_cache, partial, reduce
+from functools import cached_property, partial, reduce
 from types import MappingProxyType
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import opt_einsum
 
-from pl_uhlmann.linalg.arrays import Array, matmul, permute, summed_to
+from pl_uhlmann.linalg.arrays import Array, matmul, summed_to
 from pl_uhlmann.linalg.tangents import recomputed
-from pl_uhlmann.networks.tensor import moved_first
+from pl_uhlmann.networks.tensor import moved_first, regrouped, way_back
 
 Legs: TypeAlias = tuple[int, ...]
 Pairs: TypeAlias = list[tuple[int, int]]
@@ -40,26 +40,15 @@ class _Move(NamedTuple):
     def __call__(self, tensor: Array) -> Array:
         batch = tuple(tensor.shape[:-2])
         if len(self.axes) > 1:
-            order = [*range(len(batch)), *(len(batch) + axis for axis in self.order)]
-            tensor = permute(tensor.reshape(batch + self.axes), order)
-        elif tuple(tensor.shape[-2:]) == self.shape:
-            return tensor
-        return tensor.reshape(batch + self.shape)
+            return regrouped(tensor, self.axes, self.order, batch + self.shape)
+        is_ready = tuple(tensor.shape[-2:]) == self.shape
+        return tensor if is_ready else tensor.reshape(batch + self.shape)
 
     def undone(self, matrix: np.ndarray) -> np.ndarray:
         """The entries of such a matrix, in the order that the tensor had them."""
         if len(self.axes) <= 1:
             return matrix
-        batch = matrix.shape[:-2]
-        axes, order = _way_back(self.axes, self.order)
-        return matrix.reshape(axes).transpose(order).reshape(*batch, -1, 1)
-
-
-@lru_cache(maxsize=4096)
-def _way_back(axes: tuple[int, ...], order: tuple[int, ...]) -> tuple[Legs, Legs]:
-    """The axes after a `_Move` and the order that undoes it, both with one axis for any batch."""
-    moved = tuple(axes[axis] for axis in order)
-    return (-1, *moved), (0, *(1 + order.index(axis) for axis in range(len(axes))))
+        return regrouped(matrix, *way_back(self.axes, self.order), (*matrix.shape[:-2], -1, 1))
 
 
 def _move(legs: Legs, rows: Legs, columns: Legs, size: int) -> _Move:

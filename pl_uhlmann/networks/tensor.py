@@ -1,12 +1,19 @@
 """A vector on labelled qubits, in any framework and with any batch in front."""
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
+import autograd.extend
 import numpy as np
+from autograd.tracer import isbox
 
 from pl_uhlmann.linalg.arrays import Array, as_complex, permute
+
+Axes: TypeAlias = tuple[int, ...]
+
+_SHORT_AXIS, _MOST_GATHERED = 4, 2**16  # entries
 
 
 class Tensor:
@@ -46,15 +53,45 @@ class Tensor:
     def _leading(self, first: Sequence[Hashable]) -> Array:
         batch = tuple(self.array.shape[:-2])
         places = tuple(map(self.labels.index, first))
-        if places != tuple(range(len(places))):
-            shape, order = moved_first(len(self.labels), places)
-            axes = [*range(len(batch)), *(len(batch) + axis for axis in order)]
-            self.array = permute(self.array.reshape(batch + shape), axes)
-            self.labels = [*first, *(label for label in self.labels if label not in first)]
         shape = (*batch, 2 ** len(first), 2 ** (len(self.labels) - len(first)))
-        if tuple(self.array.shape) != shape:
+        if places != tuple(range(len(places))):
+            self.array = regrouped(self.array, *moved_first(len(self.labels), places), shape)
+            self.labels = [*first, *(label for label in self.labels if label not in first)]
+        elif tuple(self.array.shape) != shape:
             self.array = self.array.reshape(shape)
         return self.array
+
+
+def regrouped(array: Array, axes: Axes, order: Axes, shape: Axes) -> Array:
+    """Each entry of a batch, split into these `axes` and put in that `order`, in this `shape`."""
+    if isbox(array):
+        return _regrouped_in_autograd(array, axes, order, shape)
+    if type(array) is np.ndarray and (places := _gather(axes, order)) is not None:
+        return array.reshape(-1, len(places)).take(places, 1).reshape(shape)
+    return permute(array.reshape((-1, *axes)), [0, *(1 + axis for axis in order)]).reshape(shape)
+
+
+@lru_cache(maxsize=256)
+def _gather(axes: Axes, order: Axes) -> np.ndarray | None:
+    """Where each entry comes from, if that is the faster way. NumPy is slow over short axes."""
+    if len(axes) < 3 or axes[order[-1]] > _SHORT_AXIS or math.prod(axes) > _MOST_GATHERED:
+        return None
+    return np.arange(math.prod(axes)).reshape(axes).transpose(order).ravel()
+
+
+@lru_cache(maxsize=4096)
+def way_back(axes: Axes, order: Axes) -> tuple[Axes, Axes]:
+    """The axes and the order with which `regrouped` undoes itself."""
+    return tuple(axes[axis] for axis in order), tuple(map(order.index, range(len(axes))))
+
+
+# One recorded step in place of three.
+_regrouped_in_autograd = autograd.extend.primitive(regrouped)
+autograd.extend.defjvp(_regrouped_in_autograd, "same")
+autograd.extend.defvjp(
+    _regrouped_in_autograd,
+    lambda _, array, axes, order, __: lambda g: regrouped(g, *way_back(axes, order), array.shape),
+)
 
 
 @lru_cache(maxsize=256)
@@ -65,9 +102,7 @@ def _columns(held: tuple[bool, ...]) -> np.ndarray:
 
 
 @lru_cache(maxsize=4096)
-def moved_first(
-    count: int, places: tuple[int, ...], size: int = 2
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def moved_first(count: int, places: Axes, size: int = 2) -> tuple[Axes, Axes]:
     """The fewest axes, and their new order, that bring these legs of one `size` to the front."""
     order = [*places, *(k for k in range(count) if k not in places)]
     starts = [k for i, k in enumerate(order) if i == 0 or k != order[i - 1] + 1]
