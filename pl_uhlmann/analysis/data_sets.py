@@ -58,7 +58,7 @@ class DataSet:
         """Takes in one argument, and says how many states it holds."""
         if is_circuit(states) and not isinstance(states, (list, tuple)):
             ops = listed(name, states)
-            parts = [part for op in ops for part in revealed(op)]
+            parts = [part for op in ops for part in ([op] if batch_of(op) else revealed(op))]
             if batch := max(map(batch_of, parts), default=0):
                 self._items[name], self._batches[name] = QuantumScript(ops), batch
                 return batch

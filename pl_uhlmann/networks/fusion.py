@@ -198,8 +198,9 @@ class Products:
         """
         kept = []
         for rows in self._rounds:
-            factors = table[rows]
-            partial = factors.copy()  # each factor, times those before it
+            factors = table.take(rows, 0)
+            partial = np.empty_like(factors)  # each factor, times those before it
+            partial[0] = factors[0]
             for k in range(1, len(rows)):
                 np.matmul(factors[k], partial[k - 1], out=partial[k])
             kept.append((rows, len(table), factors, partial))
