@@ -223,6 +223,12 @@ def test_long_work_says_so_before_it_starts(no_simulation, case):
         LONG[case]()  # the tests turn a warning into an error
 
 
+def test_work_that_cannot_fit_is_refused_before_any_word_of_its_time():
+    chain = [qml.H(0), *(qml.CNOT([wire, wire + 1]) for wire in range(99))]
+    with pytest.raises(pu.TooLargeError, match="Simulating 100 wires"):
+        qml.device("uhlmann.qubit").execute(qml.tape.QuantumScript(chain, [qml.sample()], 10))
+
+
 def decoded(count):
     code = np.eye(2**count)[:, [0, -1]]
     damping = pu.Channel([qml.AmplitudeDamping(0.1, wire) for wire in range(count)])
