@@ -1,10 +1,120 @@
-"""Undoing errors of readout, each qubit by itself."""
+"""Undoing errors of readout, from tests that prepare known bits."""
 
 import itertools
 from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+
+from pl_uhlmann.counts.effects import BATCHES, dealt
+from pl_uhlmann.counts.rows import Row
+from pl_uhlmann.counts.words import letters_of
+
+_STEP = 1e-6  # of a finite difference
+_LEAST_RESIDUE = 0.5  # short tests could otherwise give 0 by chance
+_LEAST_SINGULAR_VALUE = 0.02  # of a whole confusion matrix that is worth inverting
+
+
+class ReadoutTests:
+    """Tests that each prepared known bits. They give unbiased signs for misread outcomes.
+
+    A *line* is one outcome of one test. A *subset* is a row of booleans, one for each qubit, and
+    its *sign* is −1 to the sum of those qubits' bits. The methods take the `shots` of each line, so
+    that `by_batch` can vary them. The tests `are_whole` if they prepare all 2ⁿ states.
+    """
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        qubits, merged = len(rows[0].word), Counter[tuple[str, str]]()
+        for row in rows:
+            for bits, shots in zip(row.outcomes, row.shots.tolist(), strict=True):
+                merged[row.word, bits] += shots
+        lines = sorted(+merged)
+        seen = Counter(word for word, _ in lines)
+        if any(len({word[qubit] for word in seen}) < 2 for qubit in range(qubits)):
+            raise ValueError(
+                "The tests of readout in counts do not prepare every qubit in both 0 and 1. Give "
+                f'shots for both "{"0" * qubits}" and "{"1" * qubits}", or leave the tests out.'
+            )
+        # Both have the axes (line, qubit).
+        self._prepared = letters_of([word for word, _ in lines], "01").astype(float)
+        self._read = letters_of([bits for _, bits in lines], "01").astype(float)
+        self.shots = np.array([merged[line] for line in lines])
+        self._runs = np.split(self.shots, np.cumsum(list(seen.values()))[:-1])
+        false, true = self._chances_of_one(self.shots)
+        require_contrast(true - false)
+        self.are_whole = len(seen) == 2**qubits and (
+            np.linalg.norm(self._confusion(self.shots), -2) > _LEAST_SINGULAR_VALUE
+        )
+
+    @property
+    def leverage(self) -> float:
+        """About the most that one shot of a test can move a corrected sign."""
+        if self.are_whole:
+            return 2 / np.bincount(_numbers(self._prepared), self.shots).min()
+        ones = self.shots @ self._prepared
+        return 2 / min(ones.min(), self.shots.sum() - ones.max())
+
+    def _chances_of_one(self, shots: np.ndarray) -> list[np.ndarray]:
+        """How often each qubit reads 1 when it was prepared in 0, and when in 1."""
+        return [
+            shots @ (prepared * self._read) / (shots @ prepared)
+            for prepared in (1 - self._prepared, self._prepared)
+        ]
+
+    def _confusion(self, shots: np.ndarray) -> np.ndarray:
+        """The probability of each outcome, with the axes (prepared, read)."""
+        counts = np.zeros((2 ** self._read.shape[1],) * 2)
+        np.add.at(counts, (_numbers(self._prepared), _numbers(self._read)), shots)
+        return counts / counts.sum(1, keepdims=True)
+
+    def gains(self, subsets: np.ndarray, shots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """g and h, by which a subset S's sign in the outcome b is scaled: g[S] exp(Σ_S h · b).
+
+        For a qubit that reads 1 with probability p from 0 and q from 1, 1 − 2 (b − p) / (q − p) is
+        an unbiased estimate of its true sign. If qubits err independently, these multiply. Errors
+        that they make together leave a residue when that product is tried on the tests themselves,
+        so g divides by it.
+        """
+        false, true = self._chances_of_one(shots)
+        logs = np.log(np.array([true + false, 2 - true - false]) / (true - false))  # (bit, qubit)
+        slopes = logs[1] - logs[0]
+        independent = np.exp(subsets @ logs[0])
+        misread = abs(self._read - self._prepared)
+        tried = signs_of(subsets, misread) * np.exp((subsets * slopes) @ self._read.T)
+        residue = independent * (tried @ shots) / shots.sum()
+        return independent / np.maximum(residue, _LEAST_RESIDUE), slopes
+
+    def signs(self, bits: np.ndarray, shots: np.ndarray) -> np.ndarray:
+        """With the axes (subset, outcome), where `bits` lists all of either in order.
+
+        Tests of all 2ⁿ states give the whole confusion matrix, whose inverse assumes nothing.
+        """
+        if self.are_whole:
+            return np.linalg.solve(self._confusion(shots), signs_of(bits, bits)).T
+        scales, slopes = self.gains(bits, shots)
+        return signs_of(bits, bits) * scales[:, None] * np.exp((bits * slopes) @ bits.T)
+
+    def by_batch(
+        self, function: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """A function of the shots, moved to first order as each batch's own shots would move it.
+
+        The spread of the batches then includes the tests' shot noise.
+        """
+        pooled = function(self.shots)
+        for batch in dealt(self._runs, rng):
+            moved = function(self.shots + _STEP * (BATCHES * batch - self.shots))
+            yield pooled + (moved - pooled) / _STEP
+
+
+def signs_of(subsets: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """With the axes (subset, outcome), from two arrays of bits whose last axis is the qubit."""
+    return 1 - 2 * (subsets.astype(float) @ outcomes.T % 2)
+
+
+def _numbers(bits: np.ndarray) -> np.ndarray:
+    return bits.astype(int) @ 2 ** np.arange(bits.shape[1])[::-1]
 
 
 class Readout:
