@@ -100,8 +100,10 @@ class _ExperimentData(Protocol):
     def block_for_results(self) -> Any: ...
 
 
-Counts = TypeAliasType("Counts", _Table | ClassicalShadow | ArrayLike | _ExperimentData)
-"""Counts by Pauli basis, a shadow or its bits and recipes, or Qiskit Experiments' data."""
+Counts = TypeAliasType(
+    "Counts", _Table | Iterable[Any] | ClassicalShadow | ArrayLike | _ExperimentData
+)
+"""Counts by Pauli basis, a table of them, effects with counts, a shadow, or Qiskit's data."""
 
 WiresLike = TypeAliasType("WiresLike", Hashable | Iterable[Hashable])
 """One wire's label, or several in order, such as `[0, 1]` or `range(4)`."""

@@ -9,11 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import t as student
 
-from pl_uhlmann.counts.paulis import PauliCounts, matrix_of_means, pauli_means, word_weights
+from pl_uhlmann.counts.effects import EffectCounts
+from pl_uhlmann.counts.words import matrix_of_means, pauli_means, word_weights
 from pl_uhlmann.linalg.arrays import dagger
 from pl_uhlmann.linalg.factors import lowered
 
 _FLOOR = 0.7  # of the noise in one entry, as the least eigenvalue of a guess
+_APART = 6  # times the noise, below which an eigenvalue belongs to the tail
+# In standard errors: over which weights a tail is no longer dropped, and σ's is plainly heavier.
+_TAIL_SHOWS, _TARGETS_IS_HEAVIER = (-0.5, 1.5), (5, 10)
 _KNEES = np.logspace(-10, 0, 21)
 
 
@@ -29,23 +33,23 @@ class Target(NamedTuple):
 
 
 def infer(
-    counts: PauliCounts, target: Target, risk: float, rng: np.random.Generator
+    counts: EffectCounts, means: np.ndarray, target: Target, risk: float
 ) -> tuple[float, float, float, np.ndarray]:
     """The value, its lower and upper end, and the witness's coefficient for each Pauli word.
 
-    Each half of the batches chooses a witness, which is then read on the other half.
+    `means` are the batches of the counts. Each half of them chooses a witness, which is then read
+    on the other half.
     """
-    means, factor = counts.batches(rng), target.factor
+    factor = target.factor
     blocks = np.array([dagger(factor) @ matrix_of_means(own) @ factor for own in means])
-    halves = np.split(np.arange(len(means)), 2)
+    halves = slice(0, None, 2), slice(1, None, 2)
     guesses = [_guess(means[half], target) for half in halves]
     found = [_read(*guess, blocks[half]) for guess, half in zip(guesses, halves[::-1], strict=True)]
     readings, excess = np.concatenate([own for own, _ in found]), np.mean([own for _, own in found])
     witness = np.mean([_witness(*guess, factor) for guess in guesses], axis=0)
 
     # An outcome, or an error of readout, may be too rare to have shown in the batches' spread.
-    one_test = 2 / counts.test_shots.min() if len(counts.tests) else 0
-    unseen = np.log(2 / risk) * np.hypot(counts.leverage(witness), one_test)
+    unseen = np.log(2 / risk) * counts.leverage(witness)
     quantile = student.ppf(1 - risk / 2, len(means) - 2) / np.sqrt(len(means))
     upper = readings.mean() + np.hypot(quantile * readings.std(ddof=1), unseen)
     # In any state, F is at least Tr ρσ, and so at least σ's least eigenvalue.
@@ -53,6 +57,7 @@ def infer(
     lower, upper = np.clip(sorted([_lower_end(blocks, quantile, unseen), upper]), least, 1).tolist()
     overshoot = np.mean([roots.sum() ** 2 for _, roots in guesses]) - readings.mean()
     value = _towards_projection(readings.mean() - excess, overshoot, means.mean(0), target)
+    value = _towards_low_rank(value, means, target)
     return float(np.clip(value, lower, upper)), lower, upper, witness
 
 
@@ -118,6 +123,41 @@ def _towards_projection(value: float, overshoot: float, means: np.ndarray, targe
     return value - np.clip(overshoot - gap, 0, gap)
 
 
+def _towards_low_rank(value: float, means: np.ndarray, target: Target) -> float:
+    """The value, moved towards that of a state of lower rank where the counts point to one.
+
+    Shot noise leaves eigenvalues of its own size where ρ has none, and their roots raise F far
+    more. So a *tail* of ρ's least eigenvalues is dropped if it stands well apart from the others,
+    if its weight is within the noise of 0, and if σ's weight there is far above that noise. Where σ
+    has a small tail too, ρ is taken to have it. The ranges are empirical.
+    """
+    support = target.support
+
+    def spectrum(batches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eigh(dagger(support) @ matrix_of_means(batches.mean(0)) @ support)
+
+    values, vectors = spectrum(means)  # rising
+    # The noise of one entry, times the root of the side, is about that of an eigenvalue.
+    noise = np.sqrt(means.var(0, ddof=1).sum() / len(means) * len(values) / len(support) ** 3)
+    size = int(np.sum(values < _APART * noise))  # of the tail
+    if size in (0, len(values)):
+        return value
+    tails = [support @ spectrum(means[half::2])[1][:, :size] for half in (0, 1)]
+    projectors = [pauli_means(tail @ dagger(tail)) / len(support) for tail in tails]
+    weights = np.concatenate([means[1::2] @ projectors[0], means[::2] @ projectors[1]])
+    error = weights.std(ddof=1) / np.sqrt(len(means)) + 1e-12
+    # A tail that is read on the shots that chose it is too light, and one that half of the shots
+    # chose for the other half is too heavy by twice as much.
+    weight = (2 * values[:size].sum() + weights.mean()) / 3
+    expected = np.sum(abs(target.roots[:, None] * vectors[:, :size]) ** 2)
+    trust = np.interp(weight / error, _TAIL_SHOWS, (1, 0))
+    trust *= np.interp(expected / error, _TARGETS_IS_HEAVIER, (0, 1))
+    kept = values[size:] * min(1, values.sum()) / values[size:].sum()
+    factor = target.roots[:, None] * vectors[:, size:] * np.sqrt(np.maximum(kept, 0))
+    truncated = np.linalg.svd(factor, compute_uv=False).sum() ** 2
+    return value - trust * max(0.0, value - truncated)
+
+
 def _lower_end(blocks: np.ndarray, quantile: float, unseen: float) -> float:
     """The best of (Tr g(block))² less its margin, over g(x) = min(√x, x / √knee).
 
@@ -131,6 +171,6 @@ def _lower_end(blocks: np.ndarray, quantile: float, unseen: float) -> float:
     def end(knee: float) -> float:
         root = max(0.0, np.sum(values / np.sqrt(np.maximum(values, knee))))
         slopes = root * np.where(least > knee, 1, 2) / np.sqrt(np.maximum(least, knee))
-        return root**2 - np.hypot(quantile * np.std(diagonals @ slopes, ddof=1), unseen)
+        return min(1, root**2) - np.hypot(quantile * np.std(diagonals @ slopes, ddof=1), unseen)
 
     return max(map(end, _KNEES))

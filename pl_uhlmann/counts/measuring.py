@@ -14,7 +14,8 @@ from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.noise import KrausChannel
 from pl_uhlmann.circuits.record import is_circuit, listed, record
-from pl_uhlmann.counts.reading import CountsOnWires, require_few_qubits
+from pl_uhlmann.counts.paulis import require_room
+from pl_uhlmann.counts.reading import CountsOnWires
 from pl_uhlmann.linalg.arrays import concrete
 from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.services.executor import Executor, Request
@@ -64,7 +65,7 @@ def measure_paulis(
     {'10': 100}
     """
     (measured,) = read_registers(wires=wires)
-    require_few_qubits("wires", len(measured))
+    require_room(0, len(measured))
     shots, calibrate = whole_number("shots", shots), true_or_false("calibrate", calibrate)
     ops = _operations(circuit)
     warn_of_idle_wires(measured, [ops], True, name="wires")

@@ -1,140 +1,116 @@
-"""From counts in Pauli bases to unbiased estimates of a state's Pauli means.
+"""Counts in Pauli bases. Their effects are products of letters, and are never written out."""
 
-A *word* is a product of one Pauli matrix for each qubit. Words are numbered in base 4, with the
-digits I, X, Y, Z and the first wire the most significant. A *basis* is a word too: the one whose
-letters were measured. One shot in it gives a sign for each of the 2ⁿ words that agree with it
-wherever they are not I.
-"""
-
+import itertools
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Literal, Self
 
 import numpy as np
-from scipy.stats import poisson
+from scipy.stats import chi2, poisson
 
-from pl_uhlmann.counts.readout import require_contrast
-from pl_uhlmann.linalg.representations import PAULIS
+from pl_uhlmann._checks import TooLargeError, require_memory
+from pl_uhlmann.counts.effects import BATCHES, EffectCounts, dealt
+from pl_uhlmann.counts.readout import ReadoutTests, signs_of
+from pl_uhlmann.counts.rows import Rows
+from pl_uhlmann.counts.words import digits, letters_of, word_name, word_relevance, word_weights
 
-LETTERS = "IXYZ"
-BATCHES = 20
-
-# The sign with which two letters commute.
-_COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-
-
-def on_each_axis(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
-    for _ in range(tensor.ndim):
-        tensor = np.tensordot(tensor, matrix, (0, 1))
-    return tensor
-
-
-def pauli_means(matrix: np.ndarray) -> np.ndarray:
-    """Tr(P · matrix) for each word P."""
-    qubits = len(matrix).bit_length() - 1
-    paired = matrix.reshape([2] * 2 * qubits).transpose(
-        np.arange(2 * qubits).reshape(2, -1).T.ravel()
-    )
-    return on_each_axis(PAULIS.conj().reshape(4, 4), paired.reshape([4] * qubits)).real.ravel()
-
-
-def matrix_of_means(means: np.ndarray) -> np.ndarray:
-    """The inverse of `pauli_means`."""
-    qubits = len(means).bit_length() // 2
-    return product_sum(PAULIS.reshape(4, 4).T / 2, means.reshape([4] * qubits))
-
-
-def product_sum(matrices: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ weights[j, k, …] A_j ⊗ A_k ⊗ …, where column j of `matrices` is the 2 × 2 A_j, flat."""
-    qubits = weights.ndim
-    paired = on_each_axis(matrices, weights).reshape([2] * 2 * qubits)  # (row, column) by qubit
-    return paired.transpose(np.arange(2 * qubits).reshape(-1, 2).T.ravel()).reshape(2**qubits, -1)
-
-
-def digits(numbers: np.ndarray, base: int, count: int) -> np.ndarray:
-    """Along a new last axis, the most significant first."""
-    return numbers[..., None] // base ** np.arange(count)[::-1] % base
-
-
-def word_name(word: int, qubits: int) -> str:
-    return "".join(LETTERS[digit] for digit in digits(np.array(word), 4, qubits))
-
-
-def word_weights(qubits: int) -> np.ndarray:
-    """How many letters of each word are not I."""
-    return reduce(np.add.outer, [np.array([0, 1, 1, 1])] * qubits).ravel()
-
-
-def words_that_matter(support: np.ndarray) -> np.ndarray:
-    """Whether each word P enters the fidelity with a state whose support has these columns.
-
-    It does unless Π P Π = 0, for the projector Π on that support. The squared norm of that matrix
-    is the mean of ±(Tr ΠQ)² over 2ⁿ, summed over the words Q, with − where Q and P anticommute.
-    """
-    squares = pauli_means(support @ support.conj().T) ** 2
-    qubits = len(support).bit_length() - 1
-    norms = on_each_axis(_COMMUTATION / 2, squares.reshape([4] * qubits)).ravel()
-    return norms > 1e-13 * support.shape[1]
+MOST_QUBITS = 9
+_BYTES_PER_OUTCOME = 100
+_RARE = 4  # added to the variance of a sum of signs, since rare outcomes are far from normal
 
 
 @dataclass(frozen=True, eq=False)
-class PauliCounts:
-    """Counts in one form, whatever form they came in.
+class PauliCounts(EffectCounts):
+    """A table of counts by basis and outcome.
 
     Attributes:
         bases: The digit of each letter, with the axes (basis, qubit).
         table: The counts, with the axes (basis, outcome).
-        tests: Those of the readout's tests, with the axes (test, outcome).
-        prepared: The number of the outcome that each test should give.
-        drawn: Whether each shot's basis may have been drawn at random, as for a classical shadow.
-        wires: The measured wires' labels, if the data name them.
+        parity_only: Whether each basis kept only the sign of its whole word.
+        tests: Those of readout.
+        random: What may have been drawn at random: the basis of each "shot", as for a classical
+            shadow, or that of each "run" of shots. The table then has all 3ⁿ bases in order.
     """
 
     bases: np.ndarray
     table: np.ndarray
-    tests: np.ndarray
-    prepared: np.ndarray
-    drawn: bool = False
+    parity_only: np.ndarray
+    tests: ReadoutTests | None = None
+    random: Literal["shot", "run"] | None = None
     wires: tuple[Hashable, ...] = ()
 
+    @classmethod
+    def of_rows(cls, rows: Rows, sampled: bool = False) -> Self:
+        """`sampled` says that the bases are a uniform sample of all 3ⁿ."""
+        qubits = rows.qubits
+        keys = sorted({(row.word, row.parity_only) for row in rows.bases})
+        if sampled:
+            keys = [("".join(word), False) for word in itertools.product("XYZ", repeat=qubits)]
+        places = {key: place for place, key in enumerate(keys)}
+        require_room(len(places), qubits)
+        numbers = {f"{number:0{qubits}b}": number for number in range(2**qubits)}
+        table = np.zeros((len(places), 2**qubits), dtype=np.int64)
+        for row in rows.bases:
+            outcomes = [numbers[bits] for bits in row.outcomes]
+            np.add.at(table[places[row.word, row.parity_only]], outcomes, row.shots)
+        words, parity_only = zip(*places, strict=True)
+        tests = ReadoutTests(rows.tests) if rows.tests else None
+        bases = letters_of(words).astype(int)
+        return cls(
+            bases, table, np.array(parity_only), tests, "run" if sampled else None, rows.wires
+        )
+
     @property
-    def qubits(self) -> int:
+    def qubits(self) -> int:  # type: ignore[override]
         return self.bases.shape[1]
 
+    @property
+    def shots(self) -> int:  # type: ignore[override]
+        return int(self.table.sum() + (self.tests.shots.sum() if self.tests else 0))
+
     @cached_property
-    def bits(self) -> np.ndarray:
-        """With the axes (outcome, qubit)."""
+    def _bits(self) -> np.ndarray:
+        """With the axes (outcome, qubit). They also number the subsets of the qubits."""
         return digits(np.arange(2**self.qubits), 2, self.qubits)
 
     @cached_property
     def _words(self) -> np.ndarray:
         """For each basis and each subset of the qubits, the word that is I on all the others.
 
-        A subset with a qubit that was not measured gets the spare number 4ⁿ.
+        A subset whose sign was not measured gets the spare number 4ⁿ.
         """
-        words = (self.bases * 4 ** np.arange(self.qubits)[::-1]) @ self.bits.T
-        words[(self.bases == 0) @ self.bits.T.astype(bool)] = 4**self.qubits
+        words = (self.bases * 4 ** np.arange(self.qubits)[::-1]) @ self._bits.T
+        unknown = (self.bases == 0) @ self._bits.T.astype(bool)
+        sizes = self._bits.sum(1)
+        is_part = (sizes > 0) & (sizes < np.count_nonzero(self.bases, axis=1)[:, None])
+        words[unknown | (is_part & self.parity_only[:, None])] = 4**self.qubits
         return words
 
     def _by_word(self, values: np.ndarray) -> np.ndarray:
+        """The sum over bases and subsets."""
         flat = np.broadcast_to(values, self._words.shape).ravel()
         return np.bincount(self._words.ravel(), flat, 4**self.qubits + 1)[:-1]
 
+    def _by_subset(self, values: np.ndarray) -> np.ndarray:
+        """Each word's value, at every basis and subset that measures that word."""
+        return np.append(values, 0)[self._words]
+
     @cached_property
-    def shots_by_word(self) -> np.ndarray:
+    def _shots_by_word(self) -> np.ndarray:
         return self._by_word(self.table.sum(1, keepdims=True))
 
     @cached_property
-    def misses_by_chance(self) -> bool:
+    def _misses_by_chance(self) -> bool:
         """Whether the unseen words are no more than uniformly random bases could well leave.
 
         On each set of w qubits their number is nearly Poisson, of mean 3ʷ (1 − 3⁻ʷ)^shots.
         """
-        if not self.drawn:
-            return False
+        if self.random != "shot":
+            return self.random == "run"
         qubits, shots = self.qubits, self.table.sum()
-        unseen = np.bincount(word_weights(qubits), self.shots_by_word == 0)
+        unseen = np.bincount(word_weights(qubits), self._shots_by_word == 0)
         means = {w: 3**w * (1 - 3.0**-w) ** shots + 1e-30 for w in range(1, qubits + 1)}
         return all(
             unseen[w] <= math.comb(qubits, w) * poisson.isf(1e-6, mean) for w, mean in means.items()
@@ -147,69 +123,139 @@ class PauliCounts:
         Random bases miss some words, and every word of one weight with the same probability. So
         dividing by the share of those that were seen leaves no bias.
         """
-        weights = 1 / np.maximum(self.shots_by_word, 1)
-        if not self.misses_by_chance:
+        weights = 1 / np.maximum(self._shots_by_word, 1)
+        if not self._misses_by_chance:
             return weights
         sizes = word_weights(self.qubits)
-        return weights * (np.bincount(sizes) / np.bincount(sizes, self.shots_by_word > 0))[sizes]
-
-    def _test_sums(self, tests: np.ndarray) -> np.ndarray:
-        """The shots, with the axes (qubit, bit that was prepared, bit that was read)."""
-        prepared, read = np.eye(2)[self.bits[self.prepared]], np.eye(2)[self.bits]
-        return np.einsum("to,tqp,oqr->qpr", tests, prepared, read, optimize=True)
+        return weights * (np.bincount(sizes) / np.bincount(sizes, self._shots_by_word > 0))[sizes]
 
     @cached_property
-    def test_shots(self) -> np.ndarray:
-        """With the axes (qubit, bit that was prepared)."""
-        return self._test_sums(self.tests).sum(-1)
+    def _signs(self) -> np.ndarray:
+        """An unbiased estimate of each subset's true sign, with the axes (subset, outcome)."""
+        if self.tests is None:
+            return signs_of(self._bits, self._bits)
+        return self.tests.signs(self._bits, self.tests.shots)
 
-    @cached_property
-    def _confusion(self) -> np.ndarray:
-        """The probability of each reading, with the axes of `_test_sums`."""
-        if not len(self.tests):
-            return np.tile(np.eye(2), (self.qubits, 1, 1))
-        confusion = self._test_sums(self.tests) / self.test_shots[..., None]
-        require_contrast(confusion[:, 1, 1] - confusion[:, 0, 1])
-        return confusion
-
-    def _signs(self, tests: np.ndarray | None = None) -> np.ndarray:
-        """An unbiased estimate of each subset's true sign, with the axes (subset, outcome).
-
-        Inverting each qubit's confusion matrix gives it. One batch's own `tests` move that inverse
-        to first order, so that the spread of the batches includes the tests' shot noise.
-        """
-        inverse = np.linalg.inv(self._confusion)
-        if tests is not None and len(tests):
-            own = self._test_sums(tests)
-            surplus = own - own.sum(-1, keepdims=True) * self._confusion
-            inverse = inverse - inverse @ (BATCHES * surplus / self.test_shots[..., None]) @ inverse
-        return reduce(np.kron, np.array([[1, 1], [1, -1]]) @ inverse.swapaxes(1, 2))
+    def _tables(self, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Each batch's table. Sampled runs stay whole, so that the spread includes their choice."""
+        if self.random != "run":
+            return (flat.reshape(self.table.shape) for flat in dealt(self.table, rng))
+        batches = np.full(len(self.table), -1)
+        measured = rng.permutation(np.flatnonzero(self.table.any(1)))
+        batches[measured] = np.arange(len(measured)) % BATCHES
+        return (self.table * (batches == batch)[:, None] for batch in range(BATCHES))
 
     def batches(self, rng: np.random.Generator) -> np.ndarray:
-        """Every word's mean as each batch of shots estimates it, with the axes (batch, word)."""
-        pairs = zip(_dealt(self.table, rng), _dealt(self.tests, rng), strict=True)
-        sums = [self._by_word(table @ self._signs(tests).T) for table, tests in pairs]
+        signs: Iterator[np.ndarray] = itertools.repeat(self._signs, BATCHES)
+        if self.tests is not None:
+            signs = self.tests.by_batch(partial(self.tests.signs, self._bits), rng)
+        pairs = zip(self._tables(rng), signs, strict=True)
+        sums = [self._by_word(table @ batch_signs.T) for table, batch_signs in pairs]
         means = BATCHES * np.array(sums) * self._shot_weights
         means[:, 0] = 1
         return means
 
     def leverage(self, coefficients: np.ndarray) -> float:
-        """The most that one shot can move the estimated mean of Σ coefficient · word."""
-        weighted = np.append(0, np.append((coefficients * self._shot_weights)[1:], 0))
-        return float(np.ptp(weighted[self._words] @ self._signs(), axis=1).max())
+        """Where bases were drawn for whole runs, it is a run that may have been too rare to see."""
+        weighted = np.append(0, (coefficients * self._shot_weights)[1:])
+        one_shot = np.ptp(self._by_subset(weighted) @ self._signs, axis=1).max()
+        if self.random == "run":
+            one_shot *= self.table.sum(1).max()
+        return float(np.hypot(one_shot, self.tests.leverage if self.tests else 0))
+
+    def gap(self, support: np.ndarray) -> str:
+        """Random bases may miss words, since their estimate allows for that."""
+        if self._misses_by_chance or self._shots_by_word.all():
+            return ""
+        missing = np.flatnonzero((word_relevance(support) > 0) & (self._shots_by_word == 0))
+        if not len(missing):
+            return ""
+        words = missing[np.argsort(-word_weights(self.qubits)[missing], kind="stable")]
+        examples = ", ".join(word_name(word, self.qubits) for word in words[:5])
+        more = f" and {len(words) - 5:,} more" if len(words) > 5 else ""
+        return (
+            f"the means of Pauli words that no shot in counts measures: {examples}{more}, with "
+            "wire 0 first. Measure those too, with any letter for an I. A target of full rank "
+            "needs every basis. If the bases were drawn uniformly at random, give sampled=True."
+        )
+
+    def disagreement(self, risk: float) -> str:
+        chance, worst = self._chance_of_agreeing()
+        if chance > risk:
+            return ""
+        backwards = self._bits[:, ::-1] @ 2 ** np.arange(self.qubits)[::-1]
+        crossed = replace(self, table=self.table[:, backwards])
+        if self.qubits > 1 and crossed._misfit()[0].sum() < self._misfit()[0].sum() / 2:
+            return (
+                f"{worst} They agree far better if each outcome is read in the other direction "
+                "than its basis. If the bases have qubit 0 first and the outcomes have it last, as "
+                'Qiskit\'s do, reverse the bases and give order="qiskit".'
+            )
+        return (
+            f"{worst} The state may have drifted between the bases, or turning one qubit into its "
+            "basis may disturb another."
+        )
+
+    def _misfit(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each word, Pearson's χ² among the bases that measure it, and its degrees of freedom.
+
+        A qubit's own errors of readout are the same in every basis, so they need not be undone.
+        Whole tests may show errors that depend on other qubits. Those are undone, and the tests'
+        shot noise then adds to the variance.
+        """
+        shots = self.table.sum(1, keepdims=True)
+
+        def mean_of(values: np.ndarray) -> np.ndarray:
+            return self._by_subset(self._by_word(values) / np.maximum(self._shots_by_word, 1))
+
+        signs, squares, of_tests = signs_of(self._bits, self._bits), np.ones(1), np.zeros(1)
+        if self.tests and self.tests.are_whole:
+            signs, squares = self._signs, mean_of(self.table @ self._signs.T**2)
+            of_tests = shots**2 * np.maximum(squares - 1, 0) * self.tests.leverage / 2
+        sums = self.table @ signs.T  # (basis, subset)
+        means = mean_of(sums)
+        variances = shots * (squares - means**2) + of_tests + _RARE
+        misfit = self._by_word((sums - shots * means) ** 2 / variances)
+        freedom = np.maximum(self._by_word(shots > 0) - 1, 0)
+        freedom[0] = 0
+        return misfit, freedom
+
+    def _chance_of_agreeing(self) -> tuple[float, str]:
+        """A p-value for the bases' agreement on the words that they share, and the worst word.
+
+        It joins three tests: of each word alone, of all words on one qubit, and of all on two. The
+        k of those that one basis measures may be fully correlated, so their sum counts as k copies.
+        """
+        misfit, freedom = self._misfit()
+        shared = np.flatnonzero(freedom)
+        if not len(shared):
+            return 1.0, ""
+        chances = chi2.logsf(misfit[shared], freedom[shared])
+        tests = [len(shared) * np.exp(chances.min())]
+        for weight in 1, 2:
+            short = shared[word_weights(self.qubits)[shared] == weight]
+            if copies := min(len(short), math.comb(self.qubits, weight)):
+                tests.append(chi2.sf(misfit[short].sum() / copies, freedom[short].sum() / copies))
+        word = shared[np.argmin(chances)]
+        worst = (
+            f"The bases that measure {word_name(word, self.qubits)} disagree on its mean, with "
+            f"χ² = {misfit[word]:.0f} on {freedom[word]:.0f} degrees of freedom."
+        )
+        return len(tests) * min(tests), worst
 
 
-def _dealt(table: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Each row's shots, shuffled and dealt out evenly, like cards from a random first batch on."""
-    left, totals = np.array(table.T, order="C"), table.sum(1)
-    first = rng.integers(BATCHES, size=len(table))
-    for batch in range(BATCHES):
-        wanted = (totals + (first + batch) % BATCHES) // BATCHES
-        drawn, others = np.zeros_like(left), left.sum(0)
-        for outcome, own in enumerate(left):
-            others -= own
-            rows = np.flatnonzero(own * wanted)
-            drawn[outcome, rows] = rng.hypergeometric(own[rows], others[rows], wanted[rows])
-            wanted -= drawn[outcome]
-        left -= drawn
-        yield drawn.T
+def require_room(bases: int, qubits: int) -> None:
+    if qubits > MOST_QUBITS:
+        raise too_wide(
+            "counts", qubits, "give counts of a sample of its stabilizers, and sampled=True"
+        )
+    size = _BYTES_PER_OUTCOME * bases * 2**qubits
+    require_memory(size, f"Analysing {bases:,} bases of {qubits} qubits", "Use fewer qubits.")
+
+
+def too_wide(name: str, qubits: int, remedy: str) -> TooLargeError:
+    return TooLargeError(
+        f"{name} has {qubits} qubits, which have 3^{qubits} Pauli bases. The limit is "
+        f"{MOST_QUBITS} qubits, unless the target is a stabilizer state, such as a GHZ or graph "
+        f"state: then {remedy}. Else measure a part of the state, or use pu.learn_transform."
+    )

@@ -1,7 +1,7 @@
-"""The known state that counts are compared with, and whether the counts have the bases it needs."""
+"""The known state that counts are compared with: its eigenvectors, or its stabilizers."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,28 +15,35 @@ from pl_uhlmann.access.states import (
     unwrapped,
 )
 from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
+from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.counts.inference import Target
-from pl_uhlmann.counts.paulis import PauliCounts, word_name, word_weights, words_that_matter
 from pl_uhlmann.counts.reading import is_counts
+from pl_uhlmann.counts.stabilizers import Stabilizers, refuse_wide_target
 from pl_uhlmann.engines.api import reduced
 from pl_uhlmann.engines.task import Preparation
 from pl_uhlmann.linalg.arrays import dagger
 from pl_uhlmann.linalg.factors import eigen_factor, unit_svd
 from pl_uhlmann.measurements.targets import other_wires
+from pl_uhlmann.readers.classes import is_named
 from pl_uhlmann.readers.mps import is_mps
 from pl_uhlmann.readers.order import origin_of
 from pl_uhlmann.readers.states import read_array
 
 
-def read_target(given: Any, counts: PauliCounts, from_qiskit: bool) -> Target:
+class Register(NamedTuple):
+    """The measured qubits. `wires` are their labels, if the counts name them."""
+
+    qubits: int
+    wires: tuple[Hashable, ...]
+
+
+def read_target(given: Any, counts: Register, from_qiskit: bool) -> Target:
     """`from_qiskit` says that the counts were in Qiskit's order, so that an array may be too."""
-    if is_counts(state := unwrapped(given)):
-        raise ValueError(
-            "target is a second set of counts, and must be a known state. The noise of two sets "
-            "would bias their fidelity. Compare each with the state that both should be."
-        )
+    state = _known_state(given)
+    if is_named(state, "StabilizerState"):
+        state = state.clifford
     routine = held_constant("fidelity_from_counts", _routine(state, counts))
     refuse_batches("target", routine)
     array, is_factor = reduced(Preparation.of_routine(routine, counts.qubits))
@@ -52,7 +59,41 @@ def read_target(given: Any, counts: PauliCounts, from_qiskit: bool) -> Target:
     return target
 
 
-def _routine(state: Any, counts: PauliCounts) -> Routine:
+def read_stabilizers(given: Any, counts: Register) -> Stabilizers:
+    """For a target that is too wide for its eigenvectors."""
+    state = _known_state(given)
+    if is_named(state, "StabilizerState", "Clifford"):
+        clifford = getattr(state, "clifford", state)
+        if clifford.num_qubits == counts.qubits and counts.wires in (
+            (),
+            tuple(range(counts.qubits)),
+        ):
+            # Qiskit writes the sign, and then its qubit 0 last.
+            labels = clifford.to_labels(mode="S")
+            return Stabilizers.of_signed_words(label[0] + label[:0:-1] for label in labels)
+        state = clifford
+    if not is_circuit(state):
+        refuse_wide_target(counts.qubits, "is not given as a circuit")
+    ops = state_operations("target", state)
+    if any(isinstance(op, GivenMPS) for op in ops):
+        refuse_wide_target(counts.qubits, "begins with an MPS")
+    system = _compared_wires(counts, set(used_wires(ops)), False)
+    if others := other_wires([ops], system):
+        refuse_wide_target(counts.qubits, f"also acts on the wires {list(others)}")
+    warn_of_idle_wires(system, [ops], True, name="The register of counts")
+    return Stabilizers.of_circuit(ops, system)
+
+
+def _known_state(given: Any) -> Any:
+    if is_counts(state := unwrapped(given)):
+        raise ValueError(
+            "target is a second set of counts, and must be a known state. The noise of two sets "
+            "would bias their fidelity. Compare each with the state that both should be."
+        )
+    return state
+
+
+def _routine(state: Any, counts: Register) -> Routine:
     qubits = counts.qubits
     if is_circuit(state) or is_mps(state):
         if is_mps(state) and qubits != state.L:
@@ -70,9 +111,7 @@ def _routine(state: Any, counts: PauliCounts) -> Routine:
     return read_array_state("target", state, qubits, None)
 
 
-def _compared_wires(
-    counts: PauliCounts, used: set[Hashable], by_site: bool
-) -> tuple[Hashable, ...]:
+def _compared_wires(counts: Register, used: set[Hashable], by_site: bool) -> tuple[Hashable, ...]:
     """Those that the counts name, unless the target is plainly on wires of its own: 0, 1, …."""
     numbered, named = tuple(range(counts.qubits)), set(counts.wires)
     if named and (named <= used or named == set(numbered)):
@@ -93,18 +132,3 @@ def _order_matters(target: Target, qubits: int) -> bool:
     density = (target.factor @ dagger(target.factor)).reshape([2] * 2 * qubits)
     backwards = [*range(qubits)[::-1], *range(qubits, 2 * qubits)[::-1]]
     return not np.allclose(density, density.transpose(backwards), rtol=0, atol=1e-6)
-
-
-def require_bases(counts: PauliCounts, target: Target) -> None:
-    """Every word that matters must have been measured, unless random bases missed it by chance."""
-    missing = words_that_matter(target.support) & (counts.shots_by_word == 0)
-    if not missing.any() or counts.misses_by_chance:
-        return
-    sizes = word_weights(counts.qubits)[missing]
-    words = np.flatnonzero(missing)[np.argsort(-sizes, kind="stable")]
-    examples = ", ".join(word_name(word, counts.qubits) for word in words[:5])
-    raise ValueError(
-        f"target needs the means of Pauli words that no shot in counts measures: {examples}"
-        f"{f' and {len(words) - 5:,} more' * (len(words) > 5)}, with wire 0 first. Measure those "
-        "too, with any letter for an I. A target of full rank needs every basis."
-    )

@@ -168,6 +168,8 @@ def order_matters(value: Any) -> bool:
         return value.num_qubits > 1
     if is_foreign_channel(value):
         return not np.allclose(qiskit_choi(value).data, foreign_choi(value)[0], rtol=0, atol=1e-9)
+    if is_named(value, "StabilizerState"):
+        return value.num_qubits > 1
     known = is_named(value, *_QISKIT_ARRAYS)
     return known and not np.allclose(value.data, _reversed_qargs(value), rtol=0, atol=1e-9)
 

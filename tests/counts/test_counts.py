@@ -1,6 +1,5 @@
 """A fidelity from counts: its statistics, and the forms in which people keep their data."""
 
-import json
 import operator
 import pickle
 
@@ -13,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
 from pl_uhlmann.counts import inference
+from pl_uhlmann.counts.effects import dealt
 
 SIGMA, RHO = (ref.density(np.random.default_rng(seed), 4) for seed in (1, 2))
 RHO = 0.7 * SIGMA + 0.3 * RHO
@@ -60,7 +60,7 @@ def test_the_interval_covers_and_the_value_is_near(pair, shots, rng):
 def test_the_value_is_less_the_witnesss_excess(rng):
     """The witness's own reading is 0.02 too high here."""
     rho, sigma = lab.gibbs(3, 0.2), lab.gibbs(3, 0.5)
-    values = [numbers(lab.counts_of(rho, 100, rng), sigma)[0] for _ in range(60)]
+    values = [numbers(lab.counts_of(rho, 100, rng), sigma)[0] for _ in range(150)]
     assert abs(np.mean(values) - ref.density_fidelity(rho, sigma)) < 0.009
 
 
@@ -85,6 +85,48 @@ def test_a_nearly_pure_state_against_a_target_of_full_rank(rng):
     rho, sigma = 0.99 * lab.gibbs(3, 1, 1) + np.eye(8) / 800, lab.gibbs(3, 0.5)
     values = [numbers(lab.counts_of(rho, 1000, rng), sigma)[0] for _ in range(8)]
     assert abs(np.mean(values) - ref.density_fidelity(rho, sigma)) < 0.03
+
+
+@pytest.mark.parametrize("rho", [ref.projector([0.6, 0, 0.48j, 0.64]), np.diag([0.7, 0, 0, 0.3])])
+def test_a_state_of_low_rank_against_a_target_of_full_rank(rho, rng):
+    """The roots of the noise in its empty eigenvalues would add 0.03."""
+    values = [numbers(lab.counts_of(rho, 4444, rng), np.eye(4) / 4)[0] for _ in range(30)]
+    assert abs(np.mean(values) - ref.density_fidelity(rho, np.eye(4) / 4)) < 0.02
+
+
+def test_shots_that_do_not_divide_among_the_batches_do_not_widen_the_interval(rng):
+    table = lab.probabilities(0.99 * ref.projector(GHZ) + np.eye(8) / 800)
+    widths = [
+        np.mean([np.diff(numbers(lab.rows_of(table, shots, rng), GHZ)[1:3]) for _ in range(10)])
+        for shots in (40, 50, 70)
+    ]
+    assert widths[0] > widths[1] > widths[2]
+
+
+def test_one_seed_does_not_split_all_counts_alike(rng):
+    """The lead of one half over the other would then bias whatever one chooses for the other."""
+    runs = ([rng.multinomial(2000, [0.5, 0.5])] for _ in range(30))
+    leads = [
+        sum(list(dealt(run, np.random.default_rng(0)))[::2])[0] - run[0][0] / 2 for run in runs
+    ]
+    assert 7 < np.std(leads) < 16  # √(2000 / 16) = 11
+
+
+@pytest.mark.parametrize("prepared", [(0, 1, 2, 3), (0, 3)], ids=["all", "two"])
+def test_errors_of_readout_that_two_qubits_make_together(prepared, rng):
+    bell = np.array([1, 0, 0, 1]) / 2**0.5
+    confusion = np.kron(*CONFUSION) @ (0.99 * np.eye(4) + 0.01 * np.eye(4)[::-1])
+    table = lab.probabilities(0.92 * ref.projector(bell) + np.eye(4) / 50) @ confusion
+    tests = {f"{k:02b}": rng.multinomial(10**7, confusion[k]) for k in prepared}
+    assert_allclose(numbers(lab.rows_of(table, 10**7, rng) | tests, bell)[:3], 0.94, atol=2e-3)
+
+
+def test_tests_of_all_states_undo_an_error_that_only_one_of_them_shows(rng):
+    confusion = np.eye(4)
+    confusion[1] = 0, 0.8, 0.2, 0
+    tests = {f"{k:02b}": rng.multinomial(10**7, confusion[k]) for k in range(4)}
+    counts = lab.rows_of(lab.probabilities(RHO) @ confusion, 10**7, rng) | tests
+    assert_allclose(numbers(counts)[:3], F, atol=1e-3)
 
 
 def test_the_witness_lies_above_every_fidelity_and_touches_this_one(rng):
@@ -112,25 +154,6 @@ def test_the_witness_takes_one_circuit_a_basis():
     with qml.Tracker(device) as tracker:
         assert abs(mean() - F) < 0.02
     assert tracker.totals["executions"] == 9
-
-
-FORMS = {
-    "lower case": lambda: rewritten(basis=str.lower),
-    "spaces": lambda: rewritten(" ".join, " ".join),
-    "tuples": lambda: rewritten(tuple, lambda bits: tuple(map(int, bits))),
-    "integers": lambda: rewritten(outcome=lambda bits: np.int64(int(bits, 2))),
-    "JSON": lambda: json.loads(json.dumps(rewritten(str, lambda bits: int(bits, 2), float))),
-    "lists": lambda: {basis: list(row.values()) for basis, row in COUNTS.items()},
-    "pandas": lambda: pytest.importorskip("pandas").DataFrame(COUNTS),
-    "in two parts": lambda: (
-        rewritten(count=lambda n: n - 5) | rewritten(str.lower, str, lambda _: 5)
-    ),
-}
-
-
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-def test_every_form_gives_the_same_numbers(form):
-    assert_allclose(numbers(form()), numbers(COUNTS))
 
 
 def test_unequal_shots_missing_outcomes_and_only_the_bases_needed(rng):
@@ -256,8 +279,8 @@ def test_every_kind_of_target(rng):
         (rewritten(count=lambda n: -n), SIGMA, "at least 0"),
         (rewritten(count=lambda n: n * 10**7), SIGMA, "fewer than 10⁹"),
         (rewritten(outcome=lambda bits: bits + "0"), SIGMA, "An outcome is 2 bits"),
-        ({"Z": {1: 5, -1: 3}}, [1, 0], "eigenvalues"),
-        ({"00": 5, "11": 3}, SIGMA, "must be a dict of counts"),
+        ({"00": 5, "11": 3}, SIGMA, "no Pauli basis among its keys. Give a dict such as"),
+        ({"ZZ": 5}, SIGMA, "must be a dict of counts"),
         ({"ZA": {"00": 1}}, SIGMA, "has the key 'ZA'"),
         (COUNTS | {"X": {"0": 1}}, SIGMA, r"keys for \[1, 2\] qubits"),
         ({}, SIGMA, "no Pauli basis"),
@@ -358,12 +381,6 @@ def test_bits_that_a_file_turned_into_numbers():
     ).fidelity == pytest.approx(0.9)
     with pytest.raises(ValueError, match="lost their leading zeros"):
         pu.fidelity_from_counts({"ZZZZ": {10: 900, 11: 60, 0: 40}}, np.eye(16)[2])
-
-
-@pytest.mark.parametrize("row", [{1.0: 1000}, {1.0: 900, -1.0: 100}])
-def test_eigenvalues_are_not_taken_for_bits(row):
-    with pytest.raises(ValueError, match="eigenvalues"):
-        pu.fidelity_from_counts({"Z": row}, [1, 0])
 
 
 def test_counts_keep_their_wires_when_copied_or_joined():

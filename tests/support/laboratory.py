@@ -4,6 +4,7 @@ import itertools
 from functools import reduce
 
 import numpy as np
+import pennylane as qml
 from scipy.stats import unitary_group
 
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
@@ -84,3 +85,66 @@ def as_prepared(sigma, rate=0.015, turn=0.08):
             kraus = [on(qubits, wire, matrix) for matrix in channel]
             rho = sum(matrix @ rho @ matrix.conj().T for matrix in kraus)
     return rho
+
+
+def ghz(qubits):
+    return np.bincount([0, 2**qubits - 1]) / 2**0.5
+
+
+def ghz_circuit(qubits):
+    return [qml.H(0), *(qml.CNOT([(wire - 1) // 2, wire]) for wire in range(1, qubits))]
+
+
+def ghz_fidelity(qubits, rate):
+    """After `qml.DepolarizingChannel(rate)` on every qubit: its two populations and coherences."""
+    flip = 2 * rate / 3
+    return ((1 - flip) ** qubits + flip**qubits + (1 - 2 * flip) ** qubits) / 2
+
+
+def sampled_ghz(qubits, rate, misread, rng, bases=80, shots=200, tests=2000):
+    """The single shots of random stabilizers of that state. `misread` is from 0 and from 1.
+
+    A stabilizer has Z on an even set of qubits, or Y on one and X on the rest. In the second case
+    the bits are uniform, but for a parity that is odd if half the number of Ys is.
+    """
+
+    def read(bits):
+        return bits ^ (rng.random(bits.shape) < np.take(misread, bits))
+
+    counts = {}
+    for _ in range(bases):
+        even = rng.integers(2, size=qubits)
+        even[0] ^= even.sum() % 2
+        bits = rng.integers(2, size=(shots, qubits))
+        if letters := ["XY", ""][rng.integers(2)]:
+            bits[:, 0] ^= (bits.sum(1) + even.sum() // 2) % 2
+        else:
+            letters, bits = "IZ", np.repeat(bits[:, :1], qubits, 1)
+        word = "".join(letters[k] for k in even)
+        counts[word] = read(bits ^ (rng.random(bits.shape) < 2 * rate / 3))
+    for bit in (0, 1) if tests else ():
+        counts[str(bit) * qubits] = read(np.full((tests, qubits), bit))
+    return counts
+
+
+POLARISERS = {"H": [1, 0], "V": [0, 1], "D": [1, 1], "A": [1, -1], "R": [1, 1j], "L": [1, -1j]}
+ALL_PROJECTORS = list(map("".join, itertools.product(POLARISERS, repeat=2)))
+USUAL_PROJECTORS = "HH HV VV VH RH RV DV DH DR DD RD HD VD VL HL RL".split()  # noqa: SIM905
+
+
+def photon_counts(rho, words, brightness, rng):
+    kets = np.array([reduce(np.kron, [POLARISERS[letter] for letter in word]) for word in words])
+    chances = np.einsum("ki,ij,kj->k", kets.conj(), rho, kets).real / np.sum(abs(kets) ** 2, 1)
+    return dict(zip(words, rng.poisson(brightness * np.maximum(chances, 0)), strict=True))
+
+
+def tetrahedron(qubits):
+    """The kets of the symmetric measurement with four outcomes on each qubit."""
+    phases = np.exp(2j * np.pi * np.arange(3) / 3)
+    kets = np.array([[1, 0], *([3**-0.5, (2 / 3) ** 0.5 * phase] for phase in phases)])
+    return reduce(np.kron, [kets] * qubits)
+
+
+def counted(kets, rho, shots, rng):
+    chances = np.einsum("ki,ij,kj->k", kets.conj(), rho, kets).real
+    return list(zip(kets, rng.multinomial(shots, chances / chances.sum()), strict=True))

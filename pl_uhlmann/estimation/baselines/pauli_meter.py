@@ -13,7 +13,7 @@ from pl_uhlmann.circuits.kets import ket_of
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry
 from pl_uhlmann.circuits.routine import Routine, operations
 from pl_uhlmann.counts.measuring import TURNS
-from pl_uhlmann.counts.paulis import on_each_axis, product_sum
+from pl_uhlmann.counts.words import on_each_axis, product_sum
 from pl_uhlmann.math.nearest import nearest_state
 from pl_uhlmann.services.executor import SIMULATORS, Executor, Request
 from pl_uhlmann.templates.amplification import Amplified, TwoReflections
