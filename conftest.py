@@ -75,6 +75,7 @@ SLOW = {
     "test_fidelity_derivatives[jax-degenerate-purification]",
     "test_fidelity_derivatives[jax-degenerate-density]",
     "test_in_the_measurement[jax]",
+    "test_qiskits_stabilizer_state_on_aer[40]",
     "test_zero_noise_away_from_a_mixed_target[jax]",
     "test_the_bures_metric_at_equal_states[bures_distance-jax]",
     "test_gradient_at_degenerate_and_zero_singular_values[options0-jax]",

@@ -1,6 +1,7 @@
-"""`measure_paulis`: a circuit's counts in every Pauli basis, from any device."""
+"""`measure_paulis`: a circuit's counts in Pauli bases, from any device."""
 
-import itertools
+import hashlib
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -14,18 +15,21 @@ from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.noise import KrausChannel
 from pl_uhlmann.circuits.record import is_circuit, listed, record
-from pl_uhlmann.counts.paulis import require_room
+from pl_uhlmann.counts.paulis import MOST_QUBITS, too_wide
+from pl_uhlmann.counts.plans import Plan, bases_for, every_basis, interleaved, sample_of
 from pl_uhlmann.counts.reading import CountsOnWires
+from pl_uhlmann.counts.target import Register, read_stabilizers, read_target
 from pl_uhlmann.linalg.arrays import concrete
 from pl_uhlmann.services.checkpoint import ShotLog
-from pl_uhlmann.services.executor import Executor, Request
-from pl_uhlmann.templates.registers import read_registers
-from pl_uhlmann.typing import Circuit, DeviceLike, FilePath, Seed, WiresLike
+from pl_uhlmann.services.executor import AER, SIMULATORS, Executor, Request
+from pl_uhlmann.services.plugins import shot_limits
+from pl_uhlmann.templates.registers import Labels, read_registers
+from pl_uhlmann.typing import Circuit, DeviceLike, FilePath, Seed, State, WiresLike
 
 TURNS = {"X": (qml.RY, -np.pi / 2), "Y": (qml.RX, np.pi / 2), "Z": (qml.RZ, 0.0)}
 """The rotation that turns each Pauli matrix into Z."""
 
-_TEST_SHARE = 1 / 40  # of all the shots, for each test of readout, if a basis gets fewer
+_FOR_THE_PLAN = 2**40  # a purpose for a generator, which no circuit's number reaches
 
 
 def measure_paulis(
@@ -33,20 +37,32 @@ def measure_paulis(
     wires: WiresLike,
     *,
     shots: int,
+    target: State | None = None,
     device: DeviceLike = "uhlmann.qubit",
     calibrate: bool = False,
     seed: Seed = None,
     progress: bool = True,
     checkpoint: FilePath | None = None,
 ) -> dict[str, dict[str, int]]:
-    """Runs a circuit, and measures n of its wires in each of the 3ⁿ Pauli bases.
+    """Runs a circuit, and measures n of its wires in the 3ⁿ Pauli bases, or those a target needs.
+
+    The bases and the tests of readout take turns, so that a slow drift of the device meets all of
+    them alike. A basis of 100 shots or more is therefore sent as two circuits, and one of 1,000 as
+    four. Where each circuit is a task with its own fee, that takes 2,000 and 4,000 shots. A
+    simulator that is given by its name cannot drift, and runs each basis once.
 
     Args:
         circuit: The circuit that prepares the state. It may hold noise and any other wires, and
             goes to the device as you wrote it.
-        wires: The wires to measure, at most 9.
-        shots: The most shots **in all**. They are shared evenly among the bases.
-        device: A device or its name.
+        wires: The wires to measure, at most 9 unless the target is a stabilizer state.
+        shots: The most shots **in all**. Without a target, they are shared evenly among the bases.
+        target: The state that you will give to `fidelity_from_counts`. Only the bases that it needs
+            are measured, and those that tell more get more shots. If the shots cannot cover them
+            all, a random sample is measured. Past 9 wires it is always a sample, of about 100
+            circuits, and the target must be a circuit of Clifford gates or Qiskit's
+            `StabilizerState`. A sample of stabilizers needs `stim`.
+        device: A device or its name. "default.clifford" and "qiskit.aer" run wide Clifford
+            circuits.
         calibrate: Whether to spend some of the shots on two tests of readout, which prepare all
             zeros and all ones. `fidelity_from_counts` then undoes the errors of readout.
         seed: Makes the counts reproducible, or warns that it does not reach the device's shots.
@@ -57,15 +73,17 @@ def measure_paulis(
     Returns:
         The counts of each outcome in each basis, with the first of `wires` first, for
         `fidelity_from_counts` or `json`. The tests of readout are under keys such as "00" and "11".
-        The dict remembers `wires`, also through `copy` and `|`. JSON, `dict(counts)` and
-        `{**counts}` do not: there they become 0, 1, ….
+        The dict remembers `wires`, and in `.sampled` whether it is a sample, also through `copy`
+        and `|`. JSON, `dict(counts)` and `{**counts}` do not: there the wires become 0, 1, …, and a
+        sample needs `sampled=True`.
 
     >>> counts = pu.measure_paulis([qml.X(0), qml.H(1)], [0, 1], shots=900, seed=1)
     >>> counts["ZX"]
     {'10': 100}
     """
     (measured,) = read_registers(wires=wires)
-    require_room(0, len(measured))
+    if len(measured) > MOST_QUBITS and target is None:
+        raise too_wide("wires", len(measured), "give it as target")
     shots, calibrate = whole_number("shots", shots), true_or_false("calibrate", calibrate)
     ops = _operations(circuit)
     warn_of_idle_wires(measured, [ops], True, name="wires")
@@ -75,32 +93,54 @@ def measure_paulis(
     refuse_batches("circuit", state)
     log = ShotLog(checkpoint, seed, device)
     executor = Executor(device, log)
-    bases = list(map("".join, itertools.product(TURNS, repeat=len(measured))))
-    each, tests = _shares(shots, len(bases), calibrate, executor.least_shots)
+    rng = log.spare_generator(_FOR_THE_PLAN)
+    plan = _plan(target, measured, shots, calibrate, executor.least_shots, rng)
+    runs = list(plan.shots.items())
+    cannot_drift = isinstance(device, str) and device.startswith((*SIMULATORS, AER))
+    if not cannot_drift and log.adopts("interleaved"):
+        runs = interleaved(plan, shot_limits(device), rng)
 
     with qml.QueuingManager.stop_recording():
         # A compiler would merge each basis's turns into the circuit, and so vary its noise.
         fence = executor.fence((*measured, *others), needed=False)
-        requests = {
-            basis: Request(
-                [*ops, *fence, *_turns(basis, measured)], measured, each, {"basis": basis}
-            )
-            for basis in bases
+        clifford = len(measured) > MOST_QUBITS or executor.name == "default.clifford"
+        gates = {
+            key: [*(qml.X(wire) for wire in measured if "1" in key), *fence]
+            if key.isdigit()
+            else [*ops, *fence, *_turns(key, measured, clifford)]
+            for key in plan.shots
         }
-        for bit in (0, 1) if calibrate else ():
-            flips = [qml.X(wire) for wire in measured if bit]
-            requests[str(bit) * len(measured)] = Request(
-                flips + fence, measured, tests, {"readout": bit}
-            )
+    requests = [Request(gates[key], measured, count, _about(key)) for key, count in runs]
     call = {"function": "measure_paulis", "shots": shots, "calibrate": calibrate}
     call |= {"wires": measured, "other_wires": others, "device": device}
-    with log.running(call, state, progress, sum(request.shots for request in requests.values())):
-        found = executor.counts(list(requests.values()))
-    counts = {key: dict(sorted((+own).items())) for key, own in zip(requests, found, strict=True)}
-    if measured != tuple(range(len(measured))):
+    if target is not None:
+        call["target"] = "bases " + hashlib.sha256(str(plan.shots).encode()).hexdigest()[:12]
+    with log.running(call, state, progress, sum(count for _, count in runs)):
+        found = executor.counts(requests)
+    totals = {key: Counter[str]() for key in plan.shots}
+    for (key, _), piece in zip(runs, found, strict=True):
+        totals[key] += piece
+    counts = {key: dict(sorted(total.items())) for key, total in totals.items()}
+    if target is not None or measured != tuple(range(len(measured))):
         counts = CountsOnWires(counts)
-        counts.measured_wires = measured
+        counts.measured_wires, counts.sampled = measured, plan.sampled
     return counts
+
+
+def _plan(
+    target: Any, wires: Labels, shots: int, calibrate: bool, least: int, rng: np.random.Generator
+) -> Plan:
+    register, budget = Register(len(wires), wires), (shots, calibrate, least)
+    if target is None:
+        return every_basis(len(wires), *budget)
+    if len(wires) > MOST_QUBITS:
+        return sample_of(read_stabilizers(target, register), *budget, rng)
+    return bases_for(read_target(target, register, False).support, *budget, rng)
+
+
+def _about(key: str) -> dict[str, Any]:
+    """What tells a circuit from the others in a checkpoint."""
+    return {"readout": int(key[0])} if key.isdigit() else {"basis": key}
 
 
 def _operations(circuit: Any) -> list[Any]:
@@ -126,18 +166,12 @@ def _as_constants(ops: Sequence[Any]) -> list[Any]:
         return list(map(constant, ops))
 
 
-def _turns(basis: str, wires: Sequence[Hashable]) -> list[Any]:
-    pairs = zip(basis, wires, strict=True)
-    return [TURNS[letter][0](TURNS[letter][1], wire) for letter, wire in pairs if letter != "Z"]
-
-
-def _shares(shots: int, bases: int, calibrate: bool, least: int) -> tuple[int, int]:
-    """The shots of each basis, and those of each test of readout."""
-    if shots < (needed := least * (bases + 2 * calibrate)):
-        raise ValueError(
-            f"shots={shots:,} is the total for all {bases:,} bases, and this device needs at least "
-            f"{needed:,} for them. Give that many or more."
-        )
-    even = shots // (bases + 2 * calibrate)
-    tests = calibrate * max(even, min(int(_TEST_SHARE * shots), (shots - least * bases) // 2))
-    return even if tests == even else (shots - 2 * tests) // bases, tests
+def _turns(basis: str, wires: Sequence[Hashable], clifford: bool) -> list[Any]:
+    """A simulator of `clifford` gates may know them by their names alone."""
+    turns = []
+    for letter, wire in zip(basis, wires, strict=True):
+        if letter in "XY" and clifford:
+            turns += [qml.adjoint(qml.S(wire)), qml.H(wire)] if letter == "Y" else [qml.H(wire)]
+        elif letter in "XY":
+            turns.append(TURNS[letter][0](TURNS[letter][1], wire))
+    return turns

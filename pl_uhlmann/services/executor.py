@@ -32,7 +32,7 @@ from pl_uhlmann.templates.registers import Labels
 from pl_uhlmann.typing import DeviceLike
 
 SIMULATORS = "default.", "lightning.", "uhlmann."
-_AER = "qiskit.aer"
+AER = "qiskit.aer"
 _PROBABILITIES_UP_TO = 12  # wires
 _BETWEEN_TICKS = 100  # quick circuits on a simulator, for one move of the progress bar
 _QUICK = 2**24  # entries of a state times gates, or bits of samples
@@ -119,9 +119,12 @@ class Executor:
     def _device(self, wires: qml.wires.Wires) -> Any:
         if not isinstance(self._given, str):
             return self._given
-        if self._given == _AER:  # whose seed repeats at every run, so each gets a new one
+        if self._given == AER:  # whose seed repeats at every run, so each gets a new one
             seed = int(self.log.rng.integers(2**31))
-            return named_device("device", _AER, wires, seed_simulator=seed)
+            try:
+                return named_device("device", AER, wires, seed_simulator=seed)
+            except ValueError:  # too wide for a vector, which leaves only Clifford circuits
+                return named_device("device", AER, wires, seed_simulator=seed, method="stabilizer")
         fixed = not self._given.startswith(SIMULATORS)
         if self._made is None or (fixed and self._made.wires != wires):
             self._made = named_device("device", self._given, wires if fixed else None)
@@ -181,7 +184,7 @@ class Executor:
         runner = queue or Immediate(simulate)
         gathering = _Logged(log, described, runner, limits, tape_of, wanted, counts)
         with contextlib.ExitStack() as stack:
-            if log.seed is not None and self._given != _AER:
+            if log.seed is not None and self._given != AER:
                 # A round that is taken up again must not repeat the draws of its first part.
                 replayed = sum(own.total() for own in found)
                 reached = stack.enter_context(seeded(device, log.rng, replayed))

@@ -38,9 +38,8 @@ class IBMQueue(Queue):
         notes = self._notes
         if notes is not None and "layout" in notes:
             # Routing moves the qubits. A circuit that only tests the readout goes where they end.
-            is_test = all(op.name in ("PauliX", "Barrier") for op in tape.operations)
             return self._transpiled(
-                tape, initial_layout=notes["layout"]["end" if is_test else "start"]
+                tape, initial_layout=notes["layout"]["end" if _is_test(tape) else "start"]
             )
         free = self._transpiled(tape)
         if notes is None or free.layout is None:
@@ -71,6 +70,8 @@ class IBMQueue(Queue):
         sampler = self._runtime.SamplerV2(mode=device._session or device.backend)
         options = {k: v for k, v in device._kwargs.items() if k not in _ESTIMATORS_OWN}
         sampler.options.update(**options)
+        if self._notes is not None and "layout" not in self._notes:
+            self._compiled(min(tapes, key=_is_test))
         circuits = list(map(self._compiled, tapes))
         return self._watched(sampler.run(circuits, shots=tapes[0].shots.total_shots), tapes)
 
@@ -101,6 +102,10 @@ class IBMQueue(Queue):
             returned = wait()
             return Sent(None, lambda: returned)
         return Sent(job.job_id(), wait, job.in_final_state, job.cancel)
+
+
+def _is_test(tape: QuantumScript) -> bool:
+    return all(op.name in ("PauliX", "Barrier") for op in tape.operations)
 
 
 def _on_wires(counts: Mapping[str, int], places: Sequence[int]) -> dict[str, int]:

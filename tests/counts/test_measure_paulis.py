@@ -78,8 +78,10 @@ def test_a_checkpoint_replays_and_knows_its_circuit(tmp_path):
     lines = (tmp_path / "run").read_text().splitlines(keepends=True)
     (tmp_path / "run").write_text("".join(lines[:-2]))
     with qml.Tracker(device) as tracker:
-        assert pu.measure_paulis(prepare, ["a", "b"], **options) == first
-    assert tracker.totals["shots"] == 200
+        again = pu.measure_paulis(prepare, ["a", "b"], **options)
+    assert tracker.totals["shots"] == 100  # half the shots of two keys
+    assert sum(again[key] == first[key] for key in first) >= 9
+    assert pu.measure_paulis(prepare, ["a", "b"], **options) == again
     with pytest.raises(ValueError, match="on other states"):
         pu.measure_paulis(lambda: prepare(noisy=False), ["a", "b"], **options)
 
@@ -151,3 +153,40 @@ def test_shifts_of_the_witness_give_the_gradient_of_the_fidelity():
 
     wanted = [ref.finite_difference(lambda t, u=u: exact(x + t * u), 0.0) for u in np.eye(2)]
     assert_allclose(qml.grad(mean)(x), wanted, atol=0.01)
+
+
+class Drifting(qml.devices.DefaultMixed):
+    """Flips wire 0 with a chance that grows steadily with the shots run, and lists those."""
+
+    def __init__(self, total):
+        super().__init__(seed=1)
+        self.total, self.ran = total, []
+
+    def execute(self, circuits, execution_config=None):
+        drifted = []
+        for tape in circuits:
+            chance = 0.3 * (sum(self.ran) + tape.shots.total_shots / 2) / self.total
+            drifted.append(tape.copy(operations=[*tape.operations, qml.BitFlip(chance, 0)]))
+            self.ran.append(tape.shots.total_shots)
+        return super().execute(drifted, execution_config)
+
+
+@pytest.mark.parametrize(("each", "passes"), [(99, 1), (101, 2), (100_003, 4)])
+def test_a_drift_meets_every_basis_and_test_alike(each, passes):
+    device = Drifting(5 * each)
+    counts = pu.measure_paulis(qml.I(0), 0, shots=5 * each, device=device, calibrate=True)
+    assert len(device.ran) == 5 * passes and sum(device.ran) == 5 * each
+    assert {sum(row.values()) for row in counts.values()} == {each}
+    if passes == 4:  # in turn, these would have met 15%, 21% and 27%
+        flips = np.array([counts["Z"]["1"], counts["0"]["1"], counts["1"]["0"]])
+        assert_allclose(flips / each, 0.15, atol=0.005)
+
+
+def test_a_checkpoint_from_before_the_passes_goes_on_without_them(tmp_path):
+    options = {"shots": 3000, "checkpoint": tmp_path / "run"}
+    first = pu.measure_paulis(qml.H(0), 0, device="default.mixed", **options)
+    lines = (tmp_path / "run").read_text().splitlines(keepends=True)
+    (tmp_path / "run").write_text("".join(lines[:-1]))
+    with qml.Tracker(device := qml.device("default.mixed")) as tracker:
+        assert pu.measure_paulis(qml.H(0), 0, device=device, **options)["Y"] == first["Y"]
+    assert tracker.history["shots"] == [1000]

@@ -16,7 +16,7 @@ IMPATIENT = {"poll_timeout_seconds": 0.01}
 
 
 def measure(device, shots=1200, **options):
-    """Three circuits: three tasks, or one program set."""
+    """Three tasks, or one program set that holds each of those circuits in two pieces."""
     counts = pu.measure_paulis(qml.X(0), 0, shots=shots, device=device, **options)
     assert counts["Z"] == {"1": shots // 3}
     return counts
@@ -100,11 +100,14 @@ def test_tasks_of_unequal_shots_lose_nothing_to_one_failure(qpu):
 
 def test_an_error_in_polling_loses_no_finished_task(qpu, tmp_path):
     device, service = qpu(1, True, total=500, faults={1: "unreachable"}.get)
+    device._max_parallel = 12
     with pytest.raises(ConnectionError) as caught:
         measure(device, 4500, checkpoint=tmp_path / "run")
     records = map(json.loads, (tmp_path / "run").read_text().splitlines())
-    assert sum(sum(record.get("counts", {}).values()) for record in records) == 4000
-    assert "4,000 shots so far" in caught.value.__notes__[0]
+    assert sum(sum(record.get("counts", {}).values()) for record in records) == (
+        kept := 4125 if qpu.program_sets else 4000
+    )
+    assert f"{kept:,} shots so far" in caught.value.__notes__[0]
     faults = iter(["unreachable"] * 2)  # one that passes costs nothing
     service.faults = lambda _: next(faults, None)
     measure(device, 4500, checkpoint=tmp_path / "run")
@@ -174,14 +177,12 @@ def test_a_job_keeps_ibms_cap_when_the_backend_lists_none(ibm, monkeypatch):
 
 
 def test_a_file_of_version_1_has_no_layout_and_says_so(ibm, tmp_path):
-    measure(ibm_device(ibm), checkpoint=(path := tmp_path / "run"))
-    header, *records = map(json.loads, path.read_text().splitlines())
-    first = next(
-        {k: r[k] for k in ("number", "circuit", "counts")} for r in records if "counts" in r
-    )
+    measure(ibm_device(ibm), 90, checkpoint=(path := tmp_path / "run"))
+    header = json.loads(path.read_text().splitlines()[0])
+    first = {"number": 0, "circuit": {"basis": "X", "wires": [0]}, "counts": {"0": 14, "1": 16}}
     path.write_text(json.dumps(header | {"version": 1}) + "\n" + json.dumps(first))
     with pytest.warns(UserWarning, match="does not store the physical qubits"):
-        measure(ibm_device(ibm), checkpoint=path)
+        measure(ibm_device(ibm), 90, checkpoint=path)
     assert len(ibm.jobs[1][0]) == 2
 
 
