@@ -1,4 +1,4 @@
-"""`fidelity_from_counts`: shots against two rivals, coverage, time, and training on its witness.
+"""`fidelity_from_counts`: shots against two rivals, coverage, checks, time, and its witness.
 
 The rivals fit a density matrix and take its fidelity: linear inversion with `nearest_state`, and
 the Gaussian maximum-likelihood fit of Qiskit Experiments. Name sections to run only those.
@@ -6,12 +6,14 @@ the Gaussian maximum-likelihood fit of Qiskit Experiments. Name sections to run 
 
 import functools
 import sys
+import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pennylane as qml
 from _measure import measure, report
+from scipy.stats import unitary_group
 
 import pl_uhlmann as pu
 
@@ -22,7 +24,8 @@ RNG = np.random.default_rng(0)
 
 
 def ours(rows, sigma):
-    return pu.fidelity_from_counts(rows, sigma).fidelity
+    with warnings.catch_warnings(action="ignore"):  # `coverage` counts the false alarms
+        return pu.fidelity_from_counts(rows, sigma).fidelity
 
 
 def projection(rows, sigma):
@@ -82,8 +85,21 @@ def shots():
         print(line, flush=True)
 
 
+def tried(draw, target, true, runs, **options):
+    """How the intervals of that many data sets did, and how often they gave a warning."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = [pu.fidelity_from_counts(draw(), target, **options) for _ in range(runs)]
+    value, lower, upper = np.transpose([(f.fidelity, f.lower, f.upper) for f in found])
+    covered = np.mean((lower - 1e-9 < true) & (true < upper + 1e-9))
+    return (
+        f" covers {covered:6.1%}, warns {len(caught) / runs:5.1%}, width "
+        f"{np.mean(upper - lower):.3f}, bias {value.mean() - true:+.3f}, error "
+        f"{root_mean_square(value - true):.3f}"
+    )
+
+
 def coverage(runs=400):
-    print(f"The 95% interval over {runs} runs of three qubits; target: it covers in 93%")
+    print(f"The 95% interval over {runs} runs of three qubits; targets: covers 93%, warns 1%")
     thermal, ground, low = lab.gibbs(3, 1), lab.gibbs(3, 1, 1), lab.gibbs(3, 1, 2)
     pairs = {
         "thermal": (lab.as_prepared(thermal), thermal),
@@ -102,17 +118,68 @@ def coverage(runs=400):
             kinds["shadow of 3,000"] = lambda t=table: lab.shadow_of(t, 3000, RNG)
             kinds["readout errors"] = lambda rho=rho: lab.counts_of(rho, 1000, RNG, misread, 1000)
         for kind, draw in kinds.items():
-            found = [pu.fidelity_from_counts(draw(), sigma) for _ in range(runs)]
-            value, lower, upper = np.transpose([(f.fidelity, f.lower, f.upper) for f in found])
-            covered = np.mean((lower - 1e-9 < true) & (true < upper + 1e-9))
-            line = f"  {name:<12}{kind:<16} covers {covered:6.1%}"
-            line += (
-                f", width {np.mean(upper - lower):.3f}, error {root_mean_square(value - true):.3f}"
-            )
+            line = f"  {name:<12}{kind:<16}{tried(draw, sigma, true, runs)}"
             if kind == "1,000 a basis":
                 errors = [projection(draw(), sigma) - true for _ in range(runs)]
                 line += f" (projection {root_mean_square(errors):.3f})"
             print(line, flush=True)
+
+
+def effects(runs=400):
+    print(f"Other measurements, over {runs} runs; the same targets")
+    for name, sigma in ("pure", np.outer(*[lab.ghz(2)] * 2)), ("thermal", lab.gibbs(2, 1)):
+        rho = lab.as_prepared(sigma)
+        for words in lab.USUAL_PROJECTORS, lab.ALL_PROJECTORS:
+            draw = functools.partial(lab.photon_counts, rho, words, 5000, RNG)
+            line = tried(draw, sigma, pu.math.fidelity(rho, sigma), runs)
+            print(f"  {name:<8}{len(words)} projectors{line}")
+    bases = unitary_group.rvs(8, 50, random_state=1)
+    for name, sigma in ("pure", np.outer(*[lab.ghz(3)] * 2)), ("thermal", lab.gibbs(3, 1)):
+        rho = lab.as_prepared(sigma)
+        for kind, runs_of_kets in ("tetrahedra", [lab.tetrahedron(3)]), ("random bases", bases):
+
+            def draw(rho=rho, runs=runs_of_kets):
+                return [
+                    pair
+                    for kets in runs
+                    for pair in lab.counted(kets, rho, 20_000 // len(runs), RNG)
+                ]
+
+            print(
+                f"  {name:<8}{kind:<13}{tried(draw, sigma, pu.math.fidelity(rho, sigma), runs)}",
+                flush=True,
+            )
+
+
+def low_rank(runs=200):
+    print("Two qubits at 40,000 shots, against the maximally mixed state")
+    pure, white = lab.gibbs(2, 1, 1), np.eye(4) / 4
+    for noise in 0, 0.003, 0.01, 0.03:
+        rho = (1 - noise) * pure + noise * white
+        draw = functools.partial(lab.counts_of, rho, 4444, RNG)
+        print(
+            f"  pure but for {noise:5.1%}{tried(draw, white, pu.math.fidelity(rho, white), runs)}"
+        )
+
+
+def targets(runs=400):
+    print("A GHZ state of six qubits with 2% of noise on each, from 10,000 shots")
+    circuit = lab.ghz_circuit(6)
+    noisy = [*circuit, *(qml.DepolarizingChannel(0.02, wire) for wire in range(6))]
+    for target in circuit, None:
+        counts = pu.measure_paulis(
+            noisy, range(6), shots=10_000, target=target, device="default.clifford", progress=False
+        )
+        found = pu.fidelity_from_counts(counts, circuit)
+        print(f"  {len(counts)} bases: ±{(found.upper - found.lower) / 2:.3f}")
+    print("100 qubits with 0.5% of noise and 0.3% of misreading on each, from 20,000 shots")
+    print("targets: ±0.05, covers 93%, analysed in under a second")
+    circuit, true = lab.ghz_circuit(100), lab.ghz_fidelity(100, 0.005)
+    draw = functools.partial(lab.sampled_ghz, 100, 0.005, (0.003, 0.003), RNG)
+    print(f"  F = {true:.3f}{tried(draw, circuit, true, runs, sampled=True)}")
+    counts, start = draw(), time.perf_counter()
+    pu.fidelity_from_counts(counts, circuit, sampled=True)
+    print(f"  analysed in {time.perf_counter() - start:.2f} s")
 
 
 def size():
@@ -172,5 +239,13 @@ def training(steps=30, each=300, starts=4):
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("shots", "coverage", "size", "training"):
+    for section in sys.argv[1:] or (
+        "shots",
+        "coverage",
+        "effects",
+        "low_rank",
+        "targets",
+        "size",
+        "training",
+    ):
         globals()[section]()
