@@ -9,11 +9,13 @@ import autograd.extend
 import numpy as np
 from autograd.tracer import isbox
 
-from pl_uhlmann.linalg.arrays import Array, as_complex, permute
+from pl_uhlmann.linalg.arrays import Array, as_complex, namespace, permute
+from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
 
 Axes: TypeAlias = tuple[int, ...]
 
 _SHORT_AXIS, _MOST_GATHERED = 4, 2**16  # entries
+_TORCH_THREADS = range(2**15, 2**18 + 1)  # entries: torch uses threads, and they do not yet pay
 
 
 class Tensor:
@@ -68,6 +70,23 @@ def regrouped(array: Array, axes: Axes, order: Axes, shape: Axes) -> Array:
         return _regrouped_in_autograd(array, axes, order, shape)
     if type(array) is np.ndarray and (places := _gather(axes, order)) is not None:
         return array.reshape(-1, len(places)).take(places, 1).reshape(shape)
+    if _would_wake_torchs_threads(array):
+
+        def in_numpy(values: list[np.ndarray], _: list[bool]) -> tuple[np.ndarray, PullBack]:
+            back = *way_back(axes, order), values[0].shape
+            return regrouped(values[0], axes, order, shape), lambda g: [regrouped(g, *back)]
+
+        return as_one_step(in_numpy, lambda given: _permuted(given[0], axes, order, shape), [array])
+    return _permuted(array, axes, order, shape)
+
+
+def _would_wake_torchs_threads(array: Array) -> bool:
+    """They then spin for a while, and halve the speed of the NumPy steps on either side."""
+    is_torch = namespace(array).__name__ == "torch"
+    return is_torch and math.prod(array.shape) in _TORCH_THREADS and suits_numpy([array])
+
+
+def _permuted(array: Array, axes: Axes, order: Axes, shape: Axes) -> Array:
     return permute(array.reshape((-1, *axes)), [0, *(1 + axis for axis in order)]).reshape(shape)
 
 
