@@ -46,8 +46,11 @@ class Pairs:
             return values.reshape(self.height, -1)
         # A framework can only gather, and so needs the matrix of the values' places first.
         given = values if type(values) is np.ndarray else np.arange(len(values))
-        upper, matrix = np.tri(self.count, dtype=bool).T, np.empty((self.count,) * 2, given.dtype)
-        matrix[upper] = matrix.T[upper] = given
+        matrix, start = np.empty((self.count,) * 2, given.dtype), 0
+        for row in range(self.count):
+            end = start + self.count - row
+            matrix[row, row:] = matrix[row:, row] = given[start:end]
+            start = end
         return matrix if given is values else values[matrix]
 
 

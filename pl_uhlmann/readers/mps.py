@@ -12,6 +12,8 @@ from pl_uhlmann.readers.classes import is_named
 
 
 def is_mps(value: Any) -> bool:
+    if type(value) is np.ndarray:  # a data set may ask this of thousands
+        return False
     return is_named(value, "MatrixProductState", package="quimb") or _is_tenpys(value)
 
 

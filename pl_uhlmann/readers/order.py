@@ -83,9 +83,9 @@ def reconciled(
     `wires` are those of an array's qubits. Without them, they are a circuit's in rising order.
     """
     leaves = {name: list(_leaves(value)) for name, value in states.items()}
-    tagged = [(n, v, dims) for n, items in leaves.items() for v in items if (dims := subsystems(v))]
     if not any(map(_is_tagged, itertools.chain(*leaves.values()))):
         return list(states.values())
+    tagged = [(n, v, dims) for n, items in leaves.items() for v in items if (dims := subsystems(v))]
     _require_same_qubits(leaves)
     finest: dict[int, tuple[int, ...]] = {}
     for name, _, dims in sorted(tagged, key=lambda entry: -len(entry[2])):
