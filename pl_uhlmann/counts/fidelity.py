@@ -136,7 +136,7 @@ def fidelity_from_counts(
     rng = generator(0 if seed is None else seed)
     sampled = true_or_false("sampled", sampled) or getattr(counts, "sampled", False) is True
     data, of_photons = read_counts(counts, order, origin_of(target) == "qiskit")
-    register = Register(data.qubits, data.wires)
+    register = Register(data.qubits, data.wires, is_experiment_data(counts) and not data.wires)
     if isinstance(data, Rows) and data.qubits > MOST_QUBITS and sampled:
         stabilizers = read_stabilizers(target, register)
         found = *infer_from_sample(data, stabilizers, risk, rng), np.zeros(0)

@@ -33,10 +33,14 @@ from pl_uhlmann.readers.states import read_array
 
 
 class Register(NamedTuple):
-    """The measured qubits. `wires` are their labels, if the counts name them."""
+    """The measured qubits. `wires` are their labels, if the counts name them.
+
+    They are `lost` if the counts are of a kind that would have named them.
+    """
 
     qubits: int
     wires: tuple[Hashable, ...]
+    lost: bool = False
 
 
 def read_target(given: Any, counts: Register, from_qiskit: bool) -> Target:
@@ -114,6 +118,12 @@ def _routine(state: Any, counts: Register) -> Routine:
 def _compared_wires(counts: Register, used: set[Hashable], by_site: bool) -> tuple[Hashable, ...]:
     """Those that the counts name, unless the target is plainly on wires of its own: 0, 1, …."""
     numbered, named = tuple(range(counts.qubits)), set(counts.wires)
+    if counts.lost and not used <= set(numbered):
+        raise ValueError(
+            f"counts has {counts.qubits} of the qubits of target, and no longer says which: "
+            "add_data keeps no measurement_indices. Rebuild it as ExperimentData(experiment=...), "
+            "or give target as the state of just the measured qubits."
+        )
     if named and (named <= used or named == set(numbered)):
         return counts.wires
     if not named or by_site or (used <= set(numbered) and used.isdisjoint(named)):

@@ -326,6 +326,18 @@ def test_qiskit_experiments():
     assert value > 0.98 and lower > 0.95 and shots == 29 * 4000
     mitigated = run(library.MitigatedStateTomography, noise, measurement_indices=[1, 0])
     assert numbers(mitigated, circuit)[0] > 0.98
+    rebuilt = type(data)()
+    rebuilt.add_data(data.data())
+    assert_allclose(numbers(rebuilt, state), numbers(data, state))
+    with pytest.raises(ValueError, match="no longer says which"):
+        numbers(rebuilt, circuit)
+    rebuilt = type(data)(experiment=data.experiment)
+    rebuilt.add_data(data.data())
+    assert_allclose(numbers(rebuilt, circuit), numbers(data, circuit))
+    mitigator = pytest.importorskip("qiskit_experiments.data_processing").LocalReadoutMitigator
+    basis = library.tomography.basis.PauliMeasurementBasis(mitigator([CONFUSION[0].T] * 3))
+    with pytest.raises(ValueError, match="with a mitigator.*MitigatedStateTomography"):
+        numbers(run(library.StateTomography, measurement_basis=basis), circuit)
     with pytest.raises(ValueError, match="conditional_circuit_clbits"):
         numbers(run(library.StateTomography, conditional_circuit_clbits=True), circuit)
 
