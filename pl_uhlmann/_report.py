@@ -13,7 +13,7 @@ def readable(count: int) -> str:
 
 
 def summary(title: str, rows: dict[str, str]) -> str:
-    """A result as a few aligned lines."""
+    """A result as a few aligned lines. Keep to ASCII, which a file in any encoding can take."""
     width = max(map(len, rows))
     return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in rows.items())])
 

@@ -6,6 +6,7 @@ import pkgutil
 from pathlib import Path
 
 import numpy as np
+import pennylane as qml
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 from stored_objects import REQUIRED, behaviour, parameters
@@ -59,3 +60,9 @@ def test_objects_pickled_by_a_later_release_do_what_they_did(release):
                 assert_allclose(now[key], value, atol=1e-7, err_msg=f"{key} of {name}")
             else:
                 assert_equal(now[key], value, err_msg=f"{key} of {name}")
+
+
+def test_every_result_prints_into_a_file_of_any_encoding():
+    """Windows gives a file the code page of its locale, which has no √."""
+    for item, _ in pickle.loads((RELEASES / "419f85e.pickle").read_bytes()).values():
+        assert isinstance(item, qml.operation.Operator) or f"{item} {item!r}".isascii(), item

@@ -56,7 +56,7 @@ class MetgerYuenResult:
 
     def __str__(self) -> str:
         counts = {"degree": readable(self.degree), "queries": readable(self.queries)}
-        return summary("Metger–Yuen transformation", {"fidelity": f"{self.fidelity:.4f}"} | counts)
+        return summary("Metger-Yuen transformation", {"fidelity": f"{self.fidelity:.4f}"} | counts)
 
 
 def transform_by_metger_yuen(
