@@ -11,11 +11,13 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann.services.queues import Queue, Returned, Sent, StillQueuedError, track
+from pl_uhlmann.services.queues import Queue, Returned, Sent, track
 
 PROGRAM, PROGRAM_SET = "braket.ir.openqasm.program", "braket.ir.openqasm.program_set"
 # How the SDK and the plugin stumble over a task, or an entry of one, that has no result.
-_LACKS_A_RESULT = re.compile("failed to complete|'NoneType' object|no attribute 'measurements'")
+_LACKS_A_RESULT = re.compile(
+    "failed to complete|'NoneType' object|no attribute 'measurements'|NoSuchKey"
+)
 _NO_RESULT = (
     "A Braket task of this QNode's other measurements failed, was cancelled, or is still in the "
     "queue. It was not sent again. Look at its state in Braket's console."
@@ -27,6 +29,10 @@ class BraketQueue(Queue):
         self._device, self._service = device, device._device
         self._takes_sets = PROGRAM_SET in self._service.properties.action
         self.retries = device._max_retries
+        self.poll_seconds, self.patience = (
+            device._poll_interval_seconds,
+            device._poll_timeout_seconds,
+        )
         if device._parallel:
             self.at_once = device._max_parallel or self._service.DEFAULT_MAX_PARALLEL
 
@@ -44,7 +50,7 @@ class BraketQueue(Queue):
         self._device._max_retries = 0
         try:
             yield
-        except (RuntimeError, AttributeError) as error:
+        except Exception as error:
             if not _LACKS_A_RESULT.search(str(error)):
                 raise
             raise qml.exceptions.DeviceError(_NO_RESULT) from error
@@ -52,29 +58,20 @@ class BraketQueue(Queue):
             self._device._max_retries = self.retries
 
     def attach(self, task: str, tapes: Sequence[QuantumScript]) -> Sent:
-        waiting = self._device._poll_timeout_seconds, self._device._poll_interval_seconds
-        found = import_module("braket.aws").AwsQuantumTask(
-            task, self._service.aws_session, *waiting
-        )
+        found = import_module("braket.aws").AwsQuantumTask(task, self._service.aws_session)
         return self._watched(found, tapes)
 
     def _watched(self, task: Any, tapes: Sequence[QuantumScript]) -> Sent:
         def has_ended() -> bool:
             return task.state() in task.TERMINAL_STATES
 
-        def wait() -> list[Returned]:
-            # The SDK gives None for a task that failed, was cancelled, or is still in the queue.
-            if (result := task.result()) is None and not has_ended():
-                raise StillQueuedError(
-                    f"Task {task.id} is still {task.state(True).lower()} after "
-                    f"poll_timeout_seconds={self._device._poll_timeout_seconds}."
-                )
-            returned = self._read(task, task.result() if result is None else result, tapes)
+        def read() -> list[Returned]:
+            returned = self._read(task, _result_of(task), tapes)
             if self._device.tracker.active:
                 track(self._device, returned, **self._device._tracking_data(task))
             return returned
 
-        return Sent(task.id, wait, has_ended, task.cancel)
+        return Sent(task.id, read, has_ended, task.cancel)
 
     def _read(self, task: Any, result: Any, tapes: Sequence[QuantumScript]) -> list[Returned]:
         what = f"Task {task.id}"
@@ -86,8 +83,8 @@ class BraketQueue(Queue):
 
         def read(entry: Any, tape: QuantumScript) -> Returned:
             if (failure := getattr(entry, "failureMetadata", None)) is not None:
-                reason = f"A circuit of task {task.id} failed: {failure.failureReason}"
-                return Returned({}, reason, not failure.retryable)
+                circuit = f"A circuit of task {task.id}"
+                return Returned.failed(circuit, failure.failureReason, failure.retryable)
             if not hasattr(entry, "measurements"):
                 return Returned.cancelled(what)
             qubits = self._device._map_wires(tape.measurements[0].wires)
@@ -97,6 +94,16 @@ class BraketQueue(Queue):
             )
 
         return list(map(read, [own[0] for own in result] if self._takes_sets else [result], tapes))
+
+
+def _result_of(task: Any) -> Any:
+    """Or None. The SDK looks for one even if a program set has failed, and may find none."""
+    try:
+        return task.result()
+    except import_module("botocore.exceptions").ClientError as error:
+        if task.state(True) != "FAILED" or error.response["Error"]["Code"] != "NoSuchKey":
+            raise
+        return None
 
 
 def braket_members(kind: Any, device: Any) -> dict[str, Any]:

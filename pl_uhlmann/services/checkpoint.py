@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import json
 import numbers
 import os
@@ -92,9 +93,13 @@ class ShotLog:
     @property
     def upcoming(self) -> Record | None:
         """What tells the run's next circuit from the others, if it was sent before."""
-        parts = (part for task in self._open for part in task["parts"])
-        known = [*self._stored.get(self._asked, ()), *parts]
-        return next((own["circuit"] for own in known if own["number"] == self._asked), None)
+        return self.ahead(0)
+
+    def ahead(self, places: int) -> Record | None:
+        """As `upcoming`, for the circuit that comes so many places after it."""
+        number, parts = self._asked + places, (p for task in self._open for p in task["parts"])
+        known = itertools.chain(self._stored.get(number, ()), parts)
+        return next((own["circuit"] for own in known if own["number"] == number), None)
 
     def spare_generator(self, purpose: int) -> np.random.Generator:
         """One that depends on the run's, and takes no draw from it."""
@@ -185,6 +190,14 @@ class ShotLog:
         """Each part is a circuit's number, what tells it from the others, and its shots."""
         keys = "number", "circuit", "shots"
         self._add([{"sent": task, "parts": [dict(zip(keys, own, strict=True)) for own in parts]}])
+
+    def cancelled(self, task: str) -> None:
+        """It stays open, since the service may run it all the same."""
+        self.notes[f"cancelled {task}"] = True
+        self._add([])
+
+    def was_cancelled(self, task: str | None) -> bool:
+        return f"cancelled {task}" in self.notes
 
     def ended(
         self, task: str | None, parts: Sequence[tuple[int, Record, Mapping[str, int]]]

@@ -20,7 +20,8 @@ A line about a task:
     ended: Its id, once all its counts are stored.
 
 A line of notes:
-    notes: A digest of the `machine`, IBM's `layout`, and the size of each shallow run.
+    notes: A digest of the `machine`, IBM's `layout`, the size of each shallow run, which changes
+        to the circuits the run has adopted, and each task that we `cancelled`.
 """
 
 import json
@@ -54,7 +55,13 @@ class CheckpointFile:
         if not self.path.is_file():
             self._refuse("is not a file")
         records: list[Record] = []
-        lines, end = self.path.read_bytes().splitlines(keepends=True), 0
+        try:
+            lines, end = self.path.read_bytes().splitlines(keepends=True), 0
+        except PermissionError:  # on Windows, a lock keeps others from reading too
+            self._refuse(
+                "is in use by another run, or may not be read",
+                "Wait for that one, check the file's permissions, or give another path.",
+            )
         opening = json.dumps({"format": FORMAT})[:-1].encode()
         for number, line in enumerate(lines, 1):
             try:

@@ -35,6 +35,7 @@ SIMULATORS = "default.", "lightning.", "uhlmann."
 AER = "qiskit.aer"
 _PROBABILITIES_UP_TO = 12  # wires
 _BETWEEN_TICKS = 100  # quick circuits on a simulator, for one move of the progress bar
+_FOR_FRAMES = 2**41  # the first purpose of a generator that twirls
 _QUICK = 2**24  # entries of a state times gates, or bits of samples
 
 
@@ -146,8 +147,11 @@ class Executor:
             self.log.refuse("on a device with other noise, another layout or other options")
 
     @qml.QueuingManager.stop_recording()
-    def counts(self, requests: Sequence[Request]) -> list[Counter[str]]:
-        """A round of circuits, each with exactly its shots. What the log holds is not run again."""
+    def counts(self, requests: Sequence[Request], twirled: bool = False) -> list[Counter[str]]:
+        """A round of circuits, each with exactly its shots. What the log holds is not run again.
+
+        If they are `twirled`, so are the gates that IBM's compiler adds.
+        """
         used = [
             qml.wires.Wires(w)
             for r in requests
@@ -164,7 +168,8 @@ class Executor:
         by_number = dict(zip(numbers, requests, strict=True))
         wanted = {number: request.shots for number, request in by_number.items()}
         view, limits = self._view[1], shot_limits(device)
-        queue = service_queue(view, log.notes) if counted else None
+        frames = log.spare_generator(_FOR_FRAMES + numbers[0]) if twirled else None
+        queue = service_queue(view, log.notes, frames) if counted else None
 
         def tape_of(number: int, shots: int) -> QuantumScript:
             tape = _tape(by_number[number], shots, counted)
@@ -210,6 +215,12 @@ class _Logged(Gathering):
 
     def after_sending(self, task: str, parts: Sequence[Part]) -> None:
         self._log.sent(task, [(number, self._abouts[number], shots) for number, shots in parts])
+
+    def after_cancelling(self, task: str) -> None:
+        self._log.cancelled(task)
+
+    def was_cancelled_by_us(self, task: str | None) -> bool:
+        return self._log.was_cancelled(task)
 
     def after_ending(
         self, task: str | None, parts: Sequence[Part], found: Sequence[Returned]

@@ -13,14 +13,25 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._warnings import warn
 from pl_uhlmann.services.plugins import ShotLimits
-from pl_uhlmann.services.queues import RETRIES, Queue, Returned, Sent, StillQueuedError
+from pl_uhlmann.services.queues import (
+    RETRIES,
+    NoResultError,
+    Queue,
+    Returned,
+    Sent,
+    StillQueuedError,
+)
 
 Part: TypeAlias = tuple[int, int]
 """One run of a circuit: its place in a list, and the shots."""
 
-PAUSES = 1.0, 10.0
-"""Seconds before asking again about a task, after an error in asking. That costs nothing."""
+PAUSES = 1, 2, 5, 15, 30, 60, 120, 300, 300, 300
+"""Seconds before asking again about a task, after each of so many errors in a row."""
+
+_LONG_PAUSE = 30  # seconds, of which the user is told
+_MOST_PIECES = 1000  # into which a circuit is cut, to share a task with shorter ones
 
 
 class Gathering:
@@ -30,7 +41,8 @@ class Gathering:
     depend on their outcomes, so running the missing ones again keeps the statistics valid.
 
     A subclass can store the tasks and their counts. Unless it says that they are `resumable`, an
-    error cancels the tasks that are still on their way, since nobody would read their shots.
+    error cancels the tasks that are still on their way, since nobody would read their shots. Such
+    a task may run all the same, so it has not ended until the service says so.
     """
 
     resumable = False
@@ -53,6 +65,11 @@ class Gathering:
 
     def after_sending(self, task: str, parts: Sequence[Part]) -> None: ...
 
+    def after_cancelling(self, task: str) -> None: ...
+
+    def was_cancelled_by_us(self, task: str | None) -> bool:
+        return False
+
     def after_ending(
         self, task: str | None, parts: Sequence[Part], found: Sequence[Returned]
     ) -> None: ...
@@ -69,13 +86,15 @@ class Gathering:
             self._rounds()
         except BaseException as error:
             self._wind_up(interrupted=not isinstance(error, Exception))
+            if isinstance(error, NoResultError):
+                raise qml.exceptions.DeviceError(f"{error} It was not sent again.") from None
             if not isinstance(error, StillQueuedError):
                 raise
             remedy = (
                 "It stays in the queue. Repeat the call to wait for it again."
                 if self.resumable
-                else "It was cancelled, if the service still allowed that. Raise that limit, or "
-                "give an estimator a checkpoint, which lets tasks wait in the queue."
+                else "It was cancelled, but the service may run it all the same. Raise that limit, "
+                "or give an estimator a checkpoint, which lets tasks wait in the queue."
             )
             raise qml.exceptions.DeviceError(f"{error} {remedy}") from None
 
@@ -115,12 +134,19 @@ class Gathering:
             shots += (self._short[k] > 1) * (1 + shots // 20)  # a service that always drops a few
             count = max(1, math.ceil(shots / limits.most))
             parts += [(k, max(limits.least, (shots + j) // count)) for j in range(count)]
-        return parts
+        if not limits.equal_shots or limits.circuits < math.inf:
+            return parts
+        # A task has one number of shots, so a multiple of the least runs as that many circuits.
+        least, cut = min(shots for _, shots in parts), []
+        for k, shots in parts:
+            pieces, rest = divmod(shots, least)
+            cut += [(k, shots)] if rest or pieces > _MOST_PIECES else [(k, least)] * pieces
+        return cut
 
     def _collect(self, left: int) -> None:
         """Waits for the oldest tasks, until no more than `left` are on their way."""
         while len(self._under_way) > left and not self._is_hopeless:
-            self._take(self._under_way[0], _patiently(self._under_way[0][0].wait))
+            self._take(self._under_way[0], _awaited(self._under_way[0][0], self._queue))
 
     def _take(self, task: tuple[Sent, Sequence[Part]], found: Sequence[Returned]) -> None:
         sent, parts = task
@@ -128,7 +154,8 @@ class Gathering:
         self.after_ending(sent.id, parts, found)
         for (k, shots), own in zip(parts, found, strict=True):
             self._counts[k].update({str(bits): int(count) for bits, count in own.counts.items()})
-            self._failures += [own] * bool(own.failure)
+            if own.failure and not self.was_cancelled_by_us(sent.id):
+                self._failures.append(own)
             self._short[k] += not own.failure and sum(own.counts.values()) < shots
 
     def _wind_up(self, interrupted: bool) -> None:
@@ -138,10 +165,10 @@ class Gathering:
         for task in list(self._under_way):
             with contextlib.suppress(Exception):
                 if task[0].has_ended():
-                    self._take(task, task[0].wait())
-                elif not self.resumable:
+                    self._take(task, task[0].read())
+                elif not self.resumable and task[0].id is not None:
                     task[0].cancel()
-                    self._take(task, [Returned({})] * len(task[1]))
+                    self.after_cancelling(task[0].id)
 
     def _shortfall(self, missing: Mapping[int, int], attempts: int) -> str:
         lacking = (
@@ -169,15 +196,32 @@ def _way_out(task: str | None) -> Iterator[None]:
         raise
 
 
-def _patiently(wait: Callable[[], Sequence[Returned]]) -> Sequence[Returned]:
-    for pause in PAUSES:
+def _awaited(task: Sent, queue: Queue) -> Sequence[Returned]:
+    """Asks until the task has ended. Asking is free, so only many errors in a row end the wait."""
+    deadline, pauses = time.monotonic() + queue.patience, list(PAUSES)
+    while True:
         try:
-            return wait()
-        except StillQueuedError:
+            if task.has_ended():
+                return task.read()
+        except NoResultError:
             raise
-        except Exception:
-            time.sleep(pause)
-    return wait()
+        except Exception as error:
+            if not pauses:
+                raise
+            if pauses[0] == _LONG_PAUSE:
+                warn(
+                    f"Asking the service about the task {task.id} keeps failing, with {error!r}. "
+                    f"It will be asked for {sum(pauses) / 60:.0f} more minutes."
+                )
+            time.sleep(pauses.pop(0))
+            continue
+        if time.monotonic() > deadline:
+            raise StillQueuedError(
+                f"Task {task.id} is still queued after poll_timeout_seconds={queue.patience}, or "
+                "still runs."
+            )
+        pauses = list(PAUSES)
+        time.sleep(queue.poll_seconds)
 
 
 def tasks(parts: Sequence[Part], limits: ShotLimits) -> Iterator[list[Part]]:

@@ -1,66 +1,44 @@
-"""Sending many circuits to IBM as one job, on one layout. The plugin sends a job for each."""
+"""Sending many circuits to IBM as one job. The plugin sends a job for each."""
 
 from collections import Counter
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.services.queues import RESUMED_WITHOUT_NOTES, Queue, Returned, Sent, track
+from pl_uhlmann.services.ibm_compiler import IBMCompiler
+from pl_uhlmann.services.queues import NoResultError, Queue, Returned, Sent, track
 
 _ESTIMATORS_OWN = ("resilience_level", "resilience", "default_precision", "seed_estimator")
+# The codes in IBM's registry of errors whose remedy is to try again.
+_MAY_PASS = {1000, 1006, 1008, 1010, 1011, 1500, 9999}
+_RETIRED_API = "2025-05-01"  # and any earlier version
 
 
 class IBMQueue(Queue):
-    """With `notes`, every circuit starts on the physical qubits that the first one got.
+    at_once = 50
 
-    Those are kept in the notes under "layout", since the compiler's choice follows the calibration.
-    """
-
-    def __init__(self, device: Any, notes: MutableMapping[str, Any] | None) -> None:
-        self._device, self._notes = device, notes
+    def __init__(self, device: Any, compiler: IBMCompiler) -> None:
+        self._device, self._compiler = device, compiler
         self._runtime = import_module("qiskit_ibm_runtime")
 
-    def _transpiled(self, tape: QuantumScript, **options: Any) -> Any:
-        device, given = self._device, self._device._transpile_args
-        plugin = import_module("pennylane_qiskit.qiskit_device")
-        circuit = plugin.circuit_to_qiskit(tape, device.num_wires, diagonalize=True, measure=True)
-        if self._notes is not None:
-            device._transpile_args = {"seed_transpiler": 0, **given, **options}
-        try:
-            return device.compile_circuits([circuit])[0]
-        finally:
-            device._transpile_args = given
-
-    def _compiled(self, tape: QuantumScript) -> Any:
-        notes = self._notes
-        if notes is not None and "layout" in notes:
-            # Routing moves the qubits. A circuit that only tests the readout goes where they end.
-            return self._transpiled(
-                tape, initial_layout=notes["layout"]["end" if _is_test(tape) else "start"]
-            )
-        free = self._transpiled(tape)
-        if notes is None or free.layout is None:
-            return free
-        if (
-            notes.get(RESUMED_WITHOUT_NOTES)
-            and "initial_layout" not in self._device._transpile_args
-        ):
+    def _warn_of_old_runtime(self) -> None:
+        if not isinstance(self._device.backend, self._runtime.IBMBackend):
+            return
+        adapter = import_module("qiskit_ibm_runtime.api.rest.base").RestAdapterBase
+        sent = getattr(adapter, "_HEADER_API_VERSION", {}).get("IBM-API-Version")
+        if sent is not None and sent <= _RETIRED_API:
             warn(
-                "checkpoint is of version 1, which does not store the physical qubits. If the "
-                "processor was recalibrated since, the rest of the run may use other qubits "
-                "than its tests of readout did. Give the device its earlier initial_layout."
+                f"qiskit-ibm-runtime {self._runtime.__version__} speaks version {sent} of IBM's "
+                "API, which IBM listed for sunset on 2027-01-01. Run pip install --upgrade "
+                "qiskit-ibm-runtime, and ignore pip's complaint that pennylane-qiskit pins it."
             )
-        # From a given start the compiler routes otherwise, and every later circuit has one.
-        start = free.layout.initial_index_layout(filter_ancillas=True)
-        fixed = self._transpiled(tape, initial_layout=start)
-        notes["layout"] = {"start": start, "end": fixed.layout.final_index_layout()}
-        return fixed
 
     def send(self, tapes: Sequence[QuantumScript]) -> Sent:
         device = self._device
+        self._warn_of_old_runtime()
         if device._kwargs.get("resilience_level") or device._kwargs.get("resilience"):
             warn(
                 "The device's resilience options are those of IBM's Estimator. A fidelity comes "
@@ -70,42 +48,46 @@ class IBMQueue(Queue):
         sampler = self._runtime.SamplerV2(mode=device._session or device.backend)
         options = {k: v for k, v in device._kwargs.items() if k not in _ESTIMATORS_OWN}
         sampler.options.update(**options)
-        if self._notes is not None and "layout" not in self._notes:
-            self._compiled(min(tapes, key=_is_test))
-        circuits = list(map(self._compiled, tapes))
-        return self._watched(sampler.run(circuits, shots=tapes[0].shots.total_shots), tapes)
+        job = sampler.run(self._compiler(tapes), shots=tapes[0].shots.total_shots)
+        if not isinstance(job, self._runtime.RuntimeJobV2):  # a simulator's, in this process
+            returned = self._counts(job.result(), tapes)
+            return Sent(None, lambda: returned)
+        return self._watched(job, tapes, is_second_look=False)
 
     def attach(self, task: str, tapes: Sequence[QuantumScript]) -> Sent:
         if self._device.service is None:
             return super().attach(task, tapes)
-        return self._watched(self._device.service.job(task), tapes)
+        self._warn_of_old_runtime()
+        return self._watched(self._device.service.job(task), tapes, is_second_look=True)
 
-    def _watched(self, job: Any, tapes: Sequence[QuantumScript]) -> Sent:
-        errors, what = self._runtime.exceptions, f"Job {job.job_id()}"
+    def _watched(self, job: Any, tapes: Sequence[QuantumScript], is_second_look: bool) -> Sent:
+        what = f"Job {job.job_id()}"
 
-        def wait() -> list[Returned]:
-            try:
-                results = job.result()
-            except errors.RuntimeJobMaxTimeoutError as error:
-                return [Returned({}, f"{what} ran too long: {error.message}", True)] * len(tapes)
-            except errors.RuntimeJobFailureError as error:
-                return [Returned.failed(what, error.message)] * len(tapes)
-            except errors.RuntimeInvalidStateError:
-                return [Returned.cancelled(what)] * len(tapes)
-            places = (self._device.wires.indices(tape.measurements[0].wires) for tape in tapes)
-            pairs = zip(results, places, strict=True)
-            returned = [Returned(_on_wires(r.join_data().get_counts(), own)) for r, own in pairs]
-            track(self._device, returned)
-            return returned
+        def read() -> list[Returned]:
+            # The SDK's own errors leave out the code, and the reason for a cancellation.
+            reason, code = job._reason, job._reason_code
+            if job.cancelled():
+                return [Returned.cancelled(what, reason)] * len(tapes)
+            if job.errored():
+                may_pass = None if code is None else int(code) in _MAY_PASS
+                return [Returned.failed(what, reason or job.error_message(), may_pass)] * len(tapes)
+            if (results := job.result()) is not None and len(results) == len(tapes):
+                return self._counts(results, tapes)
+            if is_second_look:
+                return [Returned.failed(what, "its result is empty", True)] * len(tapes)
+            raise NoResultError(
+                f"{what} has finished, but IBM gave an empty result. If the run is resumed from a "
+                "checkpoint, it asks once more before it pays for those shots again."
+            )
 
-        if not isinstance(job, self._runtime.RuntimeJobV2):  # a simulator's, in this process
-            returned = wait()
-            return Sent(None, lambda: returned)
-        return Sent(job.job_id(), wait, job.in_final_state, job.cancel)
+        return Sent(job.job_id(), read, job.in_final_state, job.cancel)
 
-
-def _is_test(tape: QuantumScript) -> bool:
-    return all(op.name in ("PauliX", "Barrier") for op in tape.operations)
+    def _counts(self, results: Any, tapes: Sequence[QuantumScript]) -> list[Returned]:
+        places = (self._device.wires.indices(tape.measurements[0].wires) for tape in tapes)
+        pairs = zip(results, places, strict=True)
+        returned = [Returned(_on_wires(r.join_data().get_counts(), own)) for r, own in pairs]
+        track(self._device, returned)
+        return returned
 
 
 def _on_wires(counts: Mapping[str, int], places: Sequence[int]) -> dict[str, int]:

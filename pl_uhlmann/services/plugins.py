@@ -6,6 +6,7 @@ from functools import lru_cache
 from importlib import import_module
 from typing import Any, NamedTuple
 
+import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, LegacyDeviceFacade
 
@@ -13,6 +14,7 @@ from pl_uhlmann._internals.devices import truncation_of
 from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann.services.braket import PROGRAM, PROGRAM_SET, BraketQueue, braket_members
 from pl_uhlmann.services.ibm import IBMQueue
+from pl_uhlmann.services.ibm_compiler import IBMCompiler
 from pl_uhlmann.services.queues import Queue
 
 _IBM_JOB = 10**7  # shots
@@ -80,6 +82,8 @@ def shot_limits(device: Any) -> ShotLimits:
     most = getattr(listed, "max_shots", None) or math.inf
     if not _is_ibm(device):
         return ShotLimits(most=most, circuits=1)
+    if _is_from(backend, "qiskit_ibm_runtime"):  # which still lists limits that it has dropped
+        return ShotLimits(1, _IBM_JOB, _IBM_JOB, math.inf, True)
     return ShotLimits(1, min(most, _IBM_JOB), _IBM_JOB, backend.max_circuits or 300, True)
 
 
@@ -199,8 +203,12 @@ def service_members(device: Device) -> dict[str, Any]:
     return braket_members(type(viewed_device(device)), device) if is_braket_service(device) else {}
 
 
-def service_queue(device: Device, notes: MutableMapping[str, Any] | None = None) -> Queue | None:
-    """None for a simulator. With `notes`, a run keeps to one choice of physical qubits."""
+def service_queue(
+    device: Device,
+    notes: MutableMapping[str, Any] | None = None,
+    frames: np.random.Generator | None = None,
+) -> Queue | None:
+    """None for a simulator. `notes` and `frames` are as for `IBMCompiler`."""
     if is_braket_service(device):
         return BraketQueue(device)
-    return IBMQueue(device, notes) if _is_ibm(device) else None
+    return IBMQueue(device, IBMCompiler(device, notes, frames)) if _is_ibm(device) else None

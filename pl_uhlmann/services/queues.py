@@ -4,6 +4,7 @@ A *task* is what a service queues and bills as one: Braket's task or program set
 """
 
 import contextlib
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -15,12 +16,13 @@ RETRIES = 3
 RESUMED_WITHOUT_NOTES = "begun in version 1"
 """A note of a run whose first shots were stored with no notes."""
 
-# The services give most reasons as prose alone. These words mean that the circuit is at fault.
+# For a failure that comes with no code: words that blame the circuit, and words that excuse it.
 _AT_FAULT = re.compile(
-    r"exceed|limit|too (many|large|long)|valid|(un|not )support|compil|translat|error code 15\d\d",
-    re.I,
+    r"exceed|limit|too (many|large|long)|valid|(un|not )support|compil|translat", re.I
 )
-_PASSING = re.compile(r"rate limit|too many requests|try (again )?later", re.I)
+_PASSING = re.compile(
+    r"rate limit|too many requests|try (again|later)|retry|internal|timed? ?out", re.I
+)
 
 
 class Returned(NamedTuple):
@@ -31,25 +33,36 @@ class Returned(NamedTuple):
     final: bool = False
 
     @classmethod
-    def failed(cls, what: str, reason: str) -> "Returned":
-        final = bool(_AT_FAULT.search(reason)) and not _PASSING.search(reason)
-        return cls({}, f"{what} failed: {reason}", final)
+    def failed(cls, what: str, reason: str, may_pass: bool | None = None) -> "Returned":
+        """`may_pass` is what the service's code says of trying again, if it gave one."""
+        if may_pass is None:
+            may_pass = not _AT_FAULT.search(reason) or bool(_PASSING.search(reason))
+        return cls({}, f"{what} failed: {reason}", not may_pass)
 
     @classmethod
-    def cancelled(cls, what: str) -> "Returned":
-        return cls({}, f"{what} was cancelled", True)
+    def cancelled(cls, what: str, reason: str | None = None) -> "Returned":
+        return cls(
+            {}, f"{what} was cancelled: {reason}" if reason else f"{what} was cancelled", True
+        )
 
 
 class StillQueuedError(Exception):
     """The device's limit on waiting ran out. The task has not failed."""
 
 
+class NoResultError(Exception):
+    """A task has finished and was paid for, but its result is not there. It may yet come."""
+
+
 class Sent(NamedTuple):
-    """A task that is on its way. `id` is None if it would not outlive this process."""
+    """A task that is on its way. `id` is None if it would not outlive this process.
+
+    `has_ended` asks the service once, and `read` is for a task that has.
+    """
 
     id: str | None
-    wait: Callable[[], Sequence[Returned]]
-    has_ended: Callable[[], bool] = lambda: False
+    read: Callable[[], Sequence[Returned]]
+    has_ended: Callable[[], bool] = lambda: True
     cancel: Callable[[], object] = lambda: None
 
 
@@ -59,6 +72,12 @@ class Queue(ABC):
 
     retries = RETRIES
     """How often a circuit that failed may be sent again."""
+
+    poll_seconds = 1.0
+    """The time between two questions about a task."""
+
+    patience = math.inf
+    """The seconds that one task may take."""
 
     @abstractmethod
     def send(self, tapes: Sequence[QuantumScript]) -> Sent:

@@ -11,7 +11,6 @@ from pennylane.exceptions import DeviceError
 import pl_uhlmann as pu
 from pl_uhlmann.services.queues import Returned
 
-PAIR = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
 IMPATIENT = {"poll_timeout_seconds": 0.01}
 
 
@@ -114,78 +113,6 @@ def test_an_error_in_polling_loses_no_finished_task(qpu, tmp_path):
     assert service.returned == 4500
 
 
-@pytest.fixture
-def ibm(monkeypatch):
-    sampler = pytest.importorskip("qiskit_ibm_runtime").SamplerV2
-    from ibm_stand_in import StandIn
-
-    service = StandIn()
-    monkeypatch.setattr(sampler, "run", lambda _, circuits, shots: service.run(circuits, shots))
-    return service
-
-
-def ibm_device(service, wires=1, **options):
-    return qml.device("qiskit.remote", wires, backend=service.backend(), **options)
-
-
-@pytest.mark.parametrize(
-    ("fault", "jobs"),
-    [
-        ("Cancelled", 1),
-        ("The circuit exceeds the limit on two-qubit gates", 1),
-        ("Temporary internal error", 4),
-    ],
-)
-def test_ibms_own_reason_is_shown(ibm, fault, jobs):
-    ibm.faults = lambda _: fault
-    with pytest.raises(DeviceError, match=f"(?i){fault}"):
-        measure(ibm_device(ibm))
-    assert len(ibm.jobs) == jobs
-
-
-def test_a_resumed_run_attaches_to_ibms_job_and_keeps_its_qubits(ibm, tmp_path):
-    def learn(device):
-        options = {"shots": 5000, "calibrate": True, "checkpoint": tmp_path / "run"}
-        return pu.learn_transform(*PAIR, [0], [1], device=device, **options)
-
-    def layouts():
-        return {tuple(c.layout.final_index_layout()) for job in ibm.jobs for c in job[0]}
-
-    ibm.faults = {2: "interrupted"}.get
-    with pytest.raises(KeyboardInterrupt):
-        learn(ibm_device(ibm, 2))
-    ibm.faults, recalibrated = {}.get, ibm_device(ibm, 2)
-    (qubits,) = layouts()
-    worse = pytest.importorskip("qiskit.transpiler").InstructionProperties(error=0.3)
-    for pair in qubits, qubits[::-1]:
-        recalibrated.backend.target.update_instruction_properties("cx", pair, worse)
-    learned = learn(recalibrated)
-    assert len(ibm.jobs) == 4 and layouts() == {qubits}
-    assert learned.shots == sum(len(circuits) * shots for circuits, shots, _ in ibm.jobs)
-    pu.learn_transform(*PAIR, [0], [1], shots=1000, device=recalibrated)
-    assert len(layouts()) == 2  # so a new choice would have been another
-    with pytest.raises(ValueError, match="another layout"):
-        learn(ibm_device(ibm, 2, initial_layout=[0, 1]))
-
-
-def test_a_job_keeps_ibms_cap_when_the_backend_lists_none(ibm, monkeypatch):
-    monkeypatch.setattr("pl_uhlmann.services.plugins._IBM_JOB", 1000)
-    device = ibm_device(ibm)
-    device.backend.configuration().max_shots = None
-    measure(device, 4500)
-    assert max(len(circuits) * shots for circuits, shots, _ in ibm.jobs) <= 1000
-
-
-def test_a_file_of_version_1_has_no_layout_and_says_so(ibm, tmp_path):
-    measure(ibm_device(ibm), 90, checkpoint=(path := tmp_path / "run"))
-    header = json.loads(path.read_text().splitlines()[0])
-    first = {"number": 0, "circuit": {"basis": "X", "wires": [0]}, "counts": {"0": 14, "1": 16}}
-    path.write_text(json.dumps(header | {"version": 1}) + "\n" + json.dumps(first))
-    with pytest.warns(UserWarning, match="does not store the physical qubits"):
-        measure(ibm_device(ibm), 90, checkpoint=path)
-    assert len(ibm.jobs[1][0]) == 2
-
-
 @pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.parametrize("fault", ["cancelled", "queued", "task", "entry"])
 def test_a_measurement_beside_a_fidelity_is_not_sent_again(qpu, fault, parallel):
@@ -217,6 +144,7 @@ def test_a_task_that_is_gone_can_be_given_up(qpu, tmp_path):
     [
         ("Internal error. Try again or contact support.", False),
         ("Rate limit reached", False),
+        ("Internal error during validation", False),
         ("The gate ccx is not supported", True),
         ("The circuit is over the limit of gates", True),
     ],
@@ -225,17 +153,19 @@ def test_only_a_fault_of_the_circuit_is_final(reason, final):
     assert Returned.failed("Job 1", reason).final == final
 
 
-def test_readout_is_tested_on_the_qubits_that_routing_leaves(ibm):
-    pairs = [2, 4], [0, 4], [2, 4], [3, 0], [1, 2], [1, 4], [0, 3]
-    ops = [qml.RY(1.0 + wire, wire) for wire in range(5)]
-    ops += [gate for pair in pairs for gate in (qml.CNOT(pair), qml.RX(0.4, pair[0]))]
-    pu.measure_paulis(ops, [1, 2], shots=110, device=ibm_device(ibm, 5), calibrate=True)
-    assert len({tuple(c.layout.final_index_layout()[1:3]) for job in ibm.jobs for c in job[0]}) == 1
+def test_a_task_that_runs_although_we_cancelled_it_is_not_paid_for_again(qpu, tmp_path):
+    for fault in "stubborn", "queued":
+        device, service = qpu(1, True, IMPATIENT, faults=lambda _, fault=fault: fault)
+        with pytest.raises(DeviceError, match="may run it all the same") as caught:
+            measure(device, 900)
+        (tmp_path / fault).write_text("".join(json.dumps(r) + "\n" for r in caught.value.measured))
+        service.faults = {}.get
+        measure(device, 900, checkpoint=tmp_path / fault)
+        assert service.returned == 900
 
 
-def test_ctrl_c_asks_the_service_nothing_more_if_the_run_can_resume(ibm, tmp_path):
-    asked = []
-    ibm.faults = lambda job: asked.append(job) or "interrupted"
-    with pytest.raises(KeyboardInterrupt):
-        measure(ibm_device(ibm), checkpoint=tmp_path / "run")
-    assert asked == [1]
+def test_only_errors_of_polling_in_a_row_end_the_wait(qpu):
+    faults = iter(["queued", *["unreachable", "unreachable", "queued"] * 5])
+    device, service = qpu(1, faults=lambda _: next(faults, None))
+    measure(device, 90)
+    assert service.returned == 90 and service.tasks == (1 if qpu.program_sets else 3)

@@ -6,6 +6,7 @@ The SDK's own device and task classes run on top of it, and a local simulator gi
 import json
 from types import SimpleNamespace
 
+from botocore.exceptions import ClientError
 from braket.default_simulator import StateVectorSimulator
 from braket.ir.openqasm import Program, ProgramSet
 from braket.task_result import ProgramSetExecutableFailure
@@ -55,7 +56,9 @@ class StandIn:
     circuit. "entry" fails the first circuit, "invalid" does so for good, and "task" fails them all.
     "queued" never starts, and "cancelled" is cancelled by the user. Asking about a task that is
     "unreachable" raises an error, and about an "interrupted" one a `KeyboardInterrupt`. Those
-    two have run, and a queued one runs once its fault is lifted.
+    two have run, and a queued one runs once its fault is lifted. A "stubborn" one is queued too,
+    and ignores a request to cancel it. A program set with a failed circuit ends as FAILED, and
+    has a result.
     """
 
     region = "us-east-1"
@@ -102,12 +105,12 @@ class StandIn:
         task = SimpleNamespace(program=program, programs=programs, each=shots // len(programs))
         task.status, task.number, task.result = "QUEUED", self.tasks + 1, None
         self.created.append(task)
-        self._advance(task)
+        self._advance(task, self.faults(task.number))
         return f"arn:aws:braket:{self.region}:0:quantum-task/{task.number}"
 
-    def _advance(self, task):
-        fault, is_set = self.faults(task.number), isinstance(task.program, ProgramSet)
-        if task.status != "QUEUED" or fault == "queued":
+    def _advance(self, task, fault):
+        is_set = isinstance(task.program, ProgramSet)
+        if task.status != "QUEUED" or fault in ("queued", "stubborn"):
             return
         task.reason = REASONS.get(fault)
         if fault == "cancelled" or (fault in REASONS and (fault == "task" or not is_set)):
@@ -124,7 +127,8 @@ class StandIn:
             )
             failure = ProgramSetExecutableFailure(inputsIndex=0, failureMetadata=about)
             result.programResults[0].executableResults[0] = failure
-        task.status, task.result = "COMPLETED", result.json(encoder=_as_json)
+        task.status = "FAILED" if failed else "COMPLETED"
+        task.result = result.json(encoder=_as_json)
 
     def _task(self, name):
         return self.created[int(name.split("/")[1]) - 1]
@@ -133,11 +137,13 @@ class StandIn:
         task = self._task(arn)
         if (fault := self.faults(task.number)) in ("unreachable", "interrupted"):
             raise ConnectionError if fault == "unreachable" else KeyboardInterrupt
-        self._advance(task)
+        self._advance(task, fault)
         return {
             "status": task.status,
             "failureReason": getattr(task, "reason", None),
-            "actionMetadata": {"actionType": PROGRAM},
+            "actionMetadata": {
+                "actionType": PROGRAM_SET if isinstance(task.program, ProgramSet) else PROGRAM
+            },
             "queueInfo": {"queuePriority": "Normal", "position": "1"},
             "outputS3Bucket": "bucket",
             "outputS3Directory": f"tasks/{task.number}",
@@ -145,7 +151,10 @@ class StandIn:
 
     def cancel_quantum_task(self, arn):
         assert self._task(arn).status == "QUEUED"
-        self._task(arn).status = "CANCELLED"
+        if self.faults(self._task(arn).number) != "stubborn":
+            self._task(arn).status = "CANCELLED"
 
     def retrieve_s3_object_body(self, _, key):
-        return self._task(key).result
+        if (result := self._task(key).result) is None:
+            raise ClientError({"Error": {"Code": "NoSuchKey"}}, "GetObject")
+        return result
