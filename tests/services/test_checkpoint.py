@@ -12,6 +12,7 @@ import pennylane as qml
 import pytest
 
 import pl_uhlmann as pu
+from pl_uhlmann.estimation.shallow import inference
 from pl_uhlmann.services.checkpoint_file import CheckpointFile
 
 RHO, SIGMA = [qml.RY(1.0, 0), qml.CNOT([0, 1])], [qml.RY(1.9, 0), qml.CNOT([0, 1]), qml.RX(2.0, 1)]
@@ -226,6 +227,33 @@ def test_a_run_that_reached_its_limit_can_be_topped_up(tmp_path, method, delta, 
         found = run()
     assert found.shots == tracker.totals["shots"]
     assert abs(found.root_fidelity - np.sqrt(F)) < delta
+
+
+@pytest.mark.parametrize("twirls", [None, 2])
+@pytest.mark.parametrize("lost", [0, 1, 9])
+def test_a_run_resumes_where_the_fit_ends_elsewhere(lost, twirls, monkeypatch, tmp_path):
+    """As it can on another processor. The stored counts belong to the stored unitaries."""
+    options = {"checkpoint": (path := tmp_path / "run"), "twirls": twirls}
+    first, lines = learn(device=Metered(), **options), path.read_text().splitlines(keepends=True)
+    path.write_text("".join(lines[: len(lines) - lost]))
+    fitted, turn = inference.fitted, qml.matrix(qml.RX(0.02, 0))
+    monkeypatch.setattr(inference, "fitted", lambda *arguments: fitted(*arguments) @ turn)
+    before = stored_shots(path)
+    again = learn(device=(device := Metered()), **options)
+    assert before + sum(device.paid) == first.shots and abs(again.fidelity - F) < 0.04
+    if not lost:
+        assert again.fidelity == first.fidelity
+        assert abs(np.vdot(again.unitary, first.unitary)) == pytest.approx(2, abs=1e-8)
+
+
+def test_a_file_that_windows_has_locked(monkeypatch, tmp_path):
+    def locked(_):
+        raise PermissionError(13, "Permission denied")
+
+    (tmp_path / "run").touch()
+    monkeypatch.setattr(Path, "read_bytes", locked)
+    with pytest.raises(ValueError, match="in use by another run.*left as it is"):
+        learn(device=Metered(), checkpoint=tmp_path / "run")
 
 
 def test_counts_of_another_circuit_are_not_replayed(tmp_path):

@@ -55,7 +55,7 @@ class LearnedTransform:
         rows = {"fidelity": f"{self.fidelity:.4f}"}
         if self.fidelity != self.raw_fidelity:
             rows["before calibration"] = f"{self.raw_fidelity:.4f}"
-        rows["interval of √F"] = f"[{low:.4f}, {high:.4f}] at {100 * self.confidence:g}%"
+        rows["interval of sqrt(F)"] = f"[{low:.4f}, {high:.4f}] at {100 * self.confidence:g}%"
         rows["not covered"] = "coherent errors, such as over-rotations"
         rows["shots"] = f"{readable(self.shots)} in {readable(self.circuits)} circuits"
         return summary("Learned transformation", rows)
@@ -152,7 +152,8 @@ def learn(
         found = corrected(counts) if misreads() else schedule.overlaps(hits / count)
         return found if schedule.copies else np.maximum(found, 0)  # the fit takes their roots
 
-    unitary, upper = _search(run, schedule, each, start, risk / 2, prober.log.rng)
+    unitary, upper = _search(run, schedule, each, start, risk / 2, prober)
+    (unitary,) = prober.as_stored(unitary[None])
     last = [Probe(unitary, mirror) for mirror in (None, *[0, 1] * calibrated)]
     hits, counts = prober(last, final, calibrated, None if each else readout)
     shares = np.array([*clopper_pearson(hits[0, 0], final, risk, 0.0), *hits[:, 0] / final])
@@ -185,14 +186,14 @@ def _search(
     each: list[int],
     start: np.ndarray | None,
     risk: float,
-    rng: np.random.Generator,
+    prober: Prober,
 ) -> tuple[np.ndarray, float]:
     """The best V, and an upper bound on F, from rounds with `each` shots a circuit.
 
     The first round explores all unitaries evenly, and the others probe around the best so far.
     After each, M is fitted to every reading, and V is its polar factor.
     """
-    size, copies = 2**schedule.qubits, schedule.copies
+    size, copies, rng = 2**schedule.qubits, schedule.copies, prober.log.rng
     rounds: list[Readings] = []
     unitary, matrix, upper = np.eye(size, dtype=complex), None, 1.0
     for index, count in enumerate(each):
@@ -202,6 +203,7 @@ def _search(
         near = wide[:0] if guess is None else settings.neighbours(guess, signs)
         # One circuit on copies reads all the Pauli multiples of its unitary at once.
         tried = np.concatenate([wide if copies else settings.with_paulis(wide), near])
+        tried = prober.as_stored(tried) if index else tried  # the first round follows no fit
         overlaps = run(list(map(Probe, tried)), count).ravel()
         unitaries = settings.with_paulis(tried) if copies else tried
         rounds.append(Readings(unitaries, overlaps, np.full(len(overlaps), count)))

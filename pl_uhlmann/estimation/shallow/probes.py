@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pennylane as qml
+from scipy.linalg import polar
 
 from pl_uhlmann._checks import require_memory
 from pl_uhlmann.circuits.matrices import Isometry
@@ -107,7 +108,7 @@ class DeviceProber:
         for bit in (0, 1) if readout is not None else ():
             flips = [qml.X(wire) for wire in measured if bit]
             requests.append(Request(flips + fence, measured, shots, {"readout": bit}, zeros_only))
-        counts = self.device.counts(requests)
+        counts = self.device.counts(requests, twirled=self.twirls is not None)
         if readout is not None and not zeros_only:
             readout.add(*counts[-2:])
         starts = range(0, len(probes) * self.frames, self.frames)
@@ -117,6 +118,20 @@ class DeviceProber:
         else:
             hits = np.array([[own["0" * len(measured)]] for own in counts])
         return Outcomes(hits, counts if misreads else ())
+
+    def as_stored(self, unitaries: np.ndarray) -> np.ndarray:
+        """The next probes' unitaries, but for those that a checkpoint has run with other numbers.
+
+        A fit can end elsewhere on another processor, and the counts belong to what was run.
+        """
+        result = unitaries.copy()
+        for place, unitary in enumerate(unitaries):
+            stored = np.array((self.log.ahead(place * self.frames) or {}).get("unitary", ()))
+            if stored.shape == (*unitary.shape, 2):  # a real and an imaginary part
+                matrix = stored @ [1, 1j]
+                if not np.allclose(matrix, _about(Probe(unitary))["unitary"], rtol=0, atol=1e-6):
+                    result[place] = polar(matrix)[0]
+        return result
 
     def _framed(self, probe: Probe, fence: list[Any]) -> list[tuple[list[Any], dict[str, Any]]]:
         gates = self._gates(probe, fence)
@@ -197,6 +212,10 @@ class IdealProber:
         hits[[probe.mirror is not None for probe in probes], 0] = shots
         return Outcomes(hits)
 
+    def as_stored(self, unitaries: np.ndarray) -> np.ndarray:
+        """Its draws are never stored."""
+        return unitaries
+
     def bell_distribution(self, unitaries: np.ndarray) -> np.ndarray:
         """The probability of the system's swap sign and the purifying pairs' outcome."""
         size = len(self._overlap)
@@ -204,10 +223,10 @@ class IdealProber:
         # The Bell states as matrices, with V moved from ρ onto them.
         moved = unitaries.conj().swapaxes(1, 2)[:, None] @ bells
         own, other = self._marginals
-        plain = np.sum(moved.conj() * (own @ moved @ other.T), axis=(2, 3)).real
+        unswapped = np.sum(moved.conj() * (own @ moved @ other.T), axis=(2, 3)).real
         across = self._overlap.conj().T @ moved.swapaxes(2, 3) @ self._overlap.T
         swapped = np.sum(moved.conj() * across, axis=(2, 3)).real
-        distribution = np.maximum(np.stack([plain + swapped, plain - swapped], 1), 0)
+        distribution = np.maximum(np.stack([unswapped + swapped, unswapped - swapped], 1), 0)
         return distribution / distribution.sum(axis=(1, 2), keepdims=True)
 
 
