@@ -2,11 +2,12 @@ PYTHON ?= python3
 # The demo needs only the core dependencies, so it gets a small environment of its own.
 CORE := .venv
 DEV := .venv-dev
+IBM := .venv-ibm
 # One thread a worker, or the workers fight over the cores.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(DEV)/bin/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test slow quick coverage fuzz preview lint docs notebooks wheel benchmarks
+.PHONY: demo test slow quick coverage fuzz preview lint docs notebooks wheel ibm benchmarks
 
 demo: $(CORE)/installed
 	$(CORE)/bin/python demos/thermal_state.py
@@ -60,12 +61,23 @@ notebooks: $(DEV)/installed
 wheel:
 	$(PYTHON) .ci/check_install.py
 
+ibm: $(IBM)/installed
+	$(ONE_THREAD) $(IBM)/bin/python -m pytest -q tests/services/test_ibm.py \
+		tests/services/test_services.py -k "ibm or remote"
+
 benchmarks: $(DEV)/installed
 	for script in benchmarks/[a-z]*.py; do $(DEV)/bin/python $$script || exit 1; done
 
 $(CORE)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(CORE)
 	$(CORE)/bin/python -m pip install --quiet -c constraints.txt -e .
+	touch $@
+
+# The two commands that the manual gives to users of IBM's processors.
+$(IBM)/installed: pyproject.toml constraints.txt .ci/ibm.txt
+	$(PYTHON) -m venv $(IBM)
+	$(IBM)/bin/python -m pip install --quiet --no-compile -c constraints.txt -e ".[qiskit]" pytest
+	$(IBM)/bin/python -m pip install --quiet --no-compile --no-warn-conflicts -r .ci/ibm.txt
 	touch $@
 
 $(DEV)/installed: pyproject.toml constraints.txt
