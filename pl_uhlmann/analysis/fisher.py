@@ -53,7 +53,8 @@ def quantum_fisher(
 
     Returns:
         A function of the QNode's arguments. For an argument of shape s it gives an array of shape
-        s + s, for a dict a dict of those, and for several arguments a tuple.
+        s + s, for a dict a dict of those, and for several arguments a tuple. For the entries
+        between two arguments, join those into one array.
 
     >>> @qml.qnode(qml.device("default.qubit"))
     ... def circuit(theta):
