@@ -19,6 +19,7 @@ pd = pytest.importorskip("pandas")
 SIGMA = ref.density(np.random.default_rng(1), 4)
 COUNTS = lab.counts_of(0.7 * SIGMA + 0.3 * np.diag([1, 0, 0, 0]), 500, np.random.default_rng(3))
 LONG = [(basis, bits, count) for basis, row in COUNTS.items() for bits, count in row.items()]
+SHOTS = [(basis, bits) for basis, bits, count in LONG for _ in range(count)]
 NAMES = ["basis", "outcome", "count"]
 BITS = ["00", "01", "10", "11"]
 
@@ -78,6 +79,13 @@ FORMS = {
     "a column a basis": lambda: pd.DataFrame(COUNTS),
     "the same from a file": lambda: from_file(zip(*wide(True), strict=True)),
     "the same by numbers": lambda: pd.DataFrame(COUNTS).reset_index(drop=True),
+    "the same by tuples": lambda: pd.DataFrame(rewritten(outcome=digits)),
+    "the same as text": lambda: from_file(
+        [list(COUNTS), *zip(*(r[1:] for r in wide()[1:]), strict=True)], dtype=str
+    ),
+    "a cross table": lambda: pd.crosstab(*np.array(SHOTS).T[::-1], margins=True),
+    "nested records": lambda: [{"basis": b, "shots": 500, "result": r} for b, r in COUNTS.items()],
+    "records of lists": lambda: [{"basis": list(b), "bits": list(o), "n": n} for b, o, n in LONG],
     "a row a basis": lambda: pd.DataFrame(COUNTS).T,
     "rows from a file": lambda: from_file(wide()),
     "rows with totals": lambda: from_file(wide(True), index_col=0),
@@ -97,7 +105,7 @@ FORMS = {
     "long and turned": lambda: pd.DataFrame(LONG, columns=["Basis", "bits", "N"]).iloc[::-1, ::-1],
     "grouped": lambda: pd.DataFrame(LONG, columns=NAMES).groupby(NAMES[:2])["count"].sum(),
     "records": lambda: csv.DictReader(io.StringIO(text([NAMES, *LONG]))),
-    "a line a shot": lambda: [NAMES[:2], *((b, o) for b, o, n in LONG for _ in range(n))],
+    "a line a shot": lambda: [NAMES[:2], *SHOTS],
     "memory": as_shots,
     "shots as numbers": lambda: as_shots(lambda bits: int(bits, 2)),
     "samples": lambda: as_shots(digits, np.array),
@@ -155,6 +163,12 @@ def test_a_parity_tells_nothing_of_its_parts():
 def test_an_eigenvalue_of_one_alone_and_observables_on_other_wires():
     assert numbers({"Z": {1.0: 1000}}, [1, 0])[0] == numbers({"Z": {1: 1000}}, [0, 1])[0] == 1
     assert numbers({qml.Z(3): {1: 1000}}, qml.I(3))[0] == 1
+
+
+def test_one_basis_may_show_the_convention_of_another():
+    signs = {"Z": np.ones((100, 1)), "X": np.tile([[1.0], [-1.0]], (50, 1))}
+    texts = {"Z": ["1000", "0"], "X": np.array(["512.0", "488"], dtype=object)}
+    assert numbers(signs, [1, 0])[0] == numbers(texts, [1, 0])[0] == 1
 
 
 def test_outcomes_may_leave_out_the_qubits_that_were_not_measured():
@@ -227,11 +241,22 @@ PARITIES = {word: {"0": 700, "1": 300} for word in ("XI", "IZ", "XZ")}
         ({word: {0: 700, 1: 300} for word in ("XX", "YY", "ZZ")}, "too small to show"),
         ({"XI": {0: 7, 1: 3}, "XZ": {0: 7, 3: 3}}, "too small to show"),
         ({"XZ": {"0": 7, "1": 3}, "ZZ": {"01": 4}}, "has the outcome '0'.*parity"),
+        ({"Z" * 70: {2.0**60: 5}}, "has the outcome 1.15"),  # a float has lost its last bits
         ({"XZ": [0, 1, 1, 0, 1]}, "too small to show"),
-        ({"ZZ": [0, 3, 3, 0], "XX": [3, 0, 0, 0]}, "counts of the 4 outcomes, or 4 single shots"),
+        ({"ZZ": [0, 3, 3, 0], "XX": [3, 0, 0, 0]}, "counts of the 4 outcomes, or single shots"),
         (COUNTS | {"ZZ": {"00": None, "11": 4}}, r"counts\['ZZ'\] has a count that is blank"),
         (COUNTS | {"ZZ": {"00": float("nan")}}, "null or NaN"),
         ({"ZZ": [50, None, 3, 9]}, "null or NaN"),
+        ([{"basis": "Z", "0": 900, "1": None}], "null or NaN"),
+        ([("Z", 900, None)], "null or NaN"),
+        ({"ZZ": ["11", "10", "11", "11"]}, "counts of the 4 outcomes, or single shots"),
+        ({"ZZ": [3, 1, 2], "XX": [3, 1, 1, 1]}, "counts of the 4 outcomes, or single shots"),
+        ({"ZX": np.ones((9, 2))}, "the bit 1 or the eigenvalue"),
+        (
+            [["basis", "shot", "outcome"], *((b, k, o) for k, (b, o) in enumerate(SHOTS[:9]))],
+            "has the columns",
+        ),
+        (pd.DataFrame(np.eye(2, dtype=int)).assign(basis="ZZ"), "a line for each shot"),
         ([*LONG, ("ZZ", "00", "")], "null or NaN"),
         ({"ZZ": {"00": "1,200"}}, "one plain number an outcome"),
         ({"ZZ": {1: 5, -1: 3}, "XX": {0: 4}}, "eigenvalues, and also the outcome 0"),

@@ -24,15 +24,22 @@ def is_list_of_effects(value: Any) -> bool:
 
 def effect_counts(pairs: Sequence[tuple[Any, Any]], reverse: bool) -> MatrixCounts:
     """`reverse` says that plain arrays have qubit 0 as their last factor."""
-    effects = [_effect(f"counts[{k}][0]", pair[0], reverse) for k, pair in enumerate(pairs)]
+    read = [_effect(f"counts[{k}][0]", pair[0], reverse) for k, pair in enumerate(pairs)]
+    effects = [effect for effect, _ in read]
     if len(sides := sorted(set(map(len, effects)))) > 1:
         raise ValueError(f"counts has effects of the dimensions {sides}. Give all on every qubit.")
+    weights = [np.trace(effect).real for effect, is_ket in read if is_ket]
+    if weights and np.ptp(weights) > 10 * _TYPED * max(weights):
+        raise ValueError(
+            "counts has kets of different norms, which may be weights or an oversight. Normalise "
+            "each ket, or give a weighted effect as its matrix."
+        )
     counts = whole_shots("counts", [count for _, count in pairs])
     return MatrixCounts(np.array(effects), counts)
 
 
-def _effect(name: str, given: Any, reverse: bool) -> np.ndarray:
-    """A ket stands for its projector."""
+def _effect(name: str, given: Any, reverse: bool) -> tuple[np.ndarray, bool]:
+    """The matrix, and whether it was given as a ket, which stands for its projector."""
     array = np.asarray(concrete(read_array(name, given)), dtype=complex)
     side = len(array) if array.ndim else 0
     if side < 2 or side & (side - 1) or array.shape not in ((side,), (side, 1), (side, side)):
@@ -50,5 +57,5 @@ def _effect(name: str, given: Any, reverse: bool) -> np.ndarray:
         )
     if reverse and library_of(given) != "qiskit":  # whose objects are turned as they are read
         order = np.arange(side).reshape([2] * qubits).T.ravel()
-        return effect[np.ix_(order, order)]
-    return effect
+        effect = effect[np.ix_(order, order)]
+    return effect, array.size == side

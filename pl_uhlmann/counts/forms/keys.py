@@ -13,6 +13,7 @@ FORMS = (
     "ExperimentData of a StateTomography."
 )
 PHOTON_LETTERS = "HVDARL"
+_TOTAL = re.compile("((GRAND)?TOTALS?(SHOTS|COUNTS?)?|SUM|(N|NUM)?SHOTS):?")
 
 
 def text_of(label: Any) -> str:
@@ -22,8 +23,12 @@ def text_of(label: Any) -> str:
 
 
 def is_spelled_in(alphabet: str, label: Any) -> bool:
-    is_text = isinstance(label, (str, tuple)) or type(label).__name__ == "Pauli"  # Qiskit's
-    return is_text and re.fullmatch(f"[{alphabet}]+", text_of(label)) is not None
+    is_text = isinstance(label, (str, tuple, list)) or type(label).__name__ == "Pauli"  # Qiskit's
+    return (
+        is_text
+        and not is_total(label)
+        and re.fullmatch(f"[{alphabet}]+", text_of(label)) is not None
+    )
 
 
 def is_key(label: Any) -> bool:
@@ -31,8 +36,8 @@ def is_key(label: Any) -> bool:
 
 
 def is_total(label: Any) -> bool:
-    pattern = "(GRAND)?TOTALS?(SHOTS|COUNTS?)?|SUM|ALL|(N|NUM)?SHOTS"
-    return isinstance(label, str) and bool(re.fullmatch(pattern, text_of(label).rstrip(":")))
+    """pandas calls its totals "All", and "ALL" is a projector of three photons."""
+    return isinstance(label, str) and (label == "All" or bool(_TOTAL.fullmatch(text_of(label))))
 
 
 def is_blank(cell: Any) -> bool:

@@ -1,9 +1,10 @@
 """What was recorded under one key: counts by outcome, single shots, or a toolkit's result."""
 
+import contextlib
 import reprlib
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class Tally(NamedTuple):
 
 def tallies_of(keys: Sequence[Any], words: Sequence[str], records: Sequence[Any]) -> list[Tally]:
     records = list(map(_unpacked, keys, records))
+    records = _with_text_as_numbers(records, len(words[0]))
+    are_signs = _are_matrices_of_signs(records)
     lists = {k: record for k, record in enumerate(records) if _is_list_of_numbers(record)}
     are_histograms = _are_histograms([words[k] for k in lists], list(lists.values()))
     tallies = []
@@ -31,7 +34,9 @@ def tallies_of(keys: Sequence[Any], words: Sequence[str], records: Sequence[Any]
         if k in lists and are_histograms:
             pairs = [(f"{number:0{len(word)}b}", count) for number, count in enumerate(record)]
         else:
-            pairs = list((record if hasattr(record, "items") else _counted(key, record)).items())
+            pairs = list(
+                (record if hasattr(record, "items") else _counted(key, record, are_signs)).items()
+            )
         outcomes, counts = zip(*pairs, strict=True) if pairs else ((), ())
         tallies.append(Tally(list(outcomes), whole_shots(f"counts[{key!r}]", counts)))
     return tallies
@@ -52,19 +57,44 @@ def _unpacked(key: Any, record: Any) -> Any:
         array = np.asarray(record if isinstance(record, (list, tuple)) else concrete(record))
     except (TypeError, ValueError):
         array = np.asarray(None)
+    if array.dtype.kind == "O" and array.ndim == 1 and all(map(np.isscalar, array)):
+        array = np.array(array.tolist())
     if array.ndim not in (1, 2):
         raise ValueError(
             f"counts[{key!r}] must be a dict of counts by outcome, a list of the counts of all "
             f"outcomes, or the single shots, got {reprlib.repr(record)}. {FORMS}"
         )
-    if array.ndim == 1 and array.dtype.kind == "U" and _is_histogram_as_text(array):
-        return array.astype(float)
     return array
 
 
-def _is_histogram_as_text(cells: np.ndarray) -> bool:
-    """As `csv` reads one: plain numbers, of which some cannot be bits."""
-    return bool(np.char.isdigit(cells).all() and np.char.str_len(np.char.strip(cells, "01")).any())
+def _with_text_as_numbers(records: list[Any], qubits: int) -> list[Any]:
+    """Lists of 2ⁿ strings are counts, as `csv` reads them, unless all are outcomes' bits."""
+    texts = {
+        k: record
+        for k, record in enumerate(records)
+        if isinstance(record, np.ndarray) and record.ndim == 1 and record.dtype.kind == "U"
+    }
+    if not texts or any(len(cells) != 2**qubits for cells in texts.values()):
+        return records
+    distinct = np.unique(list(texts.values())).tolist()
+    if all(len(cell) == qubits and not cell.strip("01") for cell in distinct):
+        if qubits > 1 and any(cell.startswith("0") for cell in distinct):
+            return records
+        _refuse_lists(2**qubits)
+    with contextlib.suppress(ValueError):
+        return [own.astype(float) if k in texts else own for k, own in enumerate(records)]
+    return records
+
+
+def _are_matrices_of_signs(records: Sequence[Any]) -> bool:
+    """Whether single shots hold each qubit's eigenvalue, and not its bit."""
+    matrices = [own for own in records if isinstance(own, np.ndarray) and own.ndim == 2]
+    if matrices and all(own.dtype.kind == "f" and (own == 1).all() for own in matrices):
+        raise ValueError(
+            "counts has single shots that are all 1.0, which may be the bit 1 or the eigenvalue "
+            "+1. Give bits as whole numbers, with 0 for +1."
+        )
+    return any(own.dtype.kind in "if" and (own < 0).any() for own in matrices)
 
 
 def _of_result(key: Any, result: Any) -> Any:
@@ -107,11 +137,14 @@ def _are_histograms(words: Sequence[str], lists: Sequence[np.ndarray]) -> bool:
     as shots they would have the first qubit in |0⟩ in two different bases, as no state has.
     """
     size = 2 ** len(words[0]) if words else 0
-    if not lists or any(len(numbers) != size for numbers in lists):
+    lengths = set(map(len, lists))
+    if not lists or max(lengths) > size or (len(lengths) == 1 and size not in lengths):
         return False
+    if set(np.concatenate(lists).tolist()) in ({1, -1}, {-1}):
+        return False
+    if len(lengths) > 1:  # as `np.bincount` leaves them, without their last zeros
+        _refuse_lists(size)
     table = np.array(lists, dtype=float)  # (basis, outcome or shot)
-    if np.isin(table, (1, -1)).all() and (table < 0).any():
-        return False
     if not np.isin(table, range(size)).all():
         return True
     sums = table.sum(1)
@@ -121,20 +154,23 @@ def _are_histograms(words: Sequence[str], lists: Sequence[np.ndarray]) -> bool:
     for word, numbers in zip(words, table, strict=True):
         first_bits[word[0]] += list(numbers >= size // 2)
     letters = [first_bits[letter] for letter in "XYZ"]
-    if sum(len(bits) >= _EVIDENT and np.mean(bits) < 0.03 for bits in letters) > 1:
-        return True
+    if sum(len(bits) >= _EVIDENT and np.mean(bits) < 0.03 for bits in letters) < 2:
+        _refuse_lists(size)
+    return True
+
+
+def _refuse_lists(size: int) -> NoReturn:
     raise ValueError(
-        f"counts has lists of {size} numbers below {size}, which may be the counts of the {size} "
-        f"outcomes, or {size} single shots. Give dict(enumerate(row)) for counts, or "
+        f"counts has lists of up to {size} numbers, which may be the counts of the {size} "
+        "outcomes, or single shots. Give dict(enumerate(row)) for counts, or "
         "collections.Counter(row) for shots."
     )
 
 
-def _counted(key: Any, shots: np.ndarray) -> Counter[Any]:
-    """A matrix has the axes (shot, qubit), and holds bits, or eigenvalues if there is a −1."""
+def _counted(key: Any, shots: np.ndarray, signs: bool) -> Counter[Any]:
+    """A matrix has the axes (shot, qubit), and holds bits, or with `signs` eigenvalues."""
     if shots.ndim == 1:
         return Counter(shots.tolist())
-    signs = shots.dtype.kind in "if" and (shots < 0).any()
     if not np.isin(shots, (1, -1) if signs else (0, 1)).all():
         raise ValueError(
             f"counts[{key!r}] has the shape {shots.shape}, so it must have a bit for each shot and "

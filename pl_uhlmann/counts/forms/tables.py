@@ -23,7 +23,7 @@ from pl_uhlmann.counts.forms.keys import (
 )
 from pl_uhlmann.readers.classes import is_named
 
-_COUNT = re.compile("COUNT|SHOTS|^N$|FREQ|COINC|OCCUR|EVENTS|CLICKS|HITS")
+_COUNT = re.compile("COUNT(?!ER)|SHOTS|^N$|^TOTAL$|FREQ|COINC|OCCUR|EVENTS|CLICKS|HITS")
 _OUTCOME = re.compile("OUTCOME|BIT|RESULT|STATE|STRING|SIGN|EIGEN|PARITY")
 _SPELLS_AN_OUTCOME = re.compile(r"[+-]?\d+(\.0)?|0X[0-9A-F]+|0B[01]+|[+-]+")
 _ONE_QUBITS_OUTCOME = re.compile(r"[+-]?([01](\.0)?)?|TOTAL")
@@ -65,8 +65,8 @@ def _has_letters(cell: Any) -> bool:
 def table_entries(table: Any) -> list[tuple[Any, Any]]:
     """Each key with what was counted under it, as a dict of the same counts would have them."""
     columns, numbering = _of_frame(table) if is_named(table, "DataFrame") else _of_lines(table)
-    columns = [column for column in columns if not all(map(is_blank, column.cells))]
-    is_keyed = [any(map(_has_letters, column.cells[:50])) for column in columns]
+    columns = [column for column in columns if not all(map(_is_empty, column.cells))]
+    is_keyed = list(map(_holds_keys, columns))
     keyed = [column for column, flag in zip(columns, is_keyed, strict=True) if flag]
     others = [column for column, flag in zip(columns, is_keyed, strict=True) if not flag]
     if not keyed:
@@ -82,18 +82,34 @@ def _of_frame(frame: Any) -> tuple[list[Column], Any]:
     index = frame.index
     is_numbering = index.dtype.kind in "iu" and index.name is None
     levels = [] if is_numbering else map(index.get_level_values, range(index.nlevels))
-    columns = [Column(level.name, list(level)) for level in levels]
-    columns += [Column(name, list(cells)) for name, cells in frame.items()]
+    columns = [Column(level.name, _cells(level)) for level in levels]
+    if len(columns) > 1 and not any(_holds_keys(column) for column in columns):
+        columns = [Column("outcome", list(index))]  # a level for each qubit's bit
+    columns += [Column(name, _cells(cells)) for name, cells in frame.items()]
     if {name for name, _ in columns} == set(range(len(columns))):  # pandas' own, for want of any
         columns = [Column(None, cells) for _, cells in columns]
     return columns, list(index) if is_numbering else None
+
+
+def _cells(series: Any) -> list[Any]:
+    """pandas has NaN for an empty cell."""
+    return ["" if is_blank(cell) else cell for cell in series] if series.hasnans else list(series)
+
+
+def _is_empty(cell: Any) -> bool:
+    """Unlike a null, which was written down, and may stand for a count that was lost."""
+    return isinstance(cell, str) and not cell.strip()
+
+
+def _holds_keys(column: Column) -> bool:
+    return any(map(_has_letters, column.cells[:50]))
 
 
 def _of_lines(table: Any) -> tuple[list[Column], Any]:
     lines = [line for line in table if len(line)]
     if all(isinstance(line, Mapping) for line in lines):
         names = dict.fromkeys(name for line in lines for name in line)
-        return [Column(name, [line.get(name) for line in lines]) for name in names], None
+        return [Column(name, [line.get(name, "") for line in lines]) for name in names], None
     lines = [list(line) for line in lines if not all(map(is_blank, line))]
     if len(widths := sorted(set(map(len, lines)))) != 1:
         _refuse(f"has lines of {widths} cells", "Drop any title, and fill each line.")
@@ -148,16 +164,20 @@ def _column_for_each_basis(columns: list[Column], numbering: Any) -> list[tuple[
 def _as_list(key: Any, cells: list[Any]) -> Any:
     """A blank is a count of 0 among 2ⁿ cells, and among more it pads a column of single shots."""
     size = 2 ** len(text_of(key))
-    if len(cells) < size and not any(isinstance(cell, str) for cell in cells):
+    if len(cells) < size and not any(isinstance(cell, str) and cell for cell in cells):
         return _filled(range(len(cells)), cells)
     if len(cells) == size:
-        return [0 if is_blank(cell) else cell for cell in cells]
-    return _outcome_cells([cell for cell in cells if not is_blank(cell)])
+        return _with_zeros(cells)
+    return _outcome_cells([cell for cell in cells if not _is_empty(cell)])
 
 
 def _filled(outcomes: Sequence[Any], cells: Sequence[Any]) -> Pairs:
     """In a grid, a blank cell is an outcome that did not occur."""
-    return Pairs(pair for pair in zip(outcomes, cells, strict=True) if not is_blank(pair[1]))
+    return Pairs(pair for pair in zip(outcomes, cells, strict=True) if not _is_empty(pair[1]))
+
+
+def _with_zeros(cells: Sequence[Any]) -> list[Any]:
+    return [0 if _is_empty(cell) else cell for cell in cells]
 
 
 def _outcome_cells(cells: Sequence[Any]) -> list[Any]:
@@ -192,20 +212,38 @@ def _line_for_each_key(lines: list[tuple[Any, ...]], names: list[Any]) -> list[t
     lines = [("total" if is_blank(key) else key, *cells) for key, *cells in lines]
     qubits = max(len(text_of(key)) for key, *_ in lines if not is_total(key))
     labelled = [name for name in names if not is_total(name)]
+    if len(labelled) == 1 and not np.isscalar(lines[0][1 + (place := names.index(labelled[0]))]):
+        return [(key, _with_totals(cells.pop(place), cells)) for key, *cells in lines]
+    if len(labelled) == qubits > 1 and _has_a_line_for_each_shot(lines):
+        _refuse(
+            "seems to have a line for each shot and a column for each qubit",
+            "Give a dict with an array of the shape (shots, qubits) for each basis.",
+        )
     if labelled and all(_SPELLS_AN_OUTCOME.fullmatch(text_of(name)) for name in labelled):
         return [(key, _filled(names, cells)) for key, *cells in lines]
     if len(names) == 1 and _OUTCOME.search(text_of(names[0])):  # a line for each shot
         return _line_for_each_outcome([(*line, 1) for line in lines])
-    if len(names) == 1:  # a photon's count, or a whole row in one cell
+    if len(names) == 1:  # a photon's count
         return [(key, cell) for key, cell in lines]
     if set(names) == {None}:
         if len(names) > 2 or (qubits == 1 and _has_two_counts(lines)):
-            return [
-                (key, [0 if is_blank(cell) else cell for cell in cells]) for key, *cells in lines
-            ]
+            return [(key, _with_zeros(cells)) for key, *cells in lines]
         return _line_for_each_outcome(lines)
     places = _outcome_count_and_total(names)
     return _line_for_each_outcome([(key, *(cells[k] for k in places)) for key, *cells in lines])
+
+
+def _with_totals(record: Any, totals: list[Any]) -> Any:
+    """A whole row that stands in one cell, with any totals that stand beside it."""
+    if totals and hasattr(record, "items"):
+        return Pairs([*record.items(), *(("total", total) for total in totals)])
+    return record
+
+
+def _has_a_line_for_each_shot(lines: list[tuple[Any, ...]]) -> bool:
+    cells = (text_of(cell) for line in lines for cell in line[1:])
+    repeats = len({text_of(line[0]) for line in lines}) < len(lines)
+    return repeats and all(map(_ONE_QUBITS_OUTCOME.fullmatch, cells))
 
 
 def _has_two_counts(lines: list[tuple[Any, ...]]) -> bool:
@@ -221,13 +259,10 @@ def _has_two_counts(lines: list[tuple[Any, ...]]) -> bool:
 
 
 def _outcome_count_and_total(names: list[Any]) -> list[int]:
-    """The places of a long table's columns. Any other column might tell two states apart."""
+    """The places of a long table's columns. Any other might number the shots, or name the state."""
     totals = [k for k, name in enumerate(names) if is_total(name) and len(names) == 3]
     rest = [k for k in range(len(names)) if k not in totals[-1:]]
     counts = [k for k in rest if _COUNT.search(text_of(names[k]))]
-    outcomes = [k for k in rest if _OUTCOME.search(text_of(names[k])) and k not in counts]
-    if len(rest) == 2 and len(outcomes) == 1:
-        return [*outcomes, *(k for k in rest if k not in outcomes), *totals[-1:]]
     if len(rest) == 2 and len(counts) == 1:
         return [*(k for k in rest if k not in counts), *counts, *totals[-1:]]
     _refuse(
@@ -243,6 +278,6 @@ def _line_for_each_outcome(lines: list[tuple[Any, ...]]) -> list[tuple[Any, Any]
     rows, totals = defaultdict[Any, Pairs](Pairs), defaultdict[Any, set[Any]](set)
     for key, outcome, count, *total in lines:
         key = key if is_observable(key) else text_of(key)
-        rows[key].append((outcome, count))
+        rows[key].append((tuple(outcome) if isinstance(outcome, list) else outcome, count))
         totals[key].update(cell for cell in total if not is_blank(cell))
     return [(key, Pairs([*row, *(("total", n) for n in totals[key])])) for key, row in rows.items()]
