@@ -12,7 +12,8 @@ from pl_uhlmann.counts.rows import Row
 from pl_uhlmann.counts.words import letters_of
 
 _STEP = 1e-6  # of a finite difference
-_LEAST_RESIDUE = 0.5  # short tests could otherwise give 0 by chance
+_LIKELY_RESIDUE = 0.2  # how far joint errors may well take it from 1
+_LEAST_RESIDUE = 0.5
 _LEAST_SINGULAR_VALUE = 0.02  # of a whole confusion matrix that is worth inverting
 
 
@@ -74,7 +75,8 @@ class ReadoutTests:
         For a qubit that reads 1 with probability p from 0 and q from 1, 1 − 2 (b − p) / (q − p) is
         an unbiased estimate of its true sign. If qubits err independently, these multiply. Errors
         that they make together leave a residue when that product is tried on the tests themselves,
-        so g divides by it.
+        so g divides by it. Dividing by a noisy number would bias g, so a residue is drawn towards 1
+        as far as the tests leave it in doubt.
         """
         false, true = self._chances_of_one(shots)
         logs = np.log(np.array([true + false, 2 - true - false]) / (true - false))  # (bit, qubit)
@@ -82,7 +84,9 @@ class ReadoutTests:
         independent = np.exp(subsets @ logs[0])
         misread = abs(self._read - self._prepared)
         tried = signs_of(subsets, misread) * np.exp((subsets * slopes) @ self._read.T)
-        residue = independent * (tried @ shots) / shots.sum()
+        mean, square = (independent**k * (tried**k @ shots) / shots.sum() for k in (1, 2))
+        doubt = (square - mean**2) / shots.sum() / _LIKELY_RESIDUE**2
+        residue = 1 + (mean - 1) / (1 + doubt)
         return independent / np.maximum(residue, _LEAST_RESIDUE), slopes
 
     def signs(self, bits: np.ndarray, shots: np.ndarray) -> np.ndarray:
