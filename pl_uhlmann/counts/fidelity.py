@@ -164,7 +164,9 @@ def _infer_narrow(
             return *infer_from_sample(counts, Stabilizers.of_ket(support), risk, rng), projector
         if sampled:
             require_sample_of_bases(counts)
-        counts = PauliCounts.of_rows(counts, sampled)
+        rows, counts = counts, PauliCounts.of_rows(counts)
+        if sampled and counts.gap(support):  # or else the draw has left nothing to luck
+            counts = PauliCounts.of_rows(rows, sampled=True)
     elif sampled and not isinstance(counts, PauliCounts):
         raise ValueError(
             "sampled is for Pauli bases, and counts holds other effects. Leave it out."

@@ -157,11 +157,19 @@ class PauliCounts(EffectCounts):
 
     def leverage(self, coefficients: np.ndarray) -> float:
         """Where bases were drawn for whole runs, it is a run that may have been too rare to see."""
-        weighted = np.append(0, (coefficients * self._shot_weights)[1:])
-        one_shot = np.ptp(self._by_subset(weighted) @ self._signs, axis=1).max()
-        if self.random == "run":
-            one_shot *= self.table.sum(1).max()
-        return float(np.hypot(one_shot, self.tests.leverage if self.tests else 0))
+        weights = self._shot_weights
+        if self.random == "run":  # a word that was not seen would have had that run alone
+            run = self.table.sum(1).max()
+            weights = weights * np.clip(self._shots_by_word, 1, run)
+        weighted = self._by_subset(np.append(0, (coefficients * weights)[1:]))
+        most = np.ptp(weighted @ self._signs, axis=1).max()
+        is_projector = np.isclose(coefficients @ coefficients, coefficients[0])
+        if self.random == "run" and is_projector:
+            # A run hardly ever moves it that far. Half of the spread that the draw would give in
+            # the projector's own state stands in for it, since a margin counts some four of these.
+            by_basis = np.sum(weighted * self._by_subset(coefficients * 2**self.qubits), axis=1)
+            most = np.hypot(most / run, by_basis.std() * np.sqrt(self.table.any(1).sum()) / 2)
+        return float(np.hypot(most, self.tests.leverage if self.tests else 0))
 
     def gap(self, support: np.ndarray) -> str:
         """Random bases may miss words, since their estimate allows for that."""
