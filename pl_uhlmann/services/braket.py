@@ -78,7 +78,7 @@ class BraketQueue(Queue):
         if result is None:
             if task.state(True) == "CANCELLED":
                 return [Returned.cancelled(what)] * len(tapes)
-            reason = task.metadata(True).get("failureReason", "the service gave no reason")
+            reason = task.metadata(True).get("failureReason") or "the service gave no reason"
             return [Returned.failed(what, reason)] * len(tapes)
 
         def read(entry: Any, tape: QuantumScript) -> Returned:

@@ -47,14 +47,27 @@ def test_bases_that_disagree_on_one_word():
         pu.fidelity_from_counts(counts, np.eye(4) / 4)
 
 
-def test_many_words_that_each_disagree_a_little(rng):
-    """Each qubit's mean moves by 2.8% from basis to basis, where shot noise is 3.2%."""
-    counts = {}
-    for basis in lab.bases(4):
-        ones = rng.normal(0.5, 0.014, 4)
-        counts[basis] = (rng.random((1000, 4)) < ones).astype(int)
-    with pytest.warns(UserWarning, match="No state fits"):
-        pu.fidelity_from_counts(counts, np.eye(16) / 16)
+def test_many_words_that_each_disagree_a_little():
+    """Each word on one qubit has χ² = 12 on 2 degrees of freedom, which alone would pass."""
+    means = {"X": -0.075, "Y": 0, "Z": 0.075}  # of a qubit, by the other one's letter
+    counts = {
+        a + b: np.rint(1000 * np.kron(*[[0.5 + means[k] / 2, 0.5 - means[k] / 2] for k in (b, a)]))
+        for a, b in lab.bases(2)
+    }
+    with pytest.warns(UserWarning, match="No state fits.*χ² = 12 on 2"):
+        pu.fidelity_from_counts(counts, np.eye(4) / 4)
+
+
+def test_one_rare_outcome_in_a_short_run_is_no_disagreement():
+    counts = {"ZZ": {"00": 10_000}, "ZX": {"00": 5, "01": 4, "10": 1}}
+    assert pu.fidelity_from_counts(counts, [1, 0, 0, 0]).fidelity > 0.999
+
+
+def test_the_noise_of_short_tests_of_all_states_is_no_disagreement(rng):
+    confusion = np.kron(*misreading(0.05))
+    tests = {f"{k:02b}": rng.multinomial(200, confusion[k]) for k in range(4)}
+    counts = lab.rows_of(lab.probabilities(ref.projector(BELL)) @ confusion, 10**6, rng)
+    assert pu.fidelity_from_counts(counts | tests, BELL).upper > 0.99
 
 
 HONEST = {

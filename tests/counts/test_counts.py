@@ -94,6 +94,14 @@ def test_a_state_of_low_rank_against_a_target_of_full_rank(rho, rng):
     assert abs(np.mean(values) - ref.density_fidelity(rho, np.eye(4) / 4)) < 0.02
 
 
+def test_a_small_tail_that_the_target_has_too_is_kept(rng):
+    """Its weight is within the noise of 0, and dropping it would give 0.995."""
+    rho = np.diag([0.99, 0.01])
+    turn = qml.matrix(qml.RY(1.0, 0))
+    rho = turn @ rho @ turn.T
+    assert np.mean([numbers(lab.counts_of(rho, 300, rng), rho)[0] for _ in range(60)]) > 0.9962
+
+
 def test_shots_that_do_not_divide_among_the_batches_do_not_widen_the_interval(rng):
     table = lab.probabilities(0.99 * ref.projector(GHZ) + np.eye(8) / 800)
     widths = [

@@ -1,13 +1,18 @@
 """Photons' projectors, and any other effects with their counts."""
 
+import itertools
+
 import laboratory as lab
 import numpy as np
+import pennylane as qml
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose
 from scipy.stats import unitary_group
 
 import pl_uhlmann as pu
+from pl_uhlmann.counts.matrices import MatrixCounts
+from pl_uhlmann.counts.words import pauli_means
 
 PHASED = np.array([1, 0, 0, 1j]) / 2**0.5
 NOISY = 0.9 * ref.projector(PHASED) + np.eye(4) / 40
@@ -29,6 +34,12 @@ def test_projectors_of_unknown_brightness(words, target, rng):
     ]
     assert sum(own.lower < true < own.upper for own in found) >= 17
     assert abs(np.mean([own.fidelity for own in found]) - true) < 0.008
+
+
+def test_three_photons_have_a_projector_that_spells_all(rng):
+    words = map("".join, itertools.product("HVDARL", repeat=3))
+    counts = lab.photon_counts(ref.projector(lab.ghz(3)), list(words), 1000, rng)
+    assert pu.fidelity_from_counts(counts, lab.ghz(3)).fidelity == pytest.approx(1)
 
 
 def test_the_other_convention_for_r_warns(rng):
@@ -64,16 +75,38 @@ def test_a_symmetric_measurement_as_kets_or_matrices_in_either_order(rng):
         assert_allclose(found.fidelity, wanted.fidelity, atol=1e-4)
 
 
-def test_random_bases_of_few_and_unequal_shots_leave_no_bias(rng):
-    """Weights from the same shots as they weigh would give 0.02 too little."""
-    bases, values = unitary_group.rvs(4, 40, random_state=1), []
+def test_weights_do_not_follow_their_own_counts(rng):
+    """Fixed weights are noisier, and have no bias. Weights from the same shots fall 0.02 short."""
+    bases, values = unitary_group.rvs(4, 12, random_state=1), []
     rho = 0.7 * ref.projector(PHASED) + 0.3 * np.eye(4) / 4
-    for _ in range(60):
-        pairs = [
-            pair for kets in bases for pair in lab.counted(kets, rho, rng.integers(4, 24), rng)
-        ]
-        values.append(pu.fidelity_from_counts(pairs, PHASED).fidelity)
-    assert abs(np.mean(values) - 0.775) < 0.012
+    witness = pauli_means(ref.projector(PHASED)) / 4
+    for _ in range(300):
+        kets, counts = zip(
+            *(p for own in bases for p in lab.counted(own, rho, 6, rng)), strict=True
+        )
+        counted = MatrixCounts(np.array(list(map(ref.projector, kets))), np.array(counts))
+        fixed = counted._first_solver @ counts
+        values.append((counted.batches(rng).mean(0) - fixed / fixed[0]) @ witness)
+    assert abs(np.mean(values)) < 0.01
+
+
+def test_the_noise_of_the_brightness_cancels_in_the_ratio():
+    """Other projectors add nothing to H / (H + V), whose margin is 1.96 √(0.9 · 0.1 / 10,000)."""
+    runs = [{"H": 9000, "V": 1000, "D": 5000 + k, "R": 5000} for k in range(10)]
+    margins = [pu.fidelity_from_counts(counts, [1, 0]).upper - 0.9 for counts in runs]
+    assert 0.005 < np.mean(margins) < 0.0075
+
+
+def test_an_effect_that_was_never_counted_may_still_have_weight():
+    assert 0.99 < pu.fidelity_from_counts([([1, 0], 1000), ([0, 1], 0)], [1, 0]).lower < 0.997
+
+
+def test_a_projector_that_was_measured_twice_and_photons_in_reverse():
+    assert_allclose(
+        pu.fidelity_from_counts([("H", 900), ("V", 100), ("H", 900)], [1, 0]).fidelity, 0.9
+    )
+    counts = {"HH": 0, "HV": 1000, "VH": 0, "VV": 0}
+    assert pu.fidelity_from_counts(counts, [qml.X(0), qml.I(1)], order="qiskit").fidelity == 1
 
 
 def test_only_the_effects_that_the_target_needs():
@@ -92,6 +125,7 @@ def test_only_the_effects_that_the_target_needs():
     [
         ([(np.diag([1, -1]), 5)], r"counts\[0\]\[0\] is no effect"),
         ([(np.ones((2, 2)) * [1, 0], 5)], "is no effect"),
+        ([([1, 0], 5), ([1, 1], 5)], "kets of different norms"),
         ([(np.eye(3), 5)], "square matrix on qubits"),
         ([(np.eye(2), 5), (np.eye(4), 5)], r"dimensions \[2, 4\]"),
         ([(np.eye(2), 0)], "no shots"),

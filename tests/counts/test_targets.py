@@ -1,5 +1,6 @@
 """Measuring only what a target needs, and a sample of that where it is too much."""
 
+import itertools
 import json
 import pickle
 
@@ -11,6 +12,9 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+from pl_uhlmann.counts.paulis import PauliCounts
+from pl_uhlmann.counts.readout import ReadoutTests
+from pl_uhlmann.counts.rows import Row, Rows
 
 pytest.importorskip("stim")
 
@@ -80,6 +84,25 @@ def test_the_interval_of_a_sample_covers_under_errors_of_readout(rng):
     assert abs(np.mean([own.fidelity for own in found]) - true) < 0.012
 
 
+def test_tests_of_readout_that_cannot_show_joint_errors_add_no_bias(rng):
+    """The whole word's sign keeps a fiftieth of its size, which 4,000 shots can hardly tell."""
+    subsets, gains = np.ones((1, 100), dtype=bool), []
+    for _ in range(12):
+        bits = [rng.random((2000, 100)) < chance for chance in (0.02, 0.98)]
+        tests = ReadoutTests(
+            [
+                Row(
+                    bit * 100,
+                    ["".join(own) for own in np.where(read, "1", "0")],
+                    np.ones(2000, int),
+                )
+                for bit, read in zip("01", bits, strict=True)
+            ]
+        )
+        gains.append(tests.gains(subsets, tests.shots)[0] * 0.96**100)
+    assert_allclose(gains, 1, atol=0.4)
+
+
 def test_the_noise_of_short_tests_is_in_the_interval(rng):
     def width(tests):
         counts = lab.sampled_ghz(30, 0, (0.02, 0.02), rng, shots=500, tests=tests)
@@ -146,11 +169,31 @@ def test_a_sample_of_all_bases_for_any_other_narrow_target(rng):
         counts = {basis: rows[basis] for basis in rng.choice(list(rows), 40, replace=False)}
         runs.append(pu.fidelity_from_counts(counts, ket, sampled=True))
     assert sum(own.lower < 0.625 < own.upper for own in runs) >= 23
+    assert np.mean([own.upper - own.lower for own in runs]) < 0.5
     assert abs(np.mean([own.fidelity for own in runs]) - 0.625) < 0.02
     with pytest.raises(ValueError, match="no shot in counts measures.*sampled=True"):
         pu.fidelity_from_counts(counts, ket)
     own = measured(qml.QubitDensityMatrix(ket, range(4)), 4, ket, 60, "uhlmann.mixed")
     assert own.sampled and len(own) == 60 and pu.fidelity_from_counts(own, ket).upper == 1
+
+
+def test_more_shots_of_the_same_sample_do_not_hide_the_luck_of_its_draw():
+    """Each batch holds one whole basis, and one basis weighs as much however many shots it has."""
+    bases, sampled = lab.bases(3)[3:23], []
+    for shots in 100, 10**6:
+        rows = Rows([Row(basis, ["000"], np.array([shots])) for basis in bases], [])
+        sampled.append(PauliCounts.of_rows(rows, sampled=True))
+        means = sampled[-1].batches(np.random.default_rng(0))
+        assert np.count_nonzero(means, axis=1).tolist() == [8] * 20
+    few, many = (counts.leverage(np.ones(64)) for counts in sampled)
+    assert many == pytest.approx(few) and few > 1
+
+
+def test_the_identity_counts_once_in_a_sample_of_stabilizers():
+    """The maximally mixed state has F = 1/32, all of it from the identity."""
+    words = map("".join, itertools.product("IZ", repeat=5))
+    counts = {word: {1: 500, -1: 500} for word in words} | {"IIIII": {1: 1000}}
+    assert pu.fidelity_from_counts(counts, np.eye(32)[0], sampled=True).fidelity == 1 / 32
 
 
 def test_a_promise_of_a_sample_is_checked(rng):

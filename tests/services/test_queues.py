@@ -169,3 +169,19 @@ def test_only_errors_of_polling_in_a_row_end_the_wait(qpu):
     device, service = qpu(1, faults=lambda _: next(faults, None))
     measure(device, 90)
     assert service.returned == 90 and service.tasks == (1 if qpu.program_sets else 3)
+
+
+def test_a_finished_task_whose_result_is_late_is_not_sent_again(qpu):
+    device, service = qpu(1)
+    fetch, missing = service.retrieve_s3_object_body, iter([True])
+
+    def late(*place):
+        if next(missing, False):
+            raise pytest.importorskip("botocore.exceptions").ClientError(
+                {"Error": {"Code": "NoSuchKey"}}, "GetObject"
+            )
+        return fetch(*place)
+
+    service.retrieve_s3_object_body = late
+    measure(device)
+    assert service.returned == 1200
