@@ -8,6 +8,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann.counts.effects import EffectCounts
+from pl_uhlmann.counts.forms.columns import is_table
 from pl_uhlmann.counts.forms.effects import effect_counts, is_list_of_effects
 from pl_uhlmann.counts.forms.keys import (
     PHOTON_LETTERS,
@@ -23,7 +24,7 @@ from pl_uhlmann.counts.forms.photons import photon_counts
 from pl_uhlmann.counts.forms.qiskit_experiments import experiment_rows, is_experiment_data
 from pl_uhlmann.counts.forms.shadows import shadow_counts
 from pl_uhlmann.counts.forms.shots import tallies_of, whole_shots
-from pl_uhlmann.counts.forms.tables import is_table, table_entries
+from pl_uhlmann.counts.forms.tables import table_entries
 from pl_uhlmann.counts.rows import Rows
 from pl_uhlmann.readers.classes import is_named, library_of
 

@@ -1,4 +1,4 @@
-"""Tables of counts: a DataFrame, or a list of lines as `csv` and `json` give them.
+"""What a table's columns mean.
 
 A table has a column for each basis, a line for each basis, or a line for each basis and outcome.
 """
@@ -6,26 +6,23 @@ A table has a column for each basis, a line for each basis, or a line for each b
 import re
 import reprlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from pl_uhlmann.counts.forms.keys import (
-    FORMS,
-    PHOTON_LETTERS,
-    is_blank,
-    is_key,
-    is_observable,
-    is_spelled_in,
-    is_total,
-    text_of,
+from pl_uhlmann.counts.forms.columns import (
+    SPELLS_AN_OUTCOME,
+    Column,
+    columns_of,
+    holds_keys,
+    is_empty,
+    refuse_table,
 )
-from pl_uhlmann.readers.classes import is_named
+from pl_uhlmann.counts.forms.keys import FORMS, is_blank, is_key, is_observable, is_total, text_of
 
 _COUNT = re.compile("COUNT(?!ER)|SHOTS|^N$|^TOTAL$|FREQ|COINC|OCCUR|EVENTS|CLICKS|HITS")
 _OUTCOME = re.compile("OUTCOME|BIT|RESULT|STATE|STRING|SIGN|EIGEN|PARITY")
-_SPELLS_AN_OUTCOME = re.compile(r"[+-]?\d+(\.0)?|0X[0-9A-F]+|0B[01]+|[+-]+")
 _ONE_QUBITS_OUTCOME = re.compile(r"[+-]?([01](\.0)?)?|TOTAL")
 
 
@@ -36,37 +33,10 @@ class Pairs(list[tuple[Any, Any]]):
         return iter(self)
 
 
-class Column(NamedTuple):
-    """Its `name` is None in a table without a header."""
-
-    name: Any
-    cells: list[Any]
-
-
-def is_table(value: Any) -> bool:
-    if not isinstance(value, (list, tuple, np.ndarray)):
-        return is_named(value, "DataFrame")
-    return any(isinstance(line, Mapping) or _has_label(line) for line in value[:50])
-
-
-def _has_label(line: Any) -> bool:
-    """Whether it has text among its cells, which no array of numbers has."""
-    if isinstance(line, np.ndarray):
-        return line.ndim == 1 and line.dtype.kind in "UO" and _has_label(list(line))
-    is_line = isinstance(line, (list, tuple, np.void))
-    return is_line and any(isinstance(cell, str) or _has_letters(cell) for cell in line)
-
-
-def _has_letters(cell: Any) -> bool:
-    letters = is_spelled_in("IXYZ", cell) or is_spelled_in(PHOTON_LETTERS, cell)
-    return letters or is_observable(cell)
-
-
 def table_entries(table: Any) -> list[tuple[Any, Any]]:
     """Each key with what was counted under it, as a dict of the same counts would have them."""
-    columns, numbering = _of_frame(table) if is_named(table, "DataFrame") else _of_lines(table)
-    columns = [column for column in columns if not all(map(_is_empty, column.cells))]
-    is_keyed = list(map(_holds_keys, columns))
+    columns, numbering = columns_of(table)
+    is_keyed = list(map(holds_keys, columns))
     keyed = [column for column, flag in zip(columns, is_keyed, strict=True) if flag]
     others = [column for column, flag in zip(columns, is_keyed, strict=True) if not flag]
     if not keyed:
@@ -75,60 +45,6 @@ def table_entries(table: Any) -> list[tuple[Any, Any]]:
     lines = zip(_keys(keyed), *(column.cells for column in others), strict=True)
     filled = [line for line in lines if not all(map(is_blank, line))]
     return _line_for_each_key(filled, [column.name for column in others])
-
-
-def _of_frame(frame: Any) -> tuple[list[Column], Any]:
-    """The columns, an index of labels among them, and an index that may merely number the lines."""
-    index = frame.index
-    is_numbering = index.dtype.kind in "iu" and index.name is None
-    levels = [] if is_numbering else map(index.get_level_values, range(index.nlevels))
-    columns = [Column(level.name, _cells(level)) for level in levels]
-    if len(columns) > 1 and not any(_holds_keys(column) for column in columns):
-        columns = [Column("outcome", list(index))]  # a level for each qubit's bit
-    columns += [Column(name, _cells(cells)) for name, cells in frame.items()]
-    if {name for name, _ in columns} == set(range(len(columns))):  # pandas' own, for want of any
-        columns = [Column(None, cells) for _, cells in columns]
-    return columns, list(index) if is_numbering else None
-
-
-def _cells(series: Any) -> list[Any]:
-    """pandas has NaN for an empty cell."""
-    return ["" if is_blank(cell) else cell for cell in series] if series.hasnans else list(series)
-
-
-def _is_empty(cell: Any) -> bool:
-    """Unlike a null, which was written down, and may stand for a count that was lost."""
-    return isinstance(cell, str) and not cell.strip()
-
-
-def _holds_keys(column: Column) -> bool:
-    return any(map(_has_letters, column.cells[:50]))
-
-
-def _of_lines(table: Any) -> tuple[list[Column], Any]:
-    lines = [line for line in table if len(line)]
-    if all(isinstance(line, Mapping) for line in lines):
-        names = dict.fromkeys(name for line in lines for name in line)
-        return [Column(name, [line.get(name, "") for line in lines]) for name in names], None
-    lines = [list(line) for line in lines if not all(map(is_blank, line))]
-    if len(widths := sorted(set(map(len, lines)))) != 1:
-        _refuse(f"has lines of {widths} cells", "Drop any title, and fill each line.")
-    header = lines.pop(0) if _is_header(lines[0], lines[1:]) else [None] * widths[0]
-    return [Column(name, [line[k] for line in lines]) for k, name in enumerate(header)], None
-
-
-def _is_header(first: list[Any], rest: list[list[Any]]) -> bool:
-    """A line of data ends in no word, and has a key wherever the next lines have letters."""
-    if isinstance(first[-1], str) and not _SPELLS_AN_OUTCOME.fullmatch(text_of(first[-1]) or "0"):
-        return True
-    keyed = {k for line in rest[:50] for k, cell in enumerate(line) if _has_letters(cell)}
-    if not keyed:
-        return bool(rest) and all(map(is_key, first[1:]))
-    return not all(_has_letters(first[k]) or is_key(first[k]) for k in keyed)
-
-
-def _refuse(cause: str, remedy: str) -> NoReturn:
-    raise ValueError(f"counts is a table that {cause}. {remedy}")
 
 
 def _numbers_the_lines(column: Column) -> bool:
@@ -146,10 +62,10 @@ def _column_for_each_basis(columns: list[Column], numbering: Any) -> list[tuple[
     counted = [column for column, flag in zip(columns, is_counted, strict=True) if flag]
     labels = [column for column, flag in zip(columns, is_counted, strict=True) if not flag]
     if not counted:
-        _refuse("names no basis, in its header or in a column", FORMS)
+        refuse_table("names no basis, in its header or in a column", FORMS)
     if len(labels) > 1:
         names = reprlib.repr([column.name for column in labels])
-        _refuse(
+        refuse_table(
             f"has a column for each basis, and also {names}", "Keep only one, for the outcomes."
         )
     if labels:
@@ -168,23 +84,23 @@ def _as_list(key: Any, cells: list[Any]) -> Any:
         return _filled(range(len(cells)), cells)
     if len(cells) == size:
         return _with_zeros(cells)
-    return _outcome_cells([cell for cell in cells if not _is_empty(cell)])
+    return _outcome_cells([cell for cell in cells if not is_empty(cell)])
 
 
 def _filled(outcomes: Sequence[Any], cells: Sequence[Any]) -> Pairs:
     """In a grid, a blank cell is an outcome that did not occur."""
-    return Pairs(pair for pair in zip(outcomes, cells, strict=True) if not _is_empty(pair[1]))
+    return Pairs(pair for pair in zip(outcomes, cells, strict=True) if not is_empty(pair[1]))
 
 
 def _with_zeros(cells: Sequence[Any]) -> list[Any]:
-    return [0 if _is_empty(cell) else cell for cell in cells]
+    return [0 if is_empty(cell) else cell for cell in cells]
 
 
 def _outcome_cells(cells: Sequence[Any]) -> list[Any]:
     """A blank turns a column of bits into floats, where 1.0 would pass for an eigenvalue."""
     numbers = {cell for cell in cells if isinstance(cell, float) and not is_blank(cell)}
     if numbers == {1.0}:
-        _refuse(
+        refuse_table(
             "has only the outcome 1.0, which may be a bit or an eigenvalue", 'Write "1" or "+1".'
         )
     return list(cells)
@@ -196,11 +112,12 @@ def _keys(keyed: list[Column]) -> list[Any]:
         return keyed[0].cells
     keys = []
     for cells in zip(*(column.cells for column in keyed), strict=True):
-        if not any(map(is_total, cells)) and any(
-            len(text_of(c)) > 1 and not is_blank(c) for c in cells
-        ):
+        has_words = any(len(text_of(cell)) > 1 and not is_blank(cell) for cell in cells)
+        if has_words and not any(map(is_total, cells)):
             names = [column.name for column in keyed]
-            _refuse(f"has bases in the columns {names}", "Keep only the one that was measured.")
+            refuse_table(
+                f"has bases in the columns {names}", "Keep only the one that was measured."
+            )
         keys.append("".join(str(cell) for cell in cells if not is_blank(cell)))
     return keys
 
@@ -208,18 +125,19 @@ def _keys(keyed: list[Column]) -> list[Any]:
 def _line_for_each_key(lines: list[tuple[Any, ...]], names: list[Any]) -> list[tuple[Any, Any]]:
     """Each line is a key, and then a cell under each of the `names`."""
     if sum(is_blank(key) for key, *_ in lines) > 1:
-        _refuse("has lines without a basis", "Fill those in, as DataFrame.ffill does.")
+        refuse_table("has lines without a basis", "Fill those in, as DataFrame.ffill does.")
     lines = [("total" if is_blank(key) else key, *cells) for key, *cells in lines]
     qubits = max(len(text_of(key)) for key, *_ in lines if not is_total(key))
     labelled = [name for name in names if not is_total(name)]
-    if len(labelled) == 1 and not np.isscalar(lines[0][1 + (place := names.index(labelled[0]))]):
+    place = names.index(labelled[0]) if len(labelled) == 1 else None
+    if place is not None and not np.isscalar(lines[0][1 + place]):  # a whole row in one cell
         return [(key, _with_totals(cells.pop(place), cells)) for key, *cells in lines]
     if len(labelled) == qubits > 1 and _has_a_line_for_each_shot(lines):
-        _refuse(
+        refuse_table(
             "seems to have a line for each shot and a column for each qubit",
             "Give a dict with an array of the shape (shots, qubits) for each basis.",
         )
-    if labelled and all(_SPELLS_AN_OUTCOME.fullmatch(text_of(name)) for name in labelled):
+    if labelled and all(SPELLS_AN_OUTCOME.fullmatch(text_of(name)) for name in labelled):
         return [(key, _filled(names, cells)) for key, *cells in lines]
     if len(names) == 1 and _OUTCOME.search(text_of(names[0])):  # a line for each shot
         return _line_for_each_outcome([(*line, 1) for line in lines])
@@ -252,7 +170,7 @@ def _has_two_counts(lines: list[tuple[Any, ...]]) -> bool:
     if not all(_ONE_QUBITS_OUTCOME.fullmatch(text_of(line[1])) for line in counted):
         return True
     if len({text_of(line[0]) for line in counted}) == len(counted):
-        _refuse(
+        refuse_table(
             "may have two counts in each line, or an outcome and its count", "Give it a header."
         )
     return False
@@ -263,13 +181,13 @@ def _outcome_count_and_total(names: list[Any]) -> list[int]:
     totals = [k for k, name in enumerate(names) if is_total(name) and len(names) == 3]
     rest = [k for k in range(len(names)) if k not in totals[-1:]]
     counts = [k for k in rest if _COUNT.search(text_of(names[k]))]
-    if len(rest) == 2 and len(counts) == 1:
-        return [*(k for k in rest if k not in counts), *counts, *totals[-1:]]
-    _refuse(
-        f"has the columns {reprlib.repr(names)} beside its bases",
-        'Keep only one named "outcome" and one named "count", or one for each outcome. For '
-        "photons, keep only the counts.",
-    )
+    if len(rest) != 2 or len(counts) != 1:
+        refuse_table(
+            f"has the columns {reprlib.repr(names)} beside its bases",
+            'Keep only one named "outcome" and one named "count", or one for each outcome. For '
+            "photons, keep only the counts.",
+        )
+    return [*(k for k in rest if k not in counts), *counts, *totals[-1:]]
 
 
 def _line_for_each_outcome(lines: list[tuple[Any, ...]]) -> list[tuple[Any, Any]]:
