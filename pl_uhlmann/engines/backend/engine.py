@@ -59,11 +59,12 @@ class BackendEngine(DenseEngine):
         return SlicedState(held, layout, kept, remote=partial(self._measured_apart, ops, wires))
 
     def require_room(self) -> None:
-        touched = {wire for op in self.task.body for wire in op.wires}
-        self.backend.require_vectors(len(touched), self.backend.own_vectors(False))
         if self.task.compares and self.task.method != "adjoint":  # which may reuse vectors
             for preparation in self.task.preparations:
                 self._require_room(self._layout(preparation), _VALUE_VECTORS)
+        # The least that any task needs. It comes last, so that a refusal gives the whole size.
+        touched = {wire for op in self.task.body for wire in op.wires}
+        self.backend.require_vectors(len(touched), self.backend.own_vectors(False))
 
     def _needs_vector(self) -> bool:
         """Otherwise the backend runs the gates together with their measurements."""
