@@ -122,7 +122,8 @@ def test_only_the_old_runtime_on_a_real_backend_warns(ibm):
     from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
     with warnings.catch_warnings(record=True, action="always") as caught:
-        measure(qml.device("qiskit.remote", 1, backend=FakeManilaV2()), 30)
+        noisy = qml.device("qiskit.remote", 1, backend=FakeManilaV2())
+        pu.measure_paulis(qml.X(0), 0, shots=30, device=noisy)
         measure(ibm_device(ibm), 30)
     ours = [str(own.message) for own in caught if own.category is pu.UhlmannWarning]
     assert len(ours) == (ibm.program == "sampler")

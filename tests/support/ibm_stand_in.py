@@ -12,20 +12,13 @@ from qiskit_ibm_runtime import IBMBackend, RuntimeEncoder, RuntimeJobV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 
-def sampled(circuits, shots, noise):
-    return (
-        BackendSamplerV2(backend=AerSimulator(noise_model=noise))
-        .run(circuits, shots=shots)
-        .result()
-    )
-
-
-def run_sampler(inputs, noise):
+def run_sampler(inputs, sampler):
     circuits, shots = [pub.circuit for pub in inputs["pubs"]], inputs["pubs"][0].shots
-    return circuits, shots, json.dumps(sampled(circuits, shots, noise), cls=RuntimeEncoder)
+    result = sampler.run(circuits, shots=shots).result()
+    return circuits, shots, json.dumps(result, cls=RuntimeEncoder)
 
 
-def run_executor(inputs, noise):
+def run_executor(inputs, sampler):
     from ibm_quantum_schemas.executor.version_2_0 import models
     from qiskit_ibm_runtime.quantum_program.params_converters import (
         QUANTUM_PROGRAM_PARAMS_CONVERTERS,
@@ -36,7 +29,7 @@ def run_executor(inputs, noise):
     circuits, tensor = [item.circuit for item in program.items], models.CompressedTensorModel
     data = [
         {name: tensor.from_numpy(bits.to_bool_array("little")) for name, bits in pub.data.items()}
-        for pub in sampled(circuits, program.shots, noise)
+        for pub in sampler.run(circuits, shots=program.shots).result()
     ]
     result = models.QuantumProgramResultModel(
         data=[{"results": own, "metadata": {}} for own in data],
@@ -69,7 +62,9 @@ class StandIn:
     def _run(self, program_id, inputs, **_):
         self.program = program_id
         run = {"sampler": run_sampler, "executor": run_executor}[program_id]
-        self.jobs.append(run(inputs, self.noise))
+        simulator = AerSimulator(noise_model=self.noise)
+        options = {"seed_simulator": 2**20 * len(self.jobs)}  # far apart, so no two jobs share one
+        self.jobs.append(run(inputs, BackendSamplerV2(backend=simulator, options=options)))
         self.events.append("send")
         return self.job(str(len(self.jobs)))
 
