@@ -21,10 +21,16 @@ from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.services.fingerprints import agree, device_name, machine_fingerprint
 from pl_uhlmann.services.gathering import Gathering, Part, thinned
-from pl_uhlmann.services.plugins import fence, is_service, service_queue, shot_limits
+from pl_uhlmann.services.plugins import (
+    fence,
+    is_service,
+    seeded_options,
+    service_queue,
+    shot_limits,
+)
 from pl_uhlmann.services.queues import Immediate, Returned
 from pl_uhlmann.services.rules import for_service, takes_counts
-from pl_uhlmann.services.seeding import named_device, seeded, warn_unseeded
+from pl_uhlmann.services.seeding import Reseeded, named_device, seeded, warn_unseeded
 from pl_uhlmann.services.simulators import costs_of, resets_in_place
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import DiagonalExpectation, all_zero, is_all_zero
@@ -120,7 +126,7 @@ class Executor:
     def _device(self, wires: qml.wires.Wires) -> Any:
         if not isinstance(self._given, str):
             return self._given
-        if self._given == AER:  # whose seed repeats at every run, so each gets a new one
+        if self._given == AER:  # which takes our seed only as an option
             seed = int(self.log.rng.integers(2**31))
             try:
                 return named_device("device", AER, wires, seed_simulator=seed)
@@ -187,6 +193,8 @@ class Executor:
         counts = dict(zip(numbers, found, strict=True))
         described = dict(zip(numbers, abouts, strict=True))
         runner = queue or Immediate(simulate)
+        if (options := seeded_options(device)) is not None:
+            runner = Reseeded(runner, options, log.spent)  # every earlier task gave a shot or more
         gathering = _Logged(log, described, runner, limits, tape_of, wanted, counts)
         with contextlib.ExitStack() as stack:
             if log.seed is not None and self._given != AER:

@@ -1,7 +1,7 @@
 """What the Braket and Qiskit plugins know of their services' rules, and do not act on."""
 
 import math
-from collections.abc import Hashable, MutableMapping, Sequence
+from collections.abc import Hashable, Mapping, MutableMapping, Sequence
 from functools import lru_cache
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -80,11 +80,24 @@ def shot_limits(device: Any) -> ShotLimits:
     backend = _plugin(device).backend
     listed = backend.configuration() if hasattr(backend, "configuration") else None
     most = getattr(listed, "max_shots", None) or math.inf
-    if not _is_ibm(device):
+    # IBM's current runtime starts every circuit of a simulated job from the Sampler's seed.
+    if not _is_ibm(device) or isinstance(seeded_options(device), dict):
         return ShotLimits(most=most, circuits=1)
     if _is_from(backend, "qiskit_ibm_runtime"):  # which still lists limits that it has dropped
         return ShotLimits(1, _IBM_JOB, _IBM_JOB, math.inf, True)
     return ShotLimits(1, min(most, _IBM_JOB), _IBM_JOB, backend.max_circuits or 300, True)
+
+
+def seeded_options(device: Any) -> Any:
+    """The options of a Qiskit simulator, or of its backend, that hold a seed. Else None."""
+    if not _is_from(device, "pennylane_qiskit"):
+        return None
+    plugin = _plugin(device)
+    of_sampler = vars(plugin).get("_kwargs", {}).get("simulator")
+    for options in vars(plugin).get("run_args"), of_sampler, plugin.backend.options:
+        if isinstance(options, Mapping) and options.get("seed_simulator") is not None:
+            return options
+    return None
 
 
 def _is_ibm(device: Any) -> bool:

@@ -1,16 +1,19 @@
 """Making devices by name, and putting the shots of any device under a seed."""
 
 import contextlib
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
 from pl_uhlmann._checks import require_extra
 from pl_uhlmann._internals.devices import generator_of
 from pl_uhlmann._internals.lightning import runs_under_mpi
 from pl_uhlmann._warnings import warn
+from pl_uhlmann.services.queues import Queue, Sent
 from pl_uhlmann.typing import Seed
 
 _EXTRAS = {
@@ -85,6 +88,28 @@ def seeded(device: Any, rng: np.random.Generator, offset: int = 0) -> Iterator[b
             stack.callback(setattr, bits, "state", bits.state)
             bits.state = type(bits)(int(rng.integers(2**63)) + offset).state
         yield own is not None and (inner is None or stack.enter_context(seeded(inner, rng, offset)))
+
+
+class Reseeded(Queue):
+    """Gives each task a seed of its own, which follows from the one in a Qiskit device's `options`.
+
+    Such a simulator starts from its seed again at every run. A circuit that is sent twice would
+    return the same shots twice, and an interval would count them as independent.
+
+    The tasks are numbered from `start`, which must be beyond those of earlier rounds.
+    """
+
+    def __init__(self, queue: Queue, options: Any, start: int) -> None:
+        self._queue, self._options, self._numbers = queue, options, itertools.count(start)
+
+    def send(self, tapes: Sequence[QuantumScript]) -> Sent:
+        seed = self._options["seed_simulator"]
+        rng = np.random.default_rng([seed, next(self._numbers)])
+        self._options["seed_simulator"] = int(rng.integers(1, 2**31))
+        try:
+            return self._queue.send(tapes)
+        finally:
+            self._options["seed_simulator"] = seed
 
 
 def warn_unseeded(device: Any) -> None:

@@ -12,6 +12,8 @@ from pennylane.exceptions import DeviceError
 
 import pl_uhlmann as pu
 from pl_uhlmann.services import gathering
+from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.executor import Executor, Request
 
 pytestmark = pytest.mark.filterwarnings("ignore:qiskit-ibm-runtime .* speaks version")
 
@@ -220,3 +222,28 @@ def test_the_swaps_of_routing_are_twirled(ibm):
     assert np.mean(list(map(bare_swaps, circuits[:20]))) < 0.5
     learned = pu.learn_transform(RHO, SIGMA, [0, 1, 2, 3], [], twirls=5, **options)
     assert abs(learned.fidelity - true) < 0.06
+
+
+def seeded_simulator(where):
+    aer = pytest.importorskip("qiskit_aer")
+    if where == "aer":
+        return qml.device("qiskit.aer", 1, seed_simulator=1)
+    if where == "backend":
+        return qml.device("qiskit.remote", 1, backend=aer.AerSimulator(seed_simulator=1))
+    options = {"simulator": {"seed_simulator": 1}}
+    return qml.device("qiskit.remote", 1, backend=aer.AerSimulator(), **options)
+
+
+@pytest.mark.parametrize("where", ["aer", "backend", "sampler"])
+def test_a_seeded_simulator_does_not_return_the_same_shots_twice(where):
+    pytest.importorskip("pennylane_qiskit")
+
+    def zeros(device):
+        executor = Executor(device, ShotLog(None, None))
+        request = Request([qml.H(0)], (0,), 10_000, {})
+        return [own["0"] for _ in range(2) for own in executor.counts([request] * 2)]
+
+    first = zeros(device := seeded_simulator(where))
+    assert first[:2] != first[2:] and first[::2] != first[1::2]
+    if where != "backend":  # whose seed IBM's current runtime ignores
+        assert zeros(device) == first
