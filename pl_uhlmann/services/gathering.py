@@ -15,14 +15,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.services.plugins import ShotLimits
-from pl_uhlmann.services.queues import (
-    RETRIES,
-    NoResultError,
-    Queue,
-    Returned,
-    Sent,
-    StillQueuedError,
-)
+from pl_uhlmann.services.queues import RETRIES, Queue, Returned, Sent, StillQueuedError
 
 Part: TypeAlias = tuple[int, int]
 """One run of a circuit: its place in a list, and the shots."""
@@ -86,8 +79,6 @@ class Gathering:
             self._rounds()
         except BaseException as error:
             self._wind_up(interrupted=not isinstance(error, Exception))
-            if isinstance(error, NoResultError):
-                raise qml.exceptions.DeviceError(f"{error} It was not sent again.") from None
             if not isinstance(error, StillQueuedError):
                 raise
             remedy = (
@@ -136,7 +127,8 @@ class Gathering:
             parts += [(k, max(limits.least, (shots + j) // count)) for j in range(count)]
         if not limits.equal_shots or limits.circuits < math.inf:
             return parts
-        # A task has one number of shots, so a multiple of the least runs as that many circuits.
+        # IBM's job has one number of shots and any number of circuits. So a circuit with a multiple
+        # of the least shots joins that job as several circuits.
         least, cut = min(shots for _, shots in parts), []
         for k, shots in parts:
             pieces, rest = divmod(shots, least)
@@ -203,8 +195,6 @@ def _awaited(task: Sent, queue: Queue) -> Sequence[Returned]:
         try:
             if task.has_ended():
                 return task.read()
-        except NoResultError:
-            raise
         except Exception as error:
             if not pauses:
                 raise

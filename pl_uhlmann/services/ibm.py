@@ -5,11 +5,12 @@ from collections.abc import Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
+import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.services.ibm_compiler import IBMCompiler
-from pl_uhlmann.services.queues import NoResultError, Queue, Returned, Sent, track
+from pl_uhlmann.services.queues import Queue, Returned, Sent, track
 
 _ESTIMATORS_OWN = ("resilience_level", "resilience", "default_precision", "seed_estimator")
 # The codes in IBM's registry of errors whose remedy is to try again.
@@ -52,15 +53,15 @@ class IBMQueue(Queue):
         if not isinstance(job, self._runtime.RuntimeJobV2):  # a simulator's, in this process
             returned = self._counts(job.result(), tapes)
             return Sent(None, lambda: returned)
-        return self._watched(job, tapes, is_second_look=False)
+        return self._watched(job, tapes)
 
     def attach(self, task: str, tapes: Sequence[QuantumScript]) -> Sent:
         if self._device.service is None:
             return super().attach(task, tapes)
         self._warn_of_old_runtime()
-        return self._watched(self._device.service.job(task), tapes, is_second_look=True)
+        return self._watched(self._device.service.job(task), tapes)
 
-    def _watched(self, job: Any, tapes: Sequence[QuantumScript], is_second_look: bool) -> Sent:
+    def _watched(self, job: Any, tapes: Sequence[QuantumScript]) -> Sent:
         what = f"Job {job.job_id()}"
 
         def read() -> list[Returned]:
@@ -73,11 +74,9 @@ class IBMQueue(Queue):
                 return [Returned.failed(what, reason or job.error_message(), may_pass)] * len(tapes)
             if (results := job.result()) is not None and len(results) == len(tapes):
                 return self._counts(results, tapes)
-            if is_second_look:
-                return [Returned.failed(what, "its result is empty", True)] * len(tapes)
-            raise NoResultError(
-                f"{what} has finished, but IBM gave an empty result. If the run is resumed from a "
-                "checkpoint, it asks once more before it pays for those shots again."
+            # It was paid for, and its result may yet come, so it is not reported as failed.
+            raise qml.exceptions.DeviceError(
+                f"{what} has finished, but IBM gave an empty result. It was not sent again."
             )
 
         return Sent(job.job_id(), read, job.in_final_state, job.cancel)

@@ -50,10 +50,6 @@ class StillQueuedError(Exception):
     """The device's limit on waiting ran out. The task has not failed."""
 
 
-class NoResultError(Exception):
-    """A task has finished and was paid for, but its result is not there. It may yet come."""
-
-
 class Sent(NamedTuple):
     """A task that is on its way. `id` is None if it would not outlive this process.
 

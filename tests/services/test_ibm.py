@@ -153,14 +153,25 @@ def test_errors_of_polling_are_counted_in_a_row_and_backed_off_from(ibm):
     assert sum(ibm.pauses) > 15 * 60
 
 
-@pytest.mark.parametrize("comes_late", [True, False])
-def test_an_empty_result_is_asked_for_again_before_it_is_paid_for_again(ibm, comes_late, tmp_path):
-    ibm.faults = {1: "empty"}.get
-    with pytest.raises(DeviceError, match="Job 1 has finished, but IBM gave an empty result"):
-        measure(ibm_device(ibm), checkpoint=tmp_path / "run")
-    ibm.faults = {}.get if comes_late else ibm.faults
-    measure(ibm_device(ibm), checkpoint=tmp_path / "run")
-    assert len(ibm.jobs) == 2 - comes_late
+def test_a_result_that_comes_late_is_waited_for(ibm):
+    faults = iter(["empty"] * 4)
+    ibm.faults = lambda _: next(faults, None)
+    measure(ibm_device(ibm))
+    assert len(ibm.jobs) == 1 and ibm.pauses == [1, 2, 5]
+
+
+@pytest.mark.filterwarnings("ignore:Asking the service")
+def test_an_empty_result_is_paid_for_again_only_when_the_user_gives_it_up(ibm, tmp_path):
+    ibm.faults, path = {1: "empty"}.get, tmp_path / "run"
+    for _ in range(2):
+        with pytest.raises(
+            DeviceError, match="Job 1 has finished, but IBM gave an empty"
+        ) as caught:
+            measure(ibm_device(ibm), checkpoint=path)
+    assert len(ibm.jobs) == 1 and '{"ended": "1"}' in caught.value.__notes__[0]
+    path.write_text(path.read_text() + '{"ended": "1"}\n')
+    measure(ibm_device(ibm), checkpoint=path)
+    assert len(ibm.jobs) == 2
 
 
 def test_a_round_is_one_job_however_many_circuits_and_shots_it_has(ibm):
