@@ -88,7 +88,7 @@ class ShotLog:
 
     def adopts(self, change: str) -> bool:
         """Whether the run takes this change to its circuits: not if it has shots from before it."""
-        return self.notes.setdefault(change, self.upcoming is None)
+        return self.notes.setdefault(change, not (self._stored or self._open))
 
     @property
     def upcoming(self) -> Record | None:

@@ -182,11 +182,13 @@ def test_a_drift_meets_every_basis_and_test_alike(each, passes):
         assert_allclose(flips / each, 0.15, atol=0.005)
 
 
-def test_a_checkpoint_from_before_the_passes_goes_on_without_them(tmp_path):
+@pytest.mark.parametrize("lost", [-1, -3])  # the last basis, or the first, whose task failed
+def test_a_checkpoint_from_before_the_passes_goes_on_without_them(lost, tmp_path):
     options = {"shots": 3000, "checkpoint": tmp_path / "run"}
     first = pu.measure_paulis(qml.H(0), 0, device="default.mixed", **options)
     lines = (tmp_path / "run").read_text().splitlines(keepends=True)
-    (tmp_path / "run").write_text("".join(lines[:-1]))
+    del lines[lost]
+    (tmp_path / "run").write_text("".join(lines))
     with qml.Tracker(device := qml.device("default.mixed")) as tracker:
         assert pu.measure_paulis(qml.H(0), 0, device=device, **options)["Y"] == first["Y"]
     assert tracker.history["shots"] == [1000]

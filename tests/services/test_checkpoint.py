@@ -246,6 +246,20 @@ def test_a_run_resumes_where_the_fit_ends_elsewhere(lost, twirls, monkeypatch, t
         assert abs(np.vdot(again.unitary, first.unitary)) == pytest.approx(2, abs=1e-8)
 
 
+@pytest.mark.parametrize("options", [{"twirls": 2}, {"calibrate": True}])
+def test_it_resumes_there_too_if_the_first_circuit_of_a_unitary_failed(
+    options, monkeypatch, tmp_path
+):
+    options = options | {"checkpoint": (path := tmp_path / "run")}
+    first, lines = learn(device=Metered(), **options), path.read_text().splitlines(keepends=True)
+    del lines[-2 if "twirls" in options else -3]
+    path.write_text("".join(lines))
+    fitted, turn = inference.fitted, qml.matrix(qml.RX(0.02, 0))
+    monkeypatch.setattr(inference, "fitted", lambda *arguments: fitted(*arguments) @ turn)
+    assert learn(device=(device := Metered()), **options).shots == first.shots
+    assert len(device.paid) == 1
+
+
 def test_a_file_that_windows_has_locked(monkeypatch, tmp_path):
     def locked(_):
         raise PermissionError(13, "Permission denied")

@@ -153,8 +153,9 @@ def learn(
         return found if schedule.copies else np.maximum(found, 0)  # the fit takes their roots
 
     unitary, upper = _search(run, schedule, each, start, risk / 2, prober)
-    (unitary,) = prober.as_stored(unitary[None])
-    last = [Probe(unitary, mirror) for mirror in (None, *[0, 1] * calibrated)]
+    mirrors = None, *[0, 1] * calibrated
+    (unitary,) = prober.as_stored(unitary[None], len(mirrors))
+    last = [Probe(unitary, mirror) for mirror in mirrors]
     hits, counts = prober(last, final, calibrated, None if each else readout)
     shares = np.array([*clopper_pearson(hits[0, 0], final, risk, 0.0), *hits[:, 0] / final])
     lower, most, raw, *returned = np.clip(schedule.overlaps(shares), 0, 1).tolist()

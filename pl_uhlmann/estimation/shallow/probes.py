@@ -119,14 +119,16 @@ class DeviceProber:
             hits = np.array([[own["0" * len(measured)]] for own in counts])
         return Outcomes(hits, counts if misreads else ())
 
-    def as_stored(self, unitaries: np.ndarray) -> np.ndarray:
+    def as_stored(self, unitaries: np.ndarray, probes: int = 1) -> np.ndarray:
         """The next probes' unitaries, but for those that a checkpoint has run with other numbers.
 
-        A fit can end elsewhere on another processor, and the counts belong to what was run.
+        A fit can end elsewhere on another processor, and the counts belong to what was run. Each
+        unitary serves so many `probes` in a row, and any of their circuits may be the one stored.
         """
-        result = unitaries.copy()
+        result, each = unitaries.copy(), probes * self.frames
         for place, unitary in enumerate(unitaries):
-            stored = np.array((self.log.ahead(place * self.frames) or {}).get("unitary", ()))
+            circuits = filter(None, map(self.log.ahead, range(place * each, (place + 1) * each)))
+            stored = np.array(next(circuits, {}).get("unitary", ()))
             if stored.shape == (*unitary.shape, 2):  # a real and an imaginary part
                 matrix = stored @ [1, 1j]
                 if not np.allclose(matrix, _about(Probe(unitary))["unitary"], rtol=0, atol=1e-6):
@@ -212,7 +214,7 @@ class IdealProber:
         hits[[probe.mirror is not None for probe in probes], 0] = shots
         return Outcomes(hits)
 
-    def as_stored(self, unitaries: np.ndarray) -> np.ndarray:
+    def as_stored(self, unitaries: np.ndarray, probes: int = 1) -> np.ndarray:
         """Its draws are never stored."""
         return unitaries
 
