@@ -299,6 +299,12 @@ class Program:
 
     def fails_without_us(self, error):
         """Whether PennyLane alone fails in the same way, as its `merge_rotations` can."""
+        if isinstance(error, AssertionError) and self.transform in ("compile", "merge_rotations"):
+            # It merges a CRX with any controlled rotation that follows on the same wires.
+            tape = qml.tape.make_qscript(self.apply_body)(self.x, 0)
+            (changed,), _ = getattr(qml.transforms, self.transform)(tape)
+            states = (simulator.simulate(own.operations, self.wires) for own in (tape, changed))
+            return not np.allclose(*states)
         qnode = self.qnode(stock=True)
         try:
             qnode(self.x)
