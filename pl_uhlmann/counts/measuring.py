@@ -48,8 +48,9 @@ def measure_paulis(
 
     The bases and the tests of readout take turns, so that a slow drift of the device meets all of
     them alike. A basis of 100 shots or more is therefore sent as two circuits, and one of 1,000 as
-    four. Where each circuit is a task with its own fee, that takes 2,000 and 4,000 shots. A
-    simulator that is given by its name cannot drift, and runs each basis once.
+    four. A test or basis with a multiple of the others' shots takes that multiple of circuits.
+    Where each circuit is a task with its own fee, no piece is cut below 1,000 shots. A simulator
+    that is given by its name cannot drift, and runs each basis once.
 
     Args:
         circuit: The circuit that prepares the state. It may hold noise and any other wires, and

@@ -126,23 +126,26 @@ def interleaved(plan: Plan, limits: ShotLimits, rng: np.random.Generator) -> lis
     """The circuits to run, with their shots, so that a slow drift meets every basis alike.
 
     One pass runs all bases and tests in a random order, with a part of their shots. The next runs
-    them backwards, which cancels a steady drift. A sample needs only one pass, since the spread
-    between its bases already holds the drift. The passes' shots never fall, so a service that
-    groups circuits by their shots keeps this order.
+    them backwards, which cancels a steady drift. A third and a fourth go backwards and forwards,
+    which cancels one that curves too. A sample needs only one pass, since the spread between its
+    bases already holds the drift. The passes' shots never fall, so a service that groups circuits
+    by their shots keeps this order.
     """
     least = max(limits.least, _LEAST_TASK if limits.circuits == 1 else 0)
     fitting = [k for k, piece in _LEAST_PIECE.items() if plan.unit // k >= max(piece, least)]
     passes = 1 if plan.sampled else max(fitting, default=1)
     unit = plan.unit - plan.unit % passes if limits.equal_shots else plan.unit
-    # A key with several units is spread evenly over the pass.
-    places = [
-        ((k + start) / (shots // plan.unit), key)
-        for (key, shots), start in zip(plan.shots.items(), rng.random(len(plan.shots)), strict=True)
-        for k in range(shots // plan.unit)
-    ]
-    forwards = [key for _, key in sorted(places)]
+    places = []
+    for (key, shots), start in zip(plan.shots.items(), rng.random(len(plan.shots)), strict=True):
+        # A key with several units is spread evenly over the pass, in as many pieces as may be.
+        pieces, size = shots // plan.unit, unit
+        if limits.circuits == 1:
+            pieces = max(1, min(pieces, shots // (passes * least)))
+            size = shots // pieces
+        places += [((k + start) / pieces, key, size) for k in range(pieces)]
+    forwards = sorted(places)
     return [
-        (key, (unit + k) // passes)
+        (key, (size + k) // passes)
         for k in range(passes)
-        for key in (forwards[::-1] if k in (1, 2) else forwards)
+        for _, key, size in (forwards[::-1] if k in (1, 2) else forwards)
     ]

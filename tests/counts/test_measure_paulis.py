@@ -10,6 +10,8 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+from pl_uhlmann.counts import plans
+from pl_uhlmann.services.plugins import ShotLimits
 
 
 def prepare(noisy=True):
@@ -192,3 +194,10 @@ def test_a_checkpoint_from_before_the_passes_goes_on_without_them(lost, tmp_path
     with qml.Tracker(device := qml.device("default.mixed")) as tracker:
         assert pu.measure_paulis(qml.H(0), 0, device=device, **options)["Y"] == first["Y"]
     assert tracker.history["shots"] == [1000]
+
+
+@pytest.mark.parametrize(("shots", "tasks"), [(100_000, [2500 // 2] * 2), (20_000, [500])])
+def test_where_each_circuit_has_a_fee_no_test_is_cut_below_a_thousand_shots(shots, tasks, rng):
+    runs = plans.interleaved(plans.every_basis(6, shots, True, 1), ShotLimits(circuits=1), rng)
+    assert [count for key, count in runs if key == "000000"] == tasks
+    assert len(runs) == 729 + 2 * len(tasks)
