@@ -211,15 +211,16 @@ class MPS:
         tensor is large is the rest of the circuit refused, if it could outgrow the memory from
         there. Its time is estimated then too, and again whenever the largest tensor has doubled.
         """
-        result, checked_size = self.copy(), _LARGE_TENSOR / 2
+        result, checked_size, has_warned = self.copy(), 0, False
         for k, operator in enumerate(operators):
             result.apply(operator, truncation)
-            if (size := result.tensors[operator.sites[-1]].size) <= 2 * checked_size:
+            size = result.tensors[operator.sites[-1]].size
+            if has_warned or size <= _LARGE_TENSOR or size < 2 * checked_size:
                 continue
-            if checked_size < _LARGE_TENSOR:
+            if not checked_size:
                 _require_bonds(result.tensors, operators[k + 1 :], truncation)
             has_warned = _announce_long_chain(result.tensors, operators[k + 1 :])
-            checked_size = math.inf if has_warned else size - 1
+            checked_size = size
         return result
 
 
@@ -231,8 +232,8 @@ class _Growth(NamedTuple):
     seconds: float
 
 
-def _growth(tensors: Sequence[np.ndarray], operators: Iterable[MPO], most: int) -> _Growth:
-    """The chain after the operators, if each entangles as much as it can, up to bonds of `most`.
+def _growth(tensors: Sequence[np.ndarray], operators: Iterable[MPO], most: list[int]) -> _Growth:
+    """The chain after the operators, if each entangles as much as it can, up to each bond's `most`.
 
     A site grows too under a channel, but never beyond 2 · (2 · left · right).
     """
@@ -247,7 +248,7 @@ def _growth(tensors: Sequence[np.ndarray], operators: Iterable[MPO], most: int) 
             sizes[site] = min(sizes[site] * piece.shape[1] // piece.shape[2], 2**256)
         crossed = list(operator.ranks())
         for bond, rank in crossed:
-            bonds[bond] = min(bonds[bond] * rank, sizes[bond - 1] * bonds[bond - 1], most)
+            bonds[bond] = min(bonds[bond] * rank, sizes[bond - 1] * bonds[bond - 1], most[bond])
         for bond, rank in reversed(crossed):
             bonds[bond] = min(bonds[bond], sizes[bond] * bonds[bond + 1])
             # Both neighbours are decomposed, with the bond widened by the operator's rank.
@@ -258,7 +259,8 @@ def _growth(tensors: Sequence[np.ndarray], operators: Iterable[MPO], most: int) 
 def _require_bonds(
     tensors: Sequence[np.ndarray], operators: Iterable[MPO], truncation: Truncation
 ) -> None:
-    bonds, entries, _ = _growth(tensors, operators, truncation.max_bond or 2**64)
+    most = [truncation.max_bond or 2**64] * len(tensors)
+    bonds, entries, _ = _growth(tensors, operators, most)
     require_memory(
         COMPLEX_BYTES * (4 * sum(entries) + 64 * max(bonds) ** 2),
         f"A chain of {len(tensors)} wires whose bond dimension is {max(map(len, tensors))} "
@@ -268,10 +270,15 @@ def _require_bonds(
 
 
 def _announce_long_chain(tensors: Sequence[np.ndarray], operators: Iterable[MPO]) -> bool:
-    """It counts on no larger bond than has been reached, so that a short run never warns."""
+    """It counts on little growth, so that a short run does not warn.
+
+    A bond may catch up with the largest by two layers of gates. One that lags further is taken to
+    lie in a part of the chain that entangles less.
+    """
     reached = max(map(len, tensors))
+    most = [min(reached, 4 * len(tensor)) for tensor in tensors]
     return announce_long_work(
-        _growth(tensors, operators, reached).seconds,
+        _growth(tensors, operators, most).seconds,
         f"The rest of a circuit on {len(tensors)} wires, if its bond dimension stays at {reached},",
         _SMALLER_BOND_IS_SAFE,
     )

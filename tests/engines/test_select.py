@@ -229,6 +229,18 @@ def test_work_that_cannot_fit_is_refused_before_any_word_of_its_time():
         qml.device("uhlmann.qubit").execute(qml.tape.QuantumScript(chain, [qml.sample()], 10))
 
 
+def test_a_short_entangled_part_of_a_chain_gives_no_warning_for_the_rest(rng):
+    ops = []
+    for layer in range(16):
+        ops += [qml.Rot(*6 * rng.random(3), wire) for wire in range(14)]
+        ops += [qml.CNOT([wire, wire + 1]) for wire in range(layer % 2, 13, 2)]
+    ops += [qml.H(14), *(qml.CNOT([wire, wire + 1]) for wire in range(14, 79))]
+    ops += [qml.IsingZZ(0.3, [wire, wire + 1]) for _ in range(20) for wire in range(14, 79)]
+    tape = qml.tape.QuantumScript(ops, [qml.expval(qml.Z(14) @ qml.Z(79))])
+    device = qml.device("uhlmann.qubit", backend="mps", max_bond_dim=256)
+    assert qml.execute([tape], device)[0] == pytest.approx(1)
+
+
 def decoded(count):
     code = np.eye(2**count)[:, [0, -1]]
     damping = pu.Channel([qml.AmplitudeDamping(0.1, wire) for wire in range(count)])
