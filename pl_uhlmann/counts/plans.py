@@ -127,9 +127,9 @@ def interleaved(plan: Plan, limits: ShotLimits, rng: np.random.Generator) -> lis
 
     One pass runs all bases and tests in a random order, with a part of their shots. The next runs
     them backwards, which cancels a steady drift. A third and a fourth go backwards and forwards,
-    which cancels one that curves too. A sample needs only one pass, since the spread between its
-    bases already holds the drift. The passes' shots never fall, so a service that groups circuits
-    by their shots keeps this order.
+    which leaves less of a curved drift than a repeat would. A sample needs only one pass, since
+    the spread between its bases already holds the drift. The passes' shots never fall, so a service
+    that groups circuits by their shots keeps this order.
     """
     least = max(limits.least, _LEAST_TASK if limits.circuits == 1 else 0)
     fitting = [k for k, piece in _LEAST_PIECE.items() if plan.unit // k >= max(piece, least)]
