@@ -21,6 +21,7 @@ from pl_uhlmann.counts.reading import CountsOnWires
 from pl_uhlmann.counts.target import Register, read_stabilizers, read_target
 from pl_uhlmann.linalg.arrays import concrete
 from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.clifford import CLIFFORD
 from pl_uhlmann.services.executor import AER, SIMULATORS, Executor, Request
 from pl_uhlmann.services.plugins import shot_limits
 from pl_uhlmann.templates.registers import Labels, read_registers
@@ -104,7 +105,7 @@ def measure_paulis(
     with qml.QueuingManager.stop_recording():
         # A compiler would merge each basis's turns into the circuit, and so vary its noise.
         fence = executor.fence((*measured, *others), needed=False)
-        clifford = len(measured) > MOST_QUBITS or executor.name == "default.clifford"
+        clifford = len(measured) > MOST_QUBITS or executor.name == CLIFFORD
         gates = {
             key: [*(qml.X(wire) for wire in measured if "1" in key), *fence]
             if key.isdigit()

@@ -49,6 +49,7 @@ from pl_uhlmann.measurements.snapshots import (
     snapshot_measurements,
     split_snapshots,
 )
+from pl_uhlmann.services.clifford import CLIFFORD
 from pl_uhlmann.services.simulators import (
     holds_state,
     is_known_simulator,
@@ -173,7 +174,12 @@ def _results(tape: QuantumScript, device: Device, config: ExecutionConfig) -> An
 
 
 def _suits_our_device(tape: QuantumScript, device: Device) -> bool:
-    """`default.mixed` would need further wires for noise that it does not take as it is."""
+    """`default.mixed` would need further wires for noise that it does not take as it is.
+
+    The density matrix of `default.clifford` is wrong for a complex state: it lacks a conjugate.
+    """
+    if device.name == CLIFFORD:
+        return True
     return is_vector_simulator(device) or (is_stock(device) and _needs_purifying(tape, device))
 
 

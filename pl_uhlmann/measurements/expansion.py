@@ -27,6 +27,7 @@ from pl_uhlmann.measurements.snapshots import (
     split_snapshots,
 )
 from pl_uhlmann.measurements.workload import check_width, check_workload
+from pl_uhlmann.services.clifford import for_clifford
 from pl_uhlmann.services.rules import for_service
 from pl_uhlmann.templates.broadcasting import broadcasts_wrongly
 from pl_uhlmann.templates.overlap import DiagonalExpectation, Overlap, UhlmannFidelity
@@ -180,7 +181,7 @@ def expanding_view(
 
     marks = {"expands_fidelity": "asked" if asked else "unasked"}
     stage = Stage(first, marks, _without_fidelities, expanding_view if asked else None, extend)
-    return view_with(for_service(device), "expansion", stage)
+    return view_with(for_clifford(for_service(device)), "expansion", stage)
 
 
 @expand_fidelity.register

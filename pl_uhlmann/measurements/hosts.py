@@ -9,6 +9,7 @@ from pennylane.devices import DefaultMixed, Device
 from pennylane.transforms.core import Transform
 
 from pl_uhlmann.linalg.arrays import is_trainable
+from pl_uhlmann.services.clifford import CLIFFORD
 from pl_uhlmann.services.simulators import Costs, accepted_noise, costs_of, takes_matrices
 from pl_uhlmann.templates.registers import Labels
 
@@ -52,7 +53,7 @@ class Host:
             host,
             takes_matrices=takes_matrices(device),
             noise=accepted_noise(device),
-            any_strength=isinstance(device, DefaultMixed),
+            any_strength=isinstance(device, DefaultMixed) or device.name == CLIFFORD,
         )
 
     @property
@@ -79,7 +80,7 @@ class Host:
         PennyLane differentiates some channels only by finite differences, which shots would
         drown, and others not reliably at all.
         """
-        if noise.name not in self.noise:
+        if noise.name not in self.noise or (self.name == CLIFFORD and not self.samples):
             return False
         trainable = any(map(is_trainable, noise.data))
         if isinstance(noise, (qml.QubitChannel, qml.QubitDensityMatrix)):

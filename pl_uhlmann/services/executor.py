@@ -19,6 +19,7 @@ from pl_uhlmann.circuits.portable import portable_gates
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.circuits.uncached import uncached
 from pl_uhlmann.services.checkpoint import ShotLog
+from pl_uhlmann.services.clifford import for_clifford
 from pl_uhlmann.services.fingerprints import agree, device_name, machine_fingerprint
 from pl_uhlmann.services.gathering import Gathering, Part, thinned
 from pl_uhlmann.services.plugins import (
@@ -182,7 +183,7 @@ class Executor:
             return tape if queue is None else _preprocessed(tape, view)
 
         def simulate(tapes: Sequence[QuantumScript]) -> list[Mapping[str, int]]:
-            results = qml.execute(tapes, device, diff_method=None)
+            results = qml.execute(tapes, for_clifford(device), diff_method=None)
             # What runs next depends on these, and every MPI process must run the same.
             results = results if log.world is None else log.world.bcast(results)
             return list(map(_as_counts, tapes, results))

@@ -9,10 +9,11 @@ from pennylane.devices import DefaultMixed, LegacyDeviceFacade, default_mixed
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.lightning import GPU, KOKKOS, runs_under_mpi
 from pl_uhlmann._internals.views import viewed_device
+from pl_uhlmann.services.clifford import CLIFFORD, PAULI_CHANNELS
 from pl_uhlmann.services.plugins import gives_exact_state, is_service
 
 _WITH_ADJOINT_METHOD = "default.qubit", "lightning.qubit", KOKKOS, GPU
-_KNOWN = *_WITH_ADJOINT_METHOD, "default.mixed", "braket.local.qubit", "qiskit.aer"
+_KNOWN = *_WITH_ADJOINT_METHOD, "default.mixed", "braket.local.qubit", "qiskit.aer", CLIFFORD
 _WITHOUT_STATE = "default.tensor", "lightning.tensor", "null.qubit"
 _NOISE = frozenset(
     {kind.__name__ for kind in qml.operation.Channel.__subclasses__()} | {"QubitDensityMatrix"}
@@ -60,6 +61,8 @@ def costs_of(device: Any) -> Costs | None:
 
 def accepted_noise(device: Any) -> frozenset[str]:
     """The names of PennyLane's channels that the device lists, and `QubitDensityMatrix`."""
+    if device.name == CLIFFORD:
+        return PAULI_CHANNELS
     if isinstance(device, DefaultMixed):
         return _NOISE.intersection(default_mixed.operations)
     if isinstance(device, LegacyDeviceFacade):
