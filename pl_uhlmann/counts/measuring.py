@@ -63,8 +63,8 @@ def measure_paulis(
             all, a random sample is measured. Past 9 wires it is always a sample, of about 100
             circuits, and the target must be a circuit of Clifford gates or Qiskit's
             `StabilizerState`. A sample of stabilizers needs `stim`.
-        device: A device or its name. "default.clifford" and "qiskit.aer" run wide Clifford
-            circuits.
+        device: A device or its name. "default.clifford" runs wide Clifford circuits, and so does
+            "qiskit.aer", far more slowly. An Aer device of your own needs `method="stabilizer"`.
         calibrate: Whether to spend some of the shots on two tests of readout, which prepare all
             zeros and all ones. `fidelity_from_counts` then undoes the errors of readout.
         seed: Makes the counts reproducible, or warns that it does not reach the device's shots.
@@ -94,7 +94,8 @@ def measure_paulis(
     state, ops = held_constant("measure_paulis", state), _as_constants(ops)
     refuse_batches("circuit", state)
     log = ShotLog(checkpoint, seed, device)
-    executor = Executor(device, log)
+    executor = Executor(device, log, keeps_gates=len(measured) > MOST_QUBITS)
+    _require_channels_taken(ops, executor.name)
     rng = log.spare_generator(_FOR_THE_PLAN)
     plan = _plan(target, measured, shots, calibrate, executor.least_shots, rng)
     runs = list(plan.shots.items())
@@ -127,6 +128,17 @@ def measure_paulis(
         counts = CountsOnWires(counts)
         counts.measured_wires, counts.sampled = measured, plan.sampled
     return counts
+
+
+def _require_channels_taken(ops: Sequence[Any], device_name: str) -> None:
+    """Qiskit's plugin would fail on one with a KeyError."""
+    channels = [op.name for op in ops if isinstance(op, qml.operation.Channel)]
+    if channels and device_name.startswith("qiskit."):
+        raise ValueError(
+            f"circuit holds {channels[0]}, and {device_name} takes none of PennyLane's channels. "
+            "Give that device a noise_model, or use default.mixed, or for Pauli noise on Clifford "
+            "gates default.clifford."
+        )
 
 
 def _plan(

@@ -64,11 +64,13 @@ class Request(NamedTuple):
 class Executor:
     """Runs circuits on the `device` argument of a public function, and logs every shot."""
 
-    def __init__(self, device: DeviceLike, log: ShotLog) -> None:
+    def __init__(self, device: DeviceLike, log: ShotLog, keeps_gates: bool = False) -> None:
+        """With `keeps_gates`, Aer by name merges none, and so can see that they are Clifford."""
         if device_name(device) is None:
             raise ValueError('device is None. Give a device or its name, as "lightning.qubit".')
         self._given, self.log, self._warned = cast(Any, device), log, False
         self._made: Any = None
+        self._aer_options = {"optimization_level": 0} if keeps_gates else {}
         self._checked = False
         self._view: tuple[Any, Any] = None, None
         if self.name == "default.tensor":
@@ -128,11 +130,11 @@ class Executor:
         if not isinstance(self._given, str):
             return self._given
         if self._given == AER:  # which takes our seed only as an option
-            seed = int(self.log.rng.integers(2**31))
+            options = {"seed_simulator": int(self.log.rng.integers(2**31)), **self._aer_options}
             try:
-                return named_device("device", AER, wires, seed_simulator=seed)
+                return named_device("device", AER, wires, **options)
             except ValueError:  # too wide for a vector, which leaves only Clifford circuits
-                return named_device("device", AER, wires, seed_simulator=seed, method="stabilizer")
+                return named_device("device", AER, wires, method="stabilizer", **options)
         fixed = not self._given.startswith(SIMULATORS)
         if self._made is None or (fixed and self._made.wires != wires):
             self._made = named_device("device", self._given, wires if fixed else None)

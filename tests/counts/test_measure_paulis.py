@@ -122,6 +122,7 @@ def test_a_model_of_an_ibm_processor_measures_the_same_qubits_throughout(monkeyp
         (prepare, range(10), {}, "limit is 9 qubits"),
         (prepare, ["a", "a"], {}, "distinct"),
         (prepare, "a", {"calibrate": "yes"}, "True or False"),
+        (qml.BitFlip(0.1, 0), 0, {"device": "qiskit.aer"}, "holds BitFlip.*noise_model"),
         (np.eye(2) / 2, 0, {}, "qml.QubitDensityMatrix"),
         (qml.RX(np.ones(2), 0), 0, {}, "There is a batch in"),
         (lambda: (qml.H(0), qml.probs(0)), 0, {}, "measurement"),

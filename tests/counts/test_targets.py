@@ -161,6 +161,19 @@ def test_qiskits_stabilizer_state_on_aer(qubits):
         pu.fidelity_from_counts(dict(counts), target, sampled=counts.sampled)
 
 
+def test_aer_sees_a_clifford_circuit_where_a_vector_would_still_fit(monkeypatch):
+    aer, _ = map(pytest.importorskip, ["qiskit_aer", "pennylane_qiskit"])
+    methods, run = set(), aer.AerSimulator.run
+
+    def watched(*arguments, **options):
+        methods.add((job := run(*arguments, **options)).result().results[0].metadata["method"])
+        return job
+
+    monkeypatch.setattr(aer.AerSimulator, "run", watched)
+    measured(lab.ghz_circuit(10), 10, lab.ghz_circuit(10), 20, "qiskit.aer")
+    assert methods == {"stabilizer"}
+
+
 def test_a_sample_of_all_bases_for_any_other_narrow_target(rng):
     ket = ref.density(rng, 16, 1)
     table, runs = lab.probabilities(0.6 * ket + 0.4 * np.eye(16) / 16), []
