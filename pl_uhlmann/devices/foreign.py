@@ -235,7 +235,7 @@ def _on_our_device(tape: QuantumScript, device: Device, config: ExecutionConfig)
     """On `uhlmann.qubit`, with the device as its backend wherever that serves."""
     # A vector would hold a target's noise on further wires, which the device may well not have.
     by_density = len(tape.wires) <= DENSITY_IS_TRIED and _has_noisy_target(fidelities(tape))
-    serves = is_vector_simulator(device) and not by_density
+    serves = is_vector_simulator(device) and not (by_density or _lacks_wires(tape, device))
     if config.gradient_method == "best" and any(map(is_traced, tape.data)):
         # Our default backend is this very simulator, and is called on where it is the faster.
         serves = serves and not is_plain_lightning(device)
@@ -245,6 +245,13 @@ def _on_our_device(tape: QuantumScript, device: Device, config: ExecutionConfig)
             config = replace(config, gradient_method="backprop")
     backend: dict[str, Any] = {"backend": device} if serves else {}
     return execute_as_asked(tape, UhlmannQubit(device.wires, seed=None, **backend), config)
+
+
+def _lacks_wires(tape: QuantumScript, device: Device) -> bool:
+    """A trained density matrix is prepared by gates, on more wires than the body may have."""
+    trained = (m for m in fidelities(tape) if any(map(is_traced, m.obs.data)))
+    widths = [target.width for m in trained for target in m.layout.targets]
+    return device.wires is not None and max(widths, default=0) > len(device.wires)
 
 
 def _has_noisy_target(measurements: Sequence[FidelityMP]) -> bool:

@@ -301,3 +301,16 @@ def test_the_rounding_of_a_device_is_no_fault_of_the_user():
         return circuit(0.0)
 
     assert_allclose(qml.QNode(turned, qml.device("default.mixed"))(as_tensor(0.4)), 0.9, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["best", "adjoint", "parameter-shift"])
+@pytest.mark.parametrize("name", ["default.qubit", "lightning.qubit"])
+def test_a_trained_density_matrix_needs_no_wires_beyond_the_bodys(name, method):
+    @qml.qnode(qml.device(name, wires=3), diff_method=method)
+    def circuit(share):
+        qml.H(0), qml.CNOT([0, 2]), qml.X(1)  # an even mixture of 01 and 11
+        target = np.diag([0.1, 0, 0.1, 0.8]) + share * np.diag([0, 1, 0, -1])
+        return pu.fidelity(target, [0, 1], delta=0)
+
+    slope = (0.8 - 2 * 0.3) / (2 * np.sqrt(0.3 * 0.5))  # of 0.4 + √(share (0.8 − share))
+    assert qml.grad(circuit)(qml.numpy.array(0.3)) == pytest.approx(slope)
