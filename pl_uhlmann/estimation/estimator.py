@@ -41,6 +41,7 @@ from pl_uhlmann.qsp.certificate import Promise, read_promise
 from pl_uhlmann.qsp.sign import sign_within
 from pl_uhlmann.services.checkpoint import ShotLog
 from pl_uhlmann.services.executor import Executor
+from pl_uhlmann.services.simulators import is_noisy_machine
 from pl_uhlmann.templates.planning import GivenState
 from pl_uhlmann.templates.registers import count_given, read_parties, read_work_wires
 from pl_uhlmann.typing import DeviceLike, FilePath, Seed, State, WiresLike
@@ -90,6 +91,7 @@ def estimate_fidelity(
             the paper's method that acts on all copies at once; its random purification is
             simulated by an equivalent draw, which reads the states.
         device: A device or its name. The default is `uhlmann.qubit`, or `uhlmann.mixed` for copies.
+            The interval does not cover a device's noise, so one that has any gives a warning.
         seed: Makes the result reproducible, or warns that it does not reach the device's shots.
         rank: A promise on the rank of √σ √ρ.
         s_min: A promise on its least non-zero singular value.
@@ -136,6 +138,7 @@ def estimate_fidelity(
         if method == "spectral":
             spectral.require_circuits(states)  # before a checkpoint is begun
         executor = None if device is None else Executor(device, log)
+        _warn_of_noise(device, method)
         call: dict[str, Any] = {
             "function": "estimate_fidelity",
             "delta": delta,
@@ -175,6 +178,18 @@ def estimate_fidelity(
             f"holds, but is wider than the {2 * delta:g} that delta asks for."
         )
     return result
+
+
+def _warn_of_noise(device: Any, method: str) -> None:
+    """Before any shot is paid for."""
+    if device is None or isinstance(device, str) or not is_noisy_machine(device):
+        return
+    size = "" if method == "shallow" else " This method's deep circuits can make that error large."
+    warn(
+        "device has noise, and the interval of estimate_fidelity holds only for perfect gates, so "
+        f"it may miss the true value.{size} On such a device, use pu.learn_transform with "
+        "calibrate=True."
+    )
 
 
 def _overlap(

@@ -180,7 +180,7 @@ class ShotLog:
         return [(own["sent"], [(p["number"], p["shots"]) for p in own["parts"]]) for own in due]
 
     def count(self, shots: int) -> None:
-        self.spent += shots
+        self.spent += int(shots)  # a plugin may count in NumPy's integers, which JSON refuses
         self.tick(shots)
 
     def require_writable(self) -> None:

@@ -172,6 +172,12 @@ def has_own_noise_model(device: Any) -> bool:
     return fake or any(m is not None for m in [*models, *(o.get("noise_model") for o in given)])
 
 
+def is_qpu(device: Any) -> bool:
+    if is_braket_service(device):
+        return device._device.type == "QPU"
+    return _is_ibm(device) and type(device.backend).__name__ == "IBMBackend"
+
+
 def gives_exact_state(device: Any) -> bool:
     """For a toolkit's device. Under noise, Aer's state vector is one random history of many."""
     if _is_from(device, "pennylane_qiskit"):

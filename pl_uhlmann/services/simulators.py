@@ -6,11 +6,11 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import DefaultMixed, LegacyDeviceFacade, default_mixed
 
-from pl_uhlmann._internals.devices import added_transforms
+from pl_uhlmann._internals.devices import added_transforms, has_noise_model
 from pl_uhlmann._internals.lightning import GPU, KOKKOS, runs_under_mpi
 from pl_uhlmann._internals.views import viewed_device
 from pl_uhlmann.services.clifford import CLIFFORD, PAULI_CHANNELS
-from pl_uhlmann.services.plugins import gives_exact_state, is_service
+from pl_uhlmann.services.plugins import gives_exact_state, has_own_noise_model, is_qpu, is_service
 
 _WITH_ADJOINT_METHOD = "default.qubit", "lightning.qubit", KOKKOS, GPU
 _KNOWN = *_WITH_ADJOINT_METHOD, "default.mixed", "braket.local.qubit", "qiskit.aer", CLIFFORD
@@ -79,6 +79,12 @@ def holds_state(device: Any) -> bool:
     if device.name in _WITHOUT_STATE or vars(device).get("readout_err"):
         return False
     return gives_exact_state(device)
+
+
+def is_noisy_machine(device: Any) -> bool:
+    """Whether its gates or its readout are known to err."""
+    modelled = has_noise_model(device) or has_own_noise_model(device)
+    return modelled or is_qpu(device) or bool(vars(device).get("readout_err"))
 
 
 def is_known_simulator(device: Any) -> bool:

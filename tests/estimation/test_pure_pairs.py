@@ -57,6 +57,7 @@ def test_a_checkpoint_resumes_with_the_one_overlap(rng, tmp_path):
 
 @pytest.mark.parametrize("device", ["uhlmann.qubit", "uhlmann.mixed", "default.mixed"])
 @pytest.mark.parametrize("method", ["shallow", "sampling"])
+@pytest.mark.filterwarnings("ignore:device has noise")
 def test_the_noise_of_a_device_reaches_the_gates(device, method):
     model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.BitFlip(0.36, 0)})
     options = {"method": method, "device": qml.add_noise(qml.device(device), model), "seed": 1}
@@ -64,6 +65,7 @@ def test_the_noise_of_a_device_reaches_the_gates(device, method):
     assert found.interval[0] <= 0.8 <= found.interval[1]
 
 
+@pytest.mark.filterwarnings("ignore:device has noise")
 def test_the_noise_of_a_device_reaches_the_long_circuit_too():
     model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.BitFlip(0.3, 0)})
     state, found = [qml.H(0), qml.CNOT([0, 1])], []

@@ -60,6 +60,7 @@ def test_gradients_batches_and_other_measurements_on_a_qpu(qpu):
 
 
 @pytest.mark.parametrize("method", ["iterative", "sampling", "phase_estimation"])
+@pytest.mark.filterwarnings("ignore:device has noise")
 def test_estimators_keep_to_the_range_and_count_what_they_pay_for(qpu, method):
     device, service = qpu(6, shots=(30, 100))
     result = pu.estimate_fidelity(
@@ -129,6 +130,7 @@ def test_only_what_a_service_loses_is_run_again(qpu, fault, parallel):
 
 
 @pytest.mark.parametrize("fault", ["short", "entry", "task"])
+@pytest.mark.filterwarnings("ignore:device has noise")
 def test_an_estimate_and_a_qnode_survive_a_loss(qpu, fault):
     device, service = qpu(4, faults={1: fault, 3: fault}.get)
     assert abs(qml.QNode(degree_one, device, shots=2000)(0.8) - at_degree_one(0.8)) < 0.06
@@ -226,3 +228,22 @@ def test_qiskit_remote_is_refused_where_it_would_misread_samples(wires):
         qml.QNode(degree_one, device, shots=100)(0.8)
     with pytest.raises(ValueError, match="wires=4"):
         pu.learn_transform(*PAIR, [0], [1], shots=1000, device=device)
+
+
+@pytest.mark.parametrize("kind", ["model", "readout", "fake backend", "qpu"])
+def test_an_estimate_warns_of_a_noisy_machine_before_any_shot(kind, qpu):
+    device = {
+        "model": lambda: qml.noise.insert(qml.device("default.mixed"), qml.BitFlip, 0.01),
+        "readout": lambda: qml.device("default.mixed", readout_prob=0.01),
+        "fake backend": lambda: manila(4),
+        "qpu": lambda: qpu(4)[0],
+    }[kind]()
+    with qml.Tracker(device) as tracker, pytest.raises(pu.UhlmannWarning, match="may miss"):
+        pu.estimate_fidelity(*PAIR, [0], [1], delta=0.1, device=device)  # a warning is an error
+    assert not tracker.totals
+
+
+def test_the_shots_of_an_estimate_on_aer_are_a_plain_number():
+    pytest.importorskip("pennylane_qiskit")
+    options = {"delta": 0.3, "method": "sampling", "device": "qiskit.aer"}
+    assert type(pu.estimate_fidelity([1, 0], [1, 0], [0], [], **options).shots) is int

@@ -56,7 +56,7 @@ class LearnedTransform:
         if self.fidelity != self.raw_fidelity:
             rows["before calibration"] = f"{self.raw_fidelity:.4f}"
         rows["interval of sqrt(F)"] = f"[{low:.4f}, {high:.4f}] at {100 * self.confidence:g}%"
-        rows["not covered"] = "coherent errors, such as over-rotations"
+        rows["not covered"] = "noise, unless calibrated; coherent errors even then"
         rows["shots"] = f"{readable(self.shots)} in {readable(self.circuits)} circuits"
         return summary("Learned transformation", rows)
 
