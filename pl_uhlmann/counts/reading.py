@@ -90,6 +90,11 @@ def read_counts(counts: Any, order: Order | None, beside_qiskit: bool) -> Readin
             f"counts is the text or path {str(counts)[:80]!r}. Read the file first, with json.load "
             "or pandas.read_csv(path, dtype=str)."
         )
+    if isinstance(counts, (list, tuple)) and counts and isinstance(counts[0], str):
+        raise ValueError(
+            f"counts is a list of texts, such as {counts[0][:80]!r}. Split a file's lines into "
+            "cells with csv.reader, or put single shots under their basis in a dict."
+        )
     if is_experiment_data(counts):
         if order == "pennylane":
             raise ValueError("order is 'pennylane', and counts is Qiskit's data. Leave order out.")
@@ -145,7 +150,7 @@ def _is_from_qiskit(key: Any, record: Any) -> bool:
 
 def _of_entries(entries: Entries, reverse: bool, wires: tuple[Hashable, ...]) -> Reading:
     counted = [(key, record) for key, record in entries if not is_total(key)]
-    if counted and all(is_spelled_in(PHOTON_LETTERS, key) for key, _ in counted):
+    if any(is_spelled_in(PHOTON_LETTERS, key) for key, _ in counted):
         is_circular = any(set(text_of(key)) & set("RL") for key, _ in counted)
         found = Reading(photon_counts(counted, reverse), is_circular)
     else:

@@ -194,6 +194,8 @@ def _read_kets(name: str, given: Array) -> Array:
             )
         elif kets.ndim > 1:
             remedy += f" Shape {tuple(kets.shape)} is not square, so each row is read as a ket."
+        elif np.isclose(np.asarray(concrete(kets)).sum(), 1):
+            remedy += " If it holds probabilities, give np.diag of it."
         error = np.abs(values - 1).max()
         check_small(name, error, rounding_error(given), "does not have norm 1", remedy)
     return kets / norms[..., None]

@@ -277,11 +277,25 @@ PARITIES = {word: {"0": 700, "1": 300} for word in ("XI", "IZ", "XZ")}
         (pd.DataFrame({"a": [1], "b": [2]}), "names no basis"),
         (from_file([NAMES, ["Z", 1, 9], ["", "", ""], ["X", 1, 9]]), "a bit or an eigenvalue"),
         ("counts.csv", "Read the file first"),
+        (text([NAMES, *LONG]).splitlines(), "into cells with csv.reader"),
+        ({"HH": 50, "HP": 20}, "also the key 'HP'.*known as P and M"),
     ],
 )
 def test_what_is_in_doubt_is_refused(counts, message):
     with pytest.raises(ValueError, match=message):
         numbers(counts)
+
+
+def test_a_frame_of_single_shots_for_each_basis():
+    assert numbers(as_shots(digits, pd.DataFrame)) == numbers(COUNTS)
+
+
+def test_a_grid_of_photons_is_read_once_it_is_stacked(rng):
+    counts = lab.photon_counts(SIGMA, lab.ALL_PROJECTORS, 1000, rng)
+    grid = pd.DataFrame({b: {a: counts[a + b] for a in "HVDARL"} for b in "HVDARL"})
+    with pytest.raises(ValueError, match="DataFrame.stack"):
+        numbers(grid)
+    assert numbers(grid.stack()) == numbers(counts)
 
 
 def test_observables_have_no_other_order():

@@ -249,6 +249,7 @@ BAD = [
     (lambda: (qml.CNOT([0, 1]), fid(work_wires=[2]))[1], "work_wires has 1 wires.*needs 2"),
     (lambda: fid(purifying=[]), "rank 2.*needs 1 purifying_wires"),
     (lambda: fid([1, 1, 0, 0]), "target does not have norm 1"),
+    (lambda: fid([0.4, 0.3, 0.2, 0.1]), "probabilities, give np.diag"),
     (lambda: fid(np.eye(8)[0]), "state vector of length 4"),
     (lambda: fid(np.eye(4) / 4), "on the system alone"),
     (lambda: fid([[0.5, 0.5], [0, 0.5]]), "target is not Hermitian"),

@@ -5,6 +5,7 @@ to one convention, so all its outcomes together must settle which.
 """
 
 import re
+import reprlib
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 from typing import Any, NoReturn
@@ -135,9 +136,9 @@ def _bits(texts: dict[Any, str], qubits: int) -> dict[Any, str]:
 def _refuse_outcome(outcome: Any, qubits: int) -> NoReturn:
     hint = _PARITIES if text_of(outcome) in ("0", "1") else "Sum over any other bits first."
     raise ValueError(
-        f"counts has the outcome {outcome!r}, and its bases are on {qubits} qubits. An outcome is "
-        f"{qubits} bits, or the number below 2^{qubits} that they spell. A list has the counts of "
-        f"all those, or single shots. {hint}"
+        f"counts has the outcome {reprlib.repr(outcome)}, and its bases are on {qubits} qubits. An "
+        f"outcome is {qubits} bits, or the number below 2^{qubits} that they spell. A list has the "
+        f"counts of all those, or single shots, which in an array are its rows. {hint}"
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_uhlmann.counts.forms.keys import PHOTON_LETTERS, text_of
+from pl_uhlmann.counts.forms.keys import PHOTON_LETTERS, is_spelled_in, text_of
 from pl_uhlmann.counts.forms.shots import whole_shots
 from pl_uhlmann.counts.matrices import MatrixCounts, require_few_qubits
 from pl_uhlmann.counts.rows import Row, Rows
@@ -22,6 +22,11 @@ _KETS = dict(zip(PHOTON_LETTERS, [*np.eye(2), *_DIAGONAL_AND_CIRCULAR], strict=T
 
 def photon_counts(entries: Sequence[tuple[Any, Any]], reverse: bool) -> Rows | MatrixCounts:
     """Whole bases each give their own brightness. Without those, all projectors must share one."""
+    for key in (key for key, _ in entries if not is_spelled_in(PHOTON_LETTERS, key)):
+        raise ValueError(
+            f"counts has photons' projectors, and also the key {key!r}. Write each in the letters "
+            "H, V, D, A, R and L, where D and A are the diagonal ones, also known as P and M."
+        )
     entries = sorted(entries, key=lambda entry: text_of(entry[0]))
     words = [text_of(key)[:: -1 if reverse else 1] for key, _ in entries]
     counts = np.concatenate([whole_shots(f"counts[{key!r}]", [count]) for key, count in entries])

@@ -51,6 +51,8 @@ def _unpacked(key: Any, record: Any) -> Any:
             str(key)
         )
         return np.array(record.dropna().tolist()) if is_list else record.dropna()
+    if is_named(record, "DataFrame"):  # a line for each shot
+        record = record.to_numpy()
     if hasattr(record, "items"):
         return record
     try:

@@ -184,8 +184,9 @@ def _outcome_count_and_total(names: list[Any]) -> list[int]:
     if len(rest) != 2 or len(counts) != 1:
         refuse_table(
             f"has the columns {reprlib.repr(names)} beside its bases",
-            'Keep only one named "outcome" and one named "count", or one for each outcome. For '
-            "photons, keep only the counts.",
+            'Keep only "outcome" and "count", or a column for each outcome, or for single shots '
+            '"outcome" alone. For photons, keep one column of counts; DataFrame.stack makes that '
+            "from a grid whose rows are the first photon's letters.",
         )
     return [*(k for k in rest if k not in counts), *counts, *totals[-1:]]
 
