@@ -49,7 +49,7 @@ def rng():
 
 # Each takes 5 to 20 s, mostly in eager JAX, and has quicker siblings that differ in one parameter.
 SLOW = {
-    *(f"test_a_random_program[{seed}]" for seed in (4, 41, 64)),
+    *(f"test_a_random_program[{seed}]" for seed in (4, 41, 64, 82)),
     "test_gradients_in_the_states[jax]",
     "test_fidelity_matrix_on_executors[mp_pool]",
     "test_a_fidelity_and_its_gradient[qiskit.aer-noisy-pure-bodies-20000-jax]",
@@ -80,6 +80,12 @@ SLOW = {
     "test_the_bures_metric_at_equal_states[bures_distance-jax]",
     "test_gradient_at_degenerate_and_zero_singular_values[options0-jax]",
     "test_gradient_in_a_density_matrix_target[lightning.qubit-jax]",
+    "test_the_information_on_one_argument_is_differentiable_in_another[1-jax]",
+    "test_a_fidelity_and_its_gradient[uhlmann.qubit-noisy-noisy-targets-None-jax]",
+    "test_a_fidelity_and_its_gradient[default.mixed-mixed-noisy-none-None-jax]",
+    "test_a_seed_works[qiskit.aer]",
+    "test_lost_trace_is_error[0.0-jax-process_fidelity]",
+    "test_the_bures_metric_at_equal_states[bures_angle-jax]",
 }
 
 
