@@ -1,4 +1,9 @@
-"""F and √F of a pair of states, with their first and second derivatives."""
+"""F and √F of a pair of states, with their first and second derivatives.
+
+Autodiff through `eigh` or `svd` fails at repeated values. So a constant is decomposed, and the
+result is expanded in `x - constant(x)`, which serves every framework with one code path. That
+expansion runs only when a second derivative is taken.
+"""
 
 from collections.abc import Sequence
 
