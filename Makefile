@@ -59,7 +59,7 @@ notebooks: $(DEV)/installed
 	$(ONE_THREAD) $(DEV)/bin/python .ci/run_notebooks.py $(NOTEBOOK_FLAGS)
 
 wheel:
-	$(PYTHON) .ci/check_install.py
+	$(PYTHON) .ci/check_install.py $(WHEEL_FLAGS)
 
 ibm: $(IBM)/installed
 	$(ONE_THREAD) $(IBM)/bin/python -m pytest -q tests/services/test_ibm.py \

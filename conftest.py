@@ -49,7 +49,7 @@ def rng():
 
 # Each takes 5 to 20 s, mostly in eager JAX, and has quicker siblings that differ in one parameter.
 SLOW = {
-    *(f"test_a_random_program[{seed}]" for seed in (4, 41, 64, 82)),
+    *(f"test_a_random_program[{seed}]" for seed in (4, 41)),
     "test_gradients_in_the_states[jax]",
     "test_fidelity_matrix_on_executors[mp_pool]",
     "test_a_fidelity_and_its_gradient[qiskit.aer-noisy-pure-bodies-20000-jax]",

@@ -1,7 +1,7 @@
 """Install the library as users do, with no extras, and run the README and the core tests.
 
 The wheel is tried at the lowest versions that it allows, and on Python 3.13 if the machine has
-one. Last comes an install from this repository's git URL.
+one, unless --one-python is given. Last comes an install from this repository's git URL.
 """
 
 import os
@@ -93,7 +93,9 @@ with tempfile.TemporaryDirectory() as temporary:
         shutil.copy(ROOT / part, folder)
     build_wheel(folder)
     python = check_wheel(folder, "at the lowest versions", sys.executable, ROOT / ".ci/lowest.txt")
-    if newest := newest_python():
+    if "--one-python" in sys.argv:
+        print(f"Python {NEWEST} was not asked for.", flush=True)
+    elif newest := newest_python():
         check_wheel(folder, f"on Python {NEWEST}", newest, ROOT / "constraints.txt")
     else:
         print(f"This machine has no working Python {NEWEST}, so that was not tried.", flush=True)

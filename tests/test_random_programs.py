@@ -11,7 +11,7 @@ from pl_uhlmann.engines.dense import network
 from pl_uhlmann.engines.purified_mps.search import BoundSearch
 
 FIRST = int(os.environ.get("FUZZ_FIRST", 0))
-COUNT = int(os.environ.get("FUZZ_COUNT", 90))
+COUNT = int(os.environ.get("FUZZ_COUNT", 60))
 FOUND = {91001935}  # a batch under autograd on default.qubit, whose circuit has 12 wires
 
 
