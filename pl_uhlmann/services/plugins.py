@@ -142,7 +142,7 @@ def fence(device: Any, wires: Sequence[Hashable], needed: bool) -> list[Any]:
         barrier = _Fence(device.wires) if legacy else _QiskitFence(wires)
         barrier.name = "Barrier"
         return [barrier]
-    if not is_braket_service(device) or device._verbatim or device._device.type != "QPU":
+    if not is_braket_service(device) or device._verbatim or not is_qpu(device):
         return []
     listed = device._device.properties.action[PROGRAM].supportedOperations
     if "barrier" not in listed:
@@ -201,7 +201,7 @@ def machine_settings(device: Any) -> dict[str, Any]:
     for key in "_kwargs", "_transpile_args", "run_args", "transpile_args":
         options |= own.get(key) or {}
     found = {"backend": backend.name, "options": options}
-    if type(backend).__name__ != "IBMBackend":  # whose errors change with each calibration
+    if not is_qpu(device):  # whose errors change with each calibration
         gates = getattr(backend, "target", None) or {}
         errors = ((name, *item) for name in gates for item in gates[name].items())
         found["errors"] = {f"{n}{q}": own.error for n, q, own in errors if own and own.error}
