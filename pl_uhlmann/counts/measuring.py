@@ -21,7 +21,6 @@ from pl_uhlmann.counts.reading import CountsOnWires
 from pl_uhlmann.counts.target import Register, read_stabilizers, read_target
 from pl_uhlmann.linalg.arrays import concrete
 from pl_uhlmann.services.checkpoint import ShotLog
-from pl_uhlmann.services.clifford import CLIFFORD
 from pl_uhlmann.services.executor import AER, SIMULATORS, Executor, Request
 from pl_uhlmann.services.plugins import shot_limits
 from pl_uhlmann.templates.registers import Labels, read_registers
@@ -84,7 +83,8 @@ def measure_paulis(
     {'10': 100}
     """
     (measured,) = read_registers(wires=wires)
-    if len(measured) > MOST_QUBITS and target is None:
+    is_wide = len(measured) > MOST_QUBITS
+    if is_wide and target is None:
         raise too_wide("wires", len(measured), "give it as target")
     shots, calibrate = whole_number("shots", shots), true_or_false("calibrate", calibrate)
     ops = _operations(circuit)
@@ -94,7 +94,7 @@ def measure_paulis(
     state, ops = held_constant("measure_paulis", state), _as_constants(ops)
     refuse_batches("circuit", state)
     log = ShotLog(checkpoint, seed, device)
-    executor = Executor(device, log, keeps_gates=len(measured) > MOST_QUBITS)
+    executor = Executor(device, log, keeps_gates=is_wide)
     _require_channels_taken(ops, executor.name)
     rng = log.spare_generator(_FOR_THE_PLAN)
     plan = _plan(target, measured, shots, calibrate, executor.least_shots, rng)
@@ -106,11 +106,10 @@ def measure_paulis(
     with qml.QueuingManager.stop_recording():
         # A compiler would merge each basis's turns into the circuit, and so vary its noise.
         fence = executor.fence((*measured, *others), needed=False)
-        clifford = len(measured) > MOST_QUBITS or executor.name == CLIFFORD
         gates = {
             key: [*(qml.X(wire) for wire in measured if "1" in key), *fence]
             if key.isdigit()
-            else [*ops, *fence, *_turns(key, measured, clifford)]
+            else [*ops, *fence, *_turns(key, measured, clifford=is_wide)]
             for key in plan.shots
         }
     requests = [Request(gates[key], measured, count, _about(key)) for key, count in runs]
