@@ -250,7 +250,7 @@ def _on_our_device(tape: QuantumScript, device: Device, config: ExecutionConfig)
 def _lacks_wires(tape: QuantumScript, device: Device) -> bool:
     """A trained density matrix is prepared by gates, on more wires than the body may have."""
     trained = (m for m in fidelities(tape) if any(map(is_traced, m.obs.data)))
-    widths = [target.width for m in trained for target in m.layout.targets]
+    widths = (target.width for m in trained for target in m.layout.targets)
     return device.wires is not None and max(widths, default=0) > len(device.wires)
 
 

@@ -187,6 +187,7 @@ def _read_kets(name: str, given: Array) -> Array:
     xp = namespace(kets)
     norms = xp.sqrt(xp.sum(squared_modulus(kets), axis=-1))
     if (values := concrete(norms)) is not None:
+        error, rounding = np.abs(values - 1).max(), rounding_error(given)
         remedy = "Divide it by its norm."
         if kets.ndim > 1 and kets.shape[-1] == kets.shape[-2]:
             remedy = (
@@ -194,10 +195,9 @@ def _read_kets(name: str, given: Array) -> Array:
             )
         elif kets.ndim > 1:
             remedy += f" Shape {tuple(kets.shape)} is not square, so each row is read as a ket."
-        elif np.isclose(np.asarray(concrete(kets)).sum(), 1):
+        elif error > rounding and np.isclose(np.asarray(concrete(kets)).sum(), 1):
             remedy += " If it holds probabilities, give np.diag of it."
-        error = np.abs(values - 1).max()
-        check_small(name, error, rounding_error(given), "does not have norm 1", remedy)
+        check_small(name, error, rounding, "does not have norm 1", remedy)
     return kets / norms[..., None]
 
 
