@@ -105,6 +105,13 @@ def accelerator_of(arrays: Iterable[Array]) -> Any:
     return None
 
 
+def moved_beside(array: Array, others: Iterable[Array]) -> Array:
+    """A tensor of torch goes to the GPU that any of the others is on. JAX does so by itself."""
+    if _framework(array) != "torch" or (device := accelerator_of(others)) is None:
+        return array
+    return array.to(device)
+
+
 def as_complex(*arrays: Array) -> tuple[Array, ...]:
     """The arrays in one framework, at its highest complex precision."""
     xp = namespace(*arrays)

@@ -11,7 +11,7 @@ from pl_uhlmann.engines.dense.density.state import DensityMatrix
 from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.dense.statevector.state import PureState
 from pl_uhlmann.engines.task import Context, Preparation
-from pl_uhlmann.linalg.arrays import as_complex, dagger, namespace
+from pl_uhlmann.linalg.arrays import as_complex, dagger, moved_beside, namespace
 from pl_uhlmann.networks.density_matrix import require_density
 
 
@@ -32,8 +32,9 @@ class DensityEngine(StateVectorEngine):
 
 
 def sources_for(ops: Sequence[Operator], context: Context) -> Sources:
-    xp = namespace(*(p for op in ops for p in op.data))
-    return Sources(as_complex(xp.ones(1))[0], context.caches["purified copies"])
+    numbers = [number for op in ops for number in op.data]
+    (template,) = as_complex(namespace(*numbers).ones(1))
+    return Sources(moved_beside(template, numbers), context.caches["purified copies"])
 
 
 def transition(moved: Preparation, fixed: Preparation, vectors: np.ndarray) -> np.ndarray:
