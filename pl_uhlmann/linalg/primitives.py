@@ -18,7 +18,7 @@ import autograd.extend
 import numpy as np
 from autograd.tracer import isbox
 
-from pl_uhlmann.linalg.arrays import Array, concrete, is_traced, namespace
+from pl_uhlmann.linalg.arrays import Array, concrete, is_traced, moved_beside, namespace
 
 PullBack: TypeAlias = Callable[[np.ndarray], Sequence[Any]]
 """From the gradient in a result, that in each array. It may be called more than once."""
@@ -56,7 +56,7 @@ def is_in_reverse_mode(tensor: Any) -> bool:
 
 
 def as_one_step(in_numpy: InNumPy, traced: Traced, arrays: Sequence[Array]) -> Array:
-    """`in_numpy` of arrays that `suits_numpy`, in their framework.
+    """`in_numpy` of arrays of autograd or torch, in their framework and on their device.
 
     A backward pass that is itself being differentiated runs `traced` instead, so derivatives of
     every order stay right.
@@ -67,7 +67,7 @@ def as_one_step(in_numpy: InNumPy, traced: Traced, arrays: Sequence[Array]) -> A
     value, pull_back = in_numpy([np.asarray(concrete(array)) for array in arrays], wanted)
     places = [place for place, is_wanted in enumerate(wanted) if is_wanted]
     if not places:
-        return xp.from_numpy(np.array(value)) if xp.__name__ == "torch" else value
+        return _tensor(value, arrays) if xp.__name__ == "torch" else value
 
     def of_wanted(given: Sequence[Array]) -> Array:
         replaced = dict(zip(places, given, strict=True))
@@ -111,6 +111,11 @@ def _shaped_as(gradient: Any, array: Any) -> np.ndarray:
     return np.asarray(gradient, dtype).reshape(np.shape(array))
 
 
+def _tensor(value: np.ndarray, arguments: Sequence[Array]) -> Array:
+    """A copy, which the user may change in place, on the device of the arguments."""
+    return moved_beside(sys.modules["torch"].from_numpy(np.array(value)), arguments)
+
+
 @cache
 def _in_torch(torch: Any) -> Any:
     class OneStep(torch.autograd.Function):
@@ -118,7 +123,7 @@ def _in_torch(torch: Any) -> Any:
         def forward(context: Any, done: Any, *tensors: Array) -> Array:
             value, context.pull_back, context.traced = done
             context.save_for_backward(*tensors)
-            return torch.from_numpy(np.array(value))  # a copy, which the user may change in place
+            return _tensor(value, tensors)
 
         @staticmethod
         def backward(context: Any, weight: Array) -> Any:
@@ -134,7 +139,7 @@ def _in_torch(torch: Any) -> Any:
             found = []
             for gradient, tensor in zip(context.pull_back(known.conj()), tensors, strict=True):
                 own = np.array(gradient.conj() if tensor.is_complex() else gradient.real)
-                found.append(torch.from_numpy(own).reshape(tensor.shape).to(tensor.dtype))
+                found.append(torch.from_numpy(own.reshape(tensor.shape)).to(tensor))
             return None, *found
 
     return OneStep

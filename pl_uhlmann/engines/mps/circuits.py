@@ -14,6 +14,7 @@ from pl_uhlmann.circuits.matrix_product import MatrixProduct
 from pl_uhlmann.circuits.routine import Gate, Step, uninverted
 from pl_uhlmann.engines.backend.fused import generator_matrix
 from pl_uhlmann.engines.mps.vjp import adjoint_vjp
+from pl_uhlmann.linalg.arrays import Array, concrete
 from pl_uhlmann.linalg.mps import MPO, MPS, Truncation, split_mpo, warn_of_truncation
 from pl_uhlmann.networks.rotations import Rotation
 
@@ -57,7 +58,7 @@ class MPSCircuit:
                     if touched.isdisjoint(where) and (state := opening_state(step.routine, where)):
                         opening.append(state)
                     elif isinstance(whole := _whole(step.routine, where), qml.QubitUnitary):
-                        gates.append(_operator(np.asarray(whole.data[0]), where))
+                        gates.append(_operator(_on_host(whole.data[0]), where))
                     else:
                         read(step.routine.steps, where)
                         continue
@@ -99,6 +100,11 @@ class MPSCircuit:
         )
 
 
+def _on_host(number: Array) -> np.ndarray:
+    """A constant is still in the user's framework, and may be on a GPU."""
+    return np.asarray(concrete(number))
+
+
 def _whole(routine: Any, sites: tuple[int, ...]) -> Any:
     return routine.native(sites, False) if isinstance(uninverted(routine), Isometry) else None
 
@@ -116,7 +122,7 @@ def opening_state(routine: Any, sites: tuple[int, ...]) -> MPO | None:
         return from_zero(routine.tensors, sites)
     if not isinstance(whole := routine.native(sites, True), qml.StatePrep):
         return None
-    ket = np.reshape(whole.data[0], (2,) * len(sites)).transpose(np.argsort(sites))
+    ket = _on_host(whole.data[0]).reshape((2,) * len(sites)).transpose(np.argsort(sites))
     pieces = split_mpo(ket.reshape(ket.shape + (1,) * len(sites)).astype(complex))
     return MPO(tuple(sorted(sites)), [piece * _FROM_ZERO for piece in pieces])
 
@@ -147,7 +153,7 @@ def _gate(gate: Gate, sites: tuple[int, ...], key: int | None) -> Iterator[MPO]:
     if not gate.params:
         yield MPO(ordered, _fixed(gate.kind, sites == ordered))
         return
-    matrix, _ = _rotation(gate.kind)(np.array([np.real(gate.params[0])], dtype=float))
+    matrix, _ = _rotation(gate.kind)(np.array([_on_host(gate.params[0]).real], dtype=float))
     both = np.array([matrix, 1j * generator_matrix(gate.kind) @ matrix] if key else [matrix])
     if len(sites) == 1:
         first, rest = both.reshape(1, -1, 2, 1), []
