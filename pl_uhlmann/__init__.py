@@ -22,7 +22,7 @@ transformation" (arXiv:2509.03619).
 
 import sys as _sys
 
-from pl_uhlmann import _moved, math, plot, qsp, typing  # noqa: F401
+from pl_uhlmann import _moved, _precision, math, plot, qsp, typing  # noqa: F401
 from pl_uhlmann._checks import TooLargeError
 from pl_uhlmann._internals import workflow as _workflow
 from pl_uhlmann._warnings import UhlmannWarning
@@ -127,4 +127,5 @@ __all__ = [
 ]
 
 
+_precision.guard_public_names(_sys.modules[__name__], math)
 _workflow.keep_from_autograph(_sys.modules[__name__], math, qsp)

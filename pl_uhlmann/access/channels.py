@@ -10,6 +10,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, one_of, require_memory, whole_number
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann.access.channel_matrices import read_choi, read_gate, scale_of
 from pl_uhlmann.access.states import read_eigenvalue_min, refuse_batches
 from pl_uhlmann.access.wires import touched_wires, used_wires
@@ -87,6 +88,7 @@ class Channel(Tagged):
         result._read(name, channel, wires, sure)
         return result
 
+    @full_precision
     def _read(
         self, name: str, channel: Any, wires: WiresLike | None, sure: bool | None = None
     ) -> None:
@@ -125,6 +127,7 @@ class Channel(Tagged):
         self._choi = choi if is_traced(choi) else None
 
     @classmethod
+    @full_precision
     def _of_matrix(
         cls, name: str, given: Any, convert: Callable[[Array], tuple[Array, int]]
     ) -> Self:
@@ -269,12 +272,14 @@ class Channel(Tagged):
         return self._dilation.size - self.output_qubits
 
     @cached_property
+    @full_precision
     def kraus(self) -> np.ndarray:
         """Constant Kraus matrices on whole qubits, padding included, along the first axis."""
         return with_origin(
             kraus_of(self, without_gradient(choi_circuit(self)), padded=True), self._origin
         )
 
+    @full_precision
     def kraus_matrices(self) -> Array:
         """Differentiable Kraus matrices in the channel's own dimensions.
 
@@ -290,6 +295,7 @@ class Channel(Tagged):
         return with_origin(kraus, self._origin)
 
     @property
+    @full_precision
     def choi(self) -> Array:
         """The differentiable Choi matrix Σ |i⟩⟨j| ⊗ N(|i⟩⟨j|), input first, with no padding."""
         if self._choi is not None:

@@ -15,6 +15,7 @@ from pennylane.tape import QuantumScript
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
 from pl_uhlmann._internals.devices import added_transforms
 from pl_uhlmann._internals.views import viewed_device
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann._tapes import Batch, unwrap_single, wrap_tape
 from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.analysis.shifted_states import shifted_tangents
@@ -84,6 +85,7 @@ def quantum_fisher(
         config = device.setup_execution_config(ExecutionConfig(gradient_method=None))
         unmeasured.compile_pipeline.extend(device.preprocess_transforms(config))
 
+    @full_precision
     def fisher(*args: Any, **kwargs: Any) -> Any:
         def tape_at(k: int, argument: Any) -> QuantumScript:
             tapes, _ = qml.workflow.construct_batch(unmeasured)(

@@ -17,6 +17,7 @@ import pennylane as qml
 
 from pl_uhlmann._checks import TooLargeError
 from pl_uhlmann._internals.operators import gate
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann._report import readable
 from pl_uhlmann.circuits.gates import ROTATIONS, Reset, eighth_turns, is_two_qubit
 from pl_uhlmann.linalg.arrays import Array, concrete, constant
@@ -95,6 +96,7 @@ class Routine(Node):
         return None
 
     @cached_property
+    @full_precision
     def steps(self) -> tuple[Step, ...]:
         with qml.QueuingManager.stop_recording():
             return tuple(self.build())

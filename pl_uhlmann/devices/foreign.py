@@ -22,6 +22,7 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import added_transforms, untransformed
 from pl_uhlmann._internals.views import viewed_device
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann._tapes import Batch, gather_results, rebuild_tape
 from pl_uhlmann.circuits.noise import is_noise_call, leaves
 from pl_uhlmann.circuits.postselection import postselects
@@ -99,6 +100,7 @@ def _reading_states(view: type) -> type:
                 return super().preprocess_transforms(execution_config)
             return qml.CompilePipeline()
 
+        @full_precision
         def execute(self, circuits: Any, execution_config: Any = None) -> Any:
             if (config := asked(execution_config)) is None:
                 return super().execute(circuits, execution_config)

@@ -19,6 +19,7 @@ from pl_uhlmann._internals.devices import (
     sampling_options,
     shot_generator,
 )
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann._tapes import Batch, gather_results
 from pl_uhlmann.circuits.postselection import postselects
 from pl_uhlmann.devices.configuration import (
@@ -155,6 +156,7 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
             pipeline += first_order_only + constant_observables + scalars_only
         return pipeline
 
+    @full_precision
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         if self.readout_err:  # with which default.mixed fails too, or which it ignores

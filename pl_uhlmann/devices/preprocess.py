@@ -8,6 +8,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.workflow import shifts_by_hand
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann._tapes import Batch, in_turn, rebuild_tape, wrap_tape
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects, trains_postselection
@@ -138,6 +139,7 @@ def _with_angles(routine: Any) -> Any:
 
 
 @qml.transform
+@full_precision
 def angles_only(tape: QuantumScript, keep_gates: bool = False) -> Any:
     """Leaves gate angles, and strengths of noise, as the only trainable parameters."""
     if keep_gates or has_channels(tape.operations) or postselects(tape.operations):

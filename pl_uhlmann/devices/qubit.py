@@ -17,6 +17,7 @@ from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import NotCompilable, added_transforms, has_noise_model
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann._tapes import unwrap_single
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise
@@ -257,6 +258,7 @@ class UhlmannQubit(NotCompilable, Device):
             pipeline.add_transform(split_batches)
         return pipeline
 
+    @full_precision
     def execute(self, circuits: Any, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         if any(m.layout.sampled for tape in circuits for m in fidelities(tape)):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, TypeAlias
 
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann.linalg.arrays import Array, constant, namespace
 from pl_uhlmann.linalg.primitives import is_in_reverse_mode
 
@@ -60,8 +61,12 @@ def _in_jax(expansion: Expansion) -> Any:
             g.conj() for g in jax.grad(lambda given: expansion(given, constants).sum())(matrices)
         ]
 
+    @moving.defjvp
+    @full_precision
+    def _(at: Any, by: Any) -> Any:
+        return at[1], jax.jvp(partial(gradients, at[2]), at[:1], by[:1])[1]
+
     change.defjvp(lambda at, by: (change(*at), _linear(moving(*at), by[0])))
-    moving.defjvp(lambda at, by: (at[1], jax.jvp(partial(gradients, at[2]), at[:1], by[:1])[1]))
     return change
 
 

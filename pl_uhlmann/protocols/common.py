@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
+from pl_uhlmann._precision import full_precision
 from pl_uhlmann._report import readable, summary
 from pl_uhlmann.access.states import refuse_batches
 from pl_uhlmann.circuits.edges import routine_from_inside
@@ -82,6 +83,7 @@ class ProtocolResult:
 
     if not TYPE_CHECKING:  # or a type checker would allow any misspelt attribute
 
+        @full_precision
         def __getattr__(self, name: str) -> Any:
             if name != "fidelity" or "_pending" not in vars(self):
                 raise AttributeError(f"'ProtocolResult' object has no attribute {name!r}")
