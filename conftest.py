@@ -50,6 +50,11 @@ def rng():
 # Each takes 5 to 20 s, mostly in eager JAX, and has quicker siblings that differ in one parameter.
 SLOW = {
     *(f"test_a_random_program[{seed}]" for seed in (4, 41)),
+    *(
+        f"test_jax_is_asked_for_every_digit_of_a_single_product[{name}]"
+        for name in ("transform from mixed copies", "transform of a matrix", "merge_state")
+    ),
+    "test_torch_tensors_stay_on_their_device[transform from mixed copies]",
     "test_gradients_in_the_states[jax]",
     "test_fidelity_matrix_on_executors[mp_pool]",
     "test_a_fidelity_and_its_gradient[qiskit.aer-noisy-pure-bodies-20000-jax]",

@@ -1,12 +1,12 @@
-"""GPUs, played by stand-ins: Lightning's, and the devices of torch and JAX."""
+"""Lightning on a GPU, played by a stand-in."""
 
 import tracemalloc
-from types import SimpleNamespace
 
 import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
+from array_calls import chain
 from lightning_stand_in import StandIn
 from numpy.testing import assert_allclose
 
@@ -88,13 +88,6 @@ def test_a_backends_envelope_gradient_has_the_circuits_phases(system):
     assert_allclose(qml.grad(adjoint)(x), qml.grad(gates)(x), atol=1e-8)
 
 
-def chain(x, wires):
-    for wire in range(wires):
-        qml.RY(x * (wire + 1), wire)
-    for wire in range(wires - 1):
-        qml.CNOT([wire, wire + 1])
-
-
 @pytest.mark.parametrize("system", [range(14), range(3), [16, 2]])
 def test_a_gradient_simulates_once_and_holds_five_vectors(system):
     class OffTheHost(StandIn):
@@ -138,101 +131,6 @@ def test_the_guard_asks_the_host_for_five_vectors_at_most(monkeypatch):
     monkeypatch.setattr("pl_uhlmann._checks.available_memory", lambda: 2 * 16 * 2**17)
     with pytest.raises(MemoryError, match="Simulating 17 wires"):
         circuit(0.3)
-
-
-@pytest.fixture
-def accelerator():
-    pytest.importorskip("torch")
-    import torch_stand_in
-
-    with torch_stand_in.accelerator() as found:
-        yield found
-
-
-def fidelity_node(wires, noise=0.0, **options):
-    @qml.qnode(qml.device("uhlmann.qubit"))
-    def circuit(x):
-        chain(x, wires)
-        if noise:
-            qml.DepolarizingChannel(noise, 0)
-        return pu.fidelity(lambda: chain(0.33, wires), range(wires - 1), **{"delta": 0, **options})
-
-    return circuit
-
-
-def mixed_with(first, second, x):
-    first, second = (qml.math.convert_like(np.asarray(m, complex), x) for m in (first, second))
-    return (1 - x) * first + x * second
-
-
-def noisy_gate(x, compare=pu.process_fidelity):
-    choi = mixed_with(np.outer(*[np.eye(2).ravel()] * 2), np.eye(4) / 2, x)
-    return compare(pu.Channel.from_choi(choi, 2), qml.RX(0.4, 0))
-
-
-def state(x):
-    return mixed_with(np.diag([1, 0]), np.ones((2, 2)) / 2, x)
-
-
-ON_TORCH = {
-    "pure": fidelity_node(3),
-    "polynomial": fidelity_node(3, delta=0.1),
-    "envelope": fidelity_node(3, delta=0.1, gradient="envelope"),
-    "noisy": fidelity_node(3, 0.1),
-    "noisy polynomial": fidelity_node(3, 0.1, delta=0.1),
-    "Choi matrix": noisy_gate,
-    "worst case": lambda x: noisy_gate(x, pu.channel_fidelity),
-    "transfer matrix": lambda x: pu.process_fidelity(
-        pu.Channel.from_ptm(mixed_with(np.eye(4), np.diag([1, 0, 0, 1]), x)), np.eye(2)
-    ),
-    "noisy circuit": lambda x: pu.process_fidelity(qml.AmplitudeDamping(x, 0), np.eye(2)),
-    "matrices": lambda x: pu.math.fidelity(pu.math.nearest_state(state(x)), np.eye(2) / 2),
-    "kernel": lambda x: pu.fidelity_matrix([qml.RY(x, 0), qml.H(0), [1, 0]], [0], []).sum(),
-    "wide": fidelity_node(19),
-}
-
-
-@pytest.mark.parametrize("function", ON_TORCH.values(), ids=ON_TORCH)
-def test_torch_tensors_stay_on_their_device(function, accelerator, monkeypatch):
-    import torch
-
-    monkeypatch.setattr("pl_uhlmann.engines.select.FRAMEWORK_IF_SHALLOW", 18)
-    device, copied = accelerator
-    x = torch.tensor(0.3, dtype=torch.float64, device=device, requires_grad=True)
-    (value := function(x)).backward()
-    assert value.device == x.grad.device == device
-    assert max(copied, default=0) <= 256
-    assert_allclose(value.detach().cpu(), function(0.3))
-    assert_allclose(
-        x.grad.cpu(),
-        ref.finite_difference(function, 0.3),
-        atol=0.05 * (function is ON_TORCH["envelope"]) + 1e-6,
-    )
-
-
-def test_a_wide_state_is_not_simulated_on_the_host(accelerator, monkeypatch):
-    import torch
-
-    monkeypatch.setattr("pl_uhlmann.engines.select.FRAMEWORK_IF_SHALLOW", 18)
-    monkeypatch.setattr("pl_uhlmann.engines.backend.engine.BackendEngine.prepare", None)
-    for trainable in False, True:
-        x = torch.tensor(0.33, dtype=torch.float64, device=accelerator[0], requires_grad=trainable)
-        assert_allclose(fidelity_node(19)(x).detach().cpu(), 1)
-
-
-def test_jax_keeps_a_wide_gradient_on_its_gpu(monkeypatch):
-    jax = pytest.importorskip("jax")
-    monkeypatch.setattr("pl_uhlmann.engines.select.FRAMEWORK_IF_SHALLOW", 18)
-
-    def program():
-        return str(jax.make_jaxpr(jax.grad(fidelity_node(19)))(0.3))
-
-    assert "callback" in program()
-    gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 2**30})
-    monkeypatch.setattr(jax, "devices", lambda *_: [gpu])
-    assert "callback" not in program()
-    with pytest.raises(MemoryError, match="1 GiB is free.*lightning.gpu"):
-        jax.make_jaxpr(jax.grad(fidelity_node(25)))(0.3)
 
 
 def test_the_vectors_of_one_tape_do_not_serve_another_with_the_same_hash():

@@ -95,6 +95,8 @@ class _FromPython(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
+        if str(kwargs.get("device")).startswith("cuda"):  # PennyLane's name for any accelerator
+            kwargs["device"] = device()
         makes = function in (torch.tensor, torch.as_tensor, torch.asarray)
         if makes and not torch.is_tensor(args[0]) and kwargs.get("device") == device():
             trainable = kwargs.pop("requires_grad", False)
