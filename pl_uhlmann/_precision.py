@@ -42,4 +42,4 @@ def guard_public_names(*modules: ModuleType) -> None:
                 for home in module, sys.modules[public.__module__]:
                     setattr(home, name, guarded)
             elif inspect.isclass(public) and "__init__" in vars(public):
-                public.__init__ = full_precision(public.__init__)
+                public.__init__ = full_precision(public.__init__)  # type: ignore[method-assign]

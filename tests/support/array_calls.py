@@ -174,7 +174,9 @@ DIFFERENTIABLE = {
     "DME": after(lambda x: pu.DME(state(x), 1.0, [0], control=1)),
     "DMESUB": after(lambda x: pu.DMESUB(state(x) / 2, SIGMA / 2, 1.0, [0])),
     "BlockEncSqrtState": after(lambda x: pu.BlockEncSqrtState(copies(x), [0], [2, 3], degree=3)),
-    "BlockEncOverlap": after(lambda x: pu.BlockEncOverlap(ket(x), ket(0.5), [0], [1]), 1),
+    "BlockEncOverlap": after(
+        lambda x: pu.BlockEncOverlap(lambda: chain(x, 2), qml.H(1), [0], [1], work_wires=[2, 3]), 2
+    ),
     "AmplificationStep": after(lambda x: pu.AmplificationStep(ket(x), BELL, [0, 1])),
     "UhlmannDecoder": after(lambda x: pu.UhlmannDecoder(kraus(x), unitary(x), [0], [2]), 2),
     "PetzRecovery": after(
