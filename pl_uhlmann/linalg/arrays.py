@@ -105,6 +105,10 @@ def accelerator_of(arrays: Iterable[Array]) -> Any:
     return None
 
 
+def torch_on_gpu(arrays: Iterable[Array]) -> bool:
+    return accelerator_of(array for array in arrays if _framework(array) == "torch") is not None
+
+
 def moved_beside(array: Array, others: Iterable[Array]) -> Array:
     """A tensor of torch goes to the GPU that any of the others is on. JAX does so by itself."""
     if _framework(array) != "torch" or (device := accelerator_of(others)) is None:

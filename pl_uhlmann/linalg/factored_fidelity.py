@@ -32,6 +32,8 @@ from pl_uhlmann.linalg.arrays import (
 )
 from pl_uhlmann.linalg.factors import (
     Svd,
+    eigh,
+    eigvalsh,
     product_svd,
     root_factor,
     singular_values,
@@ -195,7 +197,7 @@ class DensityPair(PurifiedPair):
             return careful()
         density, factor = as_complex(constant(self.arrays[own]), constant(self.known[1 - own]))
         xp, gram = namespace(density), _product(dagger(factor), _product(density, factor))
-        squares, vectors = xp.linalg.eigh(gram) if sides else (xp.linalg.eigvalsh(gram), None)
+        squares, vectors = eigh(gram) if sides else (eigvalsh(gram), None)
 
         def quick() -> tuple[Array, list[Array]]:
             values = xp.sqrt(squares)

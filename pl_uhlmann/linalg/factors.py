@@ -29,7 +29,10 @@ from pl_uhlmann.linalg.arrays import (
     like,
     namespace,
     squared_modulus,
+    torch_on_gpu,
 )
+
+_MOST_AT_ONCE = 512  # matrices
 
 
 class Svd(NamedTuple):
@@ -38,6 +41,25 @@ class Svd(NamedTuple):
     left: Array
     values: Array
     right: Array
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues and the eigenvectors of a constant matrix, or of a batch of them.
+
+    On a GPU, torch takes over a megabyte for each matrix of a batch, however small, and fails at
+    some tens of thousands. So it gets a part at a time.
+    """
+    xp, shape = namespace(matrix), tuple(matrix.shape)
+    if math.prod(shape[:-2]) <= _MOST_AT_ONCE or not torch_on_gpu([matrix]):
+        return xp.linalg.eigh(matrix)
+    parts = matrix.reshape(-1, *shape[-2:]).split(_MOST_AT_ONCE)
+    values, vectors = map(xp.cat, zip(*map(xp.linalg.eigh, parts), strict=True))
+    return values.reshape(shape[:-1]), vectors.reshape(shape)
+
+
+def eigvalsh(matrix: Array) -> Array:
+    """The eigenvalues alone, which a GPU finds no sooner."""
+    return eigh(matrix)[0] if torch_on_gpu([matrix]) else namespace(matrix).linalg.eigvalsh(matrix)
 
 
 def eigen_factor(density: Array) -> tuple[Array, Array]:
@@ -58,7 +80,7 @@ def significant_spectrum(density: Array, rounding: float) -> tuple[Array, Array,
     size carry weight together. So the level is that of the noise, and does not grow with the size.
     """
     xp = namespace(density)
-    values, vectors = xp.linalg.eigh(-density)
+    values, vectors = eigh(-density)
     values, entries = -values, squared_modulus(density)
     largest = values[..., :1]
     # Rounding moves an eigenvalue in proportion to the rows that its eigenvector lies on.

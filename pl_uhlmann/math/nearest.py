@@ -20,7 +20,7 @@ from pl_uhlmann.linalg.arrays import (
     namespace,
     trace,
 )
-from pl_uhlmann.linalg.factors import lowered, matrix_root
+from pl_uhlmann.linalg.factors import eigh, lowered, matrix_root
 from pl_uhlmann.linalg.representations import input_marginal, readings_hint
 from pl_uhlmann.linalg.tangents import first_order_guard
 from pl_uhlmann.readers.foreign import foreign_choi, is_foreign_channel
@@ -66,7 +66,7 @@ def nearest_state(matrix: ArrayState, *, input_dim: int | None = None) -> Array:
     if input_dim is not None:
         return with_origin(_nearest_choi(hermitian, whole_number("input_dim", input_dim)), origin)
     xp, fixed = namespace(hermitian), constant(hermitian)
-    values, vectors = namespace(fixed).linalg.eigh(-fixed)
+    values, vectors = eigh(-fixed)
     weights = lowered(-values, 1)
     kept = weights > 0
     state = (vectors * (weights * kept)[..., None, :]) @ dagger(vectors)

@@ -16,6 +16,7 @@ from pl_uhlmann.linalg.arrays import (
     namespace,
     trace,
 )
+from pl_uhlmann.linalg.factors import eigvalsh
 from pl_uhlmann.readers.mps import is_mps
 from pl_uhlmann.readers.states import (
     TYPED_DIGITS,
@@ -108,7 +109,7 @@ def _as_if_known(value: Array, matrix: Array) -> Array:
     off = abs(constant(weight) - 1)
 
     def is_measured() -> Array:
-        least = xp.linalg.eigvalsh(constant(matrix))[..., 0]
+        least = eigvalsh(constant(matrix))[..., 0]
         return (off <= _TRACE_SLACK) & (least < -xp.where(off > TYPED_DIGITS, slack, TYPED_DIGITS))
 
     measured = either((off <= slack).all(), lambda: off < 0, is_measured)
