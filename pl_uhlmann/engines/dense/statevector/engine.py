@@ -1,13 +1,23 @@
 """The engine for small circuits without noise, and for any that is backpropagated."""
 
+import sys
 from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
 
 from pl_uhlmann.circuits.matrices import Purified
-from pl_uhlmann.engines.base import REMEMBERED_WIRES
+from pl_uhlmann.engines.base import REMEMBERED_WIRES, PreparedState
 from pl_uhlmann.engines.dense.base import DenseEngine, DenseState, GivenArray
 from pl_uhlmann.engines.dense.statevector.state import PureState, prepare_ket
 from pl_uhlmann.engines.task import Preparation
+from pl_uhlmann.linalg.arrays import accelerator_of, torch_on_gpu
 from pl_uhlmann.linalg.factored_fidelity import Reduced
+
+_COPIED_TO_GPU = 20  # qubits, past which a GPU makes a state sooner than the host can send it
 
 
 class StateVectorEngine(DenseEngine):
