@@ -9,13 +9,16 @@ import autograd.extend
 import numpy as np
 from autograd.tracer import isbox
 
-from pl_uhlmann.linalg.arrays import Array, as_complex, namespace, permute
+from pl_uhlmann.linalg.arrays import Array, as_complex, namespace, permute, torch_on_gpu
 from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
 
 Axes: TypeAlias = tuple[int, ...]
 
 _SHORT_AXIS, _MOST_GATHERED = 4, 2**16  # entries
 _TORCH_THREADS = range(2**15, 2**18 + 1)  # entries: torch uses threads, and they do not yet pay
+# Torch copies at most 25 axes on a GPU, after merging neighbours. Moving these axes to the front
+# leaves the others in at most 12 runs.
+_PLACED_AT_ONCE = 11
 
 
 class Tensor:
@@ -87,6 +90,16 @@ def _would_wake_torchs_threads(array: Array) -> bool:
 
 
 def _permuted(array: Array, axes: Axes, order: Axes, shape: Axes) -> Array:
+    if len(axes) > 2 * _PLACED_AT_ONCE + 1 and torch_on_gpu([array]):
+        placed, rest = order[:_PLACED_AT_ONCE], sorted(order[_PLACED_AT_ONCE:])
+        array = _transposed(array, axes, (*placed, *rest), (-1,))
+        # The axes that are in place now count as a part of the batch.
+        later = tuple(map(rest.index, order[_PLACED_AT_ONCE:]))
+        return _permuted(array, tuple(axes[axis] for axis in rest), later, shape)
+    return _transposed(array, axes, order, shape)
+
+
+def _transposed(array: Array, axes: Axes, order: Axes, shape: Axes) -> Array:
     return permute(array.reshape((-1, *axes)), [0, *(1 + axis for axis in order)]).reshape(shape)
 
 

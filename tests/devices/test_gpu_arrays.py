@@ -5,12 +5,14 @@ import pickle
 from types import SimpleNamespace
 
 import numpy as np
+import pennylane as qml
 import pytest
 import reference as ref
-from array_calls import CONSTANT, DIFFERENTIABLE, fidelity_node
+from array_calls import CONSTANT, DIFFERENTIABLE, against, fidelity_node
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
+from pl_uhlmann.networks import tensor
 
 CALLS = DIFFERENTIABLE | CONSTANT
 # PennyLane hands these to a device in NumPy, and applies the chain rule to its Jacobian itself.
@@ -69,6 +71,43 @@ def test_a_wide_state_is_not_simulated_on_the_host(accelerator, monkeypatch):
     for trainable in False, True:
         x = torch.tensor(0.33, dtype=torch.float64, device=accelerator[0], requires_grad=trainable)
         assert_allclose(fidelity_node(19)(x).detach().cpu(), 1)
+
+
+@pytest.mark.parametrize("noise", [[], [qml.BitFlip(0.1, 1)]], ids=["pure", "noisy"])
+def test_a_large_constant_target_is_made_on_the_gpu(noise, accelerator, monkeypatch):
+    import torch
+
+    opening = [
+        qml.StatePrep([0.6, 0.8j], 0),
+        qml.QubitUnitary(pu.random_unitary(2, seed=1), [1, 0]),
+    ]
+    function = against(lambda _: [*opening, qml.RX(1, 0), qml.CNOT([1, 0]), *noise])
+    expected = function(0.3)
+    monkeypatch.setattr("pl_uhlmann.engines.dense.statevector.engine._COPIED_TO_GPU", 0)
+    monkeypatch.setattr("pl_uhlmann.engines.dense.network.Network._as_one_step", None)  # in NumPy
+    x = torch.tensor(0.3, dtype=torch.float64, device=accelerator[0])
+    assert_allclose(function(x).cpu(), expected)
+
+
+def test_a_long_batch_is_decomposed_in_parts(accelerator, monkeypatch, rng):
+    import torch
+
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda m: sizes.append(m.shape[:-2]) or eigh(m))
+    weights = rng.dirichlet([1, 1], size=(2, 3, 200))
+    rho, sigma = torch.tensor(weights[..., None] * np.eye(2), device=accelerator[0])
+    assert_allclose(pu.math.fidelity(rho, sigma).cpu(), np.sqrt(weights.prod(0)).sum(-1) ** 2)
+    assert set(sizes) == {(512,), (88,)}
+
+
+def test_many_axes_are_moved_in_stages(accelerator, monkeypatch, rng):
+    import torch
+
+    monkeypatch.setattr(tensor, "_PLACED_AT_ONCE", 2)
+    axes, order = (2, 3, 2, 4, 2, 2, 3, 2), (5, 0, 7, 2, 4, 1, 6, 3)
+    batch = rng.normal(size=(3, *axes))
+    found = tensor.regrouped(torch.tensor(batch, device=accelerator[0]), axes, order, (3, -1))
+    assert_allclose(found.cpu(), [entry.transpose(order).ravel() for entry in batch])
 
 
 def test_jax_keeps_a_wide_gradient_on_its_gpu(monkeypatch):
