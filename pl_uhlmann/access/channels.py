@@ -21,6 +21,7 @@ from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
 from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
 from pl_uhlmann.linalg.arrays import (
+    DOUBLE,
     Array,
     as_complex,
     concrete,
@@ -74,6 +75,7 @@ class Channel(Tagged):
     """A circuit's wires in the order that it uses them, if the user gave no order."""
     _is_lone_matrix = False
     _choi: Array = None
+    _choi_rounding = DOUBLE
     """The Choi matrix that it was given as, if that is being differentiated."""
 
     def __init__(self, channel: ChannelLike, wires: WiresLike | None = None) -> None:
@@ -124,7 +126,8 @@ class Channel(Tagged):
 
     def _set_choi(self, choi: Array, inputs: int, rounding: float) -> None:
         self._set_kraus("The channel", kraus_of_choi(choi, inputs), rounding)
-        self._choi = choi if is_traced(choi) else None
+        if is_traced(choi):
+            self._choi, self._choi_rounding = choi, rounding
 
     @classmethod
     @full_precision

@@ -85,7 +85,9 @@ def _process_fidelity(channels: list[Channel]) -> Array:
     circuits = tuple(map(choi_circuit, channels))
     if any(channel._choi is not None for channel in channels):
         # A traced Choi matrix may gain rank, which its Kraus matrices do not show exactly.
-        first, second = (Reduced(c.choi / dimensions(c)[0], False) for c in channels)
+        first, second = (
+            Reduced(c.choi / dimensions(c)[0], False, c._choi_rounding) for c in channels
+        )
         return pair_fidelity(pair_of(first, second))
     if _suit_the_engines(channels, circuits):
         # A chain is exact only for some pairs, and arrays may then still fit.

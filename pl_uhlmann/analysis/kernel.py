@@ -224,7 +224,8 @@ def _stack(states: list[PreparedState], system: Labels, places: list[list[int]])
         batch = xp.reshape(array, (-1, *array.shape[-2:]))
         # A circuit's batch may lie in another of the independent blocks.
         batches.append(batch if len(batch) == len(numbers) else batch[np.zeros(len(numbers), int)])
-    return Reduced(xp.concatenate(batches)[np.argsort(np.concatenate(places))], factors)
+    whole = xp.concatenate(batches)[np.argsort(np.concatenate(places))]
+    return Reduced(whole, factors, max(state.rounding for state in reduced))
 
 
 @qml.QueuingManager.stop_recording()

@@ -59,9 +59,9 @@ def pairwise_values(stack: Reduced, pairs: Pairs, accuracy: Accuracy, spread: Sp
 
     A traced stack takes them all in one call, so that the trace does not grow with their number.
     """
-    states, is_factor = stack
+    states = stack.array
     if is_traced(states):
-        rho, sigma = (Reduced(states[own], is_factor) for own in pairs.indices)
+        rho, sigma = (stack._replace(array=states[own]) for own in pairs.indices)
         return circuit_value(pair_of(rho, sigma), accuracy)
     if type(states) is np.ndarray and accuracy.exact:
         factors = _narrow_factors(stack)
@@ -106,7 +106,7 @@ def _blocks(jobs: list[list[tuple[int, int]]], factors: np.ndarray) -> list[np.n
 
 def _rows(starts: list[tuple[int, int]], shared: tuple[Reduced, Accuracy]) -> list[Array]:
     """A whole row at a time, by broadcasting."""
-    (states, is_factor), accuracy = shared
+    (states, is_factor, _), accuracy = shared
     pairs = (
         pair_of(Reduced(states[row : row + 1], is_factor), Reduced(states[start:], is_factor))
         for row, start in starts

@@ -232,6 +232,7 @@ class Purified(Routine):
     system: int
     purifying: int
     params: tuple[Array]
+    rounding: float = DOUBLE
     inline = True
     param_rank = 2
 
@@ -240,14 +241,15 @@ class Purified(Routine):
         return self.system + self.purifying
 
     def build(self) -> Iterator[Step]:
-        yield Amplitudes(self.size, (smooth_purification(self.params[0], 2**self.purifying),))()
+        ket = smooth_purification(self.params[0], 2**self.purifying, self.rounding)
+        yield Amplitudes(self.size, (ket,))()
 
 
 def purified(density: Array, purifying: int, rounding: float = DOUBLE) -> Routine:
     """`Purified`, worked out at once if no derivative is wanted."""
     system = density.shape[-1].bit_length() - 1
     if is_trainable(density):
-        return Purified(system, purifying, (density,))
+        return Purified(system, purifying, (density,), rounding)
     return Amplitudes(system + purifying, (purification_on(density, 2**purifying),), rounding)
 
 

@@ -309,7 +309,7 @@ class Recorder:
             old = [wire for wire in wires if wire in self.touched or not forwards]
             yield from swaps(old, self.environment(len(old)))
             environment = self.environment(purifying_qubits(density))
-            yield purified(density, len(environment))(wires, environment)
+            yield purified(density, len(environment), epsilon(op.data[0]))(wires, environment)
         elif isinstance(op, qml.ops.MidMeasure):
             (self.outcomes[op.meas_uid],) = kept = tuple(self.environment(1))
             yield Gate(qml.SWAP if op.reset else qml.CNOT, wires + kept)

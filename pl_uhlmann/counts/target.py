@@ -50,7 +50,7 @@ def read_target(given: Any, counts: Register, from_qiskit: bool) -> Target:
         state = state.clifford
     routine = held_constant("fidelity_from_counts", _routine(state, counts))
     refuse_batches("target", routine)
-    array, is_factor = reduced(Preparation.of_routine(routine, counts.qubits))
+    array, is_factor, _ = reduced(Preparation.of_routine(routine, counts.qubits))
     values = np.asarray(array)
     vectors, roots = unit_svd(values)[:2] if is_factor else eigen_factor(values)
     target = Target(vectors[:, roots > 0].astype(complex), roots[roots > 0].astype(float))

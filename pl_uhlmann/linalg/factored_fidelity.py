@@ -47,14 +47,14 @@ _RESOLVED = 1e-13  # of the largest eigenvalue; one at this level adds 10⁻¹�
 
 @dataclass(frozen=True)
 class PurifiedPair:
-    """Two purifications, each as a d_A × d_B matrix, that were given with this `rounding`.
+    """Two purifications, each as a d_A × d_B matrix, that were given with these `roundings`.
 
     `fixed` marks one as a constant. Under jit, any array that JAX has been given looks traced.
     """
 
     rho: Array
     sigma: Array
-    rounding: float = DOUBLE
+    roundings: tuple[float, float] = (DOUBLE, DOUBLE)
     fixed: tuple[bool, bool] = (False, False)
 
     @property
@@ -88,7 +88,7 @@ class PurifiedPair:
 
         In double precision it leaves room for the rounding of a long simulation.
         """
-        return 2 * self.rounding + 500 * DOUBLE
+        return 2 * max(self.roundings) + 500 * DOUBLE
 
     def values(self) -> Array:
         """The singular values alone, noise included."""
@@ -193,7 +193,7 @@ class DensityPair(PurifiedPair):
         own = next(
             (k for k in (0, 1) if self.known[1 - k] is not None and 1 - k not in sides), None
         )
-        if own is None or is_single(self.rho):
+        if own is None or is_single(self.rho) or self.roundings[own] > DOUBLE:
             return careful()
         density, factor = as_complex(constant(self.arrays[own]), constant(self.known[1 - own]))
         xp, gram = namespace(density), _product(dagger(factor), _product(density, factor))
@@ -211,18 +211,36 @@ class DensityPair(PurifiedPair):
 
         return either((squares[..., 0] > _RESOLVED * abs(squares[..., -1])).all(), quick, careful)
 
+    def _resolved(self, sides: Sequence[int]) -> Svd:
+        """`svd`, with zero for each value that has no derivative on one of these sides.
+
+        A value s with the right vector r has s² = ⟨b|ρ|b⟩ for b = Yr, and the slope |b⟩⟨b| / 2s.
+        If that sum cancels to the rounding of its terms, s is noise. It adds nothing to F, but
+        the rounding of any change of ρ, divided by s, would swamp the gradient.
+        """
+        left, values, right = self.svd
+        xp = namespace(values)
+        for side in sides:
+            images = abs(self.factors[1 - side] @ (left if side else right))
+            terms = xp.sum(images * (abs(constant(self.arrays[side])) @ images), axis=-2)
+            rounding = self.roundings[side] + epsilon(values)
+            values = xp.where(values**2 <= rounding * terms, 0.0, values)
+        return Svd(left, values, right)
+
     def _slope(self, side: int, root: Array) -> Array:
         """√F Σ |Yr⟩⟨Yr| / s over the singular values s of X†Y and their right vectors r.
 
         Between orthogonal states it is that of Tr ρσ, the other state itself.
         """
-        images = self.factors[1 - side] @ (self.svd.left if side else self.svd.right)
-        scaled = images * (root * inverse_or_zero(self.svd.values)[..., None, :])
+        left, values, right = self._resolved([side])
+        images = self.factors[1 - side] @ (left if side else right)
+        scaled = images * (root * inverse_or_zero(values)[..., None, :])
         return scaled @ dagger(images) + (root == 0) * constant(self.arrays[1 - side])
 
     def diagonal_change(self) -> Array:
         """To first order, for purifications that move no more than they must."""
-        xp, (x, y), (left, values, right) = namespace(*self.arrays), self.factors, self.svd
+        xp, (x, y) = namespace(*self.arrays), self.factors
+        left, values, right = self._resolved(self.moving)
         a, b = x @ left, y @ right
         squares = xp.sum(xp.conj(b) * (self.rho @ b) + xp.conj(a) * (self.sigma @ a), axis=-2)
         return _change(xp.real(squares)) * inverse_or_zero(values) / 2
@@ -233,7 +251,7 @@ class DensityPair(PurifiedPair):
         `a` and `b` are its right and left eigenvectors. The six terms are those of
         docs/derivations.md, "Derivatives of the fidelity", in that order.
         """
-        (x, y), (left, values, right) = self.factors, self.svd
+        (x, y), (left, values, right) = self.factors, self._resolved(self.moving)
         inverse = inverse_or_zero(values)[..., None, :]
         scale = namespace(inverse).sqrt(inverse)
         a, b = x @ left * scale, y @ right * scale
@@ -287,10 +305,14 @@ def _inverse_sums(values: Array) -> Array:
 
 
 class Reduced(NamedTuple):
-    """A state of the system: a factor X of the density matrix X X†, or that matrix itself."""
+    """A state of the system: a factor X of the density matrix X X†, or that matrix itself.
+
+    `rounding` is that of the precision in which the user gave it, and will get its gradient.
+    """
 
     array: Array
     is_factor: bool
+    rounding: float = DOUBLE
 
     @property
     def density(self) -> Array:
@@ -309,15 +331,16 @@ _remembered_outer = remembered(_outer)
 
 def pair_of(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     fixed = not is_traced(rho.array), not is_traced(sigma.array)
+    roundings = rho.rounding, sigma.rounding
     if rho.is_factor and sigma.is_factor:
         first, second = as_complex(rho.array, sigma.array)
-        return PurifiedPair(first, second, fixed=fixed)
+        return PurifiedPair(first, second, roundings, fixed)
     first, second = as_complex(rho.density, sigma.density)
     x, y = (
         s.array if s.is_factor and s.array.shape[-1] <= first.shape[-1] else None
         for s in (rho, sigma)
     )
-    return DensityPair(first, second, fixed=fixed, known=(x, y))
+    return DensityPair(first, second, roundings, fixed, known=(x, y))
 
 
 def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
@@ -326,7 +349,7 @@ def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     Write Y = B D with D diagonal. Then Y†ρY = D (B†ρB) D, so the small matrices B†ρB and D² have
     the same singular values as ρ and σ. D holds those of Y, so that B†ρB keeps its digits.
     """
-    (density, _), (factor, _) = sorted((rho, sigma), key=lambda state: state.is_factor)
+    (density, _, rounding), (factor, *_) = sorted((rho, sigma), key=lambda state: state.is_factor)
     side = density.shape[-1]
     if rho.is_factor == sigma.is_factor or side < max(64, 4 * factor.shape[-1]):
         return pair_of(rho, sigma)
@@ -335,7 +358,7 @@ def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     basis = matmul(factor, right / scale)
     small = matmul(dagger(basis), matmul(density, basis))
     diagonal = scale * like(np.eye(scale.shape[-1]), scale)
-    return pair_of(Reduced(small, False), Reduced(diagonal, True))
+    return pair_of(Reduced(small, False, rounding), Reduced(diagonal, True))
 
 
 def announce_comparison(side: int, columns: Sequence[int], count: int = 1) -> None:

@@ -29,7 +29,7 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
 
     def expansion(moving: Sequence[Array], constants: Sequence[Array]) -> Array:
         given = dict(zip(sides + others, [*moving, *constants], strict=True))
-        moved = kind(given[0], given[1])
+        moved = kind(given[0], given[1], pair.roundings, pair.fixed)
         root = pair_root_fidelity(moved)
         # Between orthogonal states √F has a kink, and F follows Tr ρσ.
         return root**2 + (constant(root) == 0) * moved.hilbert_schmidt()

@@ -3,7 +3,6 @@
 import itertools
 import math
 import operator
-from dataclasses import replace
 
 import numpy as np
 
@@ -42,8 +41,8 @@ def read_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> Pur
     if accelerator_of(matrices) is None:
         columns = [m.shape[-1] for m, state in zip(matrices, states, strict=True) if state.is_ket]
         announce_comparison(matrices[0].shape[-2], columns, count)
-    pair = pair_of(*(Reduced(m, s.is_ket) for m, s in zip(matrices, states, strict=True)))
-    return replace(pair, rounding=max(state.rounding for state in states))
+    each = zip(matrices, states, strict=True)
+    return pair_of(*(Reduced(matrix, state.is_ket, state.rounding) for matrix, state in each))
 
 
 def read_reduced_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> PurifiedPair:
@@ -74,7 +73,7 @@ def reduced_pair(rho: ArrayState, sigma: ArrayState, system_dim: int | None) -> 
         )
     states = [read_mps(name, tensors) for name, tensors in given.items()]
     first, second = across_one_cut(states[0], states[1], count)
-    return PurifiedPair(first, second, max(epsilon(t[0]) for t in given.values()))
+    return PurifiedPair(first, second, (epsilon(given["rho"][0]), epsilon(given["sigma"][0])))
 
 
 def _fold(name: str, state: State, rows: int) -> Array:

@@ -18,7 +18,7 @@ from pl_uhlmann.engines.dense.network import Network
 from pl_uhlmann.engines.dense.stacks import gate_matrices, read_ket
 from pl_uhlmann.engines.dense.statevector.state import apply_transformation
 from pl_uhlmann.engines.lowering import simple_steps
-from pl_uhlmann.linalg.arrays import Array, as_complex, dagger, like, namespace
+from pl_uhlmann.linalg.arrays import DOUBLE, Array, as_complex, dagger, epsilon, like, namespace
 from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.networks.fusion import Wires
@@ -82,6 +82,7 @@ class DensityMatrix:
         self.tensor = Tensor(None if template is None else like(np.ones(1), template))
         self.success: Array = 1.0
         """The probability that every postselection passes."""
+        self._rounding = DOUBLE  # of the coarsest density matrix that the user gave
 
     @property
     def wires(self) -> list[Hashable]:
@@ -139,6 +140,7 @@ class DensityMatrix:
             self.add(op.wires, read_ket(op) @ dagger(read_ket(twin)))
         elif isinstance(op, qml.QubitDensityMatrix):
             self.add(op.wires, read_density(f"{op.name} in {BODY}", op.data[0]))
+            self._rounding = max(self._rounding, epsilon(op.data[0]))
         elif isinstance(op, Postselection):
             self._postselect(op)
         elif isinstance(op, qml.operation.Channel):
@@ -211,4 +213,4 @@ class DensityMatrix:
         return namespace(entries).reshape(entries, (*entries.shape[:-2], 2 ** len(wires), -1))
 
     def reduced(self, wires: Sequence[Hashable]) -> Reduced:
-        return Reduced(self.matrix(wires), False)
+        return Reduced(self.matrix(wires), False, self._rounding)

@@ -33,10 +33,31 @@ class StateVectorEngine(DenseEngine):
             return DenseState(state, kept)
         # A trainable density matrix stays one if it may, since its rank may be about to grow.
         if isinstance(given, Purified) and given.system == len(kept) and not preparation.purified:
-            return GivenArray(Reduced(given.params[0], False))
+            return GivenArray(Reduced(given.params[0], False, given.rounding))
         return GivenArray(Reduced(prepare_ket(given, len(kept)), True))
 
+    def prepare_target(self, preparation: Preparation) -> PreparedState:
+        """Beside a body on torch's GPU, a large target is simulated there too, at each run."""
+        if _qubits_of(preparation) <= _COPIED_TO_GPU or preparation.given is not None:
+            return super().prepare_target(preparation)
+        numbers = [number for op in self.task.body for number in op.data]
+        if not torch_on_gpu(numbers):
+            return super().prepare_target(preparation)
+        device = accelerator_of(numbers)
+        ops = [_with_tensors_on(device, op) for op in preparation.operations]
+        return self.prepare(replace(preparation, operations=ops, memo=None))
+
     def _keeps_as(self, preparation: Preparation) -> Hashable | None:
-        is_vector = preparation.form == "vector"
-        qubits = len(preparation.wires) if is_vector else 2 * len(preparation.kept)
-        return preparation.form if qubits <= REMEMBERED_WIRES else None
+        return preparation.form if _qubits_of(preparation) <= REMEMBERED_WIRES else None
+
+
+def _qubits_of(state: Preparation) -> int:
+    """The logarithm of the number of its entries."""
+    return len(state.wires) if state.form == "vector" else 2 * len(state.kept)
+
+
+@qml.QueuingManager.stop_recording()
+def _with_tensors_on(device: Any, op: Operator) -> Operator:
+    torch = sys.modules["torch"]
+    tensors = [p if torch.is_tensor(p) else torch.from_numpy(np.array(p)) for p in op.data]
+    return qml.ops.functions.bind_new_parameters(op, [tensor.to(device) for tensor in tensors])

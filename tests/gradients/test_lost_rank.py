@@ -1,0 +1,91 @@
+"""Gradients where the product ρσ has a lower rank than either state.
+
+One singular value of √σ √ρ is then exactly zero, and is computed as noise. Its slope in a density
+matrix is divided by that noise.
+"""
+
+import numpy as np
+import pennylane as qml
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose
+from scipy.stats import unitary_group
+
+import pl_uhlmann as pu
+
+WIRES = range(3)
+TURN = unitary_group.rvs(8, random_state=3)
+SHARED = np.array([0.6, 0.48, 0, 0.64, 0, 0, 0, 0])
+# ρ lies on the levels 0, 1 and 2. So F = ⟨v|ρ|v⟩/2 for the vector v = SHARED.
+SIGMA = TURN @ (np.outer(SHARED, SHARED) + np.diag(np.eye(8)[5])) @ TURN.conj().T / 2
+
+
+def in_a_qnode(body, target, device="uhlmann.qubit", **options):
+    @qml.qnode(qml.device(device))
+    def circuit():
+        qml.QubitDensityMatrix(body, WIRES)
+        return pu.fidelity(target, WIRES, delta=0, **options)
+
+    return circuit()
+
+
+ROUTES = {
+    "math.fidelity": lambda rho: pu.math.fidelity(rho, SIGMA),
+    "root_fidelity": lambda rho: pu.math.root_fidelity(SIGMA, rho) ** 2,
+    "bures_distance": lambda rho: (1 - pu.math.bures_distance(rho, SIGMA) ** 2 / 2) ** 2,
+    "body": lambda rho: in_a_qnode(rho, SIGMA),
+    "envelope": lambda rho: in_a_qnode(rho, SIGMA, gradient="envelope"),
+    "target": lambda rho: in_a_qnode(SIGMA, rho),
+    "in a target": lambda rho: in_a_qnode(SIGMA, lambda: qml.QubitDensityMatrix(rho, WIRES)),
+    "uhlmann.mixed": lambda rho: in_a_qnode(rho, SIGMA, "uhlmann.mixed"),
+    "lightning.qubit": lambda rho: in_a_qnode(SIGMA, rho, "lightning.qubit"),
+    "default.mixed": lambda rho: in_a_qnode(rho, SIGMA, "default.mixed"),
+    "kernel": lambda rho: pu.fidelity_matrix([rho, SIGMA], WIRES, range(3, 6))[0, 1],
+    # A channel from one level, whose Choi matrix is the state that it makes.
+    "Choi": lambda rho: pu.process_fidelity(*(pu.Channel.from_choi(m, 1) for m in (rho, SIGMA))),
+}
+
+
+def moving(x, least):
+    ends = ([1 - least, 0, least], [0, 1 - least, least])
+    first, second = (ref.like(TURN[:, :3] * end @ TURN[:, :3].conj().T, x) for end in ends)
+    return (1 - x) * first + x * second
+
+
+def slope(least):
+    return (1 - least) * (SHARED[1] ** 2 - SHARED[0] ** 2) / 2
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(("least", "single"), [(1e-6, False), (0.1, True), (1e-3, True)])
+def test_a_value_that_is_only_noise_has_no_slope(route, least, single):
+    torch = pytest.importorskip("torch")
+    dtype = torch.complex64 if single else torch.complex128
+    found = ref.gradient("torch", lambda x: ROUTES[route](moving(x, least).to(dtype)), 0.3)
+    assert_allclose(found, slope(least), atol=1e-5 if single else 1e-10)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_a_matrix_that_gates_follow_is_purified_with_a_trace_of_full_rank(single):
+    torch = pytest.importorskip("torch")
+
+    def value(x):
+        rho = moving(x, 0.1).to(torch.complex64 if single else torch.complex128)
+        return in_a_qnode(SIGMA, lambda: [qml.QubitDensityMatrix(rho, WIRES), qml.H(0), qml.H(0)])
+
+    assert_allclose(ref.gradient("torch", value, 0.3), slope(0.1), atol=1e-4 if single else 1e-7)
+
+
+@pytest.mark.parametrize("framework", ["autograd", "jit"])
+def test_nor_has_it_any_curvature(framework):
+    def value(x):
+        return pu.math.fidelity(moving(x**2, 1e-6), SIGMA)
+
+    assert_allclose(ref.second_derivative(framework, value, 0.5), 2 * slope(1e-6), atol=1e-8)
+
+
+def test_a_tiny_population_that_is_exact_keeps_its_steep_slope():
+    def value(p):
+        return pu.math.fidelity(qml.math.diag(qml.math.stack([1 - p, p])), np.eye(2) / 2)
+
+    assert_allclose(ref.gradient("autograd", value, 1e-20), 0.5e10)
