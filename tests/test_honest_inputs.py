@@ -42,6 +42,16 @@ def test_single_precision_that_was_widened_is_still_single_precision(rng):
         pu.math.fidelity(unitary[:, 0].round(4), unitary[:, 0])
 
 
+@pytest.mark.parametrize("kept", [1, 0.9])
+def test_a_choi_matrix_in_single_precision_gains_no_trace(rng, kept):
+    for _ in range(5):
+        kraus = unitary_group.rvs(4, random_state=rng)[:, :2].reshape(2, 2, 2) * [1, kept]
+        rows = kraus.swapaxes(1, 2).reshape(2, 4)
+        channel = pu.Channel.from_choi((rows.T @ rows.conj()).astype(np.complex64), 2)
+        expected = np.sum(abs(np.trace(kraus, axis1=1, axis2=2) / 2) ** 2)
+        assert_allclose(pu.process_fidelity(channel, np.eye(2)), expected, atol=1e-6)
+
+
 def pulse():
     pytest.importorskip("jax")
     return qml.evolve(qml.pulse.constant * qml.X(0) + qml.Z(0) @ qml.Z(1))([0.7], 2.0)

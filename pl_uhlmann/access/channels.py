@@ -118,7 +118,7 @@ class Channel(Tagged):
             self._set_kraus(name, kraus, epsilon(given))
 
     def _set_kraus(self, name: str, given: Array, rounding: float) -> None:
-        kraus = read_kraus(name, given, leaky=True)
+        kraus = read_kraus(name, given, leaky=True, rounding=rounding)
         self._output_levels, self._levels = kraus.shape[1:]
         isometry = stinespring(padded_kraus(kraus))
         whole = Isometry(qubits_for(len(isometry)), (isometry,), rounding)

@@ -40,7 +40,7 @@ def read_isometry(name: str, value: Any, remedy: str = "Its columns must be orth
     return _exact_isometry(name, matrix, "is not an isometry", remedy)
 
 
-def read_kraus(name: str, value: Any, leaky: bool = False) -> Array:
+def read_kraus(name: str, value: Any, leaky: bool = False, rounding: float = 0.0) -> Array:
     """Kraus matrices along the first axis, of a map that keeps the trace unless it is `leaky`."""
     kraus = read_array(name, value)
     if kraus.ndim != 3:
@@ -49,7 +49,11 @@ def read_kraus(name: str, value: Any, leaky: bool = False) -> Array:
             f"{tuple(kraus.shape)}. Put a single matrix in a list."
         )
     stacked = kraus.reshape(-1, kraus.shape[-1])
-    exact = read_contraction(name, stacked) if leaky else trace_preserving(name, stacked)
+    exact = (
+        read_contraction(name, stacked, rounding=rounding)
+        if leaky
+        else trace_preserving(name, stacked)
+    )
     return exact.reshape(tuple(kraus.shape))
 
 
@@ -62,10 +66,11 @@ def trace_preserving(name: str, stacked: Array) -> Array:
     return _exact_isometry(name, stacked, "is not trace-preserving", remedy)
 
 
-def read_contraction(name: str, given: Array, remedy: str = "") -> Array:
+def read_contraction(name: str, given: Array, remedy: str = "", rounding: float = 0.0) -> Array:
     """Kraus matrices one above the other, whose Σ K†K is at most the identity.
 
     Lost trace is leakage, however little, and stays. Only a gain can be an error of rounding.
+    `rounding` is that of the user's own matrix, if these were made from it.
     """
     (matrix,) = as_complex(given)
     if (values := concrete(matrix)) is None:
@@ -73,11 +78,12 @@ def read_contraction(name: str, given: Array, remedy: str = "") -> Array:
     gram, error = gram_and_error(values)
     if error <= 1e-13:
         return matrix
-    if error <= 50 * epsilon(given):
+    if error <= 50 * max(rounding, epsilon(given)):
         return matrix if is_traced(matrix) else polar(matrix)
     levels, vectors = np.linalg.eigh(gram)
     remedy = remedy or "The sum of K†K over its Kraus matrices can be at most the identity."
-    check_small(name, levels[-1] - 1, rounding_error(given), "gains trace", remedy)
-    if levels[-1] <= 1 + rounding_error(given):
+    slack = max(50 * rounding, rounding_error(given))
+    check_small(name, levels[-1] - 1, slack, "gains trace", remedy)
+    if levels[-1] <= 1 + slack:
         return matrix
     return matrix @ like((vectors / np.sqrt(np.maximum(levels, 1))) @ dagger(vectors), matrix)
