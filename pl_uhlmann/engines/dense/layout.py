@@ -1,8 +1,9 @@
 """All that follows for a network from its wires alone, which training meets again at every step."""
 
+import itertools
 from collections.abc import Hashable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,27 @@ from pl_uhlmann.networks.contraction import Contraction, cheapest_contraction
 from pl_uhlmann.networks.fusion import Fusion, Wires
 from pl_uhlmann.networks.layers import Layers
 
+UNFUSED = 3
+"""The number of the list of matrices that stay single, after the tables for one and two wires."""
+
+_APART_FROM = 8  # entries of a batch, from which the gates that it shares are worth keeping single
 _LAYERS_FROM = 14  # wires; on fewer, the calls cost more than moving the vector does
+
+
+class KindOutline(NamedTuple):
+    """A `Kind` of step without its numbers.
+
+    Attributes:
+        places: Those of its steps in the circuit.
+        rows: How many matrices it has.
+        batch: About the size of its batch, so that one layout serves many sizes.
+        suits_layers: Whether it is the CNOT, or a gate on one wire.
+    """
+
+    places: tuple[int, ...]
+    rows: int
+    batch: int
+    suits_layers: bool
 
 
 class Outline(NamedTuple):
@@ -21,24 +42,55 @@ class Outline(NamedTuple):
 
     Attributes:
         wires: Those of each step.
-        rows: The row of each step in its table.
-        two_wire_rows: The length of the table for two wires.
         held: The wires of the state that the steps act on. Any others are fresh.
         dropped: The wires that are traced out.
+    """
+
+    wires: tuple[Wires, ...]
+    kinds: tuple[KindOutline, ...]
+    held: Wires
+    dropped: Wires
+    space: Space
+
+
+class _Placing(NamedTuple):
+    """Where the matrix of each step lies, and of each trace that follows a wire's last step.
+
+    Attributes:
+        wires: Those of each step.
+        rows: The row of each step in its table.
         apart: The places of the steps with a batch, if those are to be kept from the others.
-        batch: About the size of that batch.
-        only_cnots: Whether it is gates on one wire and CNOTs alone, with no batch.
+        tables: The table of each kind.
+        two_wire_rows: The length of the table for two wires.
     """
 
     wires: tuple[Wires, ...]
     rows: tuple[int, ...]
-    two_wire_rows: int
-    held: Wires
-    dropped: Wires
-    space: Space
     apart: frozenset[int]
-    batch: int
-    only_cnots: bool
+    tables: list[int]
+    two_wire_rows: int
+
+
+def _placing(outline: Outline) -> _Placing:
+    wires, kinds, dropped = outline.wires, outline.kinds, outline.dropped
+    is_shared = 2 * sum(len(kind.places) for kind in kinds if kind.batch > 1) <= len(wires)
+    keeps_apart = max(kind.batch for kind in kinds) >= _APART_FROM and is_shared
+    # Each step's wires, its row, and whether it is kept apart for its batch.
+    placed: list[Any] = [None] * len(wires)
+    tables, lengths = [], {1: 1 + bool(dropped), 2: 1, UNFUSED: 0}
+    for kind in kinds:
+        is_apart = keeps_apart and kind.batch > 1
+        table = UNFUSED if is_apart else min(UNFUSED, len(wires[kind.places[0]]))
+        for k, place in enumerate(kind.places):
+            placed[place] = wires[place], lengths[table] + k % kind.rows, is_apart
+        tables.append(table)
+        lengths[table] += kind.rows
+    last = {wire: k for k, own in enumerate(wires) for wire in own}
+    for wire in sorted(dropped, key=lambda wire: -last[wire]):
+        placed.insert(last[wire] + 1, ((wire,), 1, False))
+    all_wires, rows, are_apart = zip(*placed, strict=True)
+    apart = frozenset(itertools.compress(itertools.count(), are_apart))
+    return _Placing(all_wires, rows, apart, tables, lengths[2])
 
 
 class Cut(NamedTuple):
@@ -80,7 +132,8 @@ def _index(legs: tuple[bool, ...]) -> tuple[slice | int, ...] | None:
 class Layout(NamedTuple):
     """`wires` are those of the result, in the order of its axes.
 
-    `layers` is another way to the same result, if that is the faster in NumPy.
+    `layers` is another way to the same result, if that is the faster in NumPy. `tables` has the
+    table of each kind, and `table_entries` is what one more state of a batch adds to them all.
     """
 
     fusion: Fusion
@@ -88,17 +141,15 @@ class Layout(NamedTuple):
     contraction: Contraction
     wires: list[Hashable]
     layers: Layers | None
+    tables: list[int]
+    table_entries: int
 
 
 @lru_cache(maxsize=64)
 def layout_of(outline: Outline) -> Layout:
-    wires, rows, held, size = (
-        outline.wires,
-        outline.rows,
-        outline.held,
-        2 if outline.space == "ket" else 4,
-    )
-    fusion = Fusion(wires, rows, outline.two_wire_rows, outline.apart)
+    wires, rows, apart, tables, two_wire_rows = _placing(outline)
+    held, size = outline.held, 2 if outline.space == "ket" else 4
+    fusion = Fusion(wires, rows, two_wire_rows, apart)
     last = {
         wire: k for k, own in enumerate(fusion.wires) for wire in own if wire in outline.dropped
     }
@@ -113,19 +164,25 @@ def layout_of(outline: Outline) -> Layout:
         current, count = current | after, count + len(tensor_wires)
         legs.append((*after.values(), *before))
     order = list(dict.fromkeys(wire for own in (held, *wires) for wire in own))
-    batched = {rows[place] for place in outline.apart}
+    batched, batch = {rows[place] for place in apart}, max(kind.batch for kind in outline.kinds)
     contraction = cheapest_contraction(
         legs,
         [held, *fusion.wires] if held else fusion.wires,
         tuple(current[wire] for wire in along_chain(order) if wire in current),
         size,
         HERMITIAN if outline.space == "hermitian" else None,
-        {k + bool(held): outline.batch for k, row in fusion.unfused.items() if row in batched},
+        {k + bool(held): batch for k, row in fusion.unfused.items() if row in batched},
     )
     on_leg = {leg: wire for wire, leg in current.items()}
     result = [on_leg[leg] for leg in contraction.legs[contraction.result]]
     layers = None
-    if outline.only_cnots and size == 2 and not held and len(result) >= _LAYERS_FROM:
+    only_cnots = batch == 1 and all(kind.suits_layers for kind in outline.kinds)
+    if only_cnots and size == 2 and not held and len(result) >= _LAYERS_FROM:
         layers = Layers(wires, rows, result)
         layers = layers if layers.cost < contraction.cost else None
-    return Layout(fusion, cuts, contraction, result, layers)
+    entries = sum(
+        len(kind.places) * size ** (2 * min(2, len(outline.wires[kind.places[0]])))
+        for kind in outline.kinds
+        if kind.batch > 1 or not apart
+    )
+    return Layout(fusion, cuts, contraction, result, layers, tables, entries)

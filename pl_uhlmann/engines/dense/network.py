@@ -8,14 +8,14 @@ same layout runs in the user's framework.
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.engines.dense.layout import Cut, Outline, layout_of
+from pl_uhlmann.engines.dense.layout import UNFUSED, Cut, KindOutline, Outline, layout_of
 from pl_uhlmann.engines.dense.stacks import Kind, sorted_by_kind
 from pl_uhlmann.engines.dense.tables import Space, rotation_rows, rows_of
 from pl_uhlmann.engines.memory import WORKING_COPIES
@@ -35,8 +35,6 @@ MOST_STORED = 2**31
 
 _MOST_IN_TABLES = 2**26  # bytes, for the gates of the part of a batch that is simulated at once
 _TABLE_COPIES = 6  # of each gate's matrix, as the tables are joined, gathered and multiplied
-_APART_FROM = 8  # entries of a batch, from which the gates that it shares are worth keeping single
-_UNFUSED = 3  # the number of the list of such matrices, after the tables for one and two wires
 
 
 class Network:
@@ -58,39 +56,23 @@ class Network:
         self._kinds = kinds = sorted(kinds, key=lambda kind: kind.is_traced)
         self._space, self._twins, self._traces = space, twins, bool(dropped)
         self._batches = [kind.batch for kind in kinds]
-        batched = [kind for kind, batch in zip(kinds, self._batches, strict=True) if batch > 1]
-        is_shared = 2 * sum(len(kind.steps) for kind in batched) <= len(wires)
-        self._keeps_apart = max(self._batches) >= _APART_FROM and is_shared
-        # Each step's wires, its row, and whether it is kept apart for its batch.
-        placed: list[Any] = [None] * len(wires)
-        self._tables, lengths = [], {1: 1 + self._traces, 2: 1, _UNFUSED: 0}
-        for kind, batch in zip(kinds, self._batches, strict=True):
-            is_apart = self._keeps_apart and batch > 1
-            table = _UNFUSED if is_apart else min(_UNFUSED, len(kind.steps[0].wires))
-            start, count = lengths[table], kind.rows
-            for k, place in enumerate(kind.places):
-                placed[place] = wires[place], start + k % count, is_apart
-            self._tables.append(table)
-            lengths[table] += count
-        last = {wire: k for k, own in enumerate(wires) for wire in own} if dropped else {}
-        for wire in sorted(dropped, key=lambda wire: -last[wire]):
-            placed.insert(last[wire] + 1, ((wire,), 1, False))
-        all_wires, rows, are_apart = zip(*placed, strict=True)
-        apart = frozenset(itertools.compress(itertools.count(), are_apart))
-        rounded = 2 ** qubits_for(max(self._batches)) if apart else 1
-        only_cnots = not batched and all(map(_is_cnot_or_on_one_wire, kinds))
-        self._layout = layout_of(
-            Outline(all_wires, rows, lengths[2], held, dropped, space, apart, rounded, only_cnots)
+        outlines = tuple(
+            KindOutline(
+                tuple(kind.places),
+                kind.rows,
+                2 ** (batch.bit_length() - 1),
+                _suits_layers(kind.steps[0], wires[kind.places[0]]),
+            )
+            for kind, batch in zip(kinds, self._batches, strict=True)
         )
+        self._layout = layout_of(Outline(tuple(wires), outlines, held, dropped, space))
+        self._tables = self._layout.tables
+        self._numbers = [number for kind in kinds for number in kind.numbers]
 
     @property
     def wires(self) -> list[Hashable]:
         """The wires of the result, in the order of its axes."""
         return self._layout.wires
-
-    @cached_property
-    def _numbers(self) -> list[Array]:
-        return [number for kind in self._kinds for number in kind.numbers]
 
     @property
     def in_layers(self) -> bool:
@@ -120,14 +102,10 @@ class Network:
     def _entry_bytes(self) -> int:
         return COMPLEX_BYTES // (2 if self._space == "hermitian" else 1)
 
-    @cached_property
+    @property
     def _table_bytes(self) -> int:
         """What making the fused matrices takes, for one more state of a batch."""
-        side, entries = 2 if self._space == "ket" else 4, 0
-        for kind, batch in zip(self._kinds, self._batches, strict=True):
-            if batch > 1 or not self._keeps_apart:
-                entries += len(kind.steps) * side ** (2 * min(2, len(kind.steps[0].wires)))
-        return _TABLE_COPIES * entries * self._entry_bytes
+        return _TABLE_COPIES * self._layout.table_entries * self._entry_bytes
 
     def contract(self, state: Array = None) -> Array:
         """The result, from the `state` of the wires held. Each has two last axes, of any split.
@@ -154,7 +132,7 @@ class Network:
 
     def _rows(self, kind: Kind, table: int) -> Array:
         twin = kind.of_steps([self._twins[k] for k in kind.places]) if self._twins else None
-        return rows_of(kind, self._space, table != _UNFUSED, twin)
+        return rows_of(kind, self._space, table != UNFUSED, twin)
 
     def _sorted(self, stacks: Sequence[Array]) -> dict[int, list[Array]]:
         """Each kind's rows by their table, after the identity and the trace."""
@@ -162,7 +140,7 @@ class Network:
         tables: dict[int, list[Array]] = {
             1: [_identity(size)],
             2: [_identity(size**2)],
-            _UNFUSED: [],
+            UNFUSED: [],
         }
         if self._traces:
             tables[1].append(_TRACE[None])
@@ -175,7 +153,7 @@ class Network:
 
     def _from_rows(self, stacks: Sequence[Array], state: Array, recompute: bool = False) -> Array:
         tables = self._sorted(stacks)
-        unfused = [matrix for stack in tables[_UNFUSED] for matrix in unstack(stack)]
+        unfused = [matrix for stack in tables[UNFUSED] for matrix in unstack(stack)]
         matrices = self._layout.fusion(_joined(tables[1]), _joined(tables[2]), unfused)
         tensors = [cut(matrix) for cut, matrix in zip(self._layout.cuts, matrices, strict=True)]
         return self._layout.contraction(tensors if state is None else [state, *tensors], recompute)
@@ -226,11 +204,11 @@ class Network:
         self, stacks: Sequence[np.ndarray], state: np.ndarray | None, keep: bool
     ) -> tuple[np.ndarray, PullBack]:
         """`_from_rows`, and the way back to the rows and the state if it is to `keep` that."""
-        (fusion, cuts, contraction, _, layers), tables = self._layout, self._sorted(stacks)
+        (fusion, cuts, contraction, _, layers, *_), tables = self._layout, self._sorted(stacks)
         if layers is not None:
             result, to_one = layers(joined(tables[1]))
         else:
-            unfused = [matrix for stack in tables[_UNFUSED] for matrix in stack]
+            unfused = [matrix for stack in tables[UNFUSED] for matrix in stack]
             matrices, to_tables = fusion.with_pull_back(
                 joined(tables[1]), joined(tables[2]), unfused
             )
@@ -249,10 +227,10 @@ class Network:
                 of_state = None if state is None else of_tensors.pop(0)
                 of_matrices = list(map(Cut.undone, cuts, of_tensors, matrices))
                 of_one, of_two, of_unfused = to_tables(of_matrices)
-                found = {1: parted(of_one, tables[1]), 2: parted(of_two, tables[2]), _UNFUSED: []}
-                for stack in tables[_UNFUSED]:
+                found = {1: parted(of_one, tables[1]), 2: parted(of_two, tables[2]), UNFUSED: []}
+                for stack in tables[UNFUSED]:
                     # Steps without angles share a row, whose gradient means nothing.
-                    found[_UNFUSED].append(np.array(of_unfused[: len(stack)]))
+                    found[UNFUSED].append(np.array(of_unfused[: len(stack)]))
                     del of_unfused[: len(stack)]
             # Each table has the identity and any trace first, and then its kinds in their order.
             of_kinds = {t: iter(found[t][-self._tables.count(t) :]) for t in set(self._tables)}
@@ -281,10 +259,9 @@ class Network:
         return recompute
 
 
-def _is_cnot_or_on_one_wire(kind: Kind) -> bool:
-    first = kind.steps[0]
-    is_gate = not isinstance(first, qml.StatePrep)  # a layer is undone by its adjoint
-    return type(first) is qml.CNOT or (len(first.wires) == 1 and is_gate)
+def _suits_layers(step: Any, wires: Wires) -> bool:
+    """A layer is undone by its adjoint, which a state lacks."""
+    return type(step) is qml.CNOT or (len(wires) == 1 and not isinstance(step, qml.StatePrep))
 
 
 def _alone(gradient: np.ndarray) -> list[np.ndarray]:
