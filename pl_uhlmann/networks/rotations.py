@@ -19,7 +19,11 @@ class Rotation:
     """The matrix Σ_k coefficients[k] · Π_j wave(terms[k, j], angle j)."""
 
     def __init__(self, terms: np.ndarray, coefficients: np.ndarray) -> None:
-        self._angles, self._terms = np.arange(terms.shape[1]), terms
+        # `__call__` has a row of six waves for each angle, and after them their six derivatives.
+        count = terms.shape[1]
+        self._waves = terms.T + 6 * np.arange(count)[:, None]  # (angle, term)
+        # For the derivative in each angle, with the axes (angle, that one, term).
+        self._slopes = self._waves[:, None] + 6 * count * np.eye(count, dtype=int)[..., None]
         self._shape = coefficients.shape[1:]
         self._coefficients = coefficients.reshape(len(terms), -1)
 
@@ -45,15 +49,18 @@ class Rotation:
 
     def __call__(self, angles: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """The matrices for `angles` (any axes, angle), and the way back from their gradient."""
-        waves = np.exp(np.ascontiguousarray(angles)[..., None] * _FREQUENCIES)
-        factors = waves.view(float)[..., self._angles, self._terms]  # (any axes, term, angle)
-        matrices = factors.prod(-1).reshape(-1, len(self._terms)) @ self._coefficients
+        waves = np.exp(angles.reshape(-1, angles.shape[-1], 1) * _FREQUENCIES)
+        matrices = _products(waves, self._waves).dot(self._coefficients)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
-            weights = (gradient.reshape(matrices.shape) @ self._coefficients.T).real
-            slopes = (waves * _FREQUENCIES).view(float)[..., self._angles, self._terms]
-            for shift in self._angles[1:]:  # each slope, times the factors of the other angles
-                slopes *= factors[..., self._angles - shift]
-            return (weights.reshape(*factors.shape[:-2], 1, -1) @ slopes)[..., 0, :]
+            weights = gradient.reshape(matrices.shape).dot(self._coefficients.T).real
+            slopes = _products(np.concatenate([waves, waves * _FREQUENCIES], 1), self._slopes)
+            return (slopes @ weights[..., None]).reshape(angles.shape)
 
         return matrices.reshape(angles.shape[:-1] + self._shape), pull_back
+
+
+def _products(waves: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """For each gate, the product of its real waves along the first axis of `places`."""
+    factors = np.ascontiguousarray(waves).view(float).reshape(len(waves), -1).take(places, 1)
+    return np.multiply.reduce(factors, 1)
