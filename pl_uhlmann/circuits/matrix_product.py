@@ -126,4 +126,6 @@ class GivenMPS(qml.operation.Operator):
 
 def along_chain(wires: Sequence[Any]) -> list[Any]:
     """The wires as they lie on a chain: numbers rising, and any other labels as they are given."""
-    return sorted(wires) if all(isinstance(wire, Integral) for wire in wires) else list(wires)
+    return (
+        sorted(wires) if all(isinstance(wire, (int, Integral)) for wire in wires) else list(wires)
+    )

@@ -32,6 +32,8 @@ def _framework(array: Array) -> str:
 
 def namespace(*arrays: Array) -> Any:
     """The NumPy-like module whose functions take all of these arrays."""
+    if len(arrays) == 1 and type(arrays[0]) is np.ndarray:  # asked dozens of times in a small step
+        return np
     frameworks = set(map(_framework, arrays))
     if {"jax", "torch"} <= frameworks:
         raise ValueError("JAX arrays and torch tensors cannot be mixed. Convert one of them.")
@@ -172,8 +174,7 @@ def is_single(array: Array) -> bool:
 
 
 def dagger(matrix: Array) -> Array:
-    xp = namespace(matrix)
-    return xp.conj(xp.swapaxes(matrix, -1, -2))
+    return namespace(matrix).conj(matrix.swapaxes(-1, -2))
 
 
 def trace(matrix: Array) -> Array:
@@ -224,6 +225,8 @@ def matmul(first: Array, second: Array) -> Array:
 
     Longer sums it would share among threads, which costs more than the call.
     """
+    if type(first) is type(second) is np.ndarray:
+        return first @ second
     first, second = alike(first, second)
     work = max(math.prod(first.shape) * second.shape[-1], math.prod(second.shape) * first.shape[-2])
     if work <= 10_000 and first.shape[-1] < 16 and "jax" in (_framework(first), _framework(second)):
