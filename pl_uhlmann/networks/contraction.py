@@ -17,7 +17,7 @@ import opt_einsum
 
 from pl_uhlmann.linalg.arrays import Array, matmul, summed_to
 from pl_uhlmann.linalg.tangents import recomputed
-from pl_uhlmann.networks.tensor import moved_first, regrouped, way_back
+from pl_uhlmann.networks.tensor import Move, moved_first
 
 Legs: TypeAlias = tuple[int, ...]
 Pairs: TypeAlias = list[tuple[int, int]]
@@ -30,37 +30,16 @@ _GROUP_SIDE = 64  # of a matrix that is applied to a large tensor in about the t
 _OVERHEAD, PER_ENTRY = 50_000, 20
 
 
-class _Move(NamedTuple):
-    """Makes a matrix of a tensor: the fewest axes that serve, their new order, and its shape."""
-
-    axes: tuple[int, ...]
-    order: tuple[int, ...]
-    shape: tuple[int, int]
-
-    def __call__(self, tensor: Array) -> Array:
-        batch = tuple(tensor.shape[:-2])
-        if len(self.axes) > 1:
-            return regrouped(tensor, self.axes, self.order, batch + self.shape)
-        is_ready = tuple(tensor.shape[-2:]) == self.shape
-        return tensor if is_ready else tensor.reshape(batch + self.shape)
-
-    def undone(self, matrix: np.ndarray) -> np.ndarray:
-        """The entries of such a matrix, in the order that the tensor had them."""
-        if len(self.axes) <= 1:
-            return matrix
-        return regrouped(matrix, *way_back(self.axes, self.order), (*matrix.shape[:-2], -1, 1))
-
-
-def _move(legs: Legs, rows: Legs, columns: Legs, size: int) -> _Move:
+def _move(legs: Legs, rows: Legs, columns: Legs, size: int) -> Move:
     axes, order = moved_first(len(legs), tuple(map(legs.index, rows + columns)), size)
-    return _Move(axes, order, (size ** len(rows), size ** len(columns)))
+    return Move(axes, order, (size ** len(rows), size ** len(columns)))
 
 
 class _Step(NamedTuple):
     left: int
     right: int
-    move_left: _Move
-    move_right: _Move
+    move_left: Move
+    move_right: Move
 
     @property
     def entries(self) -> int:
@@ -137,7 +116,7 @@ class Contraction:
             self._constants[matrix] = reduce(np.kron, [self._finish] * len(own))
             rest = tuple(leg for leg in self.legs[number] if leg not in own)
             moves = (
-                _Move((), (), self._constants[matrix].shape),
+                Move((), (), self._constants[matrix].shape),
                 _move(self.legs[number], own, rest, self._size),
             )
             self.steps[product], self.legs[product] = _Step(matrix, number, *moves), own + rest
@@ -246,6 +225,8 @@ class Contraction:
 
 def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """`first @ second`, as one product where NumPy would make one for each entry of a batch."""
+    if first.ndim == second.ndim == 2:
+        return first.dot(second)  # which starts sooner
     if first.ndim == 3 and second.ndim == 2 and first.flags.c_contiguous:
         return (first.reshape(-1, len(second)) @ second).reshape(*first.shape[:2], -1)
     return first @ second

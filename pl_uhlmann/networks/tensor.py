@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import autograd.extend
@@ -14,6 +14,7 @@ from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
 
 Axes: TypeAlias = tuple[int, ...]
 
+_MOST_TAKEN = 2**9  # entries, for which one call is faster than the three of a transpose
 _SHORT_AXIS, _MOST_GATHERED = 4, 2**16  # entries
 _TORCH_THREADS = range(2**15, 2**18 + 1)  # entries: torch uses threads, and they do not yet pay
 # Torch copies at most 25 axes on a GPU, after merging neighbours. Moving these axes to the front
@@ -56,15 +57,55 @@ class Tensor:
         return self._leading(rows)
 
     def _leading(self, first: Sequence[Hashable]) -> Array:
-        batch = tuple(self.array.shape[:-2])
-        places = tuple(map(self.labels.index, first))
-        shape = (*batch, 2 ** len(first), 2 ** (len(self.labels) - len(first)))
-        if places != tuple(range(len(places))):
-            self.array = regrouped(self.array, *moved_first(len(self.labels), places), shape)
-            self.labels = [*first, *(label for label in self.labels if label not in first)]
-        elif tuple(self.array.shape) != shape:
-            self.array = self.array.reshape(shape)
+        move, self.labels = to_front(self.labels, first)
+        self.array = move(self.array)
         return self.array
+
+
+class Move:
+    """Makes a matrix of a tensor: the fewest axes that serve, their new order, and its shape."""
+
+    def __init__(self, axes: Axes, order: Axes, shape: tuple[int, int]) -> None:
+        self.axes, self.order, self.shape = axes, order, shape
+        self._is_small = len(axes) > 1 and math.prod(axes) <= _MOST_TAKEN
+
+    @cached_property
+    def _sources(self) -> np.ndarray:
+        """Where each entry of the matrix comes from."""
+        numbers = np.arange(math.prod(self.axes)).reshape(self.axes)
+        return numbers.transpose(self.order).reshape(self.shape)
+
+    @cached_property
+    def _destinations(self) -> np.ndarray:
+        return self._sources.ravel().argsort()[:, None]
+
+    def __call__(self, tensor: Array) -> Array:
+        if self._is_small and type(tensor) is np.ndarray and tensor.ndim == 2:
+            return tensor.take(self._sources)
+        batch = tuple(tensor.shape[:-2])
+        if len(self.axes) > 1:
+            return regrouped(tensor, self.axes, self.order, batch + self.shape)
+        is_ready = tuple(tensor.shape[-2:]) == self.shape
+        return tensor if is_ready else tensor.reshape(batch + self.shape)
+
+    def undone(self, matrix: np.ndarray) -> np.ndarray:
+        """The entries of such a matrix, in the order that the tensor had them."""
+        if len(self.axes) <= 1:
+            return matrix
+        if self._is_small and matrix.ndim == 2:
+            return matrix.take(self._destinations)
+        return regrouped(matrix, *way_back(self.axes, self.order), (*matrix.shape[:-2], -1, 1))
+
+
+def to_front(labels: Sequence[Hashable], first: Sequence[Hashable]) -> tuple[Move, list[Any]]:
+    """What makes the qubits `first` the rows of a vector on these `labels`, and their new order."""
+    move = _to_front(len(labels), tuple(map(labels.index, first)))
+    return move, [*first, *(label for label in labels if label not in first)]
+
+
+@lru_cache(maxsize=1024)
+def _to_front(count: int, places: Axes) -> Move:
+    return Move(*moved_first(count, places), (2 ** len(places), 2 ** (count - len(places))))
 
 
 def regrouped(array: Array, axes: Axes, order: Axes, shape: Axes) -> Array:

@@ -26,6 +26,7 @@ from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
 from pl_uhlmann.linalg.tangents import can_recompute
 from pl_uhlmann.networks.fusion import Wires, joined, parted
 from pl_uhlmann.networks.layers import VECTORS_HELD
+from pl_uhlmann.networks.tensor import Move
 
 _TRACE = np.outer([1.0, 0, 0, 0], [1, 0, 0, 1])  # in either basis, into a wire's first entry
 _ON_LIGHTNING = 'Without noise, backend="lightning.gpu" keeps only a few vectors at any depth.'
@@ -107,9 +108,10 @@ class Network:
         """What making the fused matrices takes, for one more state of a batch."""
         return _TABLE_COPIES * self._layout.table_entries * self._entry_bytes
 
-    def contract(self, state: Array = None) -> Array:
+    def contract(self, state: Array = None, move: Move | None = None) -> Array:
         """The result, from the `state` of the wires held. Each has two last axes, of any split.
 
+        A `move` of the result costs less within this step of the framework than as one of its own.
         A batch of gates is taken a part at a time, unless backpropagation would keep it all anyway.
         """
         numbers = self._numbers if state is None else [*self._numbers, state]
@@ -118,9 +120,9 @@ class Network:
         traced = any(map(is_traced, numbers))
         recompute = self._require_room(batch, traced, numbers)
         if recompute or self._twins or not suits_numpy(numbers):
-            run: Callable[..., Array] = partial(self._in_framework, recompute=recompute)
+            run: Callable[..., Array] = partial(self._in_framework, move=move, recompute=recompute)
         else:
-            run = self._as_one_step
+            run = partial(self._as_one_step, move=move)
         part = max(1, _MOST_IN_TABLES // self._table_bytes)
         if traced or self._twins or of_gates <= part:
             return run(self._kinds, state)
@@ -148,17 +150,24 @@ class Network:
             tables[table].append(stack)
         return tables
 
-    def _in_framework(self, kinds: Sequence[Kind], state: Array, recompute: bool = False) -> Array:
-        return self._from_rows(list(map(self._rows, kinds, self._tables)), state, recompute)
+    def _in_framework(
+        self, kinds: Sequence[Kind], state: Array, move: Move | None, recompute: bool
+    ) -> Array:
+        return self._from_rows(list(map(self._rows, kinds, self._tables)), state, move, recompute)
 
-    def _from_rows(self, stacks: Sequence[Array], state: Array, recompute: bool = False) -> Array:
+    def _from_rows(
+        self, stacks: Sequence[Array], state: Array, move: Move | None, recompute: bool = False
+    ) -> Array:
         tables = self._sorted(stacks)
         unfused = [matrix for stack in tables[UNFUSED] for matrix in unstack(stack)]
         matrices = self._layout.fusion(_joined(tables[1]), _joined(tables[2]), unfused)
         tensors = [cut(matrix) for cut, matrix in zip(self._layout.cuts, matrices, strict=True)]
-        return self._layout.contraction(tensors if state is None else [state, *tensors], recompute)
+        result = self._layout.contraction(
+            tensors if state is None else [state, *tensors], recompute
+        )
+        return move(result) if move else result
 
-    def _as_one_step(self, kinds: Sequence[Kind], state: Array) -> Array:
+    def _as_one_step(self, kinds: Sequence[Kind], state: Array, move: Move | None) -> Array:
         """Its arguments are each rotation's angles, the rows of every other kind, and any state."""
         rotates = [kind.rotation is not None for kind in kinds]
         arrays: list[Array] = []
@@ -176,7 +185,7 @@ class Network:
                 else given[span.start]
                 for kind, table, is_rotation, span in each
             ]
-            return self._from_rows(stacks, None if state is None else given[-1])
+            return self._from_rows(stacks, None if state is None else given[-1], move)
 
         def in_numpy(values: list[np.ndarray], wanted: list[bool]) -> tuple[np.ndarray, PullBack]:
             made = [
@@ -189,14 +198,14 @@ class Network:
             result, to_rows = self._in_numpy([rows for rows, _ in made], given, any(wanted))
 
             def pull_back(gradient: np.ndarray) -> list[Any]:
-                *of_rows, of_state = to_rows(gradient)
+                *of_rows, of_state = to_rows(move.undone(gradient) if move else gradient)
                 found: list[Any] = [None] * len(values)
                 for (_, to_numbers), span, own in zip(made, spans, of_rows, strict=True):
                     if any(wanted[span]):
                         found[span] = to_numbers(own)
                 return found if state is None else [*found[:-1], of_state]
 
-            return result, pull_back
+            return (move(result) if move else result), pull_back
 
         return as_one_step(in_numpy, traced, arrays if state is None else [*arrays, state])
 

@@ -28,7 +28,7 @@ class DensityEngine(StateVectorEngine):
         if preparation.form == "formulas":
             run = DensityRun(sources_for(ops, self.context))
             return DenseState(run.operations(ops, set(kept)), kept)
-        return DenseState(DensityMatrix().run(ops, kept), kept)
+        return DenseState(DensityMatrix().run(ops, kept, first=kept), kept)
 
 
 def sources_for(ops: Sequence[Operator], context: Context) -> Sources:

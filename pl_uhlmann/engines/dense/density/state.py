@@ -23,7 +23,7 @@ from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.networks.fusion import Wires
 from pl_uhlmann.networks.superoperators import WIDEST_SUPEROPERATOR, conjugation_superoperator
-from pl_uhlmann.networks.tensor import Tensor
+from pl_uhlmann.networks.tensor import Tensor, to_front
 from pl_uhlmann.readers.states import read_density
 from pl_uhlmann.templates.base import Template
 
@@ -96,10 +96,12 @@ class DensityMatrix:
         ops: Sequence[Operator],
         kept: Collection[Hashable],
         twins: Sequence[Operator] | None = None,
+        first: Sequence[Hashable] = (),
     ) -> Self:
         """Applies gates and channels, and traces out each wire not `kept` after its last use.
 
         With `twins`, those act on the right of the matrix, and `ops` only on its left.
+        `first` are the wires that `matrix` will be asked for, if those are known.
         """
         steps, others = (
             [
@@ -117,21 +119,25 @@ class DensityMatrix:
             if narrow:
                 places = list(run)
                 dropped = tuple(wire for k in places for wire in finished[k])
-                self._contract(
-                    [steps[k] for k in places], dropped, others and [others[k] for k in places]
-                )
+                own_twins = others and [others[k] for k in places]
+                rows = first if places[-1] == len(steps) - 1 else ()
+                self._contract([steps[k] for k in places], dropped, own_twins, rows)
                 continue
             for k in run:
                 self._apply_step(steps[k], (others or steps)[k])
                 self.discard(finished[k])
         return self
 
-    def _contract(self, steps: Sequence[Any], dropped: Wires, twins: Sequence[Any]) -> None:
+    def _contract(
+        self, steps: Sequence[Any], dropped: Wires, twins: Sequence[Any], first: Sequence[Hashable]
+    ) -> None:
         held = tuple(self.wires)
         # A state that is there already would cost more to turn into real coordinates than it saves.
         network = Network(steps, "matrix" if held or twins else "hermitian", held, dropped, twins)
         state = self.tensor.matrix(_by_wire(held)) if held else None
-        self.tensor.become(network.contract(state), _by_wire(network.wires))
+        rows = _axes([wire for wire in first if wire in network.wires])
+        move, axes = to_front(_by_wire(network.wires), rows)
+        self.tensor.become(network.contract(state, move), axes)
 
     def _apply_step(self, op: Any, twin: Any) -> None:
         """A state, a transformation, a postselection, or what is too wide for a superoperator."""

@@ -26,7 +26,7 @@ class StateVectorEngine(DenseEngine):
     def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
         given, kept = preparation.given, preparation.kept
         if given is None:
-            state = PureState(preparation.dilated.operations)
+            state = PureState(preparation.dilated.operations, kept)
             if preparation.purified:  # the order of a contraction must not show in the columns
                 held = set(state.tensor.labels).difference(kept)
                 state.tensor.matrix([*kept, *(w for w in preparation.dilated.wires if w in held)])

@@ -15,24 +15,23 @@ from pl_uhlmann.engines.lowering import simple_steps
 from pl_uhlmann.engines.memory import WORKING_COPIES, require_vectors
 from pl_uhlmann.linalg.arrays import Array, as_complex, namespace, squared_modulus
 from pl_uhlmann.linalg.factored_fidelity import Reduced
-from pl_uhlmann.networks.tensor import Tensor
+from pl_uhlmann.networks.tensor import Tensor, to_front
 from pl_uhlmann.templates.base import Template
 
 
 class PureState:
-    def __init__(self, ops: Sequence[Any]) -> None:
+    """`first` are the wires that `reduced` will be asked for, if those are known."""
+
+    def __init__(self, ops: Sequence[Any], first: Sequence[Hashable] = ()) -> None:
         steps = simple_steps(ops, layers=True)
         require_vectors(len({wire for op in steps for wire in op.wires}), WORKING_COPIES)
         self.tensor = Tensor()
         self.success: Array = 1.0
         """The probability that every postselection passes."""
-        for are_gates, run in itertools.groupby(_without_phases(steps), _is_gate):
-            if are_gates:
-                held = tuple(self.tensor.labels)
-                network = Network(list(run), "ket", held)
-                self.tensor.become(
-                    network.contract(self.tensor.array if held else None), network.wires
-                )
+        runs = [list(run) for _, run in itertools.groupby(_without_phases(steps), _is_gate)]
+        for run in runs:
+            if _is_gate(run[0]):
+                self._contract(run, first if run is runs[-1] else ())
             else:
                 for op in run:
                     if isinstance(op, Postselection):
@@ -42,6 +41,12 @@ class PureState:
         if angles := [op.data[0] for op in steps if isinstance(op, qml.GlobalPhase)]:
             angle = sum(as_complex(*angles))
             self.tensor.apply(namespace(angle).exp(-1j * angle)[..., None, None], [], [])
+
+    def _contract(self, gates: Sequence[Any], first: Sequence[Hashable]) -> None:
+        held = tuple(self.tensor.labels)
+        network = Network(gates, "ket", held)
+        move, wires = to_front(network.wires, [wire for wire in first if wire in network.wires])
+        self.tensor.become(network.contract(self.tensor.array if held else None, move), wires)
 
     def _postselect(self, op: Postselection) -> None:
         self.tensor.apply(op.kraus_matrices()[0], op.wires, op.wires)
