@@ -10,7 +10,8 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.operators import NonlinearMeasurement, WholeState, no_array
 from pl_uhlmann.access.models import Oracle
-from pl_uhlmann.circuits.routine import Node, batch_entry, memo_of, with_memo
+from pl_uhlmann.circuits.routine import Node, batch_entry, memo_of, split_params, with_memo
+from pl_uhlmann.linalg.remembered import Memo
 from pl_uhlmann.qsp.accuracy import Accuracy
 from pl_uhlmann.templates.base import RoutineHolder
 from pl_uhlmann.templates.planning import GivenState
@@ -54,12 +55,18 @@ class Fidelity(RoutineHolder, WholeState):
     grad_method = "F"
 
     def __init__(self, comparison: Comparison, wires: Any) -> None:
-        super().__init__(comparison, wires)
         targets = comparison.targets
-        memos = [memo_of(t.preparation) if isinstance(t, Oracle) else None for t in targets]
-        if all(memos):
-            single = not any(memo["batches"] for memo in filter(None, memos))
-            with_memo(self.hyperparameters["layout"], given=(self.data, comparison), single=single)
+        found = [memo_of(t.preparation) if isinstance(t, Oracle) else None for t in targets]
+        memos = [memo for memo in found if memo]
+        if len(memos) < len(targets):
+            super().__init__(comparison, wires)
+            return
+        # Constant targets, which training gives again at every step, are taken apart only once.
+        parts = list(map(_taken_apart, targets, memos))
+        layout = replace(comparison, targets=tuple(layout for _, layout in parts))
+        self._start([number for numbers, _ in parts for number in numbers], layout, wires)
+        single = not any(memo["batches"] for memo in memos)
+        with_memo(layout, given=(self.data, comparison), single=single)
 
     @property
     def batch_size(self) -> int | None:
@@ -92,6 +99,12 @@ class Fidelity(RoutineHolder, WholeState):
             work = tuple(wire_map.get(wire, wire) for wire in layout.work_wires)
             moved.hyperparameters["layout"] = replace(layout, work_wires=work)
         return moved
+
+
+def _taken_apart(target: Any, memo: Memo) -> tuple[tuple[Any, ...], GivenState]:
+    if (key := ("taken apart", target.width)) not in memo:
+        memo[key] = split_params(target)
+    return memo[key]
 
 
 def _is_same_constant(then: Any, now: Any) -> bool:
