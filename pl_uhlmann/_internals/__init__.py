@@ -8,7 +8,7 @@ workflow: The call stack, to find the QNode, its transforms and any snapshots, a
 tools: The call stack again, to find which of PennyLane's tools is looking at a circuit.
 operators: The dispatch tables for rebinding, `qml.estimator` and `apply_operation`, and capture's
     primitives. `default.mixed` admitting a channel by its name, and Braket a measurement. Gradient
-    transforms refusing the entropy's class, which `FidelityMP` extends.
+    transforms refusing the entropy's class, which `FidelityMP` extends. A tape's cached wires.
 devices: A simulator's generator and debugger. The adjoint method taking a one-column observable.
 lightning: What Lightning reads and measures under MPI, and how its GPU loads a slice.
 views: A device with a transform in front.

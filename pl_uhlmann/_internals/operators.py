@@ -38,6 +38,14 @@ def wires_of(op: Any) -> tuple[Hashable, ...]:
     return op.wires.labels
 
 
+def wires_of_tape(tape: QuantumScript) -> tuple[Hashable, ...]:
+    """`tape.wires.labels`, several times sooner. It fills the tape's cache of those, too."""
+    if "wires" not in vars(tape):
+        labels = dict.fromkeys(wire for item in tape.circuit for wire in wires_of(item))
+        vars(tape)["wires"] = qml.wires.Wires(tuple(labels), _override=True)
+    return tape.wires.labels
+
+
 def inside_wrappers(change: Callable[[Any], Any], op: Any) -> Any:
     """The operation, with `change` applied inside its adjoints, controls and products."""
     if not isinstance(op, (qml.ops.Adjoint, qml.ops.Controlled, qml.ops.Pow, qml.ops.Prod)):

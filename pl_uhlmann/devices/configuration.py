@@ -64,6 +64,12 @@ def own_gradient(config: ExecutionConfig, method: str) -> ExecutionConfig:
     )
 
 
+def is_own_backprop(config: ExecutionConfig) -> bool:
+    """Whether it is what `own_gradient` makes for backpropagation."""
+    flags = config.use_device_gradient, config.use_device_jacobian_product, config.grad_on_execution
+    return config.gradient_method == "backprop" and flags == (True, False, False)
+
+
 def safe_for_fidelities(
     config: ExecutionConfig, device: Any, tape: QuantumScript | None
 ) -> ExecutionConfig:

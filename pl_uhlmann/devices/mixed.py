@@ -50,7 +50,6 @@ from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.linalg.arrays import namespace
 from pl_uhlmann.linalg.mps import read_truncation
 from pl_uhlmann.measurements.estimator_circuits import estimator_result
-from pl_uhlmann.measurements.mid_circuit import plain_labels
 from pl_uhlmann.measurements.of_states import measure_density, measurements_on
 from pl_uhlmann.measurements.overlap_circuit import overlap_circuit
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
@@ -146,7 +145,6 @@ class UhlmannMixed(NotCompilable, DefaultMixed):
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(plain_labels)
         pipeline.add_transform(open_fidelities, self.wires, mixed=True)
         if chains := self._shared.truncation is not None:
             pipeline.add_transform(defer_measurements)

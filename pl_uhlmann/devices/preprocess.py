@@ -21,6 +21,7 @@ from pl_uhlmann.linalg.arrays import is_traced
 from pl_uhlmann.measurements.batches import check_batches
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.expansion import expand_fidelity
+from pl_uhlmann.measurements.mid_circuit import with_plain_labels
 from pl_uhlmann.measurements.overlap_circuit import is_sealed, spell_out_wires, unseal_tape
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import is_overlap
@@ -36,6 +37,7 @@ from pl_uhlmann.templates.registers import further_wires
 @qml.transform
 def open_fidelities(tape: QuantumScript, wires: Any, mixed: bool) -> Batch:
     """Opens a sealed body, splits off snapshots, and spells out the other measurements' wires."""
+    tape = with_plain_labels(tape)
     if is_sealed(tape):
         tape = unseal_tape(tape)
     selects = postselects(tape.operations)

@@ -17,6 +17,7 @@ from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.devices import NotCompilable, added_transforms, has_noise_model
+from pl_uhlmann._internals.operators import wires_of_tape
 from pl_uhlmann._precision import full_precision
 from pl_uhlmann._tapes import unwrap_single
 from pl_uhlmann.circuits.postselection import NO_SHIFT_RULE, postselects
@@ -24,6 +25,7 @@ from pl_uhlmann.circuits.record import has_channels, is_noise
 from pl_uhlmann.devices.configuration import (
     differentiates,
     is_nonlinear,
+    is_own_backprop,
     needs_backpropagation,
     own_gradient,
     safe_for_fidelities,
@@ -61,10 +63,9 @@ from pl_uhlmann.gradients.parameter_shift import sampled_jacobian
 from pl_uhlmann.linalg.remembered import Memo
 from pl_uhlmann.measurements.batches import split_batches
 from pl_uhlmann.measurements.estimator_circuits import estimator_result
-from pl_uhlmann.measurements.mid_circuit import plain_labels
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.simulation import run_tape
-from pl_uhlmann.measurements.tasks import task_of, wires_of_tape
+from pl_uhlmann.measurements.tasks import task_of
 from pl_uhlmann.services.seeding import generator
 from pl_uhlmann.typing import Seed, WiresLike
 
@@ -147,6 +148,8 @@ class UhlmannQubit(NotCompilable, Device):
         config = config or ExecutionConfig()
         if has_noise_model(self):  # `preprocess_transforms` is called on the device without it
             config = replace(config, device_options={**config.device_options, TRANSFORMED: True})
+        if circuit is not None and is_own_backprop(config) and not postselects(circuit.operations):
+            return config  # PennyLane asks again, with only its options for measurements changed
         if circuit is not None and (method := self._method(config, circuit)):
             if method == "best":  # which PennyLane is to treat as it does backpropagation
                 options = {**config.device_options, _ENGINE_DIFFERENTIATES: True}
@@ -242,7 +245,6 @@ class UhlmannQubit(NotCompilable, Device):
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(plain_labels)
         pipeline.add_transform(open_fidelities, self.wires, mixed=False)
         pipeline.add_transform(expose_transforms)
         pipeline.add_transform(validate_device_wires, self.wires, name=self.name)

@@ -7,7 +7,7 @@ import pennylane as qml
 from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._tapes import Batch, rebuild_tape, wrap_tape
+from pl_uhlmann._tapes import rebuild_tape
 from pl_uhlmann.circuits.gates import Reset
 from pl_uhlmann.circuits.postselection import Postselection, is_projector, postselects
 
@@ -33,11 +33,6 @@ def with_plain_labels(tape: QuantumScript) -> QuantumScript:
         [item.map_wires(plain) for item in part] for part in (tape.operations, tape.measurements)
     )
     return QuantumScript(ops, measurements, tape.shots, tape.trainable_params)
-
-
-@qml.transform
-def plain_labels(tape: QuantumScript) -> Batch:
-    return wrap_tape(with_plain_labels(tape))
 
 
 @qml.QueuingManager.stop_recording()

@@ -8,12 +8,11 @@ import numpy as np
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.operators import wires_of
+from pl_uhlmann._internals.operators import wires_of_tape
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.engines.task import Context, Method, Pairing, Preparation, Task
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import accuracies
-from pl_uhlmann.templates.registers import Labels
 
 
 def task_of(
@@ -50,11 +49,6 @@ def task_of(
         fingerprint=partial(fingerprint, tape),
         options=options,
     )
-
-
-def wires_of_tape(tape: QuantumScript) -> Labels:
-    """`tape.wires`, several times sooner."""
-    return tuple(dict.fromkeys(wire for item in tape.circuit for wire in wires_of(item)))
 
 
 def fingerprint(tape: QuantumScript) -> Hashable:

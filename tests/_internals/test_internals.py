@@ -9,7 +9,7 @@ import pennylane as qml
 import pytest
 
 import pl_uhlmann as pu
-from pl_uhlmann._internals import tools, workflow
+from pl_uhlmann._internals import operators, tools, workflow
 
 
 def test_the_qnode_is_found_however_its_tape_is_built():
@@ -94,3 +94,14 @@ def test_noise_that_would_be_missed_raises(monkeypatch):
 def test_a_cache_tells_two_targets_apart():
     tapes = [qml.tape.QuantumScript([], [pu.fidelity(t, [0], delta=0)]) for t in ([1, 0], [0, 1])]
     assert qml.execute(tapes, qml.device("uhlmann.qubit"), cache=True) == (1, 0)
+
+
+def test_a_tapes_wires_are_those_that_pennylane_would_find():
+    def tape():
+        ops = [qml.CRX(0.1, ["b", 3]), qml.GlobalPhase(1), qml.Toffoli([0, "b", 7])]
+        return qml.tape.QuantumScript(ops, [qml.probs([9, 0])])
+
+    filled = tape()
+    assert operators.wires_of_tape(filled) == ("b", 3, 0, 7, 9)
+    assert filled.wires == tape().wires
+    assert operators.wires_of_tape(filled.copy(operations=[])) == (9, 0)
