@@ -19,11 +19,13 @@ class Rotation:
     """The matrix Σ_k coefficients[k] · Π_j wave(terms[k, j], angle j)."""
 
     def __init__(self, terms: np.ndarray, coefficients: np.ndarray) -> None:
-        # `__call__` has a row of six waves for each angle, and after them their six derivatives.
-        count = terms.shape[1]
-        self._waves = terms.T + 6 * np.arange(count)[:, None]  # (angle, term)
+        used, places = np.unique(terms // 2, return_inverse=True)
+        self._frequencies, count, each = _FREQUENCIES[used], terms.shape[1], 2 * len(used)
+        # `__call__` has each angle's cosines and sines in a row, and after them their derivatives.
+        own = 2 * places.reshape(terms.shape) + terms % 2
+        self._waves = own.T + each * np.arange(count)[:, None]  # (angle, term)
         # For the derivative in each angle, with the axes (angle, that one, term).
-        self._slopes = self._waves[:, None] + 6 * count * np.eye(count, dtype=int)[..., None]
+        self._slopes = self._waves[:, None] + each * count * np.eye(count, dtype=int)[..., None]
         self._shape = coefficients.shape[1:]
         self._coefficients = coefficients.reshape(len(terms), -1)
 
@@ -49,12 +51,12 @@ class Rotation:
 
     def __call__(self, angles: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """The matrices for `angles` (any axes, angle), and the way back from their gradient."""
-        waves = np.exp(angles.reshape(-1, angles.shape[-1], 1) * _FREQUENCIES)
+        waves = np.exp(angles.reshape(-1, angles.shape[-1], 1) * self._frequencies)
         matrices = _products(waves, self._waves).dot(self._coefficients)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             weights = gradient.reshape(matrices.shape).dot(self._coefficients.T).real
-            slopes = _products(np.concatenate([waves, waves * _FREQUENCIES], 1), self._slopes)
+            slopes = _products(np.concatenate([waves, waves * self._frequencies], 1), self._slopes)
             return (slopes @ weights[..., None]).reshape(angles.shape)
 
         return matrices.reshape(angles.shape[:-1] + self._shape), pull_back
