@@ -17,7 +17,8 @@ from pl_uhlmann.networks.layers import Layers
 UNFUSED = 3
 """The number of the list of matrices that stay single, after the tables for one and two wires."""
 
-_APART_FROM = 8  # entries of a batch, from which the gates that it shares are worth keeping single
+_APART_IF_SHARED, _APART_IF_SHORT = 8, 128  # entries of a batch
+_SHORT_VECTOR = 8  # wires
 _LAYERS_FROM = 14  # wires; on fewer, the calls cost more than moving the vector does
 
 
@@ -71,10 +72,23 @@ class _Placing(NamedTuple):
     two_wire_rows: int
 
 
+def _keeps_apart(outline: Outline) -> bool:
+    """Whether the steps with a batch are better applied one by one than fused.
+
+    That is so if the batch shares most gates, which are then multiplied only once. It is also so
+    for many short vectors, which a gate acts on sooner than it is multiplied into a block.
+    """
+    batch = max(kind.batch for kind in outline.kinds)
+    batched = sum(len(kind.places) for kind in outline.kinds if kind.batch > 1)
+    if batch >= _APART_IF_SHARED and 2 * batched <= len(outline.wires):
+        return True
+    width = len(set(itertools.chain(outline.held, *outline.wires)))
+    return batch >= _APART_IF_SHORT and outline.space == "ket" and width <= _SHORT_VECTOR
+
+
 def _placing(outline: Outline) -> _Placing:
     wires, kinds, dropped = outline.wires, outline.kinds, outline.dropped
-    is_shared = 2 * sum(len(kind.places) for kind in kinds if kind.batch > 1) <= len(wires)
-    keeps_apart = max(kind.batch for kind in kinds) >= _APART_FROM and is_shared
+    keeps_apart = _keeps_apart(outline)
     # Each step's wires, its row, and whether it is kept apart for its batch.
     placed: list[Any] = [None] * len(wires)
     tables, lengths = [], {1: 1 + bool(dropped), 2: 1, UNFUSED: 0}
