@@ -107,40 +107,40 @@ def _placing(outline: Outline) -> _Placing:
     return _Placing(all_wires, rows, apart, tables, lengths[2])
 
 
-class Cut(NamedTuple):
-    """Which of a fused matrix's outputs and inputs are legs, wire by wire.
+class Cut:
+    """What stays of a fused matrix, given which of its outputs and inputs are legs, wire by wire.
 
     Any other input is a fresh wire, and any other output has been traced out. Either way only its
     first entry counts. A wide state has no input but that.
     """
 
-    outputs: tuple[bool, ...]
-    inputs: tuple[bool, ...]
-    size: int
-
-    def _entries(self, matrix: Array) -> tuple[slice | int, ...] | None:
-        return _index(self.outputs + self.inputs if matrix.shape[-1] > 1 else self.outputs)
+    def __init__(self, outputs: tuple[bool, ...], inputs: tuple[bool, ...], size: int) -> None:
+        self._is_whole = all(outputs + inputs)
+        rows, columns = _staying(outputs, size), _staying(inputs, size)
+        if isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray):
+            rows = rows[:, None]
+        self._index = ..., rows, columns
 
     def __call__(self, matrix: Array) -> Array:
-        if (entries := self._entries(matrix)) is None:
-            return matrix
-        batch = tuple(matrix.shape[:-2])
-        by_wire = matrix.reshape(batch + (self.size,) * len(entries))
-        return by_wire[..., *entries].reshape(*batch, self.size ** sum(self.outputs), -1)
+        return matrix if self._is_whole else matrix[self._index]
 
     def undone(self, gradient: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """The gradient in the matrix, from that in what was cut from it."""
-        if (entries := self._entries(matrix)) is None:
+        if self._is_whole:
             return gradient
-        by_wire = np.zeros(matrix.shape[:-2] + (self.size,) * len(entries), gradient.dtype)
-        kept = by_wire[..., *entries]
-        kept[...] = gradient.reshape(kept.shape)
-        return by_wire.reshape(matrix.shape)
+        whole = np.zeros(matrix.shape, gradient.dtype)
+        whole[self._index] = gradient
+        return whole
 
 
 @lru_cache(maxsize=1024)
-def _index(legs: tuple[bool, ...]) -> tuple[slice | int, ...] | None:
-    return None if all(legs) else tuple(slice(None) if leg else 0 for leg in legs)
+def _staying(legs: tuple[bool, ...], size: int) -> slice | np.ndarray:
+    """The indices in which each wire without a leg is 0. A slice takes them sooner, if it can."""
+    by_wire = np.ix_(*(range(size if leg else 1) for leg in legs))
+    indices = np.ravel_multi_index(by_wire, (size,) * len(legs)).ravel()
+    step = int(indices[1]) if len(indices) > 1 else 1
+    is_regular = indices[-1] == step * (len(indices) - 1)
+    return slice(0, step * len(indices), step) if is_regular else indices
 
 
 class Layout(NamedTuple):
