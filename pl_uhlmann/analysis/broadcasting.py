@@ -4,9 +4,11 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 from pennylane.ops.qubit.attributes import supports_broadcasting
 
+from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.batches import batch_of
 from pl_uhlmann.linalg.arrays import as_real, is_traced, stack_many
 from pl_uhlmann.networks.superoperators import is_named
@@ -71,7 +73,7 @@ def _shape(op: Any) -> Hashable | None:
     if not op.data and op.hyperparameters and op.name not in _CONTROLLED:
         return None
     settings = None if op.name in _CONTROLLED else repr(op.hyperparameters)
-    return op.name, op.wires, settings, *((qml.math.shape(p), is_traced(p)) for p in op.data)
+    return op.name, wires_of(op), settings, *map(np.shape, op.data), *map(is_traced, op.data)
 
 
 def _are_one(ops: Sequence[Any]) -> bool:

@@ -96,12 +96,13 @@ def listed(name: str, circuit: Any, continues: bool = False) -> list[Any]:
             f"{name} must be a circuit, got {type(circuit).__name__}. Give operators or a quantum "
             "function; for a matrix, qml.QubitUnitary of it."
         )
-    apart = contextlib.nullcontext() if continues else qml.QueuingManager.stop_recording()
+    hides = qml.QueuingManager.recording() and not continues
+    apart = qml.QueuingManager.stop_recording() if hides else contextlib.nullcontext()
     with apart, qml.queuing.AnnotatedQueue() as queue:
         returned = _called(name, circuit)
-    if not queue.queue and hasattr(returned, "shape"):
+    if not (items := queue.queue) and hasattr(returned, "shape"):
         raise ValueError(f"{name} returns an array and applies no gate. Pass the array itself.")
-    return queue.queue
+    return items
 
 
 def _called(name: str, function: Callable[[], Any]) -> Any:

@@ -10,11 +10,13 @@ from pl_uhlmann._warnings import warn
 from pl_uhlmann.linalg.arrays import concrete, is_traced
 from pl_uhlmann.readers.classes import is_named
 
+_IS_MPS: dict[type, bool] = {}
+
 
 def is_mps(value: Any) -> bool:
-    if type(value) is np.ndarray:  # a data set may ask this of thousands
-        return False
-    return is_named(value, "MatrixProductState", package="quimb") or _is_tenpys(value)
+    if (kind := value.__class__) not in _IS_MPS:  # a data set asks this of thousands
+        _IS_MPS[kind] = is_named(value, "MatrixProductState", package="quimb") or _is_tenpys(value)
+    return _IS_MPS[kind]
 
 
 def _is_tenpys(value: Any) -> bool:

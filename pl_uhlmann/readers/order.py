@@ -110,6 +110,8 @@ def reconciled(
 
 
 def _is_tagged(value: Any) -> bool:
+    if isinstance(value, qml.operation.Operator):  # which is asked of every gate of a body
+        return False
     if isinstance(value, Tagged):
         return value._origin == "qiskit"
     return isinstance(value, FromQiskit) or bool(library_of(value)) or is_mps(value)
