@@ -147,8 +147,9 @@ class Fusion:
             by_source: dict[int, Any] = {1: of_runs, 2: of_blocks, 3: [None] * len(wide)}
             for (source, place), gradient in zip(self._sources, gradients, strict=True):
                 by_source[source][place] = gradient
-            of_two = np.zeros(two.shape)
-            if self._blocks:
+            if not self._blocks:
+                of_two = np.zeros(two.shape)
+            else:
                 of_two, *others = parted(to_parts(of_blocks), parts)
                 if self._reverses:
                     of_two = of_two + wires_swapped(others[0])
@@ -243,8 +244,10 @@ def parted(gradient: np.ndarray, tables: Sequence[np.ndarray]) -> list[np.ndarra
     found, start = [], 0
     for table in tables:
         part, start = gradient[start : start + len(table)], start + len(table)
-        spread = len(table), *(1,) * (part.ndim - table.ndim), *table.shape[1:]
-        found.append(summed_to(spread, part).reshape(table.shape))
+        if part.shape != table.shape:  # it was repeated along a batch
+            spread = len(table), *(1,) * (part.ndim - table.ndim), *table.shape[1:]
+            part = summed_to(spread, part).reshape(table.shape)
+        found.append(part)
     return found
 
 

@@ -21,12 +21,15 @@ _TORCH_THREADS = range(2**15, 2**18 + 1)  # entries: torch uses threads, and the
 # leaves the others in at most 12 runs.
 _PLACED_AT_ONCE = 11
 
+_ONE = np.ones((1, 1), dtype=complex)
+_ONE.flags.writeable = False
+
 
 class Tensor:
     """Qubits that it does not hold are |0⟩. Their order is whatever the last product left."""
 
     def __init__(self, vector: Array = None, labels: Sequence[Hashable] = ()) -> None:
-        self.array: Array = np.ones((1, 1), dtype=complex) if vector is None else vector[:, None]
+        self.array: Array = _ONE if vector is None else vector[:, None]
         self.labels: list[Any] = list(labels)
 
     def apply(self, matrix: Array, inputs: Sequence[Hashable], outputs: Sequence[Hashable]) -> None:
@@ -41,10 +44,7 @@ class Tensor:
 
     def become(self, array: Array, labels: Sequence[Hashable]) -> None:
         """Takes another vector. If this one held no qubit, its factor, batch and framework stay."""
-        is_one = (
-            type(self.array) is np.ndarray and self.array.shape == (1, 1) and self.array[0, 0] == 1
-        )
-        if not self.labels and not is_one:
+        if not self.labels and self.array is not _ONE:
             factor, array = as_complex(self.array, array)
             array = factor * array
         (self.array,), self.labels = as_complex(array), list(labels)

@@ -132,10 +132,11 @@ class Kind(NamedTuple):
     def rotation(self) -> Rotation | None:
         """Its matrix as a series in its angles, if it is a gate that has one."""
         first = self.steps[0]
-        if not self.numbers or self.is_channel or not _broadcasts(first):
+        if not self.numbers:
             return None
-        if (key := (type(first), len(first.wires), _settings(first))) not in _ROTATIONS:
-            _ROTATIONS[key] = Rotation.fitted(partial(_matrices, first), len(first.data))
+        if (key := (type(first), len(wires_of(first)), _settings(first))) not in _ROTATIONS:
+            fitted = partial(Rotation.fitted, partial(_matrices, first), len(first.data))
+            _ROTATIONS[key] = fitted() if _broadcasts(first) else None
         return _ROTATIONS[key]
 
     def angles(self, values: Sequence[np.ndarray]) -> tuple[np.ndarray, PullBack]:
