@@ -235,7 +235,9 @@ def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _gradient_in(factor: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """`first @ second`, summed over any batch that the `factor` lacks, and real if that is."""
     if factor.ndim == 2 and first.ndim == second.ndim == 3:
-        product = np.tensordot(first, second, ((0, 2), (0, 1)))
+        # The batch joins the summed axis. This way round, a transposed `first` is not copied.
+        rows = first.swapaxes(1, 2).reshape(-1, first.shape[1])
+        product = rows.T @ second.reshape(len(rows), -1)
     else:
         product = summed_to(factor.shape, _product(first, second))
     is_real = factor.dtype.kind != "c" and product.dtype.kind == "c"

@@ -200,22 +200,20 @@ class Products:
         kept = []
         for rows in self._rounds:
             factors = table.take(rows, 0)
-            partial = np.empty_like(factors)  # each factor, times those before it
-            partial[0] = factors[0]
-            for k in range(1, len(rows)):
-                np.matmul(factors[k], partial[k - 1], out=partial[k])
+            partial = [factors[0]]  # each factor, times those before it
+            for factor in factors[1:]:
+                partial.append(factor @ partial[-1])
             kept.append((rows, len(table), factors, partial))
             table = partial[-1]
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             for rows, length, factors, partial in reversed(kept):
-                each = np.empty(factors.shape, np.result_type(factors, gradient))
-                each[-1] = gradient
+                found = np.zeros((length, *gradient.shape[1:]), np.result_type(factors, gradient))
                 for k in range(len(rows) - 1, 0, -1):
-                    np.matmul(factors[k].swapaxes(-1, -2), each[k], out=each[k - 1])
-                each[1:] = each[1:] @ partial[:-1].swapaxes(-1, -2)
-                gradient = np.zeros((length, *each.shape[2:]), each.dtype)
-                gradient[rows] = each
+                    found[rows[k]] = gradient @ partial[k - 1].swapaxes(-1, -2)
+                    gradient = factors[k].swapaxes(-1, -2) @ gradient
+                found[rows[0]] = gradient
+                gradient = found
             return gradient
 
         return table, pull_back
