@@ -40,7 +40,7 @@ def asked_by(tool: str) -> bool:
 
 def _is_on_stack(tool: _Tool, nearest: FrameType) -> bool:
     frames = itertools.islice(callers(nearest), tool.depth)
-    return any(frame.f_globals.get("__name__") == tool.module for frame in frames)
+    return tool.module in [frame.f_globals.get("__name__") for frame in frames]
 
 
 def callers(frame: FrameType | None) -> Iterator[FrameType]:

@@ -229,7 +229,7 @@ def _with_forms(task: Task, context: Context) -> Task:
 
 def _takes_formulas(state: Preparation) -> bool:
     """They take no batch, and forget the purification."""
-    return state.batch == 1 and not state.purified and formulas_are_cheaper(state)
+    return not state.purified and formulas_are_cheaper(state) and state.batch == 1
 
 
 def _form(state: Preparation, context: Context) -> Form:

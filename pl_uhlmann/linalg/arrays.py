@@ -88,7 +88,7 @@ def concrete(array: Array) -> np.ndarray | None:
         return np.asarray(getval(array))
     if framework == "torch":
         try:
-            return array.detach().resolve_conj().resolve_neg().cpu().numpy()
+            return array.numpy(force=True)
         except RuntimeError:  # torch.func hides the storage, as a batched backward pass does
             return None
     array = constant(array)

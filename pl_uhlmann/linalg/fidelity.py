@@ -40,7 +40,7 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
 
     def pull_back(weight: np.ndarray) -> list[np.ndarray]:
         each = zip(moving, slopes, strict=True)
-        return [summed_to(tuple(a.shape), weight[..., None, None] * s.conj()) for a, s in each]
+        return [summed_to(tuple(a.shape), s.conj() * weight[..., None, None]) for a, s in each]
 
     return as_one_step(
         lambda *_: (root**2, pull_back), lambda given: expansion(given, constants), moving

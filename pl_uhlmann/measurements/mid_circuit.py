@@ -13,7 +13,7 @@ from pl_uhlmann.circuits.postselection import Postselection, is_projector, posts
 
 
 def _measures(tape: QuantumScript) -> bool:
-    return any(isinstance(op, MidMeasure) for op in tape.operations)
+    return any(issubclass(kind, MidMeasure) for kind in set(map(type, tape.operations)))
 
 
 @qml.QueuingManager.stop_recording()

@@ -39,7 +39,9 @@ class Remote(torch.Tensor):
     def __init__(self, values):
         self.held = values
 
-    def numpy(self, **_):
+    def numpy(self, force=False):
+        if force:
+            return self.detach().cpu().numpy()
         raise TypeError("A tensor on this device cannot become an array. Copy it to the host.")
 
     @classmethod
