@@ -16,6 +16,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import _floors
 import numpy as np
 import pennylane as qml
 import training
@@ -25,6 +26,7 @@ from training import Row
 import pl_uhlmann as pu
 
 ROOT, RELEASE = Path(__file__).parent.parent, "c7e65e7"
+ONE_THREAD, FLOOR = "one thread", "floor"
 sys.path.insert(0, str(ROOT / "tests" / "support"))
 
 
@@ -72,6 +74,8 @@ def by_qulacs(row):
 
 
 def one_circuit(row, who):
+    if who == FLOOR:
+        return _floors.training_step(row)
     return by_qulacs(row) if who == "qulacs" else training.step(who, row)
 
 
@@ -136,9 +140,11 @@ def fisher(_):
     return lambda: np.trace(information(weights).reshape(96, 96))
 
 
-def kernel(purifying, form, _):
+def kernel(purifying, form, who):
     """The release takes no batch, and gets the list in its place."""
     weights = angles(1000, 2, 4 + purifying, 3)
+    if who == FLOOR:
+        return _floors.kernel_of_a_list(weights, 2**purifying)
     states = [partial(layers, w) for w in weights]
     if form == "kets":
         states = [random_ket(np.random.default_rng(k), 4 + purifying) for k in range(1000)]
@@ -221,7 +227,8 @@ ROWS = {
     "8+4, torch": (trained("torch", 8, 4), {"release": None, "qulacs": 1}),
     "8 noisy, torch": (trained("torch", 8, 0, 4), {"release": 2}),
 }
-ONE_THREAD = "one thread"
+# The rows that miss their targets, and so are also run as their floors.
+WITH_FLOOR = "2+2", "8 noisy", "rank 1, a list", "rank 2, a list"
 
 
 def serve(who):
@@ -265,7 +272,8 @@ def contestant(who):
 
 def report(name, ask):
     aims = ROWS[name][1]
-    times, values = {who: [] for who in ("ours", *aims, ONE_THREAD)}, {}
+    floors = [FLOOR] * any(word in name for word in WITH_FLOOR)
+    times, values = {who: [] for who in ("ours", *aims, ONE_THREAD, *floors)}, {}
     for _ in range(3):
         for who, own in times.items():
             if sum(own) < 5:
@@ -277,6 +285,9 @@ def report(name, ask):
     for who, aim in aims.items():
         line += f" | {median[who] / median['ours']:.2f} times as fast as {who}"
         line += f" (target {aim})" if aim else ""
+    if floors:
+        line += f" | its floor is {median[FLOOR] * 1e3:.2f} ms,"
+        line += f" {median['release'] / median[FLOOR]:.2f} times as fast as release"
     gap = max(abs(values[who] - values["ours"]) for who in aims)
     print(f"{line} | values {gap:.0e} apart", flush=True)
 
@@ -285,7 +296,7 @@ if __name__ == "__main__" and sys.argv[1:2] == ["--serve"]:
     serve(sys.argv[2])
 elif __name__ == "__main__":
     with contextlib.ExitStack() as stack:
-        everyone = "ours", "release", "stock", "qulacs", ONE_THREAD
+        everyone = "ours", "release", "stock", "qulacs", ONE_THREAD, FLOOR
         ask = {who: stack.enter_context(contestant(who)) for who in everyone}
         for name in ROWS:
             if any(word in name for word in sys.argv[1:] or [""]):

@@ -181,17 +181,25 @@ def kernel(who, row, weights):
     return rows[0][1]
 
 
+def weights_of(row):
+    shape = (row.layers, row.system + row.traced, 2 if row.ansatz == "chain" else 3)
+    return np.random.default_rng(0).uniform(0, 2 * np.pi, (row.batch,) * bool(row.batch) + shape)
+
+
 def step(who, row):
     """A function that takes one step, and returns the value."""
-    shape = (row.layers, row.system + row.traced, 2 if row.ansatz == "chain" else 3)
-    weights = np.random.default_rng(0).uniform(0, 2 * np.pi, (row.batch,) * bool(row.batch) + shape)
     if row.framework == "kernel":
+        weights = weights_of(row)
         return lambda: kernel(who, row, weights)
     if row.framework == "jit":
         import jax
 
         jax.config.update("jax_enable_x64", True)
-    cost = {"ours": ours, STOCK: stock, TC: tensorcircuit}[who](row)
+    return step_of({"ours": ours, STOCK: stock, TC: tensorcircuit}[who](row), row)
+
+
+def step_of(cost, row):
+    weights = weights_of(row)
     if row.framework == "autograd":
         gradient = qml.grad(cost)
         return lambda: (gradient(qml.numpy.array(weights)), gradient.forward)[1]
@@ -200,6 +208,8 @@ def step(who, row):
 
         tensor = torch.tensor(weights, requires_grad=True)
         return lambda: ((value := cost(tensor).sum()).backward(), value.detach())[1]
+    import jax
+
     both = jax.value_and_grad(cost)
     function, array = jax.jit(jax.vmap(both) if row.batch else both), jax.numpy.array(weights)
     return lambda: jax.block_until_ready(function(array))[0]
