@@ -130,7 +130,7 @@ def rounded_products(jaxpr):
     """How many of its products a GPU may take in TensorFloat-32."""
     count = 0
     for step in jaxpr.eqns:
-        if step.primitive.name == "dot_general" and step.params["precision"] is None:
+        if step.primitive.name == "dot_general" and "HIGHEST" not in str(step.params["precision"]):
             count += step.outvars[0].aval.dtype in (np.float32, np.complex64)
         settings = [*step.params.values(), *step.params.get("branches", ())]
         count += sum(rounded_products(inner) for inner in settings if hasattr(inner, "eqns"))
@@ -141,7 +141,7 @@ def rounded_products(jaxpr):
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_jax_is_asked_for_every_digit_of_a_single_product(name):
     jax = pytest.importorskip("jax")
-    with ref.single_precision():
+    with ref.single_precision(), jax.default_matmul_precision("tensorfloat32"):
         # In this order JAX applies our rules of differentiation after our code has returned.
         program = jax.make_jaxpr(jax.grad(jax.jit(DIFFERENTIABLE[name])))(0.3)
     assert rounded_products(program.jaxpr) == (name in BY_JACOBIAN)
@@ -155,7 +155,8 @@ def test_second_derivatives_keep_their_digits_and_the_user_their_setting(doubles
         own = jax.numpy.ones((2, 2), np.float32) @ jax.numpy.ones(2, np.float32)
         return DIFFERENTIABLE["math.bures_distance"](x) + DIFFERENTIABLE["noisy"](x), own
 
-    with contextlib.nullcontext() if doubles else ref.single_precision():
+    precision = contextlib.nullcontext() if doubles else ref.single_precision()
+    with precision, jax.default_matmul_precision("tensorfloat32"):
         program = jax.make_jaxpr(jax.hessian(jax.jit(loss), has_aux=True))(np.float32(0.3))
     assert rounded_products(program.jaxpr) == 1
 
