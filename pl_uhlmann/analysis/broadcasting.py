@@ -26,6 +26,8 @@ _BROADCASTING = {
     "BasicEntanglerLayers",
     *supports_broadcasting,
 } - _ARRAYS
+# Circuits can share these only if they give them the very same arrays.
+_SHARED = {"QubitUnitary", "QubitChannel", "StatePrep", "BasisState"}
 # Their names say all that their settings do.
 _CONTROLLED = {
     "CNOT",
@@ -47,33 +49,32 @@ def stacked_circuits(circuits: Mapping[str, Sequence[Any]]) -> list[tuple[list[s
     """Groups of at least two circuits' keys, each with the operations that run them all."""
     groups = defaultdict(list)
     for key, ops in circuits.items():
-        shapes = tuple(map(_shape, ops))
-        if None not in shapes:
-            groups[shapes].append(key)
+        if all(isinstance(op, qml.operation.Operation) for op in ops):
+            groups[tuple(map(_shape, ops))].append(key)
     stacks = []
     for keys in groups.values():
         layers = list(zip(*(circuits[key] for key in keys), strict=True))
-        if not all(map(_are_one, layers)):  # as those of one circuit alone are
+        # All are one for a circuit that is alone.
+        if not all(map(_are_one, layers)) and all(map(_can_be_stacked, circuits[keys[0]])):
             stacks.append((keys, [ops[0] if _are_one(ops) else _stack(ops) for ops in layers]))
     return stacks
 
 
-def _shape(op: Any) -> Hashable | None:
-    """What two operations must share to be stacked, and None for one that cannot be."""
-    if not isinstance(op, qml.operation.Operation) or not type(op).__module__.startswith(
-        "pennylane"
-    ):
-        return None
-    if batch_of(op):
-        return None
-    if op.data and op.name not in _BROADCASTING and not is_named(op):
-        # Circuits can share such an operation only if they give it the very same arrays.
-        plain = op.name in ("QubitUnitary", "QubitChannel", "StatePrep", "BasisState")
-        return (op.name, op.wires, repr(op.hyperparameters), *map(id, op.data)) if plain else None
-    if not op.data and op.hyperparameters and op.name not in _CONTROLLED:
-        return None
+def _shape(op: Any) -> Hashable:
+    """What two operations must share to be stacked."""
     settings = None if op.name in _CONTROLLED else repr(op.hyperparameters)
-    return op.name, wires_of(op), settings, *map(np.shape, op.data), *map(is_traced, op.data)
+    if op.name in _SHARED:
+        return type(op), wires_of(op), settings, *map(id, op.data)
+    return type(op), wires_of(op), settings, *map(np.shape, op.data), *map(is_traced, op.data)
+
+
+def _can_be_stacked(op: Any) -> bool:
+    """Whether it and all others of its `_shape` can."""
+    if not type(op).__module__.startswith("pennylane") or batch_of(op):
+        return False
+    if op.data:
+        return op.name in _BROADCASTING or op.name in _SHARED or is_named(op)
+    return not op.hyperparameters or op.name in _CONTROLLED
 
 
 def _are_one(ops: Sequence[Any]) -> bool:

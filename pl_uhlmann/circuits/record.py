@@ -82,7 +82,8 @@ def listed(name: str, circuit: Any, continues: bool = False) -> list[Any]:
 
     A function sees the circuit that is being recorded around it only if it `continues` that.
     """
-    withdraw(circuit)
+    if is_within_circuit := qml.QueuingManager.recording():
+        withdraw(circuit)
     if isinstance(circuit, qml.operation.Operator):
         return [circuit]
     if isinstance(circuit, (list, tuple, qml.tape.QuantumScript)):
@@ -96,7 +97,7 @@ def listed(name: str, circuit: Any, continues: bool = False) -> list[Any]:
             f"{name} must be a circuit, got {type(circuit).__name__}. Give operators or a quantum "
             "function; for a matrix, qml.QubitUnitary of it."
         )
-    hides = qml.QueuingManager.recording() and not continues
+    hides = is_within_circuit and not continues
     apart = qml.QueuingManager.stop_recording() if hides else contextlib.nullcontext()
     with apart, qml.queuing.AnnotatedQueue() as queue:
         returned = _called(name, circuit)

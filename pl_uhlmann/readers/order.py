@@ -66,8 +66,12 @@ def with_origin(array: Any, origin: Origin) -> Any:
     return array.view(FromQiskit) if origin == "qiskit" and type(array) is np.ndarray else array
 
 
+def _holds_tag(value: Any) -> bool:
+    return any(map(_is_tagged, value)) if isinstance(value, (list, tuple)) else _is_tagged(value)
+
+
 def _leaves(value: Any) -> Iterator[Any]:
-    if isinstance(value, (list, tuple)) and any(map(_is_tagged, value)):
+    if isinstance(value, (list, tuple)) and _holds_tag(value):
         yield from value
     else:
         yield value
@@ -82,9 +86,9 @@ def reconciled(
     `chain_order` says that an array's qubits, system first, are in the order of an MPS's sites.
     `wires` are those of an array's qubits. Without them, they are a circuit's in rising order.
     """
-    leaves = {name: list(_leaves(value)) for name, value in states.items()}
-    if not any(map(_is_tagged, itertools.chain(*leaves.values()))):
+    if not any(map(_holds_tag, states.values())):
         return list(states.values())
+    leaves = {name: list(_leaves(value)) for name, value in states.items()}
     tagged = [(n, v, dims) for n, items in leaves.items() for v in items if (dims := subsystems(v))]
     _require_same_qubits(leaves)
     finest: dict[int, tuple[int, ...]] = {}
