@@ -75,8 +75,8 @@ class Channel(Tagged):
     """A circuit's wires in the order that it uses them, if the user gave no order."""
     _is_lone_matrix = False
     _choi: Array = None
-    _choi_rounding = DOUBLE
     """The Choi matrix that it was given as, if that is being differentiated."""
+    _choi_rounding = DOUBLE
 
     def __init__(self, channel: ChannelLike, wires: WiresLike | None = None) -> None:
         self._read("channel", channel, wires)

@@ -241,8 +241,7 @@ class Purified(Routine):
         return self.system + self.purifying
 
     def build(self) -> Iterator[Step]:
-        ket = smooth_purification(self.params[0], 2**self.purifying, self.rounding)
-        yield Amplitudes(self.size, (ket,))()
+        yield Amplitudes(self.size, (smooth_purification(self.params[0], 2**self.purifying),))()
 
 
 def purified(density: Array, purifying: int, rounding: float = DOUBLE) -> Routine:

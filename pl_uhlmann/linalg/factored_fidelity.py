@@ -43,6 +43,7 @@ from pl_uhlmann.linalg.factors import (
 from pl_uhlmann.linalg.remembered import remembered
 
 _RESOLVED = 1e-13  # of the largest eigenvalue; one at this level adds 10⁻¹⁰ to the error of √F
+_NEARLY_ORTHOGONAL = 0.1  # a cosine
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,10 @@ class PurifiedPair:
         """The singular values alone, noise included."""
         core = small_product(*self.factors)[1]
         return singular_values(core)
+
+    def is_orthogonal(self, sides: Sequence[int]) -> Array:
+        """Whether no singular value is left to have a derivative on these sides."""
+        return self.svd.values.sum(-1) == 0
 
     def hilbert_schmidt(self) -> Array:
         """Tr ρσ."""
@@ -212,20 +217,26 @@ class DensityPair(PurifiedPair):
         return either((squares[..., 0] > _RESOLVED * abs(squares[..., -1])).all(), quick, careful)
 
     def _resolved(self, sides: Sequence[int]) -> Svd:
-        """`svd`, with zero for each value that has no derivative on one of these sides.
+        """`svd`, with zero for each value that is only the rounding of a matrix on these sides.
 
-        A value s with the right vector r has s² = ⟨b|ρ|b⟩ for b = Yr, and the slope |b⟩⟨b| / 2s.
-        If that sum cancels to the rounding of its terms, s is noise. It adds nothing to F, but
-        the rounding of any change of ρ, divided by s, would swamp the gradient.
+        A value with the vectors l and r is s = ⟨a|b⟩ for a = Xl and b = Yr. Its slope in ρ is
+        |b⟩⟨b| / 2s, so where s should be 0, the rounding of any change of ρ swamps the gradient.
+        Such a value has two signs. The vectors a and b are nearly orthogonal, which they are not
+        for a true small eigenvalue. And s² = ⟨b|ρ|b⟩ is within the rounding of that sum's terms.
         """
         left, values, right = self.svd
-        xp = namespace(values)
+        xp, (x, y) = namespace(values), self.factors
+        weights = abs(x @ left) ** 2, abs(y @ right) ** 2  # (entry of a or b, value)
+        cancels = values**2 < _NEARLY_ORTHOGONAL**2 * weights[0].sum(-2) * weights[1].sum(-2)
         for side in sides:
-            images = abs(self.factors[1 - side] @ (left if side else right))
-            terms = xp.sum(images * (abs(constant(self.arrays[side])) @ images), axis=-2)
+            entries, other = abs(constant(self.arrays[side])) ** 2, weights[1 - side]
+            terms = xp.sqrt((other * (entries @ other)).sum(-2))
             rounding = self.roundings[side] + epsilon(values)
-            values = xp.where(values**2 <= rounding * terms, 0.0, values)
+            values = xp.where(cancels & (values**2 <= rounding * terms), 0.0, values)
         return Svd(left, values, right)
+
+    def is_orthogonal(self, sides: Sequence[int]) -> Array:
+        return self._resolved(sides).values.sum(-1) == 0
 
     def _slope(self, side: int, root: Array) -> Array:
         """√F Σ |Yr⟩⟨Yr| / s over the singular values s of X†Y and their right vectors r.
@@ -235,7 +246,8 @@ class DensityPair(PurifiedPair):
         left, values, right = self._resolved([side])
         images = self.factors[1 - side] @ (left if side else right)
         scaled = images * (root * inverse_or_zero(values)[..., None, :])
-        return scaled @ dagger(images) + (root == 0) * constant(self.arrays[1 - side])
+        is_orthogonal = (values.sum(-1) == 0)[..., None, None]
+        return scaled @ dagger(images) + is_orthogonal * constant(self.arrays[1 - side])
 
     def diagonal_change(self) -> Array:
         """To first order, for purifications that move no more than they must."""
@@ -351,14 +363,15 @@ def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     """
     (density, _, rounding), (factor, *_) = sorted((rho, sigma), key=lambda state: state.is_factor)
     side = density.shape[-1]
-    if rho.is_factor == sigma.is_factor or side < max(64, 4 * factor.shape[-1]):
+    is_narrow = rho.is_factor != sigma.is_factor and side >= max(64, 4 * factor.shape[-1])
+    if not is_narrow or rounding > DOUBLE:  # B†ρB would pass that rounding off as a true entry
         return pair_of(rho, sigma)
     _, values, right = unit_svd(factor)
     scale = (values + (values == 0) * epsilon(values) ** 0.5)[..., None, :]
     basis = matmul(factor, right / scale)
     small = matmul(dagger(basis), matmul(density, basis))
     diagonal = scale * like(np.eye(scale.shape[-1]), scale)
-    return pair_of(Reduced(small, False, rounding), Reduced(diagonal, True))
+    return pair_of(Reduced(small, False), Reduced(diagonal, True))
 
 
 def announce_comparison(side: int, columns: Sequence[int], count: int = 1) -> None:

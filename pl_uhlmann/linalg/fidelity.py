@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.linalg.arrays import Array, concrete, constant, is_traced, namespace, summed_to
+from pl_uhlmann.linalg.arrays import Array, concrete, is_traced, namespace, summed_to
 from pl_uhlmann.linalg.factored_fidelity import DensityPair, PurifiedPair
 from pl_uhlmann.linalg.primitives import as_one_step, suits_numpy
 from pl_uhlmann.linalg.second_order import change_of
@@ -20,11 +20,14 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
     """F, which carries its first derivatives at little cost, and its second when they are taken."""
     sides, kind = pair.moving, type(pair)
     in_numpy = bool(sides) and suits_numpy(pair.arrays)
-    root, slopes = (pair.in_numpy() if in_numpy else pair).root_and_slopes(sides)
+    fixed = pair.in_numpy() if in_numpy else pair
+    root, slopes = fixed.root_and_slopes(sides)
     if not sides:
         return root**2
-    if isinstance(pair, DensityPair) and (known := concrete(root == 0)) is not None and known.any():
-        _warn_if_no_gradient(pair, known)
+    # Only a small root is worth the time of the exact question.
+    is_small = concrete(root < 0.01) if kind is DensityPair else None
+    if is_small is not None and is_small.any():
+        _warn_if_no_gradient(pair, np.asarray(concrete(fixed.is_orthogonal(sides))))
     others = [side for side in (0, 1) if side not in sides]
 
     def expansion(moving: Sequence[Array], constants: Sequence[Array]) -> Array:
@@ -32,7 +35,7 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
         moved = kind(given[0], given[1], pair.roundings, pair.fixed)
         root = pair_root_fidelity(moved)
         # Between orthogonal states √F has a kink, and F follows Tr ρσ.
-        return root**2 + (constant(root) == 0) * moved.hilbert_schmidt()
+        return root**2 + moved.is_orthogonal(sides) * moved.hilbert_schmidt()
 
     moving, constants = ([pair.arrays[side] for side in own] for own in (sides, others))
     if not in_numpy:
@@ -47,7 +50,9 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
     )
 
 
-def _warn_if_no_gradient(pair: DensityPair, orthogonal: np.ndarray) -> None:
+def _warn_if_no_gradient(pair: PurifiedPair, orthogonal: np.ndarray) -> None:
+    if not orthogonal.any():
+        return
     for varied, other in zip(pair.arrays, pair.factors[::-1], strict=True):
         weights = np.linalg.svd(np.asarray(concrete(other)), compute_uv=False)[..., 1:]
         if is_traced(varied) and (orthogonal & np.any(weights > 1e-12, -1)).any():

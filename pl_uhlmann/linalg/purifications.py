@@ -12,7 +12,6 @@ from pl_uhlmann._checks import (
 )
 from pl_uhlmann._report import readable
 from pl_uhlmann.linalg.arrays import (
-    DOUBLE,
     Array,
     concrete,
     dagger,
@@ -61,23 +60,18 @@ def purification_on(density: Array, width: int) -> Array:
     return as_ket(resized(matrix_root(density) if fits else _thin_factor(density), width))
 
 
-def smooth_purification(density: Array, width: int, rounding: float = DOUBLE) -> Array:
+def smooth_purification(density: Array, width: int) -> Array:
     """`purification_on`, with the right derivative also where a traced matrix gains rank.
 
     A purification then moves as a square root. From a trace of full rank, that infinite derivative
     and the zero derivative of anything measured become finite, and their product is right.
     """
     may_grow = is_traced(density) and width >= density.shape[-1]
-    return purification_on(with_full_rank(density, rounding) if may_grow else density, width)
+    return purification_on(with_full_rank(density) if may_grow else density, width)
 
 
-def with_full_rank(density: Array, rounding: float = DOUBLE) -> Array:
-    """With a small share of the identity, which moves a fidelity by up to the root of that share.
-
-    A gradient then has a part of the inverse size, which must cancel. So a matrix that was given
-    with the `rounding` of single precision, and gets its gradient in that, needs a larger share.
-    """
-    share = 1e-6 if is_single(density) else 1e-9 if rounding > DOUBLE else 1e-13
+def with_full_rank(density: Array) -> Array:
+    share = 1e-6 if is_single(density) else 1e-13
     return (density + share * identity(density)) / (1 + share * density.shape[-1])
 
 

@@ -57,23 +57,12 @@ def slope(least):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize(("least", "single"), [(1e-6, False), (0.1, True), (1e-3, True)])
+@pytest.mark.parametrize(("least", "single"), [(1e-6, False), (0.1, True), (1e-5, True)])
 def test_a_value_that_is_only_noise_has_no_slope(route, least, single):
     torch = pytest.importorskip("torch")
     dtype = torch.complex64 if single else torch.complex128
     found = ref.gradient("torch", lambda x: ROUTES[route](moving(x, least).to(dtype)), 0.3)
     assert_allclose(found, slope(least), atol=1e-5 if single else 1e-10)
-
-
-@pytest.mark.parametrize("single", [False, True])
-def test_a_matrix_that_gates_follow_is_purified_with_a_trace_of_full_rank(single):
-    torch = pytest.importorskip("torch")
-
-    def value(x):
-        rho = moving(x, 0.1).to(torch.complex64 if single else torch.complex128)
-        return in_a_qnode(SIGMA, lambda: [qml.QubitDensityMatrix(rho, WIRES), qml.H(0), qml.H(0)])
-
-    assert_allclose(ref.gradient("torch", value, 0.3), slope(0.1), atol=1e-4 if single else 1e-7)
 
 
 @pytest.mark.parametrize("framework", ["autograd", "jit"])
@@ -89,3 +78,70 @@ def test_a_tiny_population_that_is_exact_keeps_its_steep_slope():
         return pu.math.fidelity(qml.math.diag(qml.math.stack([1 - p, p])), np.eye(2) / 2)
 
     assert_allclose(ref.gradient("autograd", value, 1e-20), 0.5e10)
+
+
+def in_single(matrix):
+    return matrix.to(pytest.importorskip("torch").complex64)
+
+
+def test_nor_any_curvature_in_single_precision():
+    def value(x):
+        return pu.math.fidelity(in_single(moving(x**2, 1e-3)), SIGMA)
+
+    assert_allclose(ref.second_derivative("torch", value, 0.55), 2 * slope(1e-3), atol=1e-5)
+
+
+def test_on_the_support_of_a_far_narrower_target():
+    idle = np.diag(np.eye(8)[0])
+
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(x):
+        qml.QubitDensityMatrix(in_single(moving(x, 1e-5)), WIRES)
+        qml.Identity(range(3, 6))
+        return pu.fidelity(np.kron(SIGMA, idle), range(6), delta=0)
+
+    assert_allclose(ref.gradient("torch", circuit, 0.3), slope(1e-5), atol=1e-5)
+
+
+def test_a_single_precision_state_moves_towards_an_orthogonal_ket():
+    def value(x):
+        start, end = (ref.like(np.outer(ket, ket.conj()), x) for ket in TURN[:2])
+        return pu.math.fidelity(in_single((1 - x) * start + x * end), TURN[1])
+
+    assert_allclose(ref.gradient("torch", value, 0.0), 1, atol=1e-6)
+    assert_allclose(ref.second_derivative("torch", lambda x: value(x**2), 0.0), 2, atol=1e-5)
+
+
+def test_a_single_precision_state_that_is_orthogonal_to_a_mixed_one_is_warned_of():
+    mixed = TURN[:, 4:6] @ TURN[:, 4:6].conj().T / 2
+    with pytest.warns(pu.UhlmannWarning, match="orthogonal to a mixed state"):
+        ref.gradient("torch", lambda x: pu.math.fidelity(in_single(moving(x, 0.1)), mixed), 0.3)
+
+
+def test_many_true_eigenvalues_near_the_rounding_keep_their_slopes(rng):
+    side, noise = 256, 1e-5
+    ket = unitary_group.rvs(side, random_state=rng)[0]
+
+    def value(p):
+        pure, mixed = ref.like(np.outer(ket, ket.conj()), p), np.eye(side) / side
+        return pu.math.fidelity(in_single((1 - p) * pure + p * ref.like(mixed, p)), mixed)
+
+    def exact(p):
+        return (np.sqrt(1 - p + p / side) + (side - 1) * np.sqrt(p / side)) ** 2 / side
+
+    expected = ref.finite_difference(exact, noise, 1e-9)
+    assert_allclose(ref.gradient("torch", value, noise), expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+def test_weak_noise_after_a_single_precision_matrix_keeps_its_slope(trainable):
+    start = ref.as_tensor(np.diag(np.float32([1, 0])), requires_grad=trainable)
+
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(p):
+        qml.QubitDensityMatrix(start, 0)
+        qml.BitFlip(p, 0)
+        qml.Rot(0.3, 1.1, 0.5, 0)
+        return pu.fidelity(np.eye(2) / 2, [0], delta=0)  # 1/2 + √(p(1 − p))
+
+    assert_allclose(ref.gradient("torch", circuit, 1e-8), 5000, rtol=1e-4)

@@ -18,7 +18,16 @@ from pl_uhlmann.engines.dense.network import Network
 from pl_uhlmann.engines.dense.stacks import gate_matrices, read_ket
 from pl_uhlmann.engines.dense.statevector.state import apply_transformation
 from pl_uhlmann.engines.lowering import simple_steps
-from pl_uhlmann.linalg.arrays import DOUBLE, Array, as_complex, dagger, epsilon, like, namespace
+from pl_uhlmann.linalg.arrays import (
+    DOUBLE,
+    Array,
+    as_complex,
+    dagger,
+    epsilon,
+    is_traced,
+    like,
+    namespace,
+)
 from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.networks.fusion import Wires
@@ -82,7 +91,7 @@ class DensityMatrix:
         self.tensor = Tensor(None if template is None else like(np.ones(1), template))
         self.success: Array = 1.0
         """The probability that every postselection passes."""
-        self._rounding = DOUBLE  # of the coarsest density matrix that the user gave
+        self._rounding = DOUBLE  # of the coarsest density matrix that is differentiated
 
     @property
     def wires(self) -> list[Hashable]:
@@ -146,7 +155,8 @@ class DensityMatrix:
             self.add(op.wires, read_ket(op) @ dagger(read_ket(twin)))
         elif isinstance(op, qml.QubitDensityMatrix):
             self.add(op.wires, read_density(f"{op.name} in {BODY}", op.data[0]))
-            self._rounding = max(self._rounding, epsilon(op.data[0]))
+            if is_traced(op.data[0]):
+                self._rounding = max(self._rounding, epsilon(op.data[0]))
         elif isinstance(op, Postselection):
             self._postselect(op)
         elif isinstance(op, qml.operation.Channel):
