@@ -55,7 +55,7 @@ def stacked_circuits(circuits: Mapping[str, Sequence[Any]]) -> list[tuple[list[s
     for keys in groups.values():
         layers = list(zip(*(circuits[key] for key in keys), strict=True))
         # All are one for a circuit that is alone.
-        if not all(map(_are_one, layers)) and all(map(_can_be_stacked, circuits[keys[0]])):
+        if not all(map(_are_one, layers)) and all(map(_can_be_stacked, layers)):
             stacks.append((keys, [ops[0] if _are_one(ops) else _stack(ops) for ops in layers]))
     return stacks
 
@@ -68,8 +68,10 @@ def _shape(op: Any) -> Hashable:
     return type(op), wires_of(op), settings, *map(np.shape, op.data), *map(is_traced, op.data)
 
 
-def _can_be_stacked(op: Any) -> bool:
-    """Whether it and all others of its `_shape` can."""
+def _can_be_stacked(ops: Sequence[Any]) -> bool:
+    """Of operations of one `_shape`."""
+    if isinstance(op := ops[0], qml.PauliError):  # the one named channel that refuses a batch
+        return _are_one(ops)
     if not type(op).__module__.startswith("pennylane") or batch_of(op):
         return False
     if op.data:

@@ -96,3 +96,15 @@ def test_a_batch_in_one_block_of_several():
 def test_what_is_no_data_set_is_refused(states, message):
     with pytest.raises(ValueError, match=message):
         pu.fidelity_matrix(states, [0])
+
+
+@pytest.mark.parametrize(
+    ("make", "overlap"),
+    [
+        (lambda x: qml.PauliError("X", x, 0), (0.02**0.5 + 0.72**0.5) ** 2),
+        (lambda x: qml.DiagonalQubitUnitary(np.exp([0, 1j * x]), 0), 1),
+        (lambda x: qml.ArbitraryUnitary(np.array([x, 0, 0]), [0]), np.cos(0.05) ** 2),
+    ],
+)
+def test_alike_circuits_whose_gates_take_no_batch(make, overlap):
+    assert_allclose(pu.fidelity_matrix([[make(0.1)], [make(0.2)]], [0])[0, 1], overlap)
