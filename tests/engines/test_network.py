@@ -247,3 +247,22 @@ def test_steps_that_differ_in_a_setting_are_not_stacked(ops):
     tape = qml.tape.QuantumScript(start + ops, [qml.density_matrix([0, 1])])
     ours, stock = (qml.execute([tape], qml.device(n)) for n in ("uhlmann.qubit", "default.mixed"))
     assert_allclose(ours, stock, atol=1e-7)
+
+
+@pytest.mark.parametrize("batch", [3, 130])
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_wide_gate_around_a_fresh_wire_that_is_then_traced_out(noisy, batch, rng):
+    """The inputs that stay are no neighbours."""
+
+    def circuit(x):
+        qml.RX(x, 0), qml.RY(2 * x, 2)
+        if noisy:
+            qml.BitFlip(0.1, 0)
+        qml.Toffoli([0, 1, 2]), qml.CSWAP([0, 3, 2]), qml.MultiRZ(x, [0, 4, 2]), qml.CNOT([2, 0])
+        return qml.expval(qml.Y(0) @ qml.X(2) + qml.Z(0))
+
+    ours, stock = (qml.QNode(circuit, qml.device(n)) for n in ("uhlmann.qubit", "default.mixed"))
+    x = qml.numpy.array(rng.uniform(0, 3, batch))
+    assert_allclose(ours(x), stock(x), atol=1e-12)
+    slopes = (stock(x + 1e-5) - stock(x - 1e-5)) / 2e-5
+    assert_allclose(qml.grad(lambda x: ours(x).sum())(x), slopes, atol=1e-8)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Hashable
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,10 +91,12 @@ def _placing(outline: Outline) -> _Placing:
     keeps_apart = _keeps_apart(outline)
     # Each step's wires, its row, and whether it is kept apart for its batch.
     placed: list[Any] = [None] * len(wires)
+    # Each table begins with the identity, and that for one wire then has any trace.
     tables, lengths = [], {1: 1 + bool(dropped), 2: 1, UNFUSED: 0}
     for kind in kinds:
         is_apart = keeps_apart and kind.batch > 1
-        table = UNFUSED if is_apart else min(UNFUSED, len(wires[kind.places[0]]))
+        width = len(wires[kind.places[0]])
+        table = UNFUSED if is_apart or width > 2 else width
         for k, place in enumerate(kind.places):
             placed[place] = wires[place], lengths[table] + k % kind.rows, is_apart
         tables.append(table)
@@ -116,10 +118,8 @@ class Cut:
 
     def __init__(self, outputs: tuple[bool, ...], inputs: tuple[bool, ...], size: int) -> None:
         self._is_whole = all(outputs + inputs)
-        rows, columns = _staying(outputs, size), _staying(inputs, size)
-        if isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray):
-            rows = rows[:, None]
-        self._index = ..., rows, columns
+        # A trace is fused only into blocks on two wires, so the rows are always a slice.
+        self._index = ..., _staying(outputs, size), _staying(inputs, size)
 
     def __call__(self, matrix: Array) -> Array:
         return matrix if self._is_whole else matrix[self._index]
@@ -133,14 +133,14 @@ class Cut:
         return whole
 
 
-@lru_cache(maxsize=1024)
 def _staying(legs: tuple[bool, ...], size: int) -> slice | np.ndarray:
-    """The indices in which each wire without a leg is 0. A slice takes them sooner, if it can."""
-    by_wire = np.ix_(*(range(size if leg else 1) for leg in legs))
-    indices = np.ravel_multi_index(by_wire, (size,) * len(legs)).ravel()
-    step = int(indices[1]) if len(indices) > 1 else 1
-    is_regular = indices[-1] == step * (len(indices) - 1)
-    return slice(0, step * len(indices), step) if is_regular else indices
+    """The indices in which each wire without a leg is 0. For neighbouring legs that is a slice."""
+    strides = [size ** (len(legs) - 1 - k) for k, leg in enumerate(legs) if leg]
+    if not strides:
+        return slice(0, 1)
+    if strides[0] == strides[-1] * size ** (len(strides) - 1):
+        return slice(0, strides[0] * size, strides[-1])
+    return reduce(np.add.outer, (stride * np.arange(size) for stride in strides)).ravel()
 
 
 class Layout(NamedTuple):
