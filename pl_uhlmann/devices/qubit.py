@@ -149,7 +149,9 @@ class UhlmannQubit(NotCompilable, Device):
         if has_noise_model(self):  # `preprocess_transforms` is called on the device without it
             config = replace(config, device_options={**config.device_options, TRANSFORMED: True})
         if circuit is not None and is_own_backprop(config) and not postselects(circuit.operations):
-            return config  # PennyLane asks again, with only its options for measurements changed
+            # PennyLane asks again with its options for measurements settled, on which only the
+            # method for a postselection depends.
+            return config
         if circuit is not None and (method := self._method(config, circuit)):
             if method == "best":  # which PennyLane is to treat as it does backpropagation
                 options = {**config.device_options, _ENGINE_DIFFERENTIATES: True}

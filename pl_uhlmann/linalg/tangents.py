@@ -14,7 +14,6 @@ import numpy as np
 import pennylane as qml
 from autograd.differential_operators import make_jvp_reversemode
 
-from pl_uhlmann._precision import full_precision
 from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
@@ -85,7 +84,7 @@ def if_differentiated(
         return function(array)
     jax = sys.modules["jax"]
     either = jax.custom_jvp(lambda value: otherwise(value))
-    either.defjvp(full_precision(lambda primals, tangents: jax.jvp(function, primals, tangents)))
+    either.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return either(array)
 
 

@@ -21,10 +21,12 @@ class Rotation:
     def __init__(self, terms: np.ndarray, coefficients: np.ndarray) -> None:
         used, places = np.unique(terms // 2, return_inverse=True)
         self._frequencies, count, each = _FREQUENCIES[used], terms.shape[1], 2 * len(used)
-        # `__call__` has each angle's cosines and sines in a row, and after them their derivatives.
+        # `__call__` lays a gate's numbers in a row: for each angle in turn, a cosine and a sine at
+        # `each / 2` frequencies, and then the derivatives of all those. These are places in it.
         own = 2 * places.reshape(terms.shape) + terms % 2
         self._waves = own.T + each * np.arange(count)[:, None]  # (angle, term)
-        # For the derivative in each angle, with the axes (angle, that one, term).
+        # A term's derivative in one angle takes that angle's factor from the second half. The axes
+        # are (angle of the factor, angle of the derivative, term).
         self._slopes = self._waves[:, None] + each * count * np.eye(count, dtype=int)[..., None]
         self._shape = coefficients.shape[1:]
         self._coefficients = coefficients.reshape(len(terms), -1)

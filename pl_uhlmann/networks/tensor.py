@@ -21,7 +21,7 @@ _TORCH_THREADS = range(2**15, 2**18 + 1)  # entries: torch uses threads, and the
 # leaves the others in at most 12 runs.
 _PLACED_AT_ONCE = 11
 
-_ONE = np.ones((1, 1), dtype=complex)
+_ONE = np.ones((1, 1), dtype=complex)  # the vector of no qubits, which `become` knows by identity
 _ONE.flags.writeable = False
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 import reference as ref
-from array_calls import CONSTANT, DIFFERENTIABLE, against, fidelity_node
+from array_calls import CONSTANT, DIFFERENTIABLE, against, fidelity_node, state
 from numpy.testing import assert_allclose
 
 import pl_uhlmann as pu
@@ -159,6 +159,17 @@ def test_second_derivatives_keep_their_digits_and_the_user_their_setting(doubles
     with precision, jax.default_matmul_precision("tensorfloat32"):
         program = jax.make_jaxpr(jax.hessian(jax.jit(loss), has_aux=True))(np.float32(0.3))
     assert rounded_products(program.jaxpr) == 1
+
+
+def test_the_angles_of_a_decomposition_keep_their_digits():
+    jax = pytest.importorskip("jax")
+
+    def angles(x):
+        template = pu.BlockEncOverlap(state(x), [1, 0, 0, 0], [0], [1])
+        return [gate.data for gate in template.decomposition()]
+
+    with ref.single_precision(), jax.default_matmul_precision("tensorfloat32"):
+        assert rounded_products(jax.make_jaxpr(angles)(0.3).jaxpr) == 0
 
 
 def test_guarded_functions_can_be_pickled():
