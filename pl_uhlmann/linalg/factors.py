@@ -163,6 +163,10 @@ def product_svd(first: Array, second: Array) -> Svd:
             xp.sqrt(xp.sum(squared_modulus(a), axis=-2)) for a in (first @ left, second @ right)
         )
         noise = (values <= 4 * epsilon(core) * (x + y)) | (values >= 2 * x * y)
+        # Nor can the product have more values than either factor has columns that are not zero.
+        place = xp.cumsum(xp.ones_like(values), -1)
+        for factor in first, second:
+            noise = noise | (place > (factor != 0).any(-2).sum(-1)[..., None])
         values = xp.where(noise, 0.0, values)
     return Svd(left, values, right)
 

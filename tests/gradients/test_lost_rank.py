@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import unitary_group
 
 import pl_uhlmann as pu
+from pl_uhlmann.linalg.factors import product_svd
 
 WIRES = range(3)
 TURN = unitary_group.rvs(8, random_state=3)
@@ -116,6 +117,16 @@ def test_a_single_precision_state_that_is_orthogonal_to_a_mixed_one_is_warned_of
     mixed = TURN[:, 4:6] @ TURN[:, 4:6].conj().T / 2
     with pytest.warns(pu.UhlmannWarning, match="orthogonal to a mixed state"):
         ref.gradient("torch", lambda x: pu.math.fidelity(in_single(moving(x, 0.1)), mixed), 0.3)
+
+
+def test_single_precision_finds_no_more_values_than_a_factor_has_columns(rng):
+    """The SVD's own rounding adds one, in a few of these pairs."""
+    factors = (rng.normal(size=(2, 100, 32, 32, 2)) @ [1, 1j]) * np.geomspace(1, 1e-4, 32)
+    factors[0, ..., -2:] = 0
+    factors /= np.linalg.norm(factors, axis=(-2, -1), keepdims=True)
+    with ref.single_precision():
+        values = product_svd(*map(pytest.importorskip("jax.numpy").array, factors)).values
+    assert not values[:, -2:].any()
 
 
 def test_many_true_eigenvalues_near_the_rounding_keep_their_slopes(rng):
