@@ -83,11 +83,10 @@ def select_blocks(engine: Engine) -> list[Task]:
     if not engine.holds_chains:
         blocks = independent_blocks(task)
         return blocks if len(blocks) > 1 and costs.of_arrays(task) > WORTH_SPLITTING else []
-    both_mixed = _are_both_mixed(task)
     bond = max(map(costs.largest_bond, task.preparations))
-    is_slow = costs.of_chains(bond, both_mixed) > WORTH_SPLITTING
+    is_slow = costs.of_chains(bond, task.both_mixed) > WORTH_SPLITTING
     # Two mixed chains are given bounds on F, where their blocks may each be given F itself.
-    if not (is_slow or both_mixed) or len(blocks := independent_blocks(task)) < 2:
+    if not (is_slow or task.both_mixed) or len(blocks := independent_blocks(task)) < 2:
         return []
     return blocks if is_slow or not all(map(_is_small_run, blocks)) else []
 
@@ -103,9 +102,8 @@ def _may_split(engine: Engine) -> bool:
         return False  # nothing stands in for the backend, or the pure MPS, that the user chose
     if task.needs == "bounds":  # without noise, the Uhlmann unitary is sought too
         return any(state.environment for state in task.preparations)
-    accuracies = [task.all_pairs] if task.all_pairs else [p.accuracy for p in task.pairings]
     may_bound = context.truncation is not None and engine.holds_noise
-    return may_bound or all(accuracy.exact for accuracy in accuracies)
+    return may_bound or all(accuracy.exact for accuracy in task.accuracies)
 
 
 def _is_small_run(block: Task) -> bool:
@@ -113,10 +111,6 @@ def _is_small_run(block: Task) -> bool:
     state = block.preparations[0]
     sites = [state.site_of[wire] for wire in state.kept]
     return max(sites) - min(sites) < len(sites) <= FACTOR_OF_A_CHAIN
-
-
-def _are_both_mixed(task: Task) -> bool:
-    return not _is_pure(task.preparations[0]) and not all(map(_is_pure, task.targets))
 
 
 def is_noisy(task: Task) -> bool:
@@ -148,7 +142,7 @@ def _suits_purified_mps(task: Task, context: Context) -> bool:
     if context.backend is not None and not (is_noisy(task) or backpropagated):
         # A pure MPS is faster, and has a spectrum. It takes only some layouts.
         body, *targets = states
-        pure_targets = task.from_qnode and task.compares and all(map(_is_pure, targets))
+        pure_targets = task.from_qnode and task.compares and all(s.is_pure for s in targets)
         return pure_targets and _has_bad_layout(body)
     if task.width <= TOO_NARROW_FOR_MPS or max(map(costs.wires_held, states)) <= TOO_NARROW_FOR_MPS:
         return False
@@ -173,14 +167,8 @@ def _arrays_are_cheaper(task: Task, context: Context) -> bool:
     # A limit on the bonds costs accuracy, so it counts only where it spares the user a long wait.
     if context.truncation is not None and arrays > WORTH_TRUNCATING:
         bond = min(bond, context.truncation.max_bond or bond)
-    both_mixed = any(state.is_noisy for state in states) and _are_both_mixed(task)
+    both_mixed = any(state.is_noisy for state in states) and task.both_mixed
     return arrays < costs.of_chains(bond, both_mixed)
-
-
-def _is_pure(state: Preparation) -> bool:
-    """Whether its circuit is plain gates on the kept wires alone."""
-    used = {wire for op in state.operations for wire in op.wires}
-    return not state.is_noisy and used <= set(state.kept)
 
 
 def _has_bad_layout(body: Preparation) -> bool:

@@ -139,6 +139,12 @@ class Preparation:
     def is_noisy(self) -> bool:
         return any(map(is_noise, self.operations))
 
+    @property
+    def is_pure(self) -> bool:
+        """Whether its circuit is plain gates on the kept wires alone."""
+        used = {wire for op in self.operations for wire in op.wires}
+        return not self.is_noisy and used <= set(self.kept)
+
     @cached_property
     def batch(self) -> int:
         """How many states it makes at once."""
@@ -272,6 +278,15 @@ class Task:
     @property
     def compares(self) -> bool:
         return bool(self.targets)
+
+    @property
+    def accuracies(self) -> list[Accuracy]:
+        return [self.all_pairs] if self.all_pairs else [p.accuracy for p in self.pairings]
+
+    @cached_property
+    def both_mixed(self) -> bool:
+        """Whether the first state may be mixed, and so may one that it is compared with."""
+        return not self.preparations[0].is_pure and not all(s.is_pure for s in self.targets)
 
     @property
     def from_qnode(self) -> bool:
