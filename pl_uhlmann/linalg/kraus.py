@@ -5,7 +5,6 @@ import numpy as np
 from pl_uhlmann.linalg.arrays import Array, concrete, dagger, epsilon, is_traced, namespace, permute
 from pl_uhlmann.linalg.factors import eigen_factor, root_factor
 from pl_uhlmann.linalg.purifications import with_full_rank
-from pl_uhlmann.linalg.tangents import if_differentiated
 
 
 def gram_and_error(isometry: np.ndarray) -> tuple[np.ndarray, float]:
@@ -34,7 +33,7 @@ def kraus_of_choi(choi: Array, inputs: int) -> Array:
     One that is being differentiated may gain rank, and so gets them all.
     """
     if is_traced(choi):
-        columns = root_factor(if_differentiated(with_full_rank, lambda same: same, choi))
+        columns = root_factor(with_full_rank(choi))
     else:
         vectors, roots = eigen_factor(choi)
         columns = (vectors * roots)[:, roots > 0]

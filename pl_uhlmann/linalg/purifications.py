@@ -11,19 +11,12 @@ from pl_uhlmann._checks import (
     require_memory,
 )
 from pl_uhlmann._report import readable
-from pl_uhlmann.linalg.arrays import (
-    Array,
-    concrete,
-    dagger,
-    identity,
-    is_single,
-    is_traced,
-    namespace,
-)
+from pl_uhlmann.linalg.arrays import Array, concrete, dagger, identity, is_single, namespace
 from pl_uhlmann.linalg.cholesky import plain_factor
-from pl_uhlmann.linalg.factors import matrix_root, root_factor
+from pl_uhlmann.linalg.factors import eigen_factor, matrix_root, root_factor
 from pl_uhlmann.linalg.padding import padded
 from pl_uhlmann.linalg.remembered import remembered
+from pl_uhlmann.linalg.tangents import if_differentiated
 
 
 def _thin_factor(density: Array) -> Array:
@@ -52,6 +45,12 @@ def density_rank(density: Array) -> int | None:
     return None if values is None else int(_thin_factor(values).any(axis=-2).sum(axis=-1).max())
 
 
+def may_lack_rank(density: Array) -> bool:
+    """Whether any matrix of a batch has an eigenvalue of zero, or its values are unknown."""
+    values = concrete(density)
+    return values is None or not eigen_factor(values)[1].all()
+
+
 @remembered
 def purification_on(density: Array, width: int) -> Array:
     """The canonical purification if a purifying dimension of `width` holds it, else a minimal."""
@@ -66,11 +65,17 @@ def smooth_purification(density: Array, width: int) -> Array:
     A purification then moves as a square root. From a trace of full rank, that infinite derivative
     and the zero derivative of anything measured become finite, and their product is right.
     """
-    may_grow = is_traced(density) and width >= density.shape[-1]
-    return purification_on(with_full_rank(density) if may_grow else density, width)
+    return purification_on(
+        with_full_rank(density) if width >= density.shape[-1] else density, width
+    )
 
 
 def with_full_rank(density: Array) -> Array:
+    """The matrix with a trace of the identity added, if a derivative is taken through it."""
+    return if_differentiated(_with_identity_added, lambda same: same, density)
+
+
+def _with_identity_added(density: Array) -> Array:
     share = 1e-6 if is_single(density) else 1e-13
     return (density + share * identity(density)) / (1 + share * density.shape[-1])
 
