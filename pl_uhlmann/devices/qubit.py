@@ -50,6 +50,7 @@ from pl_uhlmann.engines.api import (
     VECTOR_FOR_MPS,
     Backend,
     Simulation,
+    coarse_rounding,
     defers,
     engine_for,
     is_noisy,
@@ -208,7 +209,7 @@ class UhlmannQubit(NotCompilable, Device):
             ):
                 return "backprop"
         task = cache(lambda: task_of(exposed(tape), self._context, "best"))
-        if can_backpropagate and self._holds_noise(tape, asked, task):
+        if can_backpropagate and (self._holds_noise(tape, asked, task) or self._loses_rank(task())):
             return "backprop"
         if asked in ("backprop", "adjoint"):
             return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
@@ -243,6 +244,10 @@ class UhlmannQubit(NotCompilable, Device):
         if self._context.truncation is None and not any(map(is_noise, tape.operations)):
             return False
         return is_noisy(task()) and engine_for(task(), self._context).holds_noise
+
+    def _loses_rank(self, task: Task) -> bool:
+        """Whether it trains a density matrix that only backpropagation differentiates rightly."""
+        return any(coarse_rounding(state, task, self._context) for state in task.preparations)
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()

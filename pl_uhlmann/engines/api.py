@@ -17,6 +17,7 @@ from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.base import REMEMBERED_WIRES, Engine, PreparedState, StatePair
 from pl_uhlmann.engines.blocks import ProductPair
 from pl_uhlmann.engines.dense.density import engine as density
+from pl_uhlmann.engines.dense.lost_rank import coarse_rounding
 from pl_uhlmann.engines.forecast import forecast
 from pl_uhlmann.engines.select import (
     DENSITY_IS_QUICK,
@@ -41,6 +42,7 @@ __all__ = [
     "VECTOR_FOR_MPS",
     "Backend",
     "Simulation",
+    "coarse_rounding",
     "compare_routines",
     "defers",
     "engine_for",

@@ -4,6 +4,8 @@ One singular value of √σ √ρ is then exactly zero, and is computed as noise
 matrix is divided by that noise.
 """
 
+from functools import partial
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -156,3 +158,99 @@ def test_weak_noise_after_a_single_precision_matrix_keeps_its_slope(trainable):
         return pu.fidelity(np.eye(2) / 2, [0], delta=0)  # 1/2 + √(p(1 − p))
 
     assert_allclose(ref.gradient("torch", circuit, 1e-8), 5000, rtol=1e-4)
+
+
+def then_gates(rho, spectators=0):
+    """The matrix, and gates that come to nothing on its wires. The spectators stay in use."""
+    qml.QubitDensityMatrix(rho, WIRES)
+    others = range(3, 3 + spectators)
+    for sign in 1, -1:
+        qml.IsingXY(0.7 * sign, [0, 2])
+    for wire in [*others, *others]:
+        qml.CNOT([0, wire])
+
+
+def of_circuits(body, target, wires=WIRES, **options):
+    def circuit():
+        body()
+        return pu.fidelity(target, wires, delta=0)
+
+    return qml.QNode(circuit, qml.device("uhlmann.qubit"), **options)()
+
+
+def with_weak_noise(rho):
+    then_gates(rho)
+    qml.PhaseDamping(0.0, 0)
+
+
+WIDE_SIGMA = partial(then_gates, SIGMA, 7)
+PURIFIED = {
+    "target": lambda rho: in_a_qnode(SIGMA, partial(then_gates, rho)),
+    "noisy target": lambda rho: in_a_qnode(SIGMA, partial(with_weak_noise, rho)),
+    "listed": lambda rho: in_a_qnode(np.stack([SIGMA] * 2), [partial(then_gates, rho)] * 2)[1],
+    "wide body": lambda rho: of_circuits(partial(then_gates, rho, 7), SIGMA),
+    "listed for a wide body": lambda rho: of_circuits(
+        partial(then_gates, qml.math.stack([0 * rho + ref.like(SIGMA, rho), rho]).to(rho), 7),
+        [partial(then_gates, SIGMA)] * 2,
+    )[1],
+    "adjoint": lambda rho: of_circuits(WIDE_SIGMA, rho, diff_method="adjoint"),
+    "kernel": lambda rho: pu.fidelity_matrix([partial(then_gates, rho), SIGMA], WIRES)[0, 1],
+}
+
+
+def value_at(x, least):
+    return (1 - least) * ((1 - x) * SHARED[0] ** 2 + x * SHARED[1] ** 2) / 2
+
+
+@pytest.mark.parametrize("route", PURIFIED)
+def test_a_single_precision_matrix_that_is_purified_keeps_its_gradient(route):
+    found = ref.gradient("torch", lambda x: PURIFIED[route](in_single(moving(x, 0.1))), 0.3)
+    assert_allclose(found, slope(0.1), atol=1e-6)
+
+
+@pytest.mark.parametrize("route", ["target", "wide body"])
+def test_what_is_added_to_it_does_not_show_in_jax(route):
+    jax = pytest.importorskip("jax")
+    with ref.single_precision():
+        found = jax.jit(jax.value_and_grad(lambda x: PURIFIED[route](moving(x, 0.1))))(0.3)
+    assert_allclose(found, [value_at(0.3, 0.1), slope(0.1)], atol=3e-5)
+
+
+def test_it_may_still_gain_rank():
+    # Where ρ gains the level 5, F has an infinite slope. The level 6 is one that σ lacks.
+    gained = np.outer(TURN[:, 6], TURN[:, 6].conj())
+
+    def value(x):
+        return PURIFIED["target"](in_single((1 - x) * moving(0 * x, 0.1) + x * ref.like(gained, x)))
+
+    assert_allclose(ref.gradient("torch", value, 0.0), -value_at(0, 0.1), atol=1e-6)
+
+
+def test_a_wide_measurement_beside_it_needs_no_density_matrix():
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(x):
+        then_gates(in_single(moving(x, 0.1)), 15)
+        return pu.fidelity(SIGMA, WIRES, delta=0), qml.probs(range(18))
+
+    assert_allclose(ref.gradient("torch", lambda x: circuit(x)[0], 0.3), slope(0.1), atol=1e-6)
+
+
+def test_where_it_cannot_be_run_twice_there_is_a_warning():
+    rho = in_single(moving(ref.as_tensor(0.3, requires_grad=True), 0.1))
+    with pytest.warns(pu.UhlmannWarning, match="system of 11 wires"):
+        of_circuits(partial(then_gates, rho, 8), partial(then_gates, SIGMA, 8), range(11))
+
+
+def test_no_warning_comes_for_full_rank_a_pure_target_or_a_circuit():
+    low = in_single(moving(ref.as_tensor(0.3, requires_grad=True), 0.1))
+    full = (low + in_single(ref.as_tensor(np.eye(8)))) / 9
+    in_a_qnode(SIGMA, pu.purify(partial(then_gates, full), range(3, 6)))
+    of_circuits(partial(then_gates, full, 8), partial(then_gates, SIGMA, 8), range(11))
+    of_circuits(partial(then_gates, low, 8), qml.X(0), range(11))
+
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def at_a_delta():
+        then_gates(low, 8)
+        return pu.fidelity(partial(then_gates, SIGMA, 8), range(11), delta=0.1)
+
+    assert abs(at_a_delta() - value_at(0.3, 0.1)) < 0.1

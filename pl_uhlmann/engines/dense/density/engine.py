@@ -20,9 +20,9 @@ class DensityEngine(StateVectorEngine):
 
     holds_noise = True
 
-    def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
+    def simulate(self, preparation: Preparation) -> DenseState | GivenArray:
         if preparation.form == "vector":
-            return super().prepare(preparation)
+            return super().simulate(preparation)
         ops, kept = preparation.operations, preparation.kept
         require_density(len(kept))
         if preparation.form == "formulas":

@@ -12,6 +12,7 @@ from pennylane.operation import Operator
 from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.engines.base import REMEMBERED_WIRES, PreparedState
 from pl_uhlmann.engines.dense.base import DenseEngine, DenseState, GivenArray
+from pl_uhlmann.engines.dense.lost_rank import coarse_rounding, run_twice
 from pl_uhlmann.engines.dense.statevector.state import PureState, prepare_ket
 from pl_uhlmann.engines.task import Preparation
 from pl_uhlmann.linalg.arrays import accelerator_of, torch_on_gpu
@@ -23,7 +24,16 @@ _COPIED_TO_GPU = 20  # qubits, past which a GPU makes a state sooner than the ho
 class StateVectorEngine(DenseEngine):
     backpropagates = True
 
-    def prepare(self, preparation: Preparation) -> DenseState | GivenArray:
+    def prepare(self, preparation: Preparation) -> PreparedState:
+        given, kept = preparation.given, preparation.kept
+        # A trainable density matrix stays one if it may, since its rank may be about to grow.
+        if isinstance(given, Purified) and given.system == len(kept) and not preparation.purified:
+            return GivenArray(Reduced(given.params[0], False, given.rounding))
+        if (rounding := coarse_rounding(preparation, self.task, self.context)) is not None:
+            return run_twice(self.simulate, preparation, rounding, len(self.task.targets[0].kept))
+        return self.simulate(preparation)
+
+    def simulate(self, preparation: Preparation) -> DenseState | GivenArray:
         given, kept = preparation.given, preparation.kept
         if given is None:
             state = PureState(preparation.dilated.operations, kept)
@@ -31,9 +41,6 @@ class StateVectorEngine(DenseEngine):
                 held = set(state.tensor.labels).difference(kept)
                 state.tensor.matrix([*kept, *(w for w in preparation.dilated.wires if w in held)])
             return DenseState(state, kept)
-        # A trainable density matrix stays one if it may, since its rank may be about to grow.
-        if isinstance(given, Purified) and given.system == len(kept) and not preparation.purified:
-            return GivenArray(Reduced(given.params[0], False, given.rounding))
         return GivenArray(Reduced(prepare_ket(given, len(kept)), True))
 
     def prepare_target(self, preparation: Preparation) -> PreparedState:
