@@ -237,6 +237,8 @@ def test_a_wide_measurement_beside_it_needs_no_density_matrix():
 
 def test_where_it_cannot_be_run_twice_there_is_a_warning():
     rho = in_single(moving(ref.as_tensor(0.3, requires_grad=True), 0.1))
+    with pytest.warns(pu.UhlmannWarning, match="leave out pu.purify"):
+        in_a_qnode(SIGMA, pu.purify(partial(then_gates, rho), range(3, 6)))
     with pytest.warns(pu.UhlmannWarning, match="system of 11 wires"):
         of_circuits(partial(then_gates, rho, 8), partial(then_gates, SIGMA, 8), range(11))
 
