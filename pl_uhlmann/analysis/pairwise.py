@@ -94,13 +94,9 @@ def _blocks(jobs: list[list[tuple[int, int]]], factors: np.ndarray) -> list[np.n
         bras = factors[:, top : top + height].conj().reshape(-1, side)
         # Y†X of every pair, with the axes (Y's column, X's column, row, later state).
         by_entry = (bras @ factors[:, left:].swapaxes(1, 2)).reshape(width, width, height, -1)
-        roots = np.minimum(trace_norms(by_entry), 1.0)
-        found.append(
-            np.concatenate(
-                [row[start - left :] for row, (_, start) in zip(roots, starts, strict=True)]
-            )
-            ** 2
-        )
+        rows = zip(trace_norms(by_entry), starts, strict=True)
+        roots = np.concatenate([row[start - left :] for row, (_, start) in rows])
+        found.append(np.square(np.minimum(roots, 1.0, out=roots), out=roots))
     return found
 
 

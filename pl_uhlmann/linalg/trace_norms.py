@@ -29,6 +29,11 @@ def trace_norms(matrices: np.ndarray) -> np.ndarray:
     matrices = np.ascontiguousarray(matrices, dtype=complex).reshape(*matrices.shape[:2], -1)
     if rank > 1 and matrices.shape[1] > 4:
         return _by_svd(matrices).reshape(batch)
+    if matrices.shape[1] == 1:
+        return abs(matrices).reshape(batch)
+    if matrices.shape[:2] == (2, 2):  # where e₂ is the modulus of the determinant
+        (a, b), (c, d) = matrices
+        return np.sqrt(_squared_sum(matrices) + 2 * abs(a * d - b * c)).reshape(batch)
     squares = _squared_minors(matrices)
     if rank <= 2:
         second = np.sqrt(squares[1]) if rank == 2 else 0
@@ -41,6 +46,13 @@ def trace_norms(matrices: np.ndarray) -> np.ndarray:
 
 def _by_svd(matrices: np.ndarray) -> np.ndarray:
     return singular_values(np.moveaxis(matrices, -1, 0), for_sum=True).sum(-1)
+
+
+def _squared_sum(matrices: np.ndarray) -> np.ndarray:
+    """E₁, in one pass."""
+    entries = matrices.reshape(-1, matrices.shape[-1]).view(float)
+    parts = np.einsum("ek,ek->k", entries, entries)
+    return parts[::2] + parts[1::2]
 
 
 def _squared_minors(matrices: np.ndarray) -> list[np.ndarray]:
