@@ -38,6 +38,7 @@ from pl_uhlmann.linalg.factored_fidelity import PurifiedPair, Reduced, compariso
 from pl_uhlmann.linalg.fidelity import pair_fidelity
 from pl_uhlmann.linalg.kraus import is_isometry
 from pl_uhlmann.linalg.mps import Truncation
+from pl_uhlmann.linalg.purifications import warn_of_low_rank
 from pl_uhlmann.linalg.tangents import with_own_gradient
 from pl_uhlmann.typing import ChannelLike
 
@@ -129,6 +130,9 @@ def _channel_fidelity(channels: list[Channel]) -> Array:
             )
         return value, gradients
 
+    for own, other in channels, channels[::-1]:
+        if own._choi is not None and other.environment_qubits:
+            warn_of_low_rank("A channel's Choi matrix", own._choi, own._choi_rounding)
     least = functools.partial(with_own_gradient, solved)
     return _of_kraus(least, channels, tuple(map(choi_circuit, channels)), _USUAL_STEPS)
 

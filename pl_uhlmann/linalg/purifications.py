@@ -11,7 +11,17 @@ from pl_uhlmann._checks import (
     require_memory,
 )
 from pl_uhlmann._report import readable
-from pl_uhlmann.linalg.arrays import Array, concrete, dagger, identity, is_single, namespace
+from pl_uhlmann._warnings import warn
+from pl_uhlmann.linalg.arrays import (
+    DOUBLE,
+    Array,
+    concrete,
+    dagger,
+    identity,
+    is_single,
+    namespace,
+    when_known,
+)
 from pl_uhlmann.linalg.cholesky import plain_factor
 from pl_uhlmann.linalg.factors import eigen_factor, matrix_root, root_factor
 from pl_uhlmann.linalg.padding import padded
@@ -78,6 +88,25 @@ def with_full_rank(density: Array) -> Array:
 def _with_identity_added(density: Array) -> Array:
     share = 1e-6 if is_single(density) else 1e-13
     return (density + share * identity(density)) / (1 + share * density.shape[-1])
+
+
+def warn_of_low_rank(name: str, density: Array, rounding: float) -> None:
+    """For a caller that cannot undo `with_full_rank`, as `engines/dense/lost_rank.py` does."""
+
+    def check(values: np.ndarray) -> None:
+        if may_lack_rank(values):
+            warn(
+                f"{name} is trainable, has low rank and is in single precision. Its fidelity with "
+                "a mixed state or a noisy channel, and the gradient, can then be off by 0.01. Give "
+                "the matrix in double precision."
+            )
+
+    def checked(traced: Array) -> Array:
+        when_known(check, traced)
+        return traced
+
+    if rounding > DOUBLE:
+        if_differentiated(checked, lambda same: same, density)
 
 
 def resized(factor: Array, width: int) -> Array:

@@ -11,8 +11,8 @@ from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.wires import touched_wires
 from pl_uhlmann.circuits.record import Recorder, is_circuit, is_noise, listed
 from pl_uhlmann.circuits.routine import Block, operations
-from pl_uhlmann.linalg.arrays import concrete, is_single, is_traced
-from pl_uhlmann.linalg.purifications import may_lack_rank
+from pl_uhlmann.linalg.arrays import epsilon
+from pl_uhlmann.linalg.purifications import warn_of_low_rank
 from pl_uhlmann.templates.registers import read_registers
 from pl_uhlmann.typing import Circuit, WiresLike
 
@@ -68,7 +68,8 @@ def purify(noisy: Circuit | Callable[..., Any], purifying_wires: WiresLike) -> C
         recorder = Recorder("noisy", own, noisy=True, used=used)
         parts = []
         for op in ops:
-            _warn_of_lost_rank(op)
+            if isinstance(op, qml.QubitDensityMatrix):  # which no engine will know by its gates
+                warn_of_low_rank("A density matrix in noisy", op.data[0], epsilon(op.data[0]))
             parts.append(recorder.steps(op) if is_noise(op) else None)
             recorder.touched.update(recorder.place(op, op.wires))
         if (needed := recorder.width - len(own)) > len(spare):
@@ -96,15 +97,3 @@ def purify(noisy: Circuit | Callable[..., Any], purifying_wires: WiresLike) -> C
                 qml.apply(gate)
 
     return functools.wraps(function)(purified) if is_function else purified
-
-
-def _warn_of_lost_rank(op: Any) -> None:
-    """Its gates will not show where they came from, as `engines/dense/lost_rank.py` would need."""
-    if not isinstance(op, qml.QubitDensityMatrix) or not is_traced(density := op.data[0]):
-        return
-    if is_single(density) and concrete(density) is not None and may_lack_rank(density):
-        warn(
-            "noisy holds a trainable density matrix of low rank in single precision. Once that is "
-            "purified, its fidelity with a mixed state and the gradient can be off by 0.01. Give "
-            "the matrix in double precision, or leave out pu.purify."
-        )

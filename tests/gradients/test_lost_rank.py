@@ -237,10 +237,25 @@ def test_a_wide_measurement_beside_it_needs_no_density_matrix():
 
 def test_where_it_cannot_be_run_twice_there_is_a_warning():
     rho = in_single(moving(ref.as_tensor(0.3, requires_grad=True), 0.1))
-    with pytest.warns(pu.UhlmannWarning, match="leave out pu.purify"):
+    with pytest.warns(pu.UhlmannWarning, match="in noisy is trainable, has low rank"):
         in_a_qnode(SIGMA, pu.purify(partial(then_gates, rho), range(3, 6)))
+    with pytest.warns(pu.UhlmannWarning, match="Choi matrix is trainable, has low rank"):
+        pu.channel_fidelity(*(pu.Channel.from_choi(choi, 1) for choi in (SIGMA, rho)))
     with pytest.warns(pu.UhlmannWarning, match="system of 11 wires"):
         of_circuits(partial(then_gates, rho, 8), partial(then_gates, SIGMA, 8), range(11))
+
+
+def test_under_jit_the_warning_comes_only_with_a_gradient():
+    jax = pytest.importorskip("jax")
+
+    def value(x):
+        return in_a_qnode(SIGMA, pu.purify(partial(then_gates, moving(x, 0.1)), range(3, 6)))
+
+    with ref.single_precision():
+        assert_allclose(jax.jit(value)(0.3), value_at(0.3, 0.1), atol=5e-4)
+        with pytest.warns(pu.UhlmannWarning, match="has low rank"):
+            jax.jit(jax.grad(value))(0.3)
+            jax.effects_barrier()
 
 
 def test_no_warning_comes_for_full_rank_a_pure_target_or_a_circuit():
@@ -249,6 +264,8 @@ def test_no_warning_comes_for_full_rank_a_pure_target_or_a_circuit():
     in_a_qnode(SIGMA, pu.purify(partial(then_gates, full), range(3, 6)))
     of_circuits(partial(then_gates, full, 8), partial(then_gates, SIGMA, 8), range(11))
     of_circuits(partial(then_gates, low, 8), qml.X(0), range(11))
+    for pair in (full, SIGMA), (low, np.diag(np.eye(8)[0])):
+        pu.channel_fidelity(*(pu.Channel.from_choi(choi, 1) for choi in pair))
 
     @qml.qnode(qml.device("uhlmann.qubit"))
     def at_a_delta():
