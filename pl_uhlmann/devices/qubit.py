@@ -50,11 +50,12 @@ from pl_uhlmann.engines.api import (
     VECTOR_FOR_MPS,
     Backend,
     Simulation,
-    coarse_rounding,
     defers,
     engine_for,
     is_noisy,
+    mended_rounding,
     surely_backpropagates,
+    warn_of_lost_rank,
 )
 from pl_uhlmann.engines.lowering import runs_in_framework
 from pl_uhlmann.engines.task import Context, Method, Task
@@ -211,6 +212,8 @@ class UhlmannQubit(NotCompilable, Device):
         task = cache(lambda: task_of(exposed(tape), self._context, "best"))
         if can_backpropagate and (self._holds_noise(tape, asked, task) or self._loses_rank(task())):
             return "backprop"
+        if asked == "adjoint":  # after which only angles are left to see
+            warn_of_lost_rank(task(), self._context, mends=False)
         if asked in ("backprop", "adjoint"):
             return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
         if can_backpropagate and (
@@ -247,7 +250,8 @@ class UhlmannQubit(NotCompilable, Device):
 
     def _loses_rank(self, task: Task) -> bool:
         """Whether it trains a density matrix that only backpropagation differentiates rightly."""
-        return any(coarse_rounding(state, task, self._context) for state in task.preparations)
+        roundings = (mended_rounding(state, task, self._context) for state in task.preparations)
+        return self._context.truncation is None and any(roundings)
 
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()

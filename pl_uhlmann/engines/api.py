@@ -17,7 +17,8 @@ from pl_uhlmann.engines.backend.device import DEFAULT_BACKEND, Backend, defers
 from pl_uhlmann.engines.base import REMEMBERED_WIRES, Engine, PreparedState, StatePair
 from pl_uhlmann.engines.blocks import ProductPair
 from pl_uhlmann.engines.dense.density import engine as density
-from pl_uhlmann.engines.dense.lost_rank import coarse_rounding
+from pl_uhlmann.engines.dense.lost_rank import mended_rounding, warn_of_lost_rank
+from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.forecast import forecast
 from pl_uhlmann.engines.select import (
     DENSITY_IS_QUICK,
@@ -42,7 +43,6 @@ __all__ = [
     "VECTOR_FOR_MPS",
     "Backend",
     "Simulation",
-    "coarse_rounding",
     "compare_routines",
     "defers",
     "engine_for",
@@ -50,10 +50,12 @@ __all__ = [
     "forecast",
     "formulas_are_cheaper",
     "is_noisy",
+    "mended_rounding",
     "purification",
     "reduced",
     "surely_backpropagates",
     "transition",
+    "warn_of_lost_rank",
 ]
 
 
@@ -80,6 +82,8 @@ class Simulation:
             Simulation(block, replace(context, backend=None, exact_values=True))
             for block in select.select_blocks(self.engine)
         ]
+        if not self.blocks:
+            warn_of_lost_rank(self.task, context, isinstance(self.engine, StateVectorEngine))
 
     @property
     def backpropagates(self) -> bool:

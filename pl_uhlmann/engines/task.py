@@ -145,6 +145,12 @@ class Preparation:
         used = {wire for op in self.operations for wire in op.wires}
         return not self.is_noisy and used <= set(self.kept)
 
+    @property
+    def stays_density_matrix(self) -> bool:
+        """Whether it is just a trainable density matrix, which an engine need not purify."""
+        given = self.given
+        return isinstance(given, Purified) and given.system == len(self.kept) and not self.purified
+
     @cached_property
     def batch(self) -> int:
         """How many states it makes at once."""

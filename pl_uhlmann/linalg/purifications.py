@@ -55,10 +55,9 @@ def density_rank(density: Array) -> int | None:
     return None if values is None else int(_thin_factor(values).any(axis=-2).sum(axis=-1).max())
 
 
-def may_lack_rank(density: Array) -> bool:
-    """Whether any matrix of a batch has an eigenvalue of zero, or its values are unknown."""
-    values = concrete(density)
-    return values is None or not eigen_factor(values)[1].all()
+def lacks_rank(density: Array) -> bool:
+    """Whether any matrix of a batch has an eigenvalue of zero. Its values must be known."""
+    return not eigen_factor(concrete(density))[1].all()
 
 
 @remembered
@@ -94,11 +93,11 @@ def warn_of_low_rank(name: str, density: Array, rounding: float) -> None:
     """For a caller that cannot undo `with_full_rank`, as `engines/dense/lost_rank.py` does."""
 
     def check(values: np.ndarray) -> None:
-        if may_lack_rank(values):
+        if lacks_rank(values):
             warn(
                 f"{name} is trainable, has low rank and is in single precision. Its fidelity with "
-                "a mixed state or a noisy channel, and the gradient, can then be off by 0.01. Give "
-                "the matrix in double precision."
+                "a mixed state or a noisy channel, and the gradient, can then be off by about "
+                "0.01. Give the matrix in double precision."
             )
 
     def checked(traced: Array) -> Array:

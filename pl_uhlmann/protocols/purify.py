@@ -69,7 +69,9 @@ def purify(noisy: Circuit | Callable[..., Any], purifying_wires: WiresLike) -> C
         parts = []
         for op in ops:
             if isinstance(op, qml.QubitDensityMatrix):  # which no engine will know by its gates
-                warn_of_low_rank("A density matrix in noisy", op.data[0], epsilon(op.data[0]))
+                warn_of_low_rank(
+                    "A density matrix under pu.purify", op.data[0], epsilon(op.data[0])
+                )
             parts.append(recorder.steps(op) if is_noise(op) else None)
             recorder.touched.update(recorder.place(op, op.wires))
         if (needed := recorder.width - len(own)) > len(spare):

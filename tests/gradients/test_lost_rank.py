@@ -208,14 +208,6 @@ def test_a_single_precision_matrix_that_is_purified_keeps_its_gradient(route):
     assert_allclose(found, slope(0.1), atol=1e-6)
 
 
-@pytest.mark.parametrize("route", ["target", "wide body"])
-def test_what_is_added_to_it_does_not_show_in_jax(route):
-    jax = pytest.importorskip("jax")
-    with ref.single_precision():
-        found = jax.jit(jax.value_and_grad(lambda x: PURIFIED[route](moving(x, 0.1))))(0.3)
-    assert_allclose(found, [value_at(0.3, 0.1), slope(0.1)], atol=3e-5)
-
-
 def test_it_may_still_gain_rank():
     # Where ρ gains the level 5, F has an infinite slope. The level 6 is one that σ lacks.
     gained = np.outer(TURN[:, 6], TURN[:, 6].conj())
@@ -235,27 +227,93 @@ def test_a_wide_measurement_beside_it_needs_no_density_matrix():
     assert_allclose(ref.gradient("torch", lambda x: circuit(x)[0], 0.3), slope(0.1), atol=1e-6)
 
 
-def test_where_it_cannot_be_run_twice_there_is_a_warning():
-    rho = in_single(moving(ref.as_tensor(0.3, requires_grad=True), 0.1))
-    with pytest.warns(pu.UhlmannWarning, match="in noisy is trainable, has low rank"):
-        in_a_qnode(SIGMA, pu.purify(partial(then_gates, rho), range(3, 6)))
-    with pytest.warns(pu.UhlmannWarning, match="Choi matrix is trainable, has low rank"):
-        pu.channel_fidelity(*(pu.Channel.from_choi(choi, 1) for choi in (SIGMA, rho)))
-    with pytest.warns(pu.UhlmannWarning, match="system of 11 wires"):
-        of_circuits(partial(then_gates, rho, 8), partial(then_gates, SIGMA, 8), range(11))
+def with_itself(rho, wires, **options):
+    body, target = (partial(then_gates, matrix, wires - 3) for matrix in (rho, SIGMA))
+    return of_circuits(body, target, range(min(wires, 9)), **options)
 
 
-def test_under_jit_the_warning_comes_only_with_a_gradient():
+def transformed(rho):
+    pu.UhlmannTransform(SIGMA, rho, WIRES, range(3, 6), delta=0.3)
+
+
+def on_a_chain(rho):
+    def target():
+        qml.QubitDensityMatrix(rho, 0)
+        qml.H(0)
+
+    @qml.qnode(qml.device("uhlmann.qubit", backend="mps"))
+    def circuit():
+        for wire in range(30):
+            qml.IsingXX(0.5, [wire, wire + 1])
+        return pu.fidelity(target, range(2), delta=0)
+
+    return circuit()
+
+
+UNMENDED = {
+    "purify": lambda rho: in_a_qnode(SIGMA, pu.purify(partial(then_gates, rho), range(3, 6))),
+    "worst case": lambda rho: pu.channel_fidelity(
+        *(pu.Channel.from_choi(choi, 1) for choi in (SIGMA, rho))
+    ),
+    "wide system": lambda rho: with_itself(rho, 11),
+    "wide system, adjoint": lambda rho: with_itself(rho, 11, diff_method="adjoint"),
+    "in a template": lambda rho: of_circuits(partial(transformed, rho), SIGMA, range(3, 6)),
+    "chain": lambda rho: on_a_chain(
+        in_single(rho[0, 0] / rho[0, 0] * ref.as_tensor(np.diag([1, 0])))
+    ),
+}
+
+
+@pytest.mark.parametrize("route", UNMENDED)
+def test_where_it_cannot_be_run_twice_there_is_a_warning(route):
+    with pytest.warns(pu.UhlmannWarning, match="is trainable, has low rank"):
+        UNMENDED[route](in_single(moving(ref.as_tensor(0.3, requires_grad=True), 0.1)))
+
+
+def test_without_doubles_jax_is_warned_only_with_a_gradient():
     jax = pytest.importorskip("jax")
 
     def value(x):
-        return in_a_qnode(SIGMA, pu.purify(partial(then_gates, moving(x, 0.1)), range(3, 6)))
+        return PURIFIED["target"](moving(x, 0.1))
 
     with ref.single_precision():
-        assert_allclose(jax.jit(value)(0.3), value_at(0.3, 0.1), atol=5e-4)
-        with pytest.warns(pu.UhlmannWarning, match="has low rank"):
-            jax.jit(jax.grad(value))(0.3)
-            jax.effects_barrier()
+        assert_allclose(jax.jit(value)(0.3), value_at(0.3, 0.1), atol=3e-5)
+        for gradient in jax.grad(value), jax.jit(jax.grad(value)):
+            with pytest.warns(pu.UhlmannWarning, match="has low rank"):
+                gradient(0.3)
+                jax.effects_barrier()
+
+
+def test_with_doubles_jit_is_warned_of_a_matrix_that_it_hides():
+    with pytest.warns(pu.UhlmannWarning, match="has low rank"):
+        ref.gradient("jit", lambda x: PURIFIED["target"](moving(x, 0.1).astype("complex64")), 0.3)
+        pytest.importorskip("jax").effects_barrier()
+
+
+def test_a_matrix_that_is_the_whole_target_is_never_purified():
+    jax = pytest.importorskip("jax")
+    with ref.single_precision():
+        found = jax.grad(lambda x: ROUTES["target"](moving(x, 0.1)))(0.3)
+    assert_allclose(found, slope(0.1), atol=1e-5)
+
+
+def test_a_matrix_that_is_only_traced_keeps_small_singular_values():
+    jax = pytest.importorskip("jax")
+
+    def target(rho, angle):
+        qml.QubitDensityMatrix(rho, 0)
+        qml.IsingXX(angle, [1, 2])
+        qml.Rot(0.3, 1.1, 0.5, 1)
+
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(angle, rho):
+        for wire in 0, 1:
+            qml.IsingXX(np.pi / 2, [wire, wire + 3])
+        return pu.fidelity(partial(target, rho, angle), [0, 1], delta=0)  # (1 + sin angle) / 2
+
+    with ref.single_precision():
+        found = jax.jit(jax.grad(circuit))(3e-4, jax.numpy.eye(2) / 2)
+    assert_allclose(found, 0.5, atol=1e-3)
 
 
 def test_no_warning_comes_for_full_rank_a_pure_target_or_a_circuit():

@@ -4,76 +4,108 @@ Such a matrix is purified with a trace of the identity added (`smooth_purificati
 another mixed state, F then has a slope of one over the root of that trace. Single precision cannot
 carry so steep a slope back to the user's parameters, and under JAX the trace shows in F itself.
 
-The state is linear in the matrix. So its value is taken from a second run with the matrix as a
+The state is linear in the matrix. So its value can come from a second run with the matrix as a
 constant, to which nothing is added. The comparison of two density matrices then knows the rounding.
+Where that will not do, the user is warned.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.ops.functions import bind_new_parameters
 
-from pl_uhlmann._warnings import warn
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.circuits.routine import Routine, children
 from pl_uhlmann.engines.base import PreparedState
-from pl_uhlmann.engines.task import Context, Preparation, Task
-from pl_uhlmann.linalg.arrays import DOUBLE, Array, constant, epsilon, is_traced
+from pl_uhlmann.engines.task import Context, Preparation, Task, routine_in
+from pl_uhlmann.linalg.arrays import (
+    DOUBLE,
+    Array,
+    as_complex,
+    concrete,
+    constant,
+    epsilon,
+    is_single,
+    is_traced,
+)
 from pl_uhlmann.linalg.factored_fidelity import Reduced
-from pl_uhlmann.linalg.purifications import may_lack_rank
+from pl_uhlmann.linalg.purifications import lacks_rank, warn_of_low_rank
 from pl_uhlmann.templates.base import Template
 from pl_uhlmann.templates.registers import Labels
 
-_WIDEST_SYSTEM = 10  # wires, past which comparing density matrices takes minutes
+_WIDEST_SYSTEM = 8  # wires, past which density matrices take many times as long as vectors
 
 
-def coarse_rounding(preparation: Preparation, task: Task, context: Context) -> float | None:
-    """The rounding of such a matrix, if there is one and F with a mixed state is wanted exactly."""
-    coarse = [
-        rounding
+class _Matrix(NamedTuple):
+    """`is_alone` says that no template holds it, and so none acts on its purifying wires."""
+
+    density: Array
+    rounding: float
+    is_alone: bool
+
+
+def _coarse_matrices(preparation: Preparation, task: Task, context: Context) -> list[_Matrix]:
+    """Those of single precision that it purifies, if F with a mixed state is wanted exactly."""
+    found = [
+        matrix
         for op in preparation.operations
         if type(op) not in ELEMENTARY
-        for density, rounding in _purified_by(op, preparation)
-        if rounding > DOUBLE and is_traced(density) and may_lack_rank(density)
+        for matrix in _purified_by(op, preparation)
+        if matrix.rounding > DOUBLE and is_traced(matrix.density)
     ]
-    if not coarse or preparation.purified:
-        return None
+    if not found or preparation.purified or not task.both_mixed:
+        return []
     is_exact = context.exact_values or any(accuracy.exact for accuracy in task.accuracies)
-    return max(coarse) if is_exact and task.both_mixed else None
+    return found if is_exact else []
 
 
-def _purified_by(op: Operator, preparation: Preparation) -> Iterator[tuple[Array, float]]:
-    """Each density matrix that the operation purifies, with the rounding that it was given in."""
+def _purified_by(op: Operator, preparation: Preparation) -> Iterator[_Matrix]:
     if isinstance(op, qml.QubitDensityMatrix) and preparation.form == "vector":
-        yield op.data[0], epsilon(op.data[0])
+        yield _Matrix(op.data[0], epsilon(op.data[0]), True)
     elif isinstance(op, Template) and any(map(is_traced, op.data)):
-        yield from _purified_in(op.routine)
+        yield from _purified_in(op.routine, isinstance(routine_in(op), Purified))
 
 
-def _purified_in(routine: Routine) -> Iterator[tuple[Array, float]]:
+def _purified_in(routine: Routine, is_alone: bool) -> Iterator[_Matrix]:
     if isinstance(routine, Purified):
-        yield routine.params[0], routine.rounding
+        yield _Matrix(routine.params[0], routine.rounding, is_alone)
     for child in children(routine):
-        yield from _purified_in(child)
+        yield from _purified_in(child, is_alone)
+
+
+def _can_be_mended(matrix: _Matrix, task: Task) -> bool:
+    """Not where JAX has no doubles: a density matrix would then lose small singular values."""
+    is_known = concrete(matrix.density) is not None and not is_single(*as_complex(matrix.density))
+    return matrix.is_alone and is_known and len(task.targets[0].kept) <= _WIDEST_SYSTEM
+
+
+def mended_rounding(preparation: Preparation, task: Task, context: Context) -> float | None:
+    """The rounding of its matrices of low rank, if it has any that `run_twice` would mend."""
+    roundings = (
+        matrix.rounding
+        for matrix in _coarse_matrices(preparation, task, context)
+        if _can_be_mended(matrix, task) and lacks_rank(matrix.density)
+    )
+    return max(roundings, default=None)
+
+
+def warn_of_lost_rank(task: Task, context: Context, mends: bool) -> None:
+    """For each matrix that is left as it is. `mends` says whether the engine has `run_twice`."""
+    for preparation in task.preparations:
+        if mends and preparation.stays_density_matrix:
+            continue
+        for matrix in _coarse_matrices(preparation, task, context):
+            if not (mends and _can_be_mended(matrix, task)):
+                warn_of_low_rank("A density matrix in this circuit", *matrix[:2])
 
 
 def run_twice(
-    simulate: Callable[[Preparation], PreparedState],
-    preparation: Preparation,
-    rounding: float,
-    system: int,
+    simulate: Callable[[Preparation], PreparedState], preparation: Preparation, rounding: float
 ) -> PreparedState:
-    """A `TwiceRun`, or with a warning one run if `system` wires are too many for that."""
-    if system > _WIDEST_SYSTEM:
-        warn(
-            "A trainable density matrix in single precision may lack rank here, and on a system "
-            f"of {system} wires F and its gradient can then be off by 0.01. Give the matrix in "
-            "double precision."
-        )
-        return simulate(preparation)
     with qml.QueuingManager.stop_recording():
         ops = [
             bind_new_parameters(op, list(map(constant, op.data))) if op.data else op
@@ -98,8 +130,8 @@ class TwiceRun(PreparedState):
     def reduced(self, wires: Labels) -> Reduced:
         if len(wires) > _WIDEST_SYSTEM:  # for another measurement, which takes no root
             return self._smooth.reduced(wires)
-        exact, smooth = (state.reduced(wires).density for state in (self._exact, self._smooth))
-        return Reduced(constant(exact) + (smooth - constant(smooth)), False, self._rounding)
+        exact, smooth = as_complex(*(s.reduced(wires).density for s in (self._exact, self._smooth)))
+        return Reduced(exact + (smooth - constant(smooth)), False, self._rounding)
 
     def entry(self, index: int) -> PreparedState:
         exact, smooth = self._exact.entry(index), self._smooth.entry(index)

@@ -9,10 +9,9 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pl_uhlmann.circuits.matrices import Purified
 from pl_uhlmann.engines.base import REMEMBERED_WIRES, PreparedState
 from pl_uhlmann.engines.dense.base import DenseEngine, DenseState, GivenArray
-from pl_uhlmann.engines.dense.lost_rank import coarse_rounding, run_twice
+from pl_uhlmann.engines.dense.lost_rank import mended_rounding, run_twice
 from pl_uhlmann.engines.dense.statevector.state import PureState, prepare_ket
 from pl_uhlmann.engines.task import Preparation
 from pl_uhlmann.linalg.arrays import accelerator_of, torch_on_gpu
@@ -25,12 +24,11 @@ class StateVectorEngine(DenseEngine):
     backpropagates = True
 
     def prepare(self, preparation: Preparation) -> PreparedState:
-        given, kept = preparation.given, preparation.kept
         # A trainable density matrix stays one if it may, since its rank may be about to grow.
-        if isinstance(given, Purified) and given.system == len(kept) and not preparation.purified:
+        if preparation.stays_density_matrix and (given := preparation.given) is not None:
             return GivenArray(Reduced(given.params[0], False, given.rounding))
-        if (rounding := coarse_rounding(preparation, self.task, self.context)) is not None:
-            return run_twice(self.simulate, preparation, rounding, len(self.task.targets[0].kept))
+        if (rounding := mended_rounding(preparation, self.task, self.context)) is not None:
+            return run_twice(self.simulate, preparation, rounding)
         return self.simulate(preparation)
 
     def simulate(self, preparation: Preparation) -> DenseState | GivenArray:
