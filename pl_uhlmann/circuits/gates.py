@@ -4,7 +4,7 @@ Each has at most one parameter, and is inverted without an `Adjoint` wrapper. Wr
 of several parameters give silently wrong adjoint gradients on Lightning and `default.qubit`.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,3 +64,8 @@ class Reset(AdmittedChannel):
     @staticmethod
     def compute_decomposition(wires: Any) -> list[qml.operation.Operator]:
         return qml.measure(wires, reset=True).measurements
+
+
+def any_of_kind(ops: Iterable[Any], *kinds: type) -> bool:
+    """Whether any operation is of one of these classes. A circuit has few classes to ask."""
+    return any(issubclass(kind, kinds) for kind in set(map(type, ops)))

@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.ops.qubit.observables import BasisStateProjector
 
+from pl_uhlmann.circuits.gates import any_of_kind
 from pl_uhlmann.linalg.arrays import Array, epsilon, is_trainable, when_known
 
 NO_SHIFT_RULE = (
@@ -59,9 +60,7 @@ def is_postselection(op: Any) -> bool:
 
 
 def postselects(ops: Sequence[Any]) -> bool:
-    kinds = qml.ops.MidMeasure, BasisStateProjector, Postselection
-    # This is asked many times of every circuit, and there are far fewer classes than operations.
-    may_hold_one = any(issubclass(kind, kinds) for kind in set(map(type, ops)))
+    may_hold_one = any_of_kind(ops, qml.ops.MidMeasure, BasisStateProjector, Postselection)
     return may_hold_one and any(map(is_postselection, ops))
 
 

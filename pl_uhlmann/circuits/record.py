@@ -22,7 +22,7 @@ from pl_uhlmann.circuits.control import controlled
 from pl_uhlmann.circuits.definitions import parts
 from pl_uhlmann.circuits.dense_parameters import computed_matrix, densified
 from pl_uhlmann.circuits.foreign import foreign_operations
-from pl_uhlmann.circuits.gates import ELEMENTARY, Reset, Verbatim
+from pl_uhlmann.circuits.gates import ELEMENTARY, Reset, Verbatim, any_of_kind
 from pl_uhlmann.circuits.layers import flips, swaps
 from pl_uhlmann.circuits.matrices import Amplitudes, Isometry, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import GivenMPS, MatrixProduct, along_chain, read_chain
@@ -154,8 +154,7 @@ def is_noise(op: Any) -> bool:
 
 def has_channels(ops: Iterable[Any]) -> bool:
     """Whether there is noise that no state vector can hold, as it can a sampled measurement."""
-    kinds = qml.operation.Channel, qml.QubitDensityMatrix
-    return any(issubclass(kind, kinds) for kind in set(map(type, ops)))
+    return any_of_kind(ops, qml.operation.Channel, qml.QubitDensityMatrix)
 
 
 def _has_trainable_zero(ket: Any) -> bool:

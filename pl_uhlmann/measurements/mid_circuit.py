@@ -8,12 +8,12 @@ from pennylane.ops import MidMeasure
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import rebuild_tape
-from pl_uhlmann.circuits.gates import Reset
+from pl_uhlmann.circuits.gates import Reset, any_of_kind
 from pl_uhlmann.circuits.postselection import Postselection, is_projector, postselects
 
 
 def _measures(tape: QuantumScript) -> bool:
-    return any(issubclass(kind, MidMeasure) for kind in set(map(type, tape.operations)))
+    return any_of_kind(tape.operations, MidMeasure)
 
 
 @qml.QueuingManager.stop_recording()
