@@ -210,10 +210,13 @@ class UhlmannQubit(NotCompilable, Device):
             ):
                 return "backprop"
         task = cache(lambda: task_of(exposed(tape), self._context, "best"))
-        if can_backpropagate and (self._holds_noise(tape, asked, task) or self._loses_rank(task())):
+        if can_backpropagate and self._holds_noise(tape, asked, task):
             return "backprop"
-        if asked == "adjoint":  # after which only angles are left to see
-            warn_of_lost_rank(task(), self._context, mends=False)
+        if fidelities(tape):
+            if can_backpropagate and self._loses_rank(task()):
+                return "backprop"
+            if asked == "adjoint":  # after which only angles are left to see
+                warn_of_lost_rank(task(), self._context, mends=False)
         if asked in ("backprop", "adjoint"):
             return asked if (can_backpropagate if asked == "backprop" else can_reverse) else None
         if can_backpropagate and (
