@@ -19,7 +19,6 @@ from pl_uhlmann.linalg.arrays import (
     concrete,
     constant,
     dagger,
-    either,
     epsilon,
     identity,
     inverse_or_zero,
@@ -32,17 +31,15 @@ from pl_uhlmann.linalg.arrays import (
 )
 from pl_uhlmann.linalg.factors import (
     Svd,
-    eigh,
-    eigvalsh,
     product_svd,
     root_factor,
     singular_values,
     small_product,
     unit_svd,
 )
+from pl_uhlmann.linalg.gram import gram_root_and_slopes
 from pl_uhlmann.linalg.remembered import remembered
 
-_RESOLVED = 1e-13  # of the largest eigenvalue; one at this level adds 10⁻¹⁰ to the error of √F
 _NEARLY_ORTHOGONAL = 0.1  # a cosine
 
 
@@ -189,11 +186,7 @@ class DensityPair(PurifiedPair):
         return self.rho @ self.sigma
 
     def root_and_slopes(self, sides: Sequence[int]) -> tuple[Array, list[Array]]:
-        """From one eigenproblem, that of Y†ρY, if the other state's factor Y is a known constant.
-
-        That takes a third of the time of factoring ρ and an SVD. But its eigenvalues are the
-        squared singular values, so it serves only if the least is well above their rounding.
-        """
+        """From the Gram matrix Y†ρY, if the other state's factor Y is a known constant."""
         careful = partial(PurifiedPair.root_and_slopes, replace(self), sides)  # with its own caches
         own = next(
             (k for k in (0, 1) if self.known[1 - k] is not None and 1 - k not in sides), None
@@ -201,20 +194,7 @@ class DensityPair(PurifiedPair):
         if own is None or is_single(self.rho) or self.roundings[own] > DOUBLE:
             return careful()
         density, factor = as_complex(constant(self.arrays[own]), constant(self.known[1 - own]))
-        xp, gram = namespace(density), _product(dagger(factor), _product(density, factor))
-        squares, vectors = eigh(gram) if sides else (eigvalsh(gram), None)
-
-        def quick() -> tuple[Array, list[Array]]:
-            values = xp.sqrt(squares)
-            root = xp.clip(values.sum(-1), 0, 1)
-            if not sides:
-                return root, []
-            images = _product(factor, vectors)
-            return root, [
-                _product(images * (root[..., None] / values)[..., None, :], dagger(images))
-            ]
-
-        return either((squares[..., 0] > _RESOLVED * abs(squares[..., -1])).all(), quick, careful)
+        return gram_root_and_slopes(density, factor, bool(sides), careful)
 
     def _resolved(self, sides: Sequence[int]) -> Svd:
         """`svd`, with zero for each value that is only the rounding of a matrix on these sides.
@@ -287,15 +267,6 @@ class DensityPair(PurifiedPair):
             + _total(squared_modulus(rho_rest) * inverse**2) / 2
             + _total(squared_modulus(sigma_rest) * inverse**2) / 2
         )
-
-
-def _product(first: Array, second: Array) -> Array:
-    """Of complex matrices. XLA is a quarter faster at large ones by Gauss's three real products."""
-    if namespace(first, second).__name__ != "jax.numpy" or min(second.shape[-2:]) < 128:
-        return matmul(first, second)
-    real, imaginary = first.real @ second.real, first.imag @ second.imag
-    mixed = (first.real + first.imag) @ (second.real + second.imag)
-    return real - imaginary + 1j * (mixed - real - imaginary)
 
 
 def _change(array: Array) -> Array:
