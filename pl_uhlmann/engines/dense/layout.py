@@ -1,7 +1,7 @@
 """All that follows for a network from its wires alone, which training meets again at every step."""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from pl_uhlmann.networks.layers import Layers
 
 UNFUSED = 3
 """The number of the list of matrices that stay single, after the tables for one and two wires."""
+
+_TRACE = np.outer([1.0, 0, 0, 0], [1, 0, 0, 1])  # in either basis, into a wire's first entry
 
 _APART_IF_SHARED, _APART_IF_SHORT = 8, 128  # entries of a batch
 _SHORT_VECTOR = 8  # wires
@@ -146,8 +148,9 @@ def _staying(legs: tuple[bool, ...], size: int) -> slice | np.ndarray:
 class Layout(NamedTuple):
     """`wires` are those of the result, in the order of its axes.
 
-    `layers` is another way to the same result, if that is the faster in NumPy. `tables` has the
-    table of each kind, and `table_entries` is what one more state of a batch adds to them all.
+    `layers` is another way to the same result, if that is the faster in NumPy. Each table is a list
+    of stacks, which begins with its `heads`: the identity, and any trace. `places` has the table of
+    each kind, and its place there. `table_entries` is what one more state of a batch adds to them.
     """
 
     fusion: Fusion
@@ -155,8 +158,16 @@ class Layout(NamedTuple):
     contraction: Contraction
     wires: list[Hashable]
     layers: Layers | None
-    tables: list[int]
+    heads: dict[int, list[np.ndarray]]
+    places: list[tuple[int, int]]
     table_entries: int
+
+    def sorted(self, stacks: Sequence[Array]) -> dict[int, list[Array]]:
+        """The tables, from the rows of each kind."""
+        tables = {table: list(head) for table, head in self.heads.items()}
+        for (table, _), stack in zip(self.places, stacks, strict=True):
+            tables[table].append(stack)
+        return tables
 
 
 @lru_cache(maxsize=64)
@@ -199,4 +210,9 @@ def layout_of(outline: Outline) -> Layout:
         for kind in outline.kinds
         if kind.batch > 1 or not apart
     )
-    return Layout(fusion, cuts, contraction, result, layers, tables, entries)
+    heads = {1: [np.eye(size)[None]], 2: [np.eye(size**2)[None]], UNFUSED: []}
+    if outline.dropped:
+        heads[1].append(_TRACE[None])
+    counters = {table: itertools.count(len(head)) for table, head in heads.items()}
+    places = [(table, next(counters[table])) for table in tables]
+    return Layout(fusion, cuts, contraction, result, layers, heads, places, entries)

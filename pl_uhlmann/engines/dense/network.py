@@ -8,27 +8,27 @@ same layout runs in the user's framework.
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pl_uhlmann._checks import COMPLEX_BYTES, require_memory
-from pl_uhlmann.engines.dense.layout import UNFUSED, Cut, KindOutline, Outline, layout_of
+from pl_uhlmann.engines.dense.in_numpy import NumpyNetwork, Part
+from pl_uhlmann.engines.dense.layout import UNFUSED, KindOutline, Outline, layout_of
 from pl_uhlmann.engines.dense.stacks import Kind, sorted_by_kind
-from pl_uhlmann.engines.dense.tables import Space, rotation_rows, rows_of
+from pl_uhlmann.engines.dense.tables import RotationRows, Space, rows_of
 from pl_uhlmann.engines.memory import WORKING_COPIES
 from pl_uhlmann.linalg.arrays import Array, accelerator_of, is_traced, namespace, unstack
 from pl_uhlmann.linalg.mps import ON_A_CHAIN
 from pl_uhlmann.linalg.padding import qubits_for
-from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
+from pl_uhlmann.linalg.primitives import as_one_step, suits_numpy
 from pl_uhlmann.linalg.tangents import can_recompute
-from pl_uhlmann.networks.fusion import Wires, joined, parted
+from pl_uhlmann.networks.fusion import Wires, joined
 from pl_uhlmann.networks.layers import VECTORS_HELD
 from pl_uhlmann.networks.tensor import Move
 
-_TRACE = np.outer([1.0, 0, 0, 0], [1, 0, 0, 1])  # in either basis, into a wire's first entry
 _ON_LIGHTNING = 'Without noise, backend="lightning.gpu" keeps only a few vectors at any depth.'
 
 MOST_STORED = 2**31
@@ -55,7 +55,7 @@ class Network:
         wires, kinds = sorted_by_kind(steps)
         # Constants come first in a table, so that they are joined before any framework sees them.
         self._kinds = kinds = sorted(kinds, key=lambda kind: kind.is_traced)
-        self._space, self._twins, self._traces = space, twins, bool(dropped)
+        self._space, self._twins = space, twins
         self._batches = [kind.batch for kind in kinds]
         outlines = tuple(
             KindOutline(
@@ -67,7 +67,7 @@ class Network:
             for kind, batch in zip(kinds, self._batches, strict=True)
         )
         self._layout = layout_of(Outline(tuple(wires), outlines, held, dropped, space))
-        self._tables = self._layout.tables
+        self._tables = [table for table, _ in self._layout.places]
         self._numbers = [number for kind in kinds for number in kind.numbers]
 
     @property
@@ -136,20 +136,6 @@ class Network:
         twin = kind.of_steps([self._twins[k] for k in kind.places]) if self._twins else None
         return rows_of(kind, self._space, table != UNFUSED, twin)
 
-    def _sorted(self, stacks: Sequence[Array]) -> dict[int, list[Array]]:
-        """Each kind's rows by their table, after the identity and the trace."""
-        size = 2 if self._space == "ket" else 4
-        tables: dict[int, list[Array]] = {
-            1: [_identity(size)],
-            2: [_identity(size**2)],
-            UNFUSED: [],
-        }
-        if self._traces:
-            tables[1].append(_TRACE[None])
-        for table, stack in zip(self._tables, stacks, strict=True):
-            tables[table].append(stack)
-        return tables
-
     def _in_framework(
         self, kinds: Sequence[Kind], state: Array, move: Move | None, recompute: bool
     ) -> Array:
@@ -158,7 +144,7 @@ class Network:
     def _from_rows(
         self, stacks: Sequence[Array], state: Array, move: Move | None, recompute: bool = False
     ) -> Array:
-        tables = self._sorted(stacks)
+        tables = self._layout.sorted(stacks)
         unfused = [matrix for stack in tables[UNFUSED] for matrix in unstack(stack)]
         matrices = self._layout.fusion(_joined(tables[1]), _joined(tables[2]), unfused)
         tensors = [cut(matrix) for cut, matrix in zip(self._layout.cuts, matrices, strict=True)]
@@ -168,84 +154,30 @@ class Network:
         return move(result) if move else result
 
     def _as_one_step(self, kinds: Sequence[Kind], state: Array, move: Move | None) -> Array:
-        """Its arguments are each rotation's angles, the rows of every other kind, and any state."""
-        rotates = [kind.rotation is not None for kind in kinds]
-        arrays: list[Array] = []
-        spans = []
-        for kind, table, is_rotation in zip(kinds, self._tables, rotates, strict=True):
-            own = kind.numbers if is_rotation else [self._rows(kind, table)]
-            spans.append(slice(len(arrays), len(arrays) + len(own)))
-            arrays += own
-        each = list(zip(kinds, self._tables, rotates, spans, strict=True))
+        arrays, parts = self._arguments(kinds)
 
         def traced(given: Sequence[Array]) -> Array:
             stacks = [
-                self._rows(kind._replace(numbers=list(given[span])), table)
-                if is_rotation
-                else given[span.start]
-                for kind, table, is_rotation, span in each
+                given[span.start]
+                if rotations is None
+                else self._rows(kind._replace(numbers=list(given[span])), table)
+                for kind, table, (span, rotations) in zip(kinds, self._tables, parts, strict=True)
             ]
             return self._from_rows(stacks, None if state is None else given[-1], move)
 
-        def in_numpy(values: list[np.ndarray], wanted: list[bool]) -> tuple[np.ndarray, PullBack]:
-            made = [
-                rotation_rows(kind, self._space, values[span])
-                if is_rotation
-                else (values[span.start], _alone)
-                for kind, _, is_rotation, span in each
-            ]
-            given = None if state is None else values[-1]
-            result, to_rows = self._in_numpy([rows for rows, _ in made], given, any(wanted))
-
-            def pull_back(gradient: np.ndarray) -> list[Any]:
-                *of_rows, of_state = to_rows(move.undone(gradient) if move else gradient)
-                found: list[Any] = [None] * len(values)
-                for (_, to_numbers), span, own in zip(made, spans, of_rows, strict=True):
-                    if any(wanted[span]):
-                        found[span] = to_numbers(own)
-                return found if state is None else [*found[:-1], of_state]
-
-            return (move(result) if move else result), pull_back
-
+        in_numpy = NumpyNetwork(self._layout, parts, move)
         return as_one_step(in_numpy, traced, arrays if state is None else [*arrays, state])
 
-    def _in_numpy(
-        self, stacks: Sequence[np.ndarray], state: np.ndarray | None, keep: bool
-    ) -> tuple[np.ndarray, PullBack]:
-        """`_from_rows`, and the way back to the rows and the state if it is to `keep` that."""
-        (fusion, cuts, contraction, _, layers, *_), tables = self._layout, self._sorted(stacks)
-        if layers is not None:
-            result, to_one = layers(joined(tables[1]))
-        else:
-            unfused = [matrix for stack in tables[UNFUSED] for matrix in stack]
-            matrices, to_tables = fusion.with_pull_back(
-                joined(tables[1]), joined(tables[2]), unfused
-            )
-            tensors = [cut(matrix) for cut, matrix in zip(cuts, matrices, strict=True)]
-            result, to_tensors = contraction.with_pull_back(
-                tensors if state is None else [state, *tensors], keep
-            )
-
-        def pull_back(gradient: np.ndarray) -> list[Any]:
-            of_state = None
-            found: dict[int, list[Any]]
-            if layers is not None:  # whose only gates on two wires are constant
-                found = {1: parted(to_one(gradient), tables[1]), 2: [None] * len(tables[2])}
-            else:
-                of_tensors = to_tensors(gradient)
-                of_state = None if state is None else of_tensors.pop(0)
-                of_matrices = list(map(Cut.undone, cuts, of_tensors, matrices))
-                of_one, of_two, of_unfused = to_tables(of_matrices)
-                found = {1: parted(of_one, tables[1]), 2: parted(of_two, tables[2]), UNFUSED: []}
-                for stack in tables[UNFUSED]:
-                    # Steps without angles share a row, whose gradient means nothing.
-                    found[UNFUSED].append(np.array(of_unfused[: len(stack)]))
-                    del of_unfused[: len(stack)]
-            # Each table has the identity and any trace first, and then its kinds in their order.
-            of_kinds = {t: iter(found[t][-self._tables.count(t) :]) for t in set(self._tables)}
-            return [*(next(of_kinds[table]) for table in self._tables), of_state]
-
-        return result, pull_back
+    def _arguments(self, kinds: Sequence[Kind]) -> tuple[list[Array], list[Part]]:
+        """For a `NumpyNetwork`: each rotation's angles, and the rows of every other kind."""
+        arrays: list[Array] = []
+        parts = []
+        for kind, table in zip(kinds, self._tables, strict=True):
+            rotations = RotationRows.of(kind, self._space)
+            own = [self._rows(kind, table)] if rotations is None else kind.numbers
+            parts.append((slice(len(arrays), len(arrays) + len(own)), rotations))
+            arrays += own
+        return arrays, parts
 
     def _require_room(self, batch: int, traced: bool, numbers: Sequence[Array]) -> bool:
         """Refuses what would not fit, and says whether backpropagation is to recompute."""
@@ -271,15 +203,6 @@ class Network:
 def _suits_layers(step: Any, wires: Wires) -> bool:
     """A layer is undone by its adjoint, which a state lacks."""
     return type(step) is qml.CNOT or (len(wires) == 1 and not isinstance(step, qml.StatePrep))
-
-
-def _alone(gradient: np.ndarray) -> list[np.ndarray]:
-    return [gradient]
-
-
-@cache
-def _identity(side: int) -> np.ndarray:
-    return np.eye(side)[None]
 
 
 def _joined(stacks: Sequence[Array]) -> Array:

@@ -24,10 +24,8 @@ from pl_uhlmann.linalg.arrays import (
     namespace,
     permute,
     stack_many,
-    summed_to,
     unstack,
 )
-from pl_uhlmann.linalg.primitives import PullBack
 from pl_uhlmann.networks.rotations import Rotation
 from pl_uhlmann.networks.superoperators import is_named, stacked_superoperators, superoperator
 from pl_uhlmann.readers.states import read_state
@@ -138,28 +136,6 @@ class Kind(NamedTuple):
             fitted = partial(Rotation.fitted, partial(_matrices, first), len(first.data))
             _ROTATIONS[key] = fitted() if _broadcasts(first) else None
         return _ROTATIONS[key]
-
-    def angles(self, values: Sequence[np.ndarray]) -> tuple[np.ndarray, PullBack]:
-        """The `values` of its numbers with the axes (step, any batch, angle), and the way back."""
-        count, each = len(self.steps), len(self.steps[0].data)
-        if self.axes:
-            batch = values[0].shape[: -self.axes]
-            by_step = values[0].real.astype(float).reshape(-1, count, each).swapaxes(0, 1)
-            return by_step.reshape(count, *batch, each), lambda gradient: [
-                gradient.reshape(count, -1, each).swapaxes(0, 1)
-            ]
-        if not any(value.ndim for value in values[:each]):
-            return np.array(values).real.astype(float).reshape(count, each), lambda g: list(g.flat)
-        batch = np.broadcast_shapes(*(value.shape for value in values[:each]))
-        angles = np.empty((count, *batch, each))
-        for k, value in enumerate(values):
-            angles[k // each, ..., k % each] = value.real
-
-        def pull_back(gradient: np.ndarray) -> list[np.ndarray]:
-            by_number = np.moveaxis(gradient, -1, 1).reshape(-1, *batch)
-            return [summed_to(v.shape, own) for v, own in zip(values, by_number, strict=True)]
-
-        return angles, pull_back
 
 
 @qml.QueuingManager.stop_recording()

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from functools import cache, lru_cache, reduce
-from typing import Any, Literal, TypeAlias, cast
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.gates import SELF_INVERSE
 from pl_uhlmann.engines.dense.stacks import Kind
-from pl_uhlmann.linalg.arrays import Array, like, matmul, namespace
+from pl_uhlmann.linalg.arrays import Array, like, matmul, namespace, summed_to
 from pl_uhlmann.linalg.primitives import PullBack
 from pl_uhlmann.networks.rotations import Rotation
 from pl_uhlmann.networks.superoperators import conjugation_superoperator, is_named
@@ -64,7 +65,11 @@ def _in_space(stack: Array, kind: Kind, space: Space, twin: Kind | None = None) 
         return stack
     if not kind.is_channel:
         stack = conjugation_superoperator(stack, stack if twin is None else twin.stack())
-    stack = _between(stack, len(kind.steps[0].wires), space)
+    return _in_basis(stack, len(kind.steps[0].wires), space)
+
+
+def _in_basis(superoperators: Array, wires: int, space: Space) -> Array:
+    stack = _between(superoperators, wires, space)
     return namespace(stack).real(stack) if space == "hermitian" else stack
 
 
@@ -95,16 +100,37 @@ def _change_of_basis(count: int, space: Space) -> tuple[np.ndarray, np.ndarray]:
     return (out_of.conj() / np.sum(abs(out_of) ** 2, axis=0)).T, out_of
 
 
-def rotation_rows(
-    kind: Kind, space: Space, values: Sequence[np.ndarray]
-) -> tuple[np.ndarray, PullBack]:
-    """`rows_of` a kind that has a `rotation`, at NumPy `values`, and the way back to those."""
-    angles, to_numbers = kind.angles(values)
-    matrices, to_angles = cast(Rotation, kind.rotation)(angles)
+class RotationRows(NamedTuple):
+    """`rows_of` a kind that has a `rotation`, as a NumPy function of its numbers.
 
-    def pull_back(gradient: np.ndarray) -> Sequence[Any]:
-        if space != "ket":
-            gradient = _between(gradient, len(kind.steps[0].wires), space, backwards=True)
+    Its `steps` are each on this many `wires`, with `each` angles. `axes` is that of the `Kind`.
+    """
+
+    rotation: Rotation
+    steps: int
+    each: int
+    axes: int
+    wires: int
+    space: Space
+
+    @classmethod
+    def of(cls, kind: Kind, space: Space) -> Self | None:
+        if (rotation := kind.rotation) is None:
+            return None
+        first = kind.steps[0]
+        return cls(
+            rotation, len(kind.steps), len(first.data), kind.axes, len(wires_of(first)), space
+        )
+
+    def __call__(self, values: Sequence[np.ndarray]) -> tuple[np.ndarray, PullBack]:
+        """The rows, and the way back from their gradient to that in the `values`."""
+        angles, to_numbers = self._angles(values)
+        matrices, to_angles = self.rotation(angles)
+        if self.space == "ket":
+            return matrices, lambda gradient: to_numbers(to_angles(gradient))
+
+        def pull_back(gradient: np.ndarray) -> Sequence[Any]:
+            gradient = _between(gradient, self.wires, self.space, backwards=True)
             # The superoperator is U ⊗ Ū, with the axes (output, its twin, input, its twin).
             side = matrices.shape[-1]
             between = (
@@ -112,6 +138,29 @@ def rotation_rows(
             )
             column = matrices.reshape(-1, side**2, 1)
             gradient = between @ column.conj() + (between.swapaxes(1, 2) @ column).conj()
-        return to_numbers(to_angles(gradient))
+            return to_numbers(to_angles(gradient))
 
-    return _in_space(matrices, kind, space), pull_back
+        superoperators = conjugation_superoperator(matrices, matrices)
+        return _in_basis(superoperators, self.wires, self.space), pull_back
+
+    def _angles(self, values: Sequence[np.ndarray]) -> tuple[np.ndarray, PullBack]:
+        """The `values` with the axes (step, any batch, angle), and the way back."""
+        count, each = self.steps, self.each
+        if self.axes:
+            batch = values[0].shape[: -self.axes]
+            by_step = values[0].real.astype(float).reshape(-1, count, each).swapaxes(0, 1)
+            return by_step.reshape(count, *batch, each), lambda gradient: [
+                gradient.reshape(count, -1, each).swapaxes(0, 1)
+            ]
+        if not any(value.ndim for value in values[:each]):
+            return np.array(values).real.astype(float).reshape(count, each), lambda g: list(g.flat)
+        batch = np.broadcast_shapes(*(value.shape for value in values[:each]))
+        angles = np.empty((count, *batch, each))
+        for k, value in enumerate(values):
+            angles[k // each, ..., k % each] = value.real
+
+        def pull_back(gradient: np.ndarray) -> list[np.ndarray]:
+            by_number = np.moveaxis(gradient, -1, 1).reshape(-1, *batch)
+            return [summed_to(v.shape, own) for v, own in zip(values, by_number, strict=True)]
+
+        return angles, pull_back
