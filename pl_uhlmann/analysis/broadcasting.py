@@ -10,6 +10,7 @@ from pennylane.ops.qubit.attributes import supports_broadcasting
 
 from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.batches import batch_of
+from pl_uhlmann.engines.lowering import settings_of
 from pl_uhlmann.linalg.arrays import as_real, is_traced, stack_many
 from pl_uhlmann.networks.superoperators import is_named
 
@@ -28,21 +29,6 @@ _BROADCASTING = {
 } - _ARRAYS
 # Circuits can share these only if they give them the very same arrays.
 _SHARED = {"QubitUnitary", "QubitChannel", "StatePrep", "BasisState"}
-# Their names say all that their settings do.
-_CONTROLLED = {
-    "CNOT",
-    "CY",
-    "CZ",
-    "CH",
-    "CSWAP",
-    "CCZ",
-    "Toffoli",
-    "CRX",
-    "CRY",
-    "CRZ",
-    "CRot",
-    "ControlledPhaseShift",
-}
 
 
 def stacked_circuits(circuits: Mapping[str, Sequence[Any]]) -> list[tuple[list[str], list[Any]]]:
@@ -62,7 +48,7 @@ def stacked_circuits(circuits: Mapping[str, Sequence[Any]]) -> list[tuple[list[s
 
 def _shape(op: Any) -> Hashable:
     """What two operations must share to be stacked."""
-    settings = None if op.name in _CONTROLLED else repr(op.hyperparameters)
+    settings = settings_of(op)
     if op.name in _SHARED:
         return type(op), wires_of(op), settings, *map(id, op.data)
     return type(op), wires_of(op), settings, *map(np.shape, op.data), *map(is_traced, op.data)
@@ -76,7 +62,7 @@ def _can_be_stacked(ops: Sequence[Any]) -> bool:
         return False
     if op.data:
         return op.name in _BROADCASTING or op.name in _SHARED or is_named(op)
-    return not op.hyperparameters or op.name in _CONTROLLED
+    return not op.hyperparameters or settings_of(op) is None
 
 
 def _are_one(ops: Sequence[Any]) -> bool:

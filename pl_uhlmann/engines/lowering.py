@@ -27,6 +27,8 @@ from pl_uhlmann.templates.sequence import Exchange, Staged, Transform
 
 _IDLE = (qml.Identity, qml.Barrier, qml.WireCut, qml.Snapshot)
 _WIDEST_MATRIX = 4
+# The hyperparameters of a controlled gate only repeat its wires and its numbers.
+_WITHOUT_SETTINGS = ELEMENTARY | {qml.CH, qml.CSWAP, qml.CCZ, qml.Toffoli, qml.CRot}
 _STANDARD_MODULES = tuple(
     f"pennylane.ops.{name}"
     for name in (
@@ -41,12 +43,18 @@ _STANDARD_MODULES = tuple(
 
 def is_layers(op: Any) -> bool:
     """Whether it is such a template, with none but PennyLane's small gates in it."""
-    kinds = (
-        [kind for kind in op.hyperparameters.values() if callable(kind)]
-        if type(op) in LAYERS
-        else [None]
+    return type(op) in LAYERS and ELEMENTARY.issuperset(
+        filter(callable, op.hyperparameters.values())
     )
-    return all(kind in ELEMENTARY for kind in kinds)
+
+
+def settings_of(op: Any) -> Hashable:
+    """What one of PennyLane's plain operations depends on, beside its class, wires and numbers."""
+    if type(op) in _WITHOUT_SETTINGS:
+        return None
+    if is_named(op) or is_layers(op):  # whose settings can be hashed, which is far quicker
+        return tuple(op.hyperparameters.values())
+    return repr(op.hyperparameters)
 
 
 def is_transform(op: Any) -> bool:

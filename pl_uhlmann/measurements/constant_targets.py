@@ -16,12 +16,12 @@ from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.routine import Routine, batch_sizes, map_params, with_memo
 from pl_uhlmann.engines.api import REMEMBERED_WIRES
-from pl_uhlmann.engines.lowering import is_layers, is_standard
+from pl_uhlmann.engines.lowering import is_layers, is_standard, settings_of
 from pl_uhlmann.linalg.remembered import Content, Store
 from pl_uhlmann.networks.superoperators import is_named
 
 _READ = Store(most=256, room=2**28)
-_HOLDING_ARRAYS = qml.QubitUnitary, qml.StatePrep, qml.BasisState, qml.QubitChannel
+_KNOWN = ELEMENTARY | {qml.QubitUnitary, qml.StatePrep, qml.BasisState, qml.QubitChannel}
 
 
 def read_once(given: Any, wires: int, how: Hashable, read: Callable[[], Routine]) -> Routine:
@@ -61,15 +61,11 @@ def _of_circuit(ops: Sequence[Any]) -> Hashable | None:
     """None unless each operation is of a class whose numbers and printed settings say all of it."""
     keys = []
     for op in ops:
-        if type(op) in ELEMENTARY:
-            settings = None
-        elif type(op) in _HOLDING_ARRAYS or is_named(op) or _is_plain_gate(op):
-            settings = repr(op.hyperparameters)
-        else:
+        if not (type(op) in _KNOWN or is_named(op) or _is_plain_gate(op)):
             return None
         if None in (numbers := tuple(map(_of_number, op.data))):
             return None
-        keys.append((type(op), wires_of(op), settings, numbers))
+        keys.append((type(op), wires_of(op), settings_of(op), numbers))
     return tuple(keys)
 
 
