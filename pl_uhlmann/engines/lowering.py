@@ -52,7 +52,7 @@ def settings_of(op: Any) -> Hashable:
     """What one of PennyLane's plain operations depends on, beside its class, wires and numbers."""
     if type(op) in _WITHOUT_SETTINGS:
         return None
-    if is_named(op) or is_layers(op):  # whose settings can be hashed, which is far quicker
+    if is_layers(op):  # whose settings can be hashed, which is far quicker
         return tuple(op.hyperparameters.values())
     return repr(op.hyperparameters)
 

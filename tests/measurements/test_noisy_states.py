@@ -136,3 +136,18 @@ def test_a_trainable_density_matrix_may_cover_the_purifying_wires_too():
 
     # F = 1/2 + √(x (1 − x))
     assert_allclose(ref.gradient("autograd", circuit, np.array([0.2])), [0.75])
+
+
+def test_a_pauli_error_whose_word_is_a_list():
+    def flipped(p):
+        qml.PauliError(["X"], p, 0)
+
+    circuit = qml.QNode(
+        lambda: (flipped(0.1), pu.fidelity(lambda: flipped(0.4), [0], delta=0))[1],
+        qml.device("uhlmann.qubit"),
+    )
+    wanted = (np.sqrt(0.1 * 0.4) + np.sqrt(0.9 * 0.6)) ** 2
+    assert_allclose(circuit(), wanted)
+    assert_allclose(
+        pu.fidelity_matrix([lambda: flipped(0.1), lambda: flipped(0.4)], [0])[0, 1], wanted
+    )

@@ -15,7 +15,7 @@ from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.batches import LAYERS, batch_of
 from pl_uhlmann.circuits.gates import ROTATIONS, SELF_INVERSE
 from pl_uhlmann.circuits.record import BODY
-from pl_uhlmann.engines.lowering import is_standard
+from pl_uhlmann.engines.lowering import is_standard, settings_of
 from pl_uhlmann.linalg.arrays import (
     Array,
     as_complex,
@@ -191,7 +191,7 @@ def _key(op: Any) -> Any:
     if type(op) in ROTATIONS and type(op) is not qml.GlobalPhase:  # the commonest, with no settings
         return type(op), _shape(op.data[0]), is_traced(op.data[0])
     if is_named(op):
-        settings: Hashable = tuple(op.hyperparameters.values())
+        settings = settings_of(op)
     elif _broadcasts(op):
         settings = _settings(op)
     else:

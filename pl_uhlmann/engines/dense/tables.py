@@ -9,6 +9,7 @@ import numpy as np
 from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.gates import SELF_INVERSE
 from pl_uhlmann.engines.dense.stacks import Kind
+from pl_uhlmann.engines.lowering import settings_of
 from pl_uhlmann.linalg.arrays import Array, like, matmul, namespace, summed_to
 from pl_uhlmann.linalg.primitives import PullBack
 from pl_uhlmann.networks.rotations import Rotation
@@ -45,8 +46,7 @@ class _ByValue:
 
     def __init__(self, kind: Kind) -> None:
         first = kind.steps[0]
-        settings = tuple(first.hyperparameters.values()) if kind.numbers else ()
-        self.kind, self._key = kind, (type(first), settings, *kind.numbers)
+        self.kind, self._key = kind, (type(first), settings_of(first), *kind.numbers)
 
     def __hash__(self) -> int:
         return hash(self._key)
