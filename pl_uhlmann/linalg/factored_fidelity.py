@@ -326,6 +326,11 @@ def pair_of(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     return DensityPair(first, second, roundings, fixed, known=(x, y))
 
 
+def is_narrowed(rows: int, columns: int) -> bool:
+    """Whether a density matrix is better compared on the support of a factor of this shape."""
+    return rows >= max(64, 4 * columns)
+
+
 def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     """`pair_of`, on the support of a factor that is far narrower than the other's density matrix.
 
@@ -333,8 +338,7 @@ def narrowed(rho: Reduced, sigma: Reduced) -> PurifiedPair:
     the same singular values as ρ and σ. D holds those of Y, so that B†ρB keeps its digits.
     """
     (density, _, rounding), (factor, *_) = sorted((rho, sigma), key=lambda state: state.is_factor)
-    side = density.shape[-1]
-    is_narrow = rho.is_factor != sigma.is_factor and side >= max(64, 4 * factor.shape[-1])
+    is_narrow = rho.is_factor != sigma.is_factor and is_narrowed(*factor.shape[-2:])
     if not is_narrow or rounding > DOUBLE:  # B†ρB would pass that rounding off as a true entry
         return pair_of(rho, sigma)
     _, values, right = unit_svd(factor)

@@ -10,24 +10,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.linalg.arrays import Array, concrete, is_traced, namespace, summed_to
+from pl_uhlmann.linalg.arrays import Array, concrete, namespace, summed_to
 from pl_uhlmann.linalg.factored_fidelity import DensityPair, PurifiedPair
-from pl_uhlmann.linalg.primitives import as_one_step, suits_numpy
+from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
 from pl_uhlmann.linalg.second_order import change_of
 
 
 def pair_fidelity(pair: PurifiedPair) -> Array:
     """F, which carries its first derivatives at little cost, and its second when they are taken."""
     sides, kind = pair.moving, type(pair)
-    in_numpy = bool(sides) and suits_numpy(pair.arrays)
-    fixed = pair.in_numpy() if in_numpy else pair
-    root, slopes = fixed.root_and_slopes(sides)
-    if not sides:
-        return root**2
-    # Only a small root is worth the time of the exact question.
-    is_small = concrete(root < 0.01) if kind is DensityPair else None
-    if is_small is not None and is_small.any():
-        _warn_if_no_gradient(pair, np.asarray(concrete(fixed.is_orthogonal(sides))))
     others = [side for side in (0, 1) if side not in sides]
 
     def expansion(moving: Sequence[Array], constants: Sequence[Array]) -> Array:
@@ -38,24 +29,41 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
         return root**2 + moved.is_orthogonal(sides) * moved.hilbert_schmidt()
 
     moving, constants = ([pair.arrays[side] for side in own] for own in (sides, others))
-    if not in_numpy:
-        return root**2 + change_of(expansion, moving, slopes, constants)
+    if sides and suits_numpy(pair.arrays):
+        done = fidelity_in_numpy(pair.in_numpy(), sides)
+        return as_one_step(lambda *_: done, lambda given: expansion(given, constants), moving)
+    root, slopes = _root_and_slopes(pair, sides)
+    return root**2 + change_of(expansion, moving, slopes, constants) if sides else root**2
+
+
+def fidelity_in_numpy(pair: PurifiedPair, sides: Sequence[int]) -> tuple[np.ndarray, PullBack]:
+    """F of NumPy arrays, and the way back from its gradient to that in the array on each side."""
+    root, slopes = _root_and_slopes(pair, sides)
+    shapes = [pair.arrays[side].shape for side in sides]
 
     def pull_back(weight: np.ndarray) -> list[np.ndarray]:
-        each = zip(moving, slopes, strict=True)
-        return [summed_to(tuple(a.shape), s.conj() * weight[..., None, None]) for a, s in each]
+        each = zip(shapes, slopes, strict=True)
+        return [summed_to(shape, slope.conj() * weight[..., None, None]) for shape, slope in each]
 
-    return as_one_step(
-        lambda *_: (root**2, pull_back), lambda given: expansion(given, constants), moving
-    )
+    return root**2, pull_back
 
 
-def _warn_if_no_gradient(pair: PurifiedPair, orthogonal: np.ndarray) -> None:
-    if not orthogonal.any():
+def _root_and_slopes(pair: PurifiedPair, sides: Sequence[int]) -> tuple[Array, list[Array]]:
+    root, slopes = pair.root_and_slopes(sides)
+    # Only a small root is worth the time of the exact question.
+    is_small = concrete(root < 0.01) if sides and type(pair) is DensityPair else None
+    if is_small is not None and is_small.any():
+        _warn_if_no_gradient(pair, sides)
+    return root, slopes
+
+
+def _warn_if_no_gradient(pair: PurifiedPair, sides: Sequence[int]) -> None:
+    if not (orthogonal := np.asarray(concrete(pair.is_orthogonal(sides)))).any():
         return
-    for varied, other in zip(pair.arrays, pair.factors[::-1], strict=True):
-        weights = np.linalg.svd(np.asarray(concrete(other)), compute_uv=False)[..., 1:]
-        if is_traced(varied) and (orthogonal & np.any(weights > 1e-12, -1)).any():
+    for side in sides:
+        other = np.asarray(concrete(pair.factors[1 - side]))
+        weights = np.linalg.svd(other, compute_uv=False)[..., 1:]
+        if (orthogonal & np.any(weights > 1e-12, -1)).any():
             warn(
                 "A density matrix is being differentiated where it is orthogonal to a mixed state. "
                 "F has no gradient there, and you get that of Tr ρσ, which can be less. "
