@@ -43,6 +43,12 @@ def _default_delta(request):
 
 
 @pytest.fixture
+def without_replay(monkeypatch):
+    """Small plain circuits go to an engine, as all others do."""
+    monkeypatch.setattr("pl_uhlmann.measurements.simulation.replayed", lambda *_: None)
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(20250903)
 

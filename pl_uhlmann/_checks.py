@@ -21,7 +21,7 @@ COMPLEX_BYTES = 16
 # matrices, and an eigendecomposition or SVD for each cube of its side.
 SECONDS_PER_PRODUCT, SECONDS_PER_DECOMPOSITION = 1.2e-10, 1.2e-9
 PATIENCE = 30  # seconds
-_ALWAYS_FITS = 2**26
+ALWAYS_FITS = 2**26
 _CGROUP_V2 = "sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"
 _CGROUP_V1 = (
     "sys/fs/cgroup/memory",
@@ -135,7 +135,7 @@ def _accelerator_room(device: Any) -> float:
 
 def require_memory(needed: int, what: str, remedy: str, accelerator: Any = None) -> None:
     """Refuse work that needs more bytes than the machine, or that accelerator, has free."""
-    if needed <= _ALWAYS_FITS:
+    if needed <= ALWAYS_FITS:
         return
     available = available_memory() if accelerator is None else _accelerator_room(accelerator)
     if needed > available:

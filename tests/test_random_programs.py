@@ -27,13 +27,16 @@ def skipping_the_stated_limit():
 
 
 @pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *FOUND}))
-def test_a_random_program(seed, monkeypatch):
+def test_a_random_program(seed, monkeypatch, request):
     program = Program(seed)
     try:
         with skipping_the_stated_limit():
             program.check()
             if program.framework in ("autograd", "torch") and "uhlmann" in program.device.name:
-                # Those ran the network in NumPy. It must also run in their own operations.
+                # A small one may have been replayed. It must also run on an engine, with the
+                # network in NumPy and then in the framework's own operations.
+                request.getfixturevalue("without_replay")
+                Program(seed).check()
                 monkeypatch.setattr(network, "suits_numpy", lambda _: False)
                 Program(seed).check()
     except Exception as error:

@@ -1,7 +1,7 @@
 """Circuits that differ only in their angles, as one broadcast circuit."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ def stacked_circuits(circuits: Mapping[str, Sequence[Any]]) -> list[tuple[list[s
     return stacks
 
 
-def _shape(op: Any) -> Hashable:
+def _shape(op: Any) -> tuple[Any, ...]:
     """What two operations must share to be stacked."""
     settings = settings_of(op)
     if op.name in _SHARED:

@@ -7,6 +7,7 @@ runs. An import contract keeps every other package from naming an engine or the 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pl_uhlmann.engines.base import REMEMBERED_WIRES, Engine, PreparedState, Sta
 from pl_uhlmann.engines.blocks import ProductPair
 from pl_uhlmann.engines.dense.density import engine as density
 from pl_uhlmann.engines.dense.lost_rank import mended_rounding, warn_of_lost_rank
+from pl_uhlmann.engines.dense.replay import Replay, outline_of
 from pl_uhlmann.engines.dense.statevector.engine import StateVectorEngine
 from pl_uhlmann.engines.forecast import forecast
 from pl_uhlmann.engines.select import (
@@ -32,7 +34,10 @@ from pl_uhlmann.engines.select import (
 from pl_uhlmann.engines.task import Context, Needs, Pairing, Preparation, Task
 from pl_uhlmann.linalg.arrays import Array
 from pl_uhlmann.linalg.factored_fidelity import Reduced
+from pl_uhlmann.linalg.remembered import Store
+from pl_uhlmann.networks.superoperators import is_named
 from pl_uhlmann.qsp.accuracy import Accuracy
+from pl_uhlmann.templates.registers import Labels
 
 __all__ = [
     "DEFAULT_BACKEND",
@@ -50,13 +55,18 @@ __all__ = [
     "forecast",
     "formulas_are_cheaper",
     "is_noisy",
+    "kept_target",
     "mended_rounding",
     "purification",
     "reduced",
+    "replay_of",
     "surely_backpropagates",
     "transition",
     "warn_of_lost_rank",
 ]
+
+
+_REPLAYS = Store(most=64, room=0)
 
 
 def engine_for(task: Task, context: Context) -> Engine:
@@ -136,6 +146,27 @@ class Simulation:
         if is_array and self.context.exact_values and not accuracy.degree:
             return pair.value(Accuracy())  # F is its own best lower bound
         return pair.value(accuracy)
+
+
+def replay_of(ops: Sequence[Any], system: Labels, width: int, context: Context) -> Replay | None:
+    """For a body on `width` wires, if a dense engine would run it and it suits a `Replay`."""
+    if not surely_backpropagates(width, False, context) or (outline := outline_of(ops)) is None:
+        return None
+    if not surely_backpropagates(width, any(map(is_named, ops)), context):
+        return None
+    return _REPLAYS.get((outline, system), partial(Replay.of, ops, system), 0)
+
+
+def kept_target(routine: Routine, system: int) -> Reduced | None:
+    """The state of its first `system` wires, if it is a constant on a few wires."""
+    if routine.size > select.VECTOR_IS_ALL_CALLS:
+        return None
+    state = Preparation.of_routine(routine, system)
+    if state.memo is not None and "reduced" not in state.memo:
+        engine = engine_for(Task([state]), Context())
+        prepared = engine.prepare_target(engine.task.preparations[0])
+        state.memo["reduced"] = prepared.reduced(state.kept)
+    return None if state.memo is None else state.memo["reduced"]
 
 
 def _task_of(

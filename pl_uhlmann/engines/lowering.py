@@ -137,7 +137,7 @@ def _opens(op: Any) -> bool:
 
 def is_standard(op: Any) -> bool:
     """Whether it is one of PennyLane's small gates, with angles as its only parameters."""
-    return (
+    return type(op) in ELEMENTARY or (
         type(op).__module__.startswith(_STANDARD_MODULES)
         and len(op.wires) <= _WIDEST_MATRIX
         and not (op.data and any(op.ndim_params))

@@ -1,6 +1,7 @@
 """A tape's results, from one prepared body and each of its targets."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pl_uhlmann.linalg.arrays import Array, as_complex, is_traced, namespace
 from pl_uhlmann.measurements.of_states import frequencies, measure_state
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.pure_states import accuracies
+from pl_uhlmann.measurements.replays import replayed
 from pl_uhlmann.measurements.tasks import task_of
 from pl_uhlmann.templates.base import RoutineHolder, Template
 
@@ -26,6 +28,16 @@ def run_tape(
     tape: QuantumScript, context: Context, method: Method | None = None, **options: Any
 ) -> Any:
     """Every measurement must name its wires. `method` and `options` are those of `Task`."""
+    by_engine = partial(_run_on_engine, context=context, method=method, options=options)
+    # Any other method is followed by a gradient that an engine's own states must give.
+    may_replay = method == "backprop" or context.backend is None
+    result = replayed(tape, context, by_engine) if may_replay else None
+    return by_engine(tape) if result is None else result
+
+
+def _run_on_engine(
+    tape: QuantumScript, context: Context, method: Method | None, options: dict[str, Any]
+) -> Any:
     simulation = Simulation(task_of(tape, context, method, **options), context)
 
     def run(moved: QuantumScript) -> Any:

@@ -125,7 +125,7 @@ def test_the_guard_asks_the_host_for_five_vectors_at_most(monkeypatch):
         chain(x, 17)
         return pu.fidelity(np.eye(2) / 2, [0], delta=0)
 
-    monkeypatch.setattr("pl_uhlmann._checks._ALWAYS_FITS", 0)
+    monkeypatch.setattr("pl_uhlmann._checks.ALWAYS_FITS", 0)
     monkeypatch.setattr("pl_uhlmann._checks.available_memory", lambda: 5 * 16 * 2**17)
     assert np.isfinite(qml.grad(circuit)(qml.numpy.array(0.3)))
     monkeypatch.setattr("pl_uhlmann._checks.available_memory", lambda: 2 * 16 * 2**17)

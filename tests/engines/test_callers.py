@@ -85,7 +85,7 @@ UNREACHED = {(by_estimator, "PurifiedMPSEngine")} | {
     params=[(c, e) for c in CALLERS for e in ENGINES if (c, e) not in UNREACHED],
     ids=lambda pair: f"{pair[0].__name__}-{pair[1]}",
 )
-def route(request, monkeypatch):
+def route(request, monkeypatch, without_replay):
     (caller, name), chosen, choose = request.param, [], select.select_engine
     backend, settings = ENGINES[name]
     for (module, key), value in {**settings, (channels, "DENSITY_IS_QUICK"): 0}.items():

@@ -41,6 +41,9 @@ def random_circuit(seed, noisy):
     return apply
 
 
+pytestmark = pytest.mark.usefixtures("without_replay")
+
+
 def both(apply, target):
     def wanted(x):
         ops = [op for op in qml.tape.make_qscript(apply)(x).operations if op.wires]

@@ -11,6 +11,8 @@ import pl_uhlmann as pu
 from pl_uhlmann.engines.dense import layout
 from pl_uhlmann.networks import layers
 
+pytestmark = pytest.mark.usefixtures("without_replay")
+
 FRAMEWORKS = ["autograd", "torch"]
 X = np.array([0.7, 1.9, 0.2, 2.5])
 TARGET = ref.density(np.random.default_rng(0), 4)

@@ -23,7 +23,7 @@ from pl_uhlmann.engines.memory import WORKING_COPIES
 from pl_uhlmann.linalg.arrays import Array, accelerator_of, is_traced, namespace, unstack
 from pl_uhlmann.linalg.mps import ON_A_CHAIN
 from pl_uhlmann.linalg.padding import qubits_for
-from pl_uhlmann.linalg.primitives import as_one_step, suits_numpy
+from pl_uhlmann.linalg.primitives import InNumPy, PullBack, as_one_step, suits_numpy
 from pl_uhlmann.linalg.tangents import can_recompute
 from pl_uhlmann.networks.fusion import Wires, joined
 from pl_uhlmann.networks.layers import VECTORS_HELD
@@ -76,6 +76,16 @@ class Network:
         return self._layout.wires
 
     @property
+    def batch(self) -> int:
+        """How many states its gates make at once."""
+        return max(self._batches)
+
+    @property
+    def rotates(self) -> bool:
+        """Whether every gate that has numbers is a `Rotation`."""
+        return all(k.rotation is not None for k in self._kinds if k.numbers and not k.is_channel)
+
+    @property
     def in_layers(self) -> bool:
         """Whether it will be swept layer by layer, and not contracted."""
         return self._layout.layers is not None and suits_numpy(self._numbers)
@@ -115,7 +125,7 @@ class Network:
         A batch of gates is taken a part at a time, unless backpropagation would keep it all anyway.
         """
         numbers = self._numbers if state is None else [*self._numbers, state]
-        of_gates = max(self._batches)
+        of_gates = self.batch
         batch = max(of_gates, 1 if state is None else math.prod(state.shape[:-2]))
         traced = any(map(is_traced, numbers))
         recompute = self._require_room(batch, traced, numbers)
@@ -131,6 +141,21 @@ class Network:
         for start, kinds in zip(range(0, batch, part), parts, strict=False):
             results.append(run(kinds, state[start : start + part] if has_batch else state))
         return namespace(*results).concatenate(results)
+
+    def of_angles(self, move: Move) -> InNumPy:
+        """`contract` from fresh wires, of all the steps' numbers in turn, if it `rotates`.
+
+        Only the angles are read anew. Any channels keep the strengths that they have now.
+        """
+        arrays, parts = self._arguments(self._kinds)
+        sources = {
+            span.start + k: source
+            for kind, (span, rotations) in zip(self._kinds, parts, strict=True)
+            if rotations is not None
+            for k, source in enumerate(kind.sources)
+        }
+        constants = [None if k in sources else array for k, array in enumerate(arrays)]
+        return partial(_of_angles, NumpyNetwork(self._layout, parts, move), constants, sources)
 
     def _rows(self, kind: Kind, table: int) -> Array:
         twin = kind.of_steps([self._twins[k] for k in kind.places]) if self._twins else None
@@ -198,6 +223,28 @@ class Network:
             accelerator,
         )
         return recompute
+
+
+def _of_angles(
+    network: NumpyNetwork,
+    constants: Sequence[Any],
+    sources: dict[int, int],
+    values: list[np.ndarray],
+    wanted: list[bool],
+) -> tuple[np.ndarray, PullBack]:
+    """`sources` says which of the `values` fills each gap among the network's `constants`."""
+    arguments, needed = list(constants), [False] * len(constants)
+    for place, source in sources.items():
+        arguments[place], needed[place] = values[source], wanted[source]
+    result, to_arguments = network(arguments, needed)
+
+    def pull_back(gradient: np.ndarray) -> list[Any]:
+        of_arguments, found = to_arguments(gradient), [None] * len(values)
+        for place, source in sources.items():
+            found[source] = of_arguments[place]
+        return found
+
+    return result, pull_back
 
 
 def _suits_layers(step: Any, wires: Wires) -> bool:

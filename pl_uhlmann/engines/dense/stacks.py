@@ -39,16 +39,18 @@ class Kind(NamedTuple):
     `numbers` are those of each step in turn. But if `axes` is not 0, they are one array of weights,
     with this many axes after any batch, from which the gates of a template take their angles in
     order. Reading those out one by one would cost more than the whole simulation of a few wires.
+    `sources` are the places of its numbers among those of the whole circuit.
     """
 
     steps: list[Any]
     places: list[int]
     numbers: list[Array]
+    sources: list[int]
     axes: int = 0
 
     def of_steps(self, steps: list[Any]) -> "Kind":
         """The same places, with other steps of this kind in them."""
-        return Kind(steps, self.places, [number for step in steps for number in step.data])
+        return Kind(steps, self.places, [n for step in steps for n in step.data], self.sources)
 
     @property
     def is_channel(self) -> bool:
@@ -159,24 +161,27 @@ def _settings(gate: Any) -> Hashable:
 def sorted_by_kind(steps: Sequence[Any]) -> tuple[list[tuple[Hashable, ...]], list[Kind]]:
     """The wires of each gate, with any template of layers opened, and the gates by their kinds."""
     wires: list[tuple[Hashable, ...]] = []
-    kinds: dict[Hashable, Kind] = defaultdict(lambda: Kind([], [], []))
+    kinds: dict[Hashable, Kind] = defaultdict(lambda: Kind([], [], [], []))
+    count = 0
     for step in steps:
-        start = len(wires)
+        start, numbers = len(wires), step.data
+        sources, count = range(count, count + len(numbers)), count + len(numbers)
         if type(step) not in LAYERS:
             kind = kinds[_key(step) or start]
             kind.steps.append(step)
             kind.places.append(start)
-            kind.numbers.extend(step.data)
+            kind.numbers.extend(numbers)
+            kind.sources.extend(sources)
             wires.append(wires_of(step))
             continue
-        (weights,), axes = step.data, LAYERS[type(step)]
+        (weights,), axes = numbers, LAYERS[type(step)]
         settings = tuple(step.hyperparameters.items())
         inner = _opened(step.compute_decomposition, _shape(weights)[-axes:], step.wires, settings)
         wires += inner[0]
         for part in inner[1]:
             places = [start + place for place in part.places]
             if part.numbers:
-                kinds[start, None] = Kind(part.steps, places, [weights], axes)
+                kinds[start, None] = Kind(part.steps, places, [weights], list(sources), axes)
             else:
                 kind = kinds[_key(part.steps[0]) or places[0]]
                 kind.steps.extend(part.steps)

@@ -32,7 +32,7 @@ from pl_uhlmann.linalg.factored_fidelity import Reduced
 from pl_uhlmann.networks.density_matrix import require_density
 from pl_uhlmann.networks.fusion import Wires
 from pl_uhlmann.networks.superoperators import WIDEST_SUPEROPERATOR, conjugation_superoperator
-from pl_uhlmann.networks.tensor import Tensor, to_front
+from pl_uhlmann.networks.tensor import Move, Tensor, to_front
 from pl_uhlmann.readers.states import read_density
 from pl_uhlmann.templates.base import Template
 
@@ -48,7 +48,12 @@ def _by_wire(wires: Sequence[Hashable]) -> list[tuple[Hashable, int]]:
     return [axis for wire in wires for axis in _axes([wire])]
 
 
-def _is_narrow(step: Any) -> bool:
+def to_rows(wires: Sequence[Hashable], first: Sequence[Hashable]) -> tuple[Move, list[Any]]:
+    """What makes a network's result on `wires` begin with the matrix of `first`, and its axes."""
+    return to_front(_by_wire(wires), _axes(first))
+
+
+def is_narrow(step: Any) -> bool:
     """Whether a network takes it, as superoperators."""
     if type(step) in ELEMENTARY:
         return True
@@ -79,7 +84,7 @@ def most_wires_held(
 
 def density_network(ops: Sequence[Any], kept: Collection[Hashable]) -> Network | None:
     """The small gates and channels as one network, for its cost. None if there are none."""
-    steps = [op for op in simple_steps(ops, layers=True) if op.wires and _is_narrow(op)]
+    steps = [op for op in simple_steps(ops, layers=True) if op.wires and is_narrow(op)]
     dropped = tuple(wire for wires in _last_uses(steps, kept) for wire in wires)
     return Network(steps, "hermitian", (), dropped) if steps else None
 
@@ -124,7 +129,7 @@ class DensityMatrix:
             if isinstance(op, qml.GlobalPhase) and op.batch_size:  # which changes no entry
                 self.tensor.apply(np.ones((op.batch_size, 1, 1)), [], [])
         finished = _last_uses(steps, kept)
-        for narrow, run in itertools.groupby(range(len(steps)), lambda k: _is_narrow(steps[k])):
+        for narrow, run in itertools.groupby(range(len(steps)), lambda k: is_narrow(steps[k])):
             if narrow:
                 places = list(run)
                 dropped = tuple(wire for k in places for wire in finished[k])
@@ -144,8 +149,7 @@ class DensityMatrix:
         # A state that is there already would cost more to turn into real coordinates than it saves.
         network = Network(steps, "matrix" if held or twins else "hermitian", held, dropped, twins)
         state = self.tensor.matrix(_by_wire(held)) if held else None
-        rows = _axes([wire for wire in first if wire in network.wires])
-        move, axes = to_front(_by_wire(network.wires), rows)
+        move, axes = to_rows(network.wires, [wire for wire in first if wire in network.wires])
         self.tensor.become(network.contract(state, move), axes)
 
     def _apply_step(self, op: Any, twin: Any) -> None:
