@@ -11,7 +11,6 @@ import numpy as np
 import pennylane as qml
 from pennylane.devices import Device, ExecutionConfig
 from pennylane.devices.modifiers import simulator_tracking, single_tape_support
-from pennylane.devices.preprocess import validate_device_wires
 from pennylane.math import Interface
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
@@ -31,17 +30,11 @@ from pl_uhlmann.devices.configuration import (
     safe_for_fidelities,
 )
 from pl_uhlmann.devices.mixed_preprocess import TRANSFORMED
-from pl_uhlmann.devices.preprocess import (
-    angles_only,
-    constant_observables,
-    explain_default_delta,
-    open_fidelities,
-)
+from pl_uhlmann.devices.preprocess import angles_only, constant_observables, explain_default_delta
 from pl_uhlmann.devices.qubit_preprocess import (
     backend_postselects,
-    expose_transforms,
     exposed,
-    ready_for_noise,
+    opened,
     with_explicit_wires,
 )
 from pl_uhlmann.engines.api import (
@@ -259,12 +252,9 @@ class UhlmannQubit(NotCompilable, Device):
     def preprocess_transforms(self, execution_config: ExecutionConfig | None = None) -> Any:
         config = execution_config or ExecutionConfig()
         pipeline = qml.CompilePipeline()
-        pipeline.add_transform(open_fidelities, self.wires, mixed=False)
-        pipeline.add_transform(expose_transforms)
-        pipeline.add_transform(validate_device_wires, self.wires, name=self.name)
         # A noise model on the device acts after all of this, and must see the user's own gates.
         before_noise = TRANSFORMED in config.device_options
-        pipeline.add_transform(ready_for_noise, before_noise, config, self._backend.chosen)
+        pipeline.add_transform(opened, self.wires, before_noise, config, self._backend.chosen)
         if config.gradient_method != "backprop":
             pipeline.add_transform(split_batches)
             if config.use_device_gradient:

@@ -5,27 +5,33 @@ from typing import Any
 
 import pennylane as qml
 from pennylane.devices import ExecutionConfig
+from pennylane.devices.preprocess import validate_device_wires
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
 from pl_uhlmann._internals.operators import gate
-from pl_uhlmann._tapes import Batch, wrap_tape
+from pl_uhlmann._tapes import Batch, in_turn, wrap_tape
+from pl_uhlmann.circuits.batches import LAYERS
 from pl_uhlmann.circuits.gates import ELEMENTARY
 from pl_uhlmann.circuits.postselection import postselects
 from pl_uhlmann.circuits.record import has_channels, is_noise
 from pl_uhlmann.circuits.routine import Call
 from pl_uhlmann.devices.mixed_preprocess import decompose_around_templates
+from pl_uhlmann.devices.preprocess import open_fidelities
 from pl_uhlmann.engines.api import defers, formulas_are_cheaper
 from pl_uhlmann.engines.lowering import runs_in_framework
 from pl_uhlmann.engines.task import Preparation
-from pl_uhlmann.measurements.batches import split_batches
+from pl_uhlmann.measurements.batches import check_batches, split_batches
 from pl_uhlmann.measurements.mid_circuit import defer_as_channels
 from pl_uhlmann.measurements.overlap_circuit import spell_out_wires
 from pl_uhlmann.measurements.process import FidelityMP, fidelities
 from pl_uhlmann.measurements.tasks import measured_wires
-from pl_uhlmann.networks.superoperators import is_named
+from pl_uhlmann.networks.superoperators import NAMED_CHANNELS, is_named
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Staged
+
+_NAME = "uhlmann.qubit"
+_PLAIN = ELEMENTARY | {qml.Rot, *LAYERS, *NAMED_CHANNELS}
 
 
 def backend_postselects(config: ExecutionConfig, tape: QuantumScript, chosen: bool) -> bool:
@@ -41,6 +47,24 @@ def backend_postselects(config: ExecutionConfig, tape: QuantumScript, chosen: bo
         return True
     mcm = config.mcm_config
     return not (defers(tape, mcm.mcm_method) or mcm.postselect_mode == "fill-shots")
+
+
+@qml.transform
+def opened(
+    tape: QuantumScript, wires: Any, before_noise: bool, config: ExecutionConfig, chosen: bool
+) -> Batch:
+    """The steps that every tape takes. Plain gates before fidelities need only their checks."""
+    is_plain = _PLAIN.issuperset(map(type, tape.operations)) and not before_noise
+    if is_plain and len(fidelities(tape)) == len(tape.measurements):
+        check_batches(tape)
+        return validate_device_wires.tape_transform(tape, wires, _NAME)
+    return in_turn(
+        tape,
+        open_fidelities(wires=wires, mixed=False),
+        expose_transforms,
+        validate_device_wires(wires=wires, name=_NAME),
+        ready_for_noise(before_noise=before_noise, config=config, chosen=chosen),
+    )
 
 
 @qml.transform

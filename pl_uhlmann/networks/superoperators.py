@@ -132,6 +132,8 @@ _NAMED: dict[type, Callable[..., Flips | Relaxation]] = {
     qml.ThermalRelaxationError: _thermal,
 }
 
+NAMED_CHANNELS = frozenset(_NAMED)
+
 
 def is_named(op: Any) -> bool:
     """Whether it is one of PennyLane's own channels that take strengths, and no matrices."""
