@@ -191,18 +191,17 @@ class Contraction:
             pair = step.move_left(held.pop(step.left)), step.move_right(held.pop(step.right))
             held[number] = _product(*pair)
             if keep:
-                factors[number] = pair
+                factors[number] = *pair, held[number].shape
 
         def pull_back(gradient: np.ndarray) -> list[np.ndarray]:
             found = {self.result: gradient}
             for number, step in reversed(self.steps.items()):
-                left, right = factors[number]
-                above = found.pop(number)
-                above = above.reshape(*above.shape[:-2], left.shape[-2], right.shape[-1])
+                left, right, shape = factors[number]
+                above = found.pop(number).reshape(shape)
                 if step.left not in self._constants:
-                    own = _gradient_in(left, above, right.swapaxes(-1, -2))
+                    own = _gradient_in(left, above, right.mT)
                     found[step.left] = step.move_left.undone(own)
-                own = _gradient_in(right, left.swapaxes(-1, -2), above)
+                own = _gradient_in(right, left.mT, above)
                 found[step.right] = step.move_right.undone(own)
             return [found[k].reshape(tensor.shape) for k, tensor in enumerate(tensors)]
 
@@ -234,7 +233,9 @@ def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _gradient_in(factor: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """`first @ second`, summed over any batch that the `factor` lacks, and real if that is."""
-    if factor.ndim == 2 and first.ndim == second.ndim == 3:
+    if first.ndim == second.ndim == 2:
+        product = first.dot(second)
+    elif factor.ndim == 2 and first.ndim == second.ndim == 3:
         # The batch joins the summed axis. This way round, a transposed `first` is not copied.
         rows = first.swapaxes(1, 2).reshape(-1, first.shape[1])
         product = rows.T @ second.reshape(len(rows), -1)

@@ -132,9 +132,12 @@ class Fusion:
         return parts
 
     def with_pull_back(
-        self, one: np.ndarray, two: np.ndarray, wide: Sequence[np.ndarray]
+        self, one: np.ndarray, two: np.ndarray, wide: Sequence[np.ndarray], wants_two: bool
     ) -> tuple[list[np.ndarray], Callable[[Sequence[np.ndarray]], Any]]:
-        """In NumPy: the matrices, and the way back from their gradients to the three arguments'."""
+        """In NumPy: the matrices, and the way back from their gradients to the three arguments'.
+
+        Most gates on two wires are constant, so their gradient is None unless one `wants_two`.
+        """
         runs, to_one = self._runs.with_pull_back(one) if self._runs else (one, lambda same: same)
         blocks, parts = two[:0], self._parts(runs, two)
         if self._blocks:
@@ -147,14 +150,11 @@ class Fusion:
             by_source: dict[int, Any] = {1: of_runs, 2: of_blocks, 3: [None] * len(wide)}
             for (source, place), gradient in zip(self._sources, gradients, strict=True):
                 by_source[source][place] = gradient
-            if not self._blocks:
-                of_two = np.zeros(two.shape)
-            else:
-                of_two, *others = parted(to_parts(of_blocks), parts)
-                if self._reverses:
-                    of_two = of_two + wires_swapped(others[0])
-                if self._has_pairs:
-                    of_runs[self._alone :] = _through_kronecker(others[-1], runs[self._alone :])
+            of_parts, of_two = parted(to_parts(of_blocks), parts) if self._blocks else [], None
+            if wants_two:
+                of_two = of_parts[0] + wires_swapped(of_parts[1]) if self._reverses else of_parts[0]
+            if self._has_pairs:
+                of_runs[self._alone :] = _through_kronecker(of_parts[-1], runs[self._alone :])
             return to_one(of_runs), of_two, by_source[3]
 
         return [found[source][place] for source, place in self._sources], pull_back
@@ -210,8 +210,8 @@ class Products:
             for rows, length, factors, partial in reversed(kept):
                 found = np.zeros((length, *gradient.shape[1:]), np.result_type(factors, gradient))
                 for k in range(len(rows) - 1, 0, -1):
-                    found[rows[k]] = gradient @ partial[k - 1].swapaxes(-1, -2)
-                    gradient = factors[k].swapaxes(-1, -2) @ gradient
+                    found[rows[k]] = gradient @ partial[k - 1].mT
+                    gradient = factors[k].mT @ gradient
                 found[rows[0]] = gradient
                 gradient = found
             return gradient

@@ -80,8 +80,11 @@ class Move:
         return self._sources.ravel().argsort()[:, None]
 
     def __call__(self, tensor: Array) -> Array:
-        if self._is_small and type(tensor) is np.ndarray and tensor.ndim == 2:
-            return tensor.take(self._sources)
+        if type(tensor) is np.ndarray and tensor.ndim == 2:  # most of the calls of a small step
+            if self._is_small:
+                return tensor.take(self._sources)
+            if len(self.axes) <= 1:
+                return tensor.reshape(self.shape)
         batch = tuple(tensor.shape[:-2])
         if len(self.axes) > 1:
             return regrouped(tensor, self.axes, self.order, batch + self.shape)

@@ -3,6 +3,7 @@
 It holds none of the user's numbers, so it may be kept and run again on others.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -34,30 +35,36 @@ class NumpyNetwork:
             for span, rotations in self._kinds
         ]
         state = values[-1] if len(values) > self._count else None
-        result, to_rows = self._from_rows([rows for rows, _ in made], state, any(wanted))
+        trained = [any(wanted[span]) for span, _ in self._kinds]
+        result, to_rows = self._from_rows([rows for rows, _ in made], trained, state, any(wanted))
 
         def pull_back(gradient: np.ndarray) -> list[Any]:
             *of_rows, of_state = to_rows(self._move.undone(gradient) if self._move else gradient)
             found: list[Any] = [None] * self._count
             for (_, to_values), (span, _), own in zip(made, self._kinds, of_rows, strict=True):
-                if any(wanted[span]):
+                if own is not None:
                     found[span] = to_values(own)
             return found if state is None else [*found, of_state]
 
         return (self._move(result) if self._move else result), pull_back
 
     def _from_rows(
-        self, stacks: Sequence[np.ndarray], state: np.ndarray | None, keep: bool
+        self,
+        stacks: Sequence[np.ndarray],
+        trained: list[bool],
+        state: np.ndarray | None,
+        keep: bool,
     ) -> tuple[np.ndarray, PullBack]:
-        """The result, and the way back to the rows and the state if it is to `keep` that."""
+        """The result, and if it is to `keep` that, the way back to `trained` rows and the state."""
         layout = self._layout
         tables, layers = layout.sorted(stacks), layout.layers
         if layers is not None:
             result, to_one = layers(joined(tables[1]))
         else:
             unfused = [matrix for stack in tables[UNFUSED] for matrix in stack]
+            wants_two = 2 in [table for table, _ in itertools.compress(layout.places, trained)]
             matrices, to_tables = layout.fusion.with_pull_back(
-                joined(tables[1]), joined(tables[2]), unfused
+                joined(tables[1]), joined(tables[2]), unfused, wants_two
             )
             tensors = [cut(matrix) for cut, matrix in zip(layout.cuts, matrices, strict=True)]
             result, to_tensors = layout.contraction.with_pull_back(
@@ -68,18 +75,21 @@ class NumpyNetwork:
             of_state = None
             found: dict[int, list[Any]]
             if layers is not None:  # whose only gates on two wires are constant
-                found = {1: parted(to_one(gradient), tables[1]), 2: [None] * len(tables[2])}
+                found = {1: parted(to_one(gradient), tables[1])}
             else:
                 of_tensors = to_tensors(gradient)
                 of_state = None if state is None else of_tensors.pop(0)
                 of_matrices = list(map(Cut.undone, layout.cuts, of_tensors, matrices))
                 of_one, of_two, of_unfused = to_tables(of_matrices)
-                found = {1: parted(of_one, tables[1]), 2: parted(of_two, tables[2]), UNFUSED: []}
+                found = {1: parted(of_one, tables[1]), UNFUSED: []}
+                if wants_two:
+                    found[2] = parted(of_two, tables[2])
                 for stack in tables[UNFUSED]:
                     # Steps without angles share a row, whose gradient means nothing.
                     found[UNFUSED].append(np.array(of_unfused[: len(stack)]))
                     del of_unfused[: len(stack)]
-            return [*(found[table][place] for table, place in layout.places), of_state]
+            each = zip(layout.places, trained, strict=True)
+            return [found[table][k] if own else None for (table, k), own in each] + [of_state]
 
         return result, pull_back
 
