@@ -46,6 +46,8 @@ def namespace(*arrays: Array) -> Any:
 
 def is_traced(array: Array) -> bool:
     """Whether a derivative may be taken through this array."""
+    if type(array) is np.ndarray:
+        return False
     framework = _framework(array)
     if framework == "autograd":
         return isbox(array)
@@ -72,6 +74,8 @@ def is_traced_twice(array: Array) -> bool:
 
 def constant(array: Array) -> Array:
     """The same values, cut off from every derivative."""
+    if type(array) is np.ndarray:
+        return array
     framework = _framework(array)
     if framework == "autograd":
         return np.asarray(getval(array))
@@ -98,7 +102,7 @@ def concrete(array: Array) -> np.ndarray | None:
 def accelerator_of(arrays: Iterable[Array]) -> Any:
     """The GPU, or other device than the CPU, that any of the arrays is on, or None."""
     for array in arrays:
-        if (framework := _framework(array)) == "torch" and array.device.type != "cpu":
+        if (framework := _framework(array)) == "torch" and not array.is_cpu:
             return array.device
         if framework == "jax":  # a traced array has no device yet, and will be on the default one
             devices = sys.modules["jax"].devices() if is_traced(array) else array.devices()
@@ -120,6 +124,8 @@ def moved_beside(array: Array, others: Iterable[Array]) -> Array:
 
 def as_complex(*arrays: Array) -> tuple[Array, ...]:
     """The arrays in one framework, at its highest complex precision."""
+    if set(map(type, arrays)) == {np.ndarray}:
+        return tuple([array.astype(complex, copy=False) for array in arrays])
     xp = namespace(*arrays)
     if xp.__name__ == "torch":
         # PennyLane makes some constants on the CPU, so any other device wins.
@@ -194,6 +200,11 @@ def squared_modulus(array: Array) -> Array:
     return xp.real(array * xp.conj(array))
 
 
+def at_most_one(values: Array) -> Array:
+    """Of constant values. NumPy's `clip` takes several times as long as its `minimum`."""
+    return np.minimum(values, 1.0) if isinstance(values, np.generic) else values.clip(max=1)
+
+
 def inverse_or_zero(values: Array) -> Array:
     """1 / values for constant values of at least zero, and 0 for 0."""
     xp = namespace(values)
@@ -223,10 +234,11 @@ def alike(*arrays: Array) -> Sequence[Array]:
 def matmul(first: Array, second: Array) -> Array:
     """`first @ second`. XLA merges small sums of products into one loop, but calls each `dot`.
 
-    Longer sums it would share among threads, which costs more than the call.
+    Longer sums it would share among threads, which costs more than the call. NumPy's own `dot`
+    starts sooner than its `@`.
     """
     if type(first) is type(second) is np.ndarray:
-        return first @ second
+        return first.dot(second) if first.ndim == second.ndim == 2 else first @ second
     first, second = alike(first, second)
     work = max(math.prod(first.shape) * second.shape[-1], math.prod(second.shape) * first.shape[-2])
     if work <= 10_000 and first.shape[-1] < 16 and "jax" in (_framework(first), _framework(second)):

@@ -16,6 +16,7 @@ from pl_uhlmann.linalg.arrays import (
     DOUBLE,
     Array,
     as_complex,
+    at_most_one,
     concrete,
     constant,
     dagger,
@@ -115,7 +116,7 @@ class PurifiedPair:
     def root_and_slopes(self, sides: Sequence[int]) -> tuple[Array, list[Array]]:
         """The constant √F, and the slope of F in the array on each of these sides, 0 or 1."""
         values = self.svd.values if sides else self.values()
-        root = values.sum(-1).clip(max=1)
+        root = at_most_one(values.sum(-1))
         return root, [self._slope(side, root[..., None, None]) for side in sides]
 
     def _slope(self, side: int, root: Array) -> Array:

@@ -13,6 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pl_uhlmann.linalg.arrays import (
     DOUBLE,
@@ -33,6 +34,7 @@ from pl_uhlmann.linalg.arrays import (
 )
 
 _MOST_AT_ONCE = 512  # matrices
+_TINY = 64  # entries, too few for SciPy to wake its threads
 
 
 class Svd(NamedTuple):
@@ -113,6 +115,11 @@ def unit_svd(matrix: Array, noise: float = 0.0) -> Svd:
 
 
 def _svd(matrix: Array) -> Svd:
+    is_tiny = type(matrix) is np.ndarray and matrix.ndim == 2 and 0 < matrix.size <= _TINY
+    if is_tiny and matrix.dtype == complex:  # NumPy's checks take longer than the routine itself
+        left, values, right, failed = lapack.zgesdd(matrix, full_matrices=False)
+        if not failed:
+            return Svd(left, values, right.conj().T)
     left, values, right = namespace(matrix).linalg.svd(matrix, full_matrices=False)
     return Svd(left, values, dagger(right))
 
@@ -153,10 +160,11 @@ def product_svd(first: Array, second: Array) -> Svd:
     """The constant SVD of `first† second`."""
     first, second = constant(first), constant(second)
     outer, core, inner = small_product(first, second)
-    left, values, right = _svd(core) if is_single(core) else unit_svd(core)
+    single = is_single(core)
+    left, values, right = _svd(core) if single else unit_svd(core)
     if outer is not None and inner is not None:
         left, right = outer @ left, inner @ right
-    if is_single(core):
+    if single:
         # One level for all would cut off the tail of a spectrum, so each value gets its own.
         xp = namespace(core)
         x, y = (

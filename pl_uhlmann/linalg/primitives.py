@@ -35,7 +35,7 @@ def suits_numpy(arrays: Sequence[Array]) -> bool:
     xp = namespace(*arrays)
     if xp.__name__ == "torch":
         tensors = filter(xp.is_tensor, arrays)
-        return all(tensor.device.type == "cpu" and is_in_reverse_mode(tensor) for tensor in tensors)
+        return all(tensor.is_cpu and is_in_reverse_mode(tensor) for tensor in tensors)
     if xp.__name__ == "jax.numpy":
         return False
     boxes = list(filter(isbox, arrays))
@@ -49,10 +49,8 @@ def suits_numpy(arrays: Sequence[Array]) -> bool:
 def is_in_reverse_mode(tensor: Any) -> bool:
     """Whether a tensor of torch carries no tangent, and is outside `torch.func`."""
     forward = sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent
-    return (
-        forward is None
-        and concrete(tensor if tensor.device.type == "cpu" else tensor.reshape(-1)[:1]) is not None
-    )
+    sample = tensor if tensor.is_cpu else tensor.reshape(-1)[:1]
+    return forward is None and concrete(sample) is not None
 
 
 def as_one_step(in_numpy: InNumPy, traced: Traced, arrays: Sequence[Array]) -> Array:
