@@ -1,6 +1,7 @@
 """How our operations and measurements hook into PennyLane's."""
 
 import copy
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NoReturn, Self
 
@@ -41,7 +42,7 @@ def wires_of(op: Any) -> tuple[Hashable, ...]:
 def wires_of_tape(tape: QuantumScript) -> tuple[Hashable, ...]:
     """`tape.wires.labels`, several times sooner. It fills the tape's cache of those, too."""
     if "wires" not in vars(tape):
-        labels = dict.fromkeys(wire for item in tape.circuit for wire in wires_of(item))
+        labels = dict.fromkeys(itertools.chain.from_iterable(map(wires_of, tape.circuit)))
         vars(tape)["wires"] = qml.wires.Wires(tuple(labels), _override=True)
     return tape.wires.labels
 

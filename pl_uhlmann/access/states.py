@@ -19,7 +19,7 @@ from pl_uhlmann.linalg.padding import needs_padding, padded_ket, padded_state
 from pl_uhlmann.linalg.purifications import density_rank
 from pl_uhlmann.readers.foreign import subsystems
 from pl_uhlmann.readers.mps import is_mps, site_dimensions, warn_of_fermions
-from pl_uhlmann.readers.order import reconciled
+from pl_uhlmann.readers.order import holds_tag, reconciled
 from pl_uhlmann.readers.states import read_array, read_density, read_state
 from pl_uhlmann.typing import State
 
@@ -304,7 +304,9 @@ def reconcile_subsystem_order(
 
     It looks inside `Copies` and `MixedCopies` too. `wires` have the system's first.
     """
-    plain = {name: unwrapped(state) for name, state in states.items()}
+    plain = dict(zip(states, map(unwrapped, states.values()), strict=True))
+    if not any(map(holds_tag, plain.values())):
+        return dict(states)
     inner = reconciled(plain, along_chain(wires) == list(wires), wires)
     return dict(zip(states, map(_rewrapped, states.values(), inner), strict=True))
 

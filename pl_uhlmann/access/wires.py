@@ -1,5 +1,6 @@
 """Which wires users' circuits touch."""
 
+import itertools
 import reprlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain
 
 
 def _each_wire(ops: Sequence[Any]) -> Iterator[Hashable]:
-    return (wire for op in ops for wire in wires_of(op))
+    return itertools.chain.from_iterable(map(wires_of, ops))
 
 
 def used_wires(ops: Sequence[Any]) -> tuple[Any, ...]:

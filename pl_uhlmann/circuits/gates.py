@@ -5,6 +5,7 @@ of several parameters give silently wrong adjoint gradients on Lightning and `de
 """
 
 from collections.abc import Hashable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -68,4 +69,9 @@ class Reset(AdmittedChannel):
 
 def any_of_kind(ops: Iterable[Any], *kinds: type) -> bool:
     """Whether any operation is of one of these classes. A circuit has few classes to ask."""
-    return any(issubclass(kind, kinds) for kind in set(map(type, ops)))
+    return _any_subclass(frozenset(map(type, ops)), kinds)
+
+
+@lru_cache(maxsize=256)
+def _any_subclass(classes: frozenset[type], kinds: tuple[type, ...]) -> bool:
+    return any(issubclass(own, kinds) for own in classes)

@@ -126,6 +126,5 @@ class GivenMPS(qml.operation.Operator):
 
 def along_chain(wires: Sequence[Any]) -> list[Any]:
     """The wires as they lie on a chain: numbers rising, and any other labels as they are given."""
-    return (
-        sorted(wires) if all(isinstance(wire, (int, Integral)) for wire in wires) else list(wires)
-    )
+    are_numbers = all(issubclass(kind, (int, Integral)) for kind in set(map(type, wires)))
+    return sorted(wires) if are_numbers else list(wires)

@@ -9,7 +9,7 @@ from pennylane.devices.preprocess import validate_device_wires
 from pennylane.measurements import StateMP
 from pennylane.tape import QuantumScript
 
-from pl_uhlmann._internals.operators import gate
+from pl_uhlmann._internals.operators import gate, wires_of_tape
 from pl_uhlmann._tapes import Batch, in_turn, wrap_tape
 from pl_uhlmann.circuits.batches import LAYERS
 from pl_uhlmann.circuits.gates import ELEMENTARY
@@ -30,7 +30,6 @@ from pl_uhlmann.networks.superoperators import NAMED_CHANNELS, is_named
 from pl_uhlmann.templates.base import Subcircuit, Template, plan_of
 from pl_uhlmann.templates.sequence import Staged
 
-_NAME = "uhlmann.qubit"
 _PLAIN = ELEMENTARY | {qml.Rot, *LAYERS, *NAMED_CHANNELS}
 
 
@@ -53,18 +52,25 @@ def backend_postselects(config: ExecutionConfig, tape: QuantumScript, chosen: bo
 def opened(
     tape: QuantumScript, wires: Any, before_noise: bool, config: ExecutionConfig, chosen: bool
 ) -> Batch:
-    """The steps that every tape takes. Plain gates before fidelities need only their checks."""
+    """The steps that every tape takes. Plain gates before fidelities need none of them."""
     is_plain = _PLAIN.issuperset(map(type, tape.operations)) and not before_noise
-    if is_plain and len(fidelities(tape)) == len(tape.measurements):
+    if is_plain and set(map(type, tape.measurements)) == {FidelityMP} and _fits(tape, wires):
         check_batches(tape)
-        return validate_device_wires.tape_transform(tape, wires, _NAME)
+        return wrap_tape(tape)
     return in_turn(
         tape,
         open_fidelities(wires=wires, mixed=False),
         expose_transforms,
-        validate_device_wires(wires=wires, name=_NAME),
+        validate_device_wires(wires=wires, name="uhlmann.qubit"),
         ready_for_noise(before_noise=before_noise, config=config, chosen=chosen),
     )
+
+
+def _fits(tape: QuantumScript, device_wires: Any) -> bool:
+    """Whether its wires are plain labels, which the device has."""
+    used = wires_of_tape(tape)
+    are_plain = set(map(type, used)) <= {int, str}
+    return are_plain and (not device_wires or set(used) <= set(device_wires.labels))
 
 
 @qml.transform

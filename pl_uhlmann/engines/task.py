@@ -119,13 +119,13 @@ class Preparation:
         cls, routine: Routine, system: int, sites: Sequence[int] = (), purified: bool = False
     ) -> Self:
         """Its first `system` wires are kept."""
-        places, inner = fill_sites(sites, routine.size), _without_idle(routine, system)
-        memos = (memo_of(own) for own in (routine, inner))
-        if (memo := next((memo for memo in memos if memo is not None), None)) is None:
-            return cls._of(inner, system, places, purified)
-        if (key := (inner.size, system, places, purified)) not in memo:
-            memo[key] = replace(cls._of(inner, *key[1:]), memo=Memo())
-        return memo[key]
+        inner, size = _without_idle(routine, system), routine.size
+        memo, key = memo_of(routine), (inner.size, size, system, tuple(sites), purified)
+        memo = memo_of(inner) if memo is None else memo
+        if memo is not None and key in memo:
+            return memo[key]
+        state = cls._of(inner, system, fill_sites(sites, size), purified)
+        return state if memo is None else memo.setdefault(key, replace(state, memo=Memo()))
 
     @classmethod
     def _of(cls, routine: Routine, system: int, places: tuple[int, ...], purified: bool) -> Self:

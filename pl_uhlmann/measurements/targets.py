@@ -1,5 +1,6 @@
 """Reading the target of a fidelity, and the wires that go with it."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from pl_uhlmann.access.states import (
 )
 from pl_uhlmann.access.wires import touched_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.exponentiation import Copy
+from pl_uhlmann.circuits.gates import any_of_kind
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.record import is_circuit, withdraw
 from pl_uhlmann.circuits.routine import Routine
@@ -102,9 +104,10 @@ def read_targets(
 def other_wires(circuits: Iterable[Sequence[Any]], system: Labels) -> Labels:
     """The wires beside the system's that these circuits act on, or that an MPS has sites for."""
     ops = [op for circuit in circuits for op in circuit]
-    own = set(system)
-    others = tuple(wire for wire in touched_wires(ops) if wire not in own)
-    sites = range(max((op.state.L for op in ops if isinstance(op, GivenMPS)), default=0))
+    others = tuple(itertools.filterfalse(set(system).__contains__, touched_wires(ops)))
+    if not any_of_kind(ops, GivenMPS):
+        return others
+    sites = range(max(op.state.L for op in ops if isinstance(op, GivenMPS)))
     if len(sites) > len(system) and all(wire in sites for wire in system + others):
         others += tuple(sorted(set(sites).difference(system, others)))
     return others

@@ -4,6 +4,7 @@ import itertools
 import math
 import operator
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
@@ -66,12 +67,13 @@ def with_origin(array: Any, origin: Origin) -> Any:
     return array.view(FromQiskit) if origin == "qiskit" and type(array) is np.ndarray else array
 
 
-def _holds_tag(value: Any) -> bool:
+def holds_tag(value: Any) -> bool:
+    """Whether it, or an item of it, may say how its subsystems are ordered."""
     return any(map(_is_tagged, value)) if isinstance(value, (list, tuple)) else _is_tagged(value)
 
 
 def _leaves(value: Any) -> Iterator[Any]:
-    if isinstance(value, (list, tuple)) and _holds_tag(value):
+    if isinstance(value, (list, tuple)) and holds_tag(value):
         yield from value
     else:
         yield value
@@ -86,7 +88,7 @@ def reconciled(
     `chain_order` says that an array's qubits, system first, are in the order of an MPS's sites.
     `wires` are those of an array's qubits. Without them, they are a circuit's in rising order.
     """
-    if not any(map(_holds_tag, states.values())):
+    if not any(map(holds_tag, states.values())):
         return list(states.values())
     leaves = {name: list(_leaves(value)) for name, value in states.items()}
     tagged = [(n, v, dims) for n, items in leaves.items() for v in items if (dims := subsystems(v))]
@@ -114,7 +116,8 @@ def reconciled(
 
 
 def _is_tagged(value: Any) -> bool:
-    if isinstance(value, qml.operation.Operator):  # which is asked of every gate of a body
+    # This is asked of every gate of a body, and of every state of a data set.
+    if type(value) in (np.ndarray, partial) or isinstance(value, qml.operation.Operator):
         return False
     if isinstance(value, Tagged):
         return value._origin == "qiskit"

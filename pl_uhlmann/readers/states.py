@@ -68,7 +68,7 @@ def _unwrap(name: str, value: Any) -> Array:
     # Every angle of a circuit comes this way, so the commonest kinds skip the questions below.
     if isinstance(value, float):
         return np.asarray(value)
-    if isinstance(value, ArrayBox):
+    if isinstance(value, ArrayBox) or namespace(value).__name__ == "torch":
         return value
     if library_of(value):
         return foreign_array(name, value)

@@ -27,7 +27,8 @@ def read_registers(*, may_be_empty: Iterable[str] = (), **registers: Any) -> lis
                 f"by its name, as in delta={given}, and such a label in a list."
             )
         try:
-            labels = Wires(given).labels
+            is_distinct = type(given) is range or (type(given) is tuple and not given)
+            labels = tuple(given) if is_distinct else Wires(given).labels
         except (qml.exceptions.WireError, TypeError) as error:
             raise ValueError(f"{name} must be distinct wire labels, got {given!r}.") from error
         if not labels and name not in may_be_empty:
