@@ -57,8 +57,8 @@ def _by_lapack(triangle: np.ndarray, factor: np.ndarray) -> RootAndSlopes | None
     """From the Cholesky factor of ρ's conjugate, in 2/3 of the time of `eigh` and four products.
 
     The Gram matrix is Q T Q† with T real and tridiagonal, so V is Q times the real eigenvectors of
-    T. Q is applied to Y in blocks, for which NumPy's `eigh` leaves LAPACK no room. Every product
-    is then real, triangular or Hermitian, and so takes half the multiplications.
+    T. Q is applied to Y in blocks, for which NumPy's `eigh` leaves LAPACK no room. The other
+    products but the last are real, triangular or Hermitian, and so take half the multiplications.
     """
     rows, columns = factor.shape
     images = np.conj(factor, order="F")
@@ -78,10 +78,8 @@ def _by_lapack(triangle: np.ndarray, factor: np.ndarray) -> RootAndSlopes | None
     )[0]
     # The real and the imaginary part of each row, as two rows of a real matrix.
     parts = blas.dgemm(1, images.T.view(float).T, vectors * np.sqrt(root / values))
-    half = blas.zherk(1, parts.T.view(complex).T, lower=1)
-    slope = half.conj() + half.T
-    np.fill_diagonal(slope, half.diagonal())
-    return root, [slope]
+    images = parts.T.view(complex).T
+    return root, [blas.zgemm(1, images, images, trans_b=2).T]
 
 
 def _product(first: Array, second: Array) -> Array:
