@@ -158,15 +158,15 @@ def replay_of(ops: Sequence[Any], system: Labels, width: int, context: Context) 
 
 
 def kept_target(routine: Routine, system: int) -> Reduced | None:
-    """The state of its first `system` wires, if it is a constant on a few wires."""
-    if routine.size > select.VECTOR_IS_ALL_CALLS:
-        return None
+    """The state of its first `system` wires, if it is a constant: an array, or a small circuit."""
     state = Preparation.of_routine(routine, system)
-    if state.memo is not None and "reduced" not in state.memo:
+    if state.memo is None or (state.given is None and routine.size > select.VECTOR_IS_ALL_CALLS):
+        return None
+    if "reduced" not in state.memo:
         engine = engine_for(Task([state]), Context())
         prepared = engine.prepare_target(engine.task.preparations[0])
         state.memo["reduced"] = prepared.reduced(state.kept)
-    return None if state.memo is None else state.memo["reduced"]
+    return state.memo["reduced"]
 
 
 def _task_of(
