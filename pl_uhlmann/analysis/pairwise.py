@@ -7,6 +7,7 @@ import numpy as np
 
 from pl_uhlmann.analysis.executors import Spread
 from pl_uhlmann.closed_forms.circuit_value import circuit_value
+from pl_uhlmann.engines.memory import keep_freed_memory
 from pl_uhlmann.linalg.arrays import Array, dagger, is_traced, namespace
 from pl_uhlmann.linalg.factored_fidelity import Reduced, pair_of
 from pl_uhlmann.linalg.factors import root_factor
@@ -64,6 +65,7 @@ def pairwise_values(stack: Reduced, pairs: Pairs, accuracy: Accuracy, spread: Sp
         rho, sigma = (stack._replace(array=states[own]) for own in pairs.indices)
         return circuit_value(pair_of(rho, sigma), accuracy)
     if type(states) is np.ndarray and accuracy.exact:
+        keep_freed_memory()
         factors = _narrow_factors(stack)
         jobs, row = [], 0
         while row < pairs.height:  # a few rows each, whose overlaps fit the processor's cache

@@ -1,7 +1,10 @@
-"""Refusing a simulation that would not fit, before it starts."""
+"""Refusing a simulation that would not fit, and keeping the memory of one that is repeated."""
 
 import socket
+from functools import cache
 from typing import Any
+
+import numpy as np
 
 from pl_uhlmann._checks import COMPLEX_BYTES, TooLargeError, require_memory
 from pl_uhlmann.linalg.mps import ON_A_CHAIN
@@ -11,6 +14,17 @@ _FEWER_WIRES = (
     "Use fewer wires. pu.fidelity needs only those of one state; a transform needs twice that. "
     + ON_A_CHAIN
 )
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Makes one array of 16 MiB and drops it, untouched.
+
+    The GNU C library returns freed memory to the system past twice the largest block that was ever
+    freed. A step of many middling arrays then gets fresh pages each time, and can take twice as
+    long. After this, as after any large array of the user's own, it keeps up to 32 MiB.
+    """
+    np.empty(2**24, np.uint8)
 
 
 def require_vectors(wires: int, count: int) -> None:

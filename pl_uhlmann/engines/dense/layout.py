@@ -9,6 +9,7 @@ import numpy as np
 
 from pl_uhlmann.circuits.matrix_product import along_chain
 from pl_uhlmann.engines.dense.tables import HERMITIAN, Space
+from pl_uhlmann.engines.memory import keep_freed_memory
 from pl_uhlmann.linalg.arrays import Array
 from pl_uhlmann.networks.contraction import Contraction, cheapest_contraction
 from pl_uhlmann.networks.fusion import Fusion, Wires
@@ -172,6 +173,7 @@ class Layout(NamedTuple):
 
 @lru_cache(maxsize=64)
 def layout_of(outline: Outline) -> Layout:
+    keep_freed_memory()
     wires, rows, apart, tables, two_wire_rows = _placing(outline)
     held, size = outline.held, 2 if outline.space == "ket" else 4
     fusion = Fusion(wires, rows, two_wire_rows, apart)
