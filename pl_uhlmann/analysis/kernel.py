@@ -15,7 +15,7 @@ from pl_uhlmann._tapes import rebuild_tape, tabulate_results
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.analysis.data_sets import DataSet
 from pl_uhlmann.analysis.executors import Spread, spreader
-from pl_uhlmann.analysis.pairwise import Pairs, pairwise_values
+from pl_uhlmann.analysis.pairwise import Pairs, pairwise_matrix
 from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.routine import Routine, split_params, without_gradient
 from pl_uhlmann.devices.qubit import UhlmannQubit
@@ -123,7 +123,7 @@ def fidelity_matrix(
             return math.prod(as_real(*(job(block, share) for block in whole.blocks)))
 
     keeps_weights = simulation.keeps_weights and simulation.engine.holds_noise
-    return pairs.as_matrix(routine_from_inside(entries, routines, keeps_weights))
+    return routine_from_inside(entries, routines, keeps_weights)
 
 
 def _entries(
@@ -134,7 +134,7 @@ def _entries(
     simulation: Simulation,
     accuracy: Accuracy,
 ) -> Array:
-    """The value of every pair, in the order of `pairs`. `places` number each circuit's states."""
+    """The matrix of the values of the `pairs`. `places` number each circuit's states."""
     engine, task, context = simulation.engine, simulation.task, simulation.context
     if not engine.holds_chains:
         width = max(len(state.wires) - len(state.environment) for state in task.preparations)
@@ -157,9 +157,9 @@ def _entries(
     if engine.holds_chains:
         rows, errors = zip(*spread(_rows, pairs.starts, (recipe, prepared, accuracy)), strict=True)
         context.note_error(*max(errors, key=_weight_of_error))
-        return namespace(*rows).concatenate(list(rows))
+        return pairs.as_matrix(namespace(*rows).concatenate(list(rows)))
     stack = _stack(prepared, longest.kept, places)
-    return pairwise_values(stack, pairs, Accuracy() if context.exact_values else accuracy, spread)
+    return pairwise_matrix(stack, pairs, Accuracy() if context.exact_values else accuracy, spread)
 
 
 def _context_for(backend: DeviceLike, all_mps: bool) -> Context:
@@ -253,4 +253,4 @@ def _entries_on_device(
     ]
     results = qml.execute(tapes, UhlmannQubit(labels, backend=backend), diff_method="adjoint")
     rows = [tabulate_results(tape, result)[0] for tape, result in zip(tapes, results, strict=True)]
-    return stack_many(as_real(*(entry for row in rows for entry in row)))
+    return pairs.as_matrix(stack_many(as_real(*(entry for row in rows for entry in row))))

@@ -33,7 +33,7 @@ class Pairs:
         """For each row, its state and the first that it is paired with."""
         return [(row, row if self.symmetric else self.height) for row in range(self.height)]
 
-    @property
+    @cached_property
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         """The first and the second state of every pair."""
         if self.symmetric:
@@ -43,27 +43,37 @@ class Pairs:
         return rows, self.height + columns
 
     def as_matrix(self, values: Array) -> Array:
+        """From the value of every pair in turn, in any framework."""
         if not self.symmetric:
             return values.reshape(self.height, -1)
-        # A framework can only gather, and so needs the matrix of the values' places first.
-        given = values if type(values) is np.ndarray else np.arange(len(values))
-        matrix, start = np.empty((self.count,) * 2, given.dtype), 0
-        for row in range(self.count):
-            end = start + self.count - row
-            matrix[row, row:] = matrix[row:, row] = given[start:end]
-            start = end
-        return matrix if given is values else values[matrix]
+        places = np.empty((self.count,) * 2, int)
+        places[self.indices] = places[self.indices[::-1]] = np.arange(len(values))
+        return values[places]
+
+    def from_blocks(self, blocks: list[np.ndarray]) -> np.ndarray:
+        """The matrix, from a few rows at a time. Each block starts where its first row does."""
+        if not self.symmetric:
+            return np.concatenate(blocks)
+        matrix, top = np.empty((self.count,) * 2), 0
+        for block in blocks:
+            end = top + len(block)
+            matrix[top:, top:end] = block.T
+            # It holds each pair of its own rows twice, and rounding must not tell those apart.
+            square, right = block[:, : len(block)], block[:, len(block) :]
+            matrix[top:end, top:end] = np.minimum(square, square.T)
+            matrix[top:end, end:], top = right, end
+        return matrix
 
 
-def pairwise_values(stack: Reduced, pairs: Pairs, accuracy: Accuracy, spread: Spread) -> Array:
-    """The value of each of the `pairs`, in their order.
+def pairwise_matrix(stack: Reduced, pairs: Pairs, accuracy: Accuracy, spread: Spread) -> Array:
+    """The value of each of the `pairs`.
 
     A traced stack takes them all in one call, so that the trace does not grow with their number.
     """
     states = stack.array
     if is_traced(states):
         rho, sigma = (stack._replace(array=states[own]) for own in pairs.indices)
-        return circuit_value(pair_of(rho, sigma), accuracy)
+        return pairs.as_matrix(circuit_value(pair_of(rho, sigma), accuracy))
     if type(states) is np.ndarray and accuracy.exact:
         keep_freed_memory()
         factors = _narrow_factors(stack)
@@ -73,9 +83,9 @@ def pairwise_values(stack: Reduced, pairs: Pairs, accuracy: Accuracy, spread: Sp
             jobs.append(pairs.starts[row : row + max(1, min(_ROWS, _OVERLAPS // entries))])
             row += len(jobs[-1])
         by_column = np.ascontiguousarray(factors.transpose(2, 0, 1))
-        return np.concatenate(spread(_blocks, jobs, by_column))
+        return pairs.from_blocks(spread(_blocks, jobs, by_column))
     rows = spread(_rows, pairs.starts, (stack, accuracy))
-    return namespace(*rows).concatenate(rows)
+    return pairs.as_matrix(namespace(*rows).concatenate(rows))
 
 
 def _narrow_factors(stack: Reduced) -> np.ndarray:
@@ -96,8 +106,7 @@ def _blocks(jobs: list[list[tuple[int, int]]], factors: np.ndarray) -> list[np.n
         bras = factors[:, top : top + height].conj().reshape(-1, side)
         # Y†X of every pair, with the axes (Y's column, X's column, row, later state).
         by_entry = (bras @ factors[:, left:].swapaxes(1, 2)).reshape(width, width, height, -1)
-        rows = zip(trace_norms(by_entry), starts, strict=True)
-        roots = np.concatenate([row[start - left :] for row, (_, start) in rows])
+        roots = trace_norms(by_entry)
         found.append(np.square(np.minimum(roots, 1.0, out=roots), out=roots))
     return found
 
