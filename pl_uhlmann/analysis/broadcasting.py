@@ -2,16 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 from pennylane.ops.qubit.attributes import supports_broadcasting
 
 from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.circuits.batches import batch_of
 from pl_uhlmann.engines.lowering import settings_of
-from pl_uhlmann.linalg.arrays import as_real, is_traced, stack_many
+from pl_uhlmann.linalg.arrays import as_real, is_traced, shape_of, stack_many
 from pl_uhlmann.networks.superoperators import is_named
 
 _ARRAYS = {
@@ -35,7 +35,7 @@ def stacked_circuits(circuits: Mapping[str, Sequence[Any]]) -> list[tuple[list[s
     """Groups of at least two circuits' keys, each with the operations that run them all."""
     groups = defaultdict(list)
     for key, ops in circuits.items():
-        if all(isinstance(op, qml.operation.Operation) for op in ops):
+        if all(map(_is_operation, map(type, ops))):
             groups[tuple(map(_shape, ops))].append(key)
     stacks = []
     for keys in groups.values():
@@ -46,12 +46,17 @@ def stacked_circuits(circuits: Mapping[str, Sequence[Any]]) -> list[tuple[list[s
     return stacks
 
 
+@cache
+def _is_operation(kind: type) -> bool:
+    return issubclass(kind, qml.operation.Operation)
+
+
 def _shape(op: Any) -> tuple[Any, ...]:
     """What two operations must share to be stacked."""
     settings = settings_of(op)
     if op.name in _SHARED:
         return type(op), wires_of(op), settings, *map(id, op.data)
-    return type(op), wires_of(op), settings, *map(np.shape, op.data), *map(is_traced, op.data)
+    return type(op), wires_of(op), settings, *map(shape_of, op.data), *map(is_traced, op.data)
 
 
 def _can_be_stacked(ops: Sequence[Any]) -> bool:

@@ -10,7 +10,9 @@ import contextlib
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import partial
 from numbers import Real
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -52,6 +54,7 @@ ANCILLAS = (
     "For a channel with ancillas, such as a code, use "
     "pu.Channel.from_stinespring(circuit, input_wires, output_wires)."
 )
+_FUNCTIONS = FunctionType, partial
 _FIXED_PHASES = {qml.S: math.pi / 2, qml.T: math.pi / 4}
 
 
@@ -60,6 +63,8 @@ def is_circuit(value: Any) -> bool:
 
     The list may begin with an MPS, which the operators then act on.
     """
+    if type(value) in _FUNCTIONS:  # a data set has thousands
+        return True
     if isinstance(value, (list, tuple)):
         ops = value[1:] if value and is_mps(value[0]) else value
         return bool(ops) and all(isinstance(item, qml.operation.Operator) for item in ops)
@@ -82,7 +87,10 @@ def listed(name: str, circuit: Any, continues: bool = False) -> list[Any]:
 
     A function sees the circuit that is being recorded around it only if it `continues` that.
     """
-    if is_within_circuit := qml.QueuingManager.recording():
+    is_within_circuit = qml.QueuingManager.recording()
+    if type(circuit) in _FUNCTIONS and not is_within_circuit:
+        return _queued_by(name, circuit)
+    if is_within_circuit:
         withdraw(circuit)
     if isinstance(circuit, qml.operation.Operator):
         return [circuit]
@@ -98,9 +106,13 @@ def listed(name: str, circuit: Any, continues: bool = False) -> list[Any]:
             "function; for a matrix, qml.QubitUnitary of it."
         )
     hides = is_within_circuit and not continues
-    apart = qml.QueuingManager.stop_recording() if hides else contextlib.nullcontext()
-    with apart, qml.queuing.AnnotatedQueue() as queue:
-        returned = _called(name, circuit)
+    with qml.QueuingManager.stop_recording() if hides else contextlib.nullcontext():
+        return _queued_by(name, circuit)
+
+
+def _queued_by(name: str, function: Callable[[], Any]) -> list[Any]:
+    with qml.queuing.AnnotatedQueue() as queue:
+        returned = _called(name, function)
     if not (items := queue.queue) and hasattr(returned, "shape"):
         raise ValueError(f"{name} returns an array and applies no gate. Pass the array itself.")
     return items

@@ -157,6 +157,11 @@ def like(values: Array, reference: Array) -> Array:
     return as_complex(values)[0]
 
 
+def shape_of(number: Array) -> tuple[int, ...]:
+    """`np.shape` of a gate's parameter, in any framework, and far sooner."""
+    return tuple(getattr(number, "shape", ()))
+
+
 def epsilon(array: Array) -> float:
     """The rounding unit of the array's dtype."""
     return _epsilon(getattr(array, "dtype", float))
@@ -277,6 +282,8 @@ def unstack(array: Array) -> Sequence[Array]:
 def stack_many(arrays: Sequence[Array]) -> Array:
     """Along a new first axis. Autograd's own takes a time that is quadratic in their number."""
     xp = namespace(*arrays)
+    if xp is np:  # whose `stack` reshapes each array in Python
+        return np.array(arrays)
     if xp.__name__ == "torch" and not all(map(xp.is_tensor, arrays)):
         arrays = as_complex(*arrays)
     if xp is not autograd_numpy or len(arrays) <= 32:

@@ -16,6 +16,7 @@ from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.engines.dense.density.state import is_narrow, to_rows
 from pl_uhlmann.engines.dense.network import Network
 from pl_uhlmann.engines.lowering import is_layers, is_standard, settings_of
+from pl_uhlmann.linalg.arrays import shape_of
 from pl_uhlmann.linalg.factored_fidelity import Reduced, is_narrowed, pair_of
 from pl_uhlmann.linalg.fidelity import fidelity_in_numpy
 from pl_uhlmann.linalg.primitives import PullBack
@@ -37,7 +38,7 @@ def outline_of(ops: Sequence[Any]) -> Hashable | None:
         if is_named(op) and all(isinstance(number, float) for number in numbers):
             fixed = numbers
         elif (is_layers(op) or is_standard(op)) and type(op) not in _NO_GATES:
-            fixed = tuple([getattr(number, "shape", ()) for number in numbers])
+            fixed = tuple(map(shape_of, numbers))
         else:
             return None
         outline.append((type(op), wires_of(op), settings_of(op), fixed))

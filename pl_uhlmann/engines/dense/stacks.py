@@ -23,6 +23,7 @@ from pl_uhlmann.linalg.arrays import (
     is_traced,
     namespace,
     permute,
+    shape_of,
     stack_many,
     unstack,
 )
@@ -119,7 +120,7 @@ class Kind(NamedTuple):
             (weights,) = as_real(*self.numbers)
             by_parameter = permute(weights.reshape(-1, count, each), [2, 1, 0])
             return tuple(weights.shape[: -self.axes]), unstack(by_parameter.reshape(each, -1))
-        batch = np.broadcast_shapes(*map(_shape, self.numbers[:each]))
+        batch = np.broadcast_shapes(*map(shape_of, self.numbers[:each]))
         columns = []
         for parameter in range(each):
             column = stack_many(self.numbers[parameter::each]).reshape(count, -1)
@@ -143,10 +144,6 @@ class Kind(NamedTuple):
 @qml.QueuingManager.stop_recording()
 def _matrices(gate: Any, *angles: Array) -> Array:
     return qml.ops.functions.bind_new_parameters(gate, angles).matrix()
-
-
-def _shape(number: Array) -> tuple[int, ...]:
-    return tuple(getattr(number, "shape", ()))
 
 
 def _broadcasts(op: Any) -> bool:
@@ -176,7 +173,7 @@ def sorted_by_kind(steps: Sequence[Any]) -> tuple[list[tuple[Hashable, ...]], li
             continue
         (weights,), axes = numbers, LAYERS[type(step)]
         settings = tuple(step.hyperparameters.items())
-        inner = _opened(step.compute_decomposition, _shape(weights)[-axes:], step.wires, settings)
+        inner = _opened(step.compute_decomposition, shape_of(weights)[-axes:], step.wires, settings)
         wires += inner[0]
         for part in inner[1]:
             places = [start + place for place in part.places]
@@ -194,14 +191,14 @@ def _key(op: Any) -> Any:
     if type(op) in SELF_INVERSE:
         return op.name
     if type(op) in ROTATIONS and type(op) is not qml.GlobalPhase:  # the commonest, with no settings
-        return type(op), _shape(op.data[0]), is_traced(op.data[0])
+        return type(op), shape_of(op.data[0]), is_traced(op.data[0])
     if is_named(op):
         settings = settings_of(op)
     elif _broadcasts(op):
         settings = _settings(op)
     else:
         return None
-    return type(op), len(op.wires), settings, *map(_shape, op.data), *map(is_traced, op.data)
+    return type(op), len(op.wires), settings, *map(shape_of, op.data), *map(is_traced, op.data)
 
 
 @lru_cache(maxsize=64)
