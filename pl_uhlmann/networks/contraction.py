@@ -74,14 +74,26 @@ class Contraction:
         self._finish = np.eye(size) if finish is None else finish
         self._unfinished = set(() if finish is None else open_legs)
         self.result = len(legs) - 1
-        for number, pair in enumerate(pairs, len(legs)):
-            if number == len(legs) + len(pairs) - 1:  # the halves may be far smaller than the whole
+        finishes = False
+        for number, (first, second) in enumerate(pairs, len(legs)):
+            later = len(legs) + len(pairs) - 1 - number
+            finishes = finishes or self._is_time_to_finish(first, second, later)
+            if finishes:
                 first, second = (
-                    self._finished(k) if len(self.legs[k]) < len(open_legs) else k for k in pair
+                    self._finished(k) if len(self.legs[k]) < len(open_legs) else k
+                    for k in (first, second)
                 )
-                pair = first, second
-            self.result = self._add(*pair, number)
+            self.result = self._add(first, second, number)
         self.result = self._finished(self.result)
+
+    def _is_time_to_finish(self, first: int, second: int, later: int) -> bool:
+        """Whether to apply `finish` from this step on, to each tensor that is still small.
+
+        That spares the result a pass for every two legs, and makes each `later` step complex.
+        """
+        whole, sides = len(self._place), (set(self.legs[first]), set(self.legs[second]))
+        makes_whole = max(map(len, sides)) < whole <= len(sides[0] ^ sides[1])
+        return not later or (makes_whole and 2 * (later + 1) < whole)
 
     def _add(self, left: int, right: int, number: int) -> int:
         """The larger tensor keeps its order where it can, since moving it is most of the work."""
