@@ -26,7 +26,7 @@ def found(x, y):
         (128, 128, 1e-10, True),
         (128, 65, 1e-3, True),
         (128, 64, 1e-3, False),
-        (120, 70, 1e-3, False),  # ρ has no Cholesky factor
+        (120, 70, 1e-3, True),
     ],
 )
 def test_the_root_and_its_slope(rank, columns, least, by_lapack, order, monkeypatch):
