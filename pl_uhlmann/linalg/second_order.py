@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from pl_uhlmann._precision import full_precision
 from pl_uhlmann.linalg.arrays import Array, constant, namespace
+from pl_uhlmann.linalg.jax_rules import Arrays, with_rule
 from pl_uhlmann.linalg.primitives import is_in_reverse_mode
 
 Expansion: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Array]
@@ -31,7 +32,7 @@ def change_of(
         for matrix, slope in zip(matrices, slopes, strict=True)
     ]
     if xp.__name__ == "jax.numpy":
-        return _in_jax(expansion)(matrices, list(slopes), list(constants))
+        return _in_jax(expansion, matrices, slopes, constants)
     if xp.__name__ == "torch" and all(map(is_in_reverse_mode, matrices)):
         return _in_torch(xp).apply(lambda given: expansion(given, constants), slopes, *matrices)
     value = expansion(matrices, constants)
@@ -44,30 +45,26 @@ def _linear(slopes: Sequence[Array], changes: Sequence[Array]) -> Array:
     return sum(xp.real((change * slope.conj()).sum((-2, -1))) for slope, change in pairs)
 
 
-def _in_jax(expansion: Expansion) -> Any:
-    """JAX looks at a rule only when it differentiates, which may be after jit has traced this."""
-    jax = sys.modules["jax"]
+def _in_jax(expansion: Expansion, matrices: Arrays, slopes: Arrays, constants: Arrays) -> Array:
+    """The change is linear in the slopes, and only a second derivative asks how those move."""
+    jax, count = sys.modules["jax"], len(matrices)
 
-    @jax.custom_jvp
-    def change(matrices: Any, slopes: Any, constants: Any) -> Array:
-        return jax.numpy.zeros(slopes[0].shape[:-2])
-
-    @jax.custom_jvp
-    def moving(matrices: Any, slopes: Any, constants: Any) -> Any:
-        return slopes
-
-    def gradients(constants: Any, matrices: Any) -> list[Array]:
+    def gradients(constants: Arrays, matrices: Arrays) -> list[Array]:
         return [
             g.conj() for g in jax.grad(lambda given: expansion(given, constants).sum())(matrices)
         ]
 
-    @moving.defjvp
     @full_precision
-    def _(at: Any, by: Any) -> Any:
-        return at[1], jax.jvp(partial(gradients, at[2]), at[:1], by[:1])[1]
+    def of_slopes(slopes: Arrays, inputs: Arrays, changes: Arrays) -> tuple[Arrays, Arrays]:
+        moving = partial(gradients, inputs[count:])
+        return slopes, jax.jvp(moving, [inputs[:count]], [changes[:count]])[1]
 
-    change.defjvp(lambda at, by: (change(*at), _linear(moving(*at), by[0])))
-    return change
+    def of_change(zero: Arrays, inputs: Arrays, changes: Arrays) -> tuple[Arrays, Arrays]:
+        moving = with_rule(inputs[-count:], inputs[:-count], of_slopes)
+        return with_rule(zero, inputs, of_change), [_linear(moving, changes[:count])]
+
+    zero = jax.numpy.zeros(slopes[0].shape[:-2])
+    return with_rule([zero], [*matrices, *constants, *slopes], of_change)[0]
 
 
 @cache

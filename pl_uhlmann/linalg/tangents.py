@@ -26,6 +26,7 @@ from pl_uhlmann.linalg.arrays import (
     namespace,
     stack_many,
 )
+from pl_uhlmann.linalg.jax_rules import Arrays, with_rule
 
 
 def tangents(function: Callable[[Array], Array], point: Array) -> Array:
@@ -82,10 +83,11 @@ def if_differentiated(
         return otherwise(array)
     if namespace(array).__name__ != "jax.numpy" or qml.compiler.active():
         return function(array)
-    jax = sys.modules["jax"]
-    either = jax.custom_jvp(lambda value: otherwise(value))
-    either.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    return either(array)
+
+    def rule(_: Arrays, inputs: Arrays, changes: Arrays) -> tuple[Arrays, Arrays]:
+        return sys.modules["jax"].jvp(lambda given: [function(given)], inputs, changes)
+
+    return with_rule([otherwise(constant(array))], [array], rule)[0]
 
 
 def can_recompute(arrays: Sequence[Array]) -> bool:
