@@ -54,3 +54,18 @@ def test_a_mixed_derivative_through_a_loop_where_a_matrix_gains_rank():
 
     mixed = jax.jit(jax.grad(jax.grad(in_a_loop(circuit), 1)))
     assert_allclose(mixed(0.0, 0.7), np.sin(0.7), atol=1e-8)
+
+
+@pytest.mark.parametrize("hidden", [jax.jit, in_a_loop])
+@pytest.mark.parametrize(
+    ("function", "slope"),
+    [
+        (lambda x: pu.channel_fidelity(qml.AmplitudeDamping(x, 0), np.eye(2)), -1),
+        (lambda x: pu.math.nearest_state(np.diag([1, -1]) * x + np.diag([0, 1]))[0, 0].real, 1),
+    ],
+)
+def test_a_formula_for_the_gradient_refuses_a_second_derivative(function, slope, hidden):
+    gradient = jax.grad(hidden(function))
+    assert_allclose(gradient(0.3), slope, atol=1e-6)
+    with pytest.raises(qml.exceptions.DeviceError, match="no second derivative"):
+        jax.grad(gradient)(0.3)
