@@ -12,6 +12,7 @@ import numpy as np
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.linalg.arrays import Array, concrete, namespace, summed_to
 from pl_uhlmann.linalg.factored_fidelity import DensityPair, PurifiedPair
+from pl_uhlmann.linalg.lost_eigenvalues import watched
 from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
 from pl_uhlmann.linalg.second_order import change_of
 
@@ -33,7 +34,9 @@ def pair_fidelity(pair: PurifiedPair) -> Array:
         done = fidelity_in_numpy(pair.in_numpy(), sides)
         return as_one_step(lambda *_: done, lambda given: expansion(given, constants), moving)
     root, slopes = _root_and_slopes(pair, sides)
-    return root**2 + change_of(expansion, moving, slopes, constants) if sides else root**2
+    if not sides:
+        return root**2
+    return watched(pair, root) ** 2 + change_of(expansion, moving, slopes, constants)
 
 
 def fidelity_in_numpy(pair: PurifiedPair, sides: Sequence[int]) -> tuple[np.ndarray, PullBack]:
@@ -75,4 +78,4 @@ def pair_root_fidelity(pair: PurifiedPair) -> Array:
     values = pair.svd.values if pair.traced else pair.values()
     xp = namespace(values)
     value = xp.clip(xp.sum(values, axis=-1), 0, 1)
-    return value + pair.root_fidelity_change() if pair.traced else value
+    return watched(pair, value) + pair.root_fidelity_change() if pair.traced else value
