@@ -141,7 +141,8 @@ class Fusion:
         runs, to_one = self._runs.with_pull_back(one) if self._runs else (one, lambda same: same)
         blocks, parts = two[:0], self._parts(runs, two)
         if self._blocks:
-            blocks, to_parts = self._blocks.with_pull_back(joined(parts))
+            constants = 0 if wants_two else len(two) * (1 + self._reverses)
+            blocks, to_parts = self._blocks.with_pull_back(joined(parts), constants)
         found: dict[int, Any] = {1: runs, 2: blocks, 3: wide}
 
         def pull_back(gradients: Sequence[np.ndarray]) -> Any:
@@ -181,6 +182,7 @@ class Products:
                 pieces += [(run[k : k + width] + [0] * width)[:width] for k in starts]
             self._rounds.append(np.array(pieces).T)
             runs = later
+        self._last_rows = self._rounds[0].max(1).tolist()  # of each factor of the first round
 
     def __call__(self, table: Array) -> Array:
         for rows in self._rounds:
@@ -190,12 +192,12 @@ class Products:
         return table
 
     def with_pull_back(
-        self, table: np.ndarray
+        self, table: np.ndarray, constants: int = 0
     ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """In NumPy: the products, and the way back from their gradient to the table's.
 
         A row with a gradient of its own is in one product only. The others are constants, such as
-        the identity, and their gradient means nothing.
+        the identity and this many `constants` at the top, and their gradient means nothing.
         """
         kept = []
         for rows in self._rounds:
@@ -210,7 +212,8 @@ class Products:
             for rows, length, factors, partial in reversed(kept):
                 found = np.zeros((length, *gradient.shape[1:]), np.result_type(factors, gradient))
                 for k in range(len(rows) - 1, 0, -1):
-                    found[rows[k]] = gradient @ partial[k - 1].mT
+                    if rows is not self._rounds[0] or self._last_rows[k] >= constants:
+                        found[rows[k]] = gradient @ partial[k - 1].mT
                     gradient = factors[k].mT @ gradient
                 found[rows[0]] = gradient
                 gradient = found
@@ -223,7 +226,7 @@ def joined(tables: Sequence[Array]) -> Array:
     """One table after another. Those without the batch of the others are repeated along it."""
     if len(tables) == 1:
         return tables[0]
-    if all(type(table) is np.ndarray and table.ndim == 3 for table in tables):
+    if {(type(table), table.ndim) for table in tables} == {(np.ndarray, 3)}:
         return np.concatenate(tables)
     batch = np.broadcast_shapes(*(tuple(table.shape[1:-2]) for table in tables))
     tables = alike(*tables)
