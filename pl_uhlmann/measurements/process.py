@@ -1,5 +1,6 @@
 """A fidelity on a tape. It says what is wanted, and not how to measure it."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
@@ -62,9 +63,9 @@ class Fidelity(RoutineHolder, WholeState):
             super().__init__(comparison, wires)
             return
         # Constant targets, which training gives again at every step, are taken apart only once.
-        parts = list(map(_taken_apart, targets, memos))
-        layout = replace(comparison, targets=tuple(layout for _, layout in parts))
-        self._start([number for numbers, _ in parts for number in numbers], layout, wires)
+        numbers, layouts = zip(*map(_taken_apart, targets, memos), strict=True)
+        layout = replace(comparison, targets=layouts)
+        self._start(list(itertools.chain(*numbers)), layout, wires)
         single = not any(memo["batches"] for memo in memos)
         with_memo(layout, given=(self.data, comparison), single=single)
 

@@ -57,9 +57,7 @@ def read_array(name: str, value: Any) -> Array:
     """Finite numbers from lists, arrays, tensors, sparse matrices, QuTiP or Qiskit objects."""
     array = _unwrap(name, value)
     values = concrete(array)
-    if values is not None and not (
-        np.isfinite(values).all() if values.ndim else np.isfinite(values)
-    ):
+    if values is not None and np.count_nonzero(np.isfinite(values)) < values.size:
         raise ValueError(f"{name} contains NaN or infinity. Check how it was computed.")
     return array
 
