@@ -155,8 +155,14 @@ class Routine(Node):
         return any(child.takes_copies for child in children(self))
 
     def beside_idle(self, size: int) -> Routine:
-        """The same on `size` wires, the last of them left alone."""
-        return self if size == self.size else Block(size, (self(),))
+        """The same on `size` wires, the last of them left alone. A constant stays known as one."""
+        if size == self.size:
+            return self
+        if (memo := memo_of(self)) is None:
+            return Block(size, (self(),))
+        if (key := ("beside idle", size)) not in memo:
+            memo[key] = with_memo(Block(size, (self(),)), batches=batch_sizes(self))
+        return memo[key]
 
     def __call__(self, *registers: Iterable[int], repeats: int = 1) -> Call:
         """A call on the first wires of these registers, or on 0, 1, 2, … if none is given."""

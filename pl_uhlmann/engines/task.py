@@ -119,12 +119,11 @@ class Preparation:
         cls, routine: Routine, system: int, sites: Sequence[int] = (), purified: bool = False
     ) -> Self:
         """Its first `system` wires are kept."""
-        inner, size = _without_idle(routine, system), routine.size
-        memo, key = memo_of(routine), (inner.size, size, system, tuple(sites), purified)
-        memo = memo_of(inner) if memo is None else memo
+        memo, key = memo_of(routine), (system, tuple(sites), purified)
         if memo is not None and key in memo:
             return memo[key]
-        state = cls._of(inner, system, fill_sites(sites, size), purified)
+        places = fill_sites(sites, routine.size)
+        state = cls._of(_without_idle(routine, system), system, places, purified)
         return state if memo is None else memo.setdefault(key, replace(state, memo=Memo()))
 
     @classmethod

@@ -58,7 +58,7 @@ class Fidelity(RoutineHolder, WholeState):
     def __init__(self, comparison: Comparison, wires: Any) -> None:
         targets = comparison.targets
         found = [memo_of(t.preparation) if isinstance(t, Oracle) else None for t in targets]
-        memos = [memo for memo in found if memo]
+        memos = [memo for memo in found if memo and "batches" in memo]  # which a pickle's lacks
         if len(memos) < len(targets):
             super().__init__(comparison, wires)
             return
@@ -103,9 +103,9 @@ class Fidelity(RoutineHolder, WholeState):
 
 
 def _taken_apart(target: Any, memo: Memo) -> tuple[tuple[Any, ...], GivenState]:
-    if (key := ("taken apart", target.width)) not in memo:
-        memo[key] = split_params(target)
-    return memo[key]
+    if "taken apart" not in memo:
+        memo["taken apart"] = split_params(target)
+    return memo["taken apart"]
 
 
 def _is_same_constant(then: Any, now: Any) -> bool:
