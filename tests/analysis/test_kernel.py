@@ -108,3 +108,12 @@ def test_what_is_no_data_set_is_refused(states, message):
 )
 def test_alike_circuits_whose_gates_take_no_batch(make, overlap):
     assert_allclose(pu.fidelity_matrix([[make(0.1)], [make(0.2)]], [0])[0, 1], overlap)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 4])
+def test_a_kernel_of_several_blocks_is_exactly_symmetric(rank, rng):
+    states = [ref.purification(rng, 4, rank) for _ in range(70)]
+    purifying = range(2, 2 + rank // 2)
+    kernel = pu.fidelity_matrix([state.ravel() for state in states], [0, 1], purifying)
+    assert np.array_equal(kernel, kernel.T)
+    assert_allclose(kernel, [[ref.fidelity(x, y) for y in states] for x in states], atol=1e-12)

@@ -127,7 +127,9 @@ def layers_of(**options):
         [lambda: qml.RX(0.5, 0), lambda: qml.RX(np.array([0.5, 0.9]), 0)],
         [layers_of(), layers_of(ranges=[2, 2]), layers_of(imprimitive=qml.CZ)],
         [lambda k=k: qml.MultiControlledX([0, 1, 2], control_values=[k, 1]) for k in (0, 1)],
+        [lambda k=k: qml.BasicEntanglerLayers(WEIGHTS[0, :k], range(3)) for k in (1, 2)],
         # These go to an engine.
+        [lambda t=t: qml.CPhaseShift01(t, [0, 1]) for t in (0.5, 0.9)],
         [lambda: qml.GlobalPhase(0.3), lambda: qml.Identity(0)],
         [lambda: (qml.BitFlip(0.1, 0), qml.Toffoli([0, 1, 2]))],
         [lambda p=p: qml.BitFlip(np.array(p), 0) for p in (0.1, 0.2)],
@@ -177,3 +179,65 @@ def test_no_tensor_of_the_user_is_kept():
     del angle
     gc.collect()
     assert kept() is None
+
+
+@pytest.mark.parametrize("body", [gates, noisy])
+def test_a_pure_target_with_any_delta_and_a_mixed_one_with_the_circuits_own_error(body):
+    def value(target, **options):
+        circuit = qml.QNode(
+            lambda: (body(X), pu.fidelity(target, [2, 0], **options))[1],
+            qml.device("uhlmann.qubit"),
+        )
+        return circuit()
+
+    pure = np.eye(4)[1]
+    assert_allclose(value(pure, delta=0.3), stock(body, ref.projector(pure))(X), atol=1e-7)
+    assert 1e-4 < stock(body)(X) - value(MIXED, delta=0.3) < 0.3
+
+
+def test_a_batch_that_would_not_fit_is_left_to_be_refused(monkeypatch):
+    monkeypatch.setattr("pl_uhlmann._checks.available_memory", lambda: 2**27)
+    circuit = ours(lambda x: qml.AngleEmbedding(x, range(12)), np.eye(2)[0], [0])
+    with pytest.raises(pu.TooLargeError):
+        circuit(np.ones((1000, 12)))
+
+
+def test_plain_gates_on_a_wire_that_the_device_lacks():
+    @qml.qnode(qml.device("uhlmann.qubit", wires=2))
+    def circuit():
+        qml.CNOT([0, 2])
+        return pu.fidelity(np.eye(2) / 2, [0], delta=0)
+
+    with pytest.raises(qml.exceptions.WireError, match="not found on the device"):
+        circuit()
+
+
+def test_a_list_of_targets_and_shots_are_not_lost():
+    circuit = ours(lambda x: qml.RY(x, 0), [lambda: qml.Z(0), lambda: qml.X(0)], [0])
+    assert_allclose(circuit(1.0), [np.cos(0.5) ** 2, np.sin(0.5) ** 2])
+    sampled = qml.set_shots(ours(lambda x: qml.RY(x, 0), np.eye(2)[0], [0], "uhlmann.mixed"), 3)(
+        1.0
+    )
+    assert 3 * sampled in (0, 1, 2, 3)
+
+
+def test_batches_of_plain_gates_and_of_targets_must_agree():
+    with pytest.raises(ValueError, match="target is a batch of 3"):
+        ours(lambda x: qml.RY(x, 0), np.array([np.eye(2) / 2] * 3), [0])(X)
+
+
+def test_a_noise_model_on_the_device_sees_the_gates_of_a_template():
+    model = qml.NoiseModel({qml.noise.op_eq(qml.Rot): qml.noise.partial_wires(qml.BitFlip, 0.2)})
+
+    @qml.qnode(qml.add_noise(qml.device("uhlmann.qubit"), model))
+    def circuit():
+        qml.StronglyEntanglingLayers(np.zeros((1, 1, 3)), [0])
+        return pu.fidelity(np.eye(2)[0], [0], delta=0)
+
+    assert_allclose(circuit(), 0.8)
+
+
+@pytest.mark.parametrize("body", [gates, noisy])
+def test_a_target_on_fewer_wires_than_the_body(no_engine, body):
+    ket = np.array([0.6, 0, 0, 0.8])
+    check("autograd", ours(body, ket), stock(body, ref.projector(ket)))
