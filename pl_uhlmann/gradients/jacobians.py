@@ -9,6 +9,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pl_uhlmann._checks import announce_long_work
 from pl_uhlmann._internals.operators import gate
 from pl_uhlmann._tapes import Table, nest_results, tabulate_results, unwrap_single
 from pl_uhlmann.circuits.record import recorded_body
@@ -22,6 +23,8 @@ from pl_uhlmann.measurements.tasks import fingerprint, trainable_gates
 from pl_uhlmann.templates.base import Subcircuit
 from pl_uhlmann.templates.overlap import all_zero
 from pl_uhlmann.templates.registers import further_wires
+
+_SECONDS_PER_GATE = 2e-5  # at the least, on a few wires
 
 Run: TypeAlias = Callable[[QuantumScript], Any]
 """Executes a tape on the device."""
@@ -149,6 +152,12 @@ def purify_tape(tape: QuantumScript) -> QuantumScript:
 
 def shifted_jacobian(tape: QuantumScript, run: Run) -> Table:
     """By the parameter-shift rule."""
+    circuits, gates = 2 * len(tape.trainable_params), len(tape.operations)
+    announce_long_work(
+        _SECONDS_PER_GATE * circuits * gates,
+        f"This gradient by parameter shifts, from {circuits:,} circuits of {gates:,} gates,",
+        'For pu.fidelity, gradient="envelope" takes two short circuits a parameter.',
+    )
     tapes, combine = qml.gradients.param_shift(tape)
     rows = tabulate_results(tape, combine(list(map(run, tapes))))
     several = len(tape.trainable_params) > 1

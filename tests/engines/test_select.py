@@ -372,3 +372,15 @@ def test_a_limit_on_the_address_space_is_kept():
             circuit(26)
     finally:
         process.rlimit(psutil.RLIMIT_AS, before)
+
+
+def test_a_gradient_from_shots_of_a_long_circuit_warns_before_it_starts():
+    @qml.set_shots(100)
+    @qml.qnode(qml.device("uhlmann.qubit"))
+    def circuit(x):
+        qml.RY(x, 0)
+        qml.CNOT([0, 1])
+        return pu.fidelity(np.diag([0.7, 0.3]), [0], degree=801)
+
+    with pytest.raises(pu.UhlmannWarning, match=r"1,6\d\d circuits.*envelope"):  # as an error
+        qml.grad(circuit)(qml.numpy.array(0.3))
