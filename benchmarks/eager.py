@@ -227,8 +227,8 @@ ROWS = {
     "8+4, torch": (trained("torch", 8, 4), {"release": None, "qulacs": 1}),
     "8 noisy, torch": (trained("torch", 8, 0, 4), {"release": 2}),
 }
-# The rows that miss their targets, and so are also run as their floors.
-WITH_FLOOR = "2+2", "8 noisy", "rank 1, a list", "rank 2, a list"
+# The rows that miss their targets or only just meet them, and so are also run as their floors.
+WITH_FLOOR = "2+2, torch", "8 noisy", "rank 1, a list"
 
 
 def serve(who):
