@@ -22,7 +22,8 @@ def with_rule(values: Arrays, inputs: Arrays, rule: Rule) -> list[Array]:
     """The `values`, which were computed from the `inputs`, and are differentiated by `rule` alone.
 
     JAX calls the rule only if it differentiates, which may be after jit has traced this. So the
-    rule must read no traced array but its arguments.
+    rule must read no traced array but its arguments. Under `shard_map` a value must vary among the
+    devices as its tangent does, so make a zero by `zeros_like` of something from the inputs.
     """
     return list(_primitive().bind(*values, *inputs, count=len(values), rule=rule))
 

@@ -63,7 +63,7 @@ def _in_jax(expansion: Expansion, matrices: Arrays, slopes: Arrays, constants: A
         moving = with_rule(inputs[-count:], inputs[:-count], of_slopes)
         return with_rule(zero, inputs, of_change), [_linear(moving, changes[:count])]
 
-    zero = jax.numpy.zeros(slopes[0].shape[:-2])
+    zero = jax.numpy.zeros_like(slopes[0].real.sum((-2, -1)))
     return with_rule([zero], [*matrices, *constants, *slopes], of_change)[0]
 
 
