@@ -7,14 +7,16 @@ from pennylane.tape import QuantumScript
 
 from pl_uhlmann._tapes import Batch, nest_results, tabulate_results, wrap_tape
 from pl_uhlmann.linalg.arrays import is_traced, namespace
-from pl_uhlmann.linalg.tangents import first_order_guard
+from pl_uhlmann.linalg.tangents import first_order_guard, refuse_second_derivative
 
 
 @qml.transform
 def first_order_only(tape: QuantumScript) -> Batch:
-    zero = first_order_guard([param for param in tape.data if is_traced(param)])
-    # Under jit PennyLane's callback refuses by itself, and a zero would turn samples into floats.
-    if zero is None or namespace(zero).__name__ == "jax.numpy":
+    traced = [param for param in tape.data if is_traced(param)]
+    if namespace(*traced).__name__ == "jax.numpy":  # under jit, PennyLane's callback refuses one
+        refuse_second_derivative(traced)
+        return wrap_tape(tape)
+    if (zero := first_order_guard(traced)) is None:
         return wrap_tape(tape)
 
     def guard(results: Any) -> Any:

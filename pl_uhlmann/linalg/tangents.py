@@ -159,23 +159,32 @@ def _zero_function(torch: Any) -> Any:
     return Zero
 
 
+def refuse_second_derivative(traced: Sequence[Array]) -> None:
+    """If one is visibly being taken."""
+    if any(map(is_traced_twice, traced)):
+        _refuse()
+
+
 def first_order_guard(traced: Sequence[Array]) -> Array | None:
     """Refuses a second derivative. One that may not show in advance gets a zero to add.
 
     That is so under torch, and under JAX if jit or a loop traces the function first.
     """
-    if any(map(is_traced_twice, traced)):
-        _refuse()
+    refuse_second_derivative(traced)
     xp = namespace(*traced)
     if xp.__name__ == "jax.numpy":
-        return with_rule([xp.zeros(())], traced, _zero_once)[0]
+        return with_rule([xp.zeros_like(_real_total(traced))], traced, _zero_once)[0]
     return _zero_function(xp).apply(*traced) if xp.__name__ == "torch" else None
 
 
 def _zero_once(zeros: Arrays, inputs: Arrays, changes: Arrays) -> tuple[Arrays, Arrays]:
     """The `Rule` of a zero whose slope is zero, and refuses to be differentiated."""
     (zero,) = with_rule(zeros, inputs, _refuse)
-    return [zero], [zero * sum(change.real.sum() for change in changes).astype(zero.dtype)]
+    return [zero], [zero * _real_total(changes)]
+
+
+def _real_total(arrays: Arrays) -> Array:
+    return sum(array.real.sum() for array in arrays)
 
 
 Differentiated: TypeAlias = Callable[[list[Any], list[int]], tuple[float, Mapping[int, np.ndarray]]]

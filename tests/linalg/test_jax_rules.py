@@ -69,3 +69,27 @@ def test_a_formula_for_the_gradient_refuses_a_second_derivative(function, slope,
     assert_allclose(gradient(0.3), slope, atol=1e-6)
     with pytest.raises(qml.exceptions.DeviceError, match="no second derivative"):
         jax.grad(gradient)(0.3)
+
+
+@pytest.mark.parametrize(
+    ("function", "slope"),
+    [
+        (of_matrices, np.cos(0.3) / 2),
+        (lambda x: pu.math.nearest_state(np.diag([1, -1]) * x + np.diag([0, 1]))[0, 0].real, 1),
+    ],
+)
+def test_a_gradient_through_shard_map(function, slope):
+    """JAX's types say which arrays vary among devices, also where there is only one."""
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ["i"]), jax.sharding.PartitionSpec("i")
+    shared = jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=split, out_specs=split)
+    assert_allclose(jax.jit(jax.grad(lambda x: shared(x).sum()))(np.array([0.3])), slope)
+
+
+def test_traced_integers_beside_the_adjoint_method():
+    @qml.qnode(qml.device("uhlmann.qubit"), diff_method="adjoint")
+    def circuit(x, bits):
+        qml.BasisState(bits, [0])
+        qml.RY(x, 0)
+        return pu.fidelity(np.eye(2)[0], [0], delta=0)
+
+    assert_allclose(jax.jit(jax.grad(circuit))(0.3, np.array([1])), np.sin(0.3) / 2)
