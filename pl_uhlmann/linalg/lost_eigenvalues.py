@@ -2,8 +2,8 @@
 
 An eigenvalue of a density matrix below about 10⁻⁷ is then dropped as rounding. F takes its square
 root, so a true one would have had a share of the gradient. Weak noise makes such eigenvalues where
-several errors meet, and far larger ones where one error occurs. So a state is suspect if it has a
-small eigenvalue that was kept beside one that was dropped.
+several errors meet, and far larger ones where one error occurs. So a state is suspect if it has
+dropped an eigenvalue, and has two small ones whose product that could be.
 """
 
 import numpy as np
@@ -20,7 +20,8 @@ from pl_uhlmann.linalg.arrays import (
 from pl_uhlmann.linalg.factored_fidelity import DensityPair, PurifiedPair
 from pl_uhlmann.linalg.jax_rules import Arrays, with_rule
 
-_SMALL = 1e-3  # an eigenvalue whose square is near the rounding
+# Of an eigenvalue: above what rounding can make, and with a square that is near the rounding.
+_SURE, _SMALL = 1e-6, 1e-3
 
 
 def watched(pair: PurifiedPair, root: Array) -> Array:
@@ -35,7 +36,7 @@ def watched(pair: PurifiedPair, root: Array) -> Array:
         own, rank, other = eigenvalues[side], ranks[side], ranks[1 - side]
         # Against a state of lower rank, a small eigenvalue has no singular value of its own.
         matters = (rank < own.shape[-1]) & (rank <= other)
-        suspect += (matters & ((own > 0) & (own < _SMALL)).any(-1)).any()
+        suspect += (matters & (((own > _SURE) & (own < _SMALL)).sum(-1) > 1)).any()
     return with_rule([root], [suspect, *pair.arrays], _warn_if_suspect)[0]
 
 
@@ -50,5 +51,5 @@ def _warn(suspect: np.ndarray) -> None:
         warn(
             "A density matrix may have eigenvalues below 1e-7, as weak noise makes them, and JAX "
             "without double precision drops those. The gradient of its fidelity with a mixed state "
-            'can then be off by several percent. Call jax.config.update("jax_enable_x64", True).'
+            'can be off by up to a few percent. Call jax.config.update("jax_enable_x64", True).'
         )

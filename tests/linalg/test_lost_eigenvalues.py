@@ -63,9 +63,16 @@ def test_no_warning_for_a_value():
     assert_allclose(jax.jit(measured(FULL))(1e-4), (0.01 + 0.9999**0.5) ** 4 / 4, atol=2e-4)
 
 
-def test_no_warning_for_a_low_rank_without_small_eigenvalues():
-    slope = jax.jit(jax.grad(measured(FULL, wires=[0])))(0.1)  # F = (1 + 2 √(p (1 − p))) / 4
-    assert_allclose(slope, 0.8 / 0.3 / 4, rtol=1e-4)
+def test_no_warning_for_one_error_alone():
+    slope = jax.jit(jax.grad(measured(FULL, wires=[0])))
+    for p in 0.1, 5e-4:  # F = (1 + 2 √(p (1 − p))) / 4
+        assert_allclose(slope(p), (1 - 2 * p) / np.sqrt(p * (1 - p)) / 4, rtol=1e-3)
+
+
+def test_no_warning_for_a_low_rank_with_eigenvalues_that_are_only_rounding(rng):
+    gradient = jax.jit(jax.grad(lambda rho: pu.math.fidelity(rho, np.eye(16) / 16)))
+    for _ in range(40):
+        assert np.isfinite(gradient(ref.density(rng, 16, 3))).all()
 
 
 @pytest.mark.parametrize(("target", "p"), [(np.diag([0.5, 0, 0.5, 0]), 1e-4), (FULL, 0.01)])
