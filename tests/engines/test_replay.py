@@ -150,6 +150,14 @@ def test_other_system_wires_and_an_idle_one(system):
     assert_allclose(ours(gates, system=system)(X), stock(gates, system=system)(X), atol=1e-7)
 
 
+def test_a_template_of_no_layers():
+    def body(x):
+        qml.RY(x, 1)
+        qml.StronglyEntanglingLayers(np.ones((0, 2, 3)), [0, 1])
+
+    assert_allclose(ours(body, np.diag([0.7, 0.3]), [0])(0.3), 0.7)
+
+
 def test_a_gate_or_a_target_that_is_changed_in_place(no_engine):
     angle, target = np.array(0.5), np.array([1.0, 0])
     with qml.QueuingManager.stop_recording():

@@ -5,6 +5,7 @@ simulating it. A `Replay` keeps all that does not depend on the angles. It runs 
 and the same comparison as the dense engines do, as a single step of the user's framework.
 """
 
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from pl_uhlmann._checks import ALWAYS_FITS, COMPLEX_BYTES
 from pl_uhlmann._internals.operators import wires_of
 from pl_uhlmann.engines.dense.density.state import is_narrow, to_rows
 from pl_uhlmann.engines.dense.network import Network
+from pl_uhlmann.engines.dense.stacks import sorted_by_kind
 from pl_uhlmann.engines.lowering import is_layers, is_standard, settings_of
 from pl_uhlmann.linalg.arrays import shape_of
 from pl_uhlmann.linalg.factored_fidelity import Reduced, is_narrowed, pair_of
@@ -56,7 +58,8 @@ class Replay:
     @classmethod
     def of(cls, ops: Sequence[Any], system: Labels) -> Self | None:
         """For `ops` that have an outline. None unless they are one network of a modest size."""
-        used = dict.fromkeys(wire for op in ops for wire in wires_of(op))
+        # A template of no layers has wires, and no gate on them.
+        used = dict.fromkeys(itertools.chain(*sorted_by_kind(ops)[0]))
         if not used.keys() >= set(system):
             return None
         if not (is_noisy := any(map(is_named, ops))):
