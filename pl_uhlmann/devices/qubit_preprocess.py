@@ -52,7 +52,10 @@ def backend_postselects(config: ExecutionConfig, tape: QuantumScript, chosen: bo
 def opened(
     tape: QuantumScript, wires: Any, before_noise: bool, config: ExecutionConfig, chosen: bool
 ) -> Batch:
-    """The steps that every tape takes. Plain gates before fidelities need none of them."""
+    """The steps that every tape takes. Plain gates before fidelities need none of them.
+
+    A check that such a tape must pass too belongs here, and not only in one of those steps.
+    """
     is_plain = _PLAIN.issuperset(map(type, tape.operations)) and not before_noise
     if is_plain and set(map(type, tape.measurements)) == {FidelityMP} and _fits(tape, wires):
         check_batches(tape)

@@ -66,7 +66,8 @@ __all__ = [
 ]
 
 
-_REPLAYS = Store(most=64, room=0)
+_REPLAYS = Store(most=64, room=2**26)
+_BYTES_PER_GATE = 2**10  # of a replay, roughly
 
 
 def engine_for(task: Task, context: Context) -> Engine:
@@ -150,11 +151,11 @@ class Simulation:
 
 def replay_of(ops: Sequence[Any], system: Labels, width: int, context: Context) -> Replay | None:
     """For a body on `width` wires, if a dense engine would run it and it suits a `Replay`."""
-    if not surely_backpropagates(width, False, context) or (outline := outline_of(ops)) is None:
+    is_small = surely_backpropagates(width, any(map(is_named, ops)), context)
+    if not is_small or (outline := outline_of(ops)) is None:
         return None
-    if not surely_backpropagates(width, any(map(is_named, ops)), context):
-        return None
-    return _REPLAYS.get((outline, system), partial(Replay.of, ops, system), 0)
+    read = partial(Replay.of, ops, system)
+    return _REPLAYS.get((outline, system), read, _BYTES_PER_GATE * len(ops))
 
 
 def kept_target(routine: Routine, system: int) -> Reduced | None:

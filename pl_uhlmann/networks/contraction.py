@@ -89,7 +89,8 @@ class Contraction:
     def _is_time_to_finish(self, first: int, second: int, later: int) -> bool:
         """Whether to apply `finish` from this step on, to each tensor that is still small.
 
-        That spares the result a pass for every two legs, and makes each `later` step complex.
+        That spares the result a pass for every two of its legs. But this step and each `later`
+        one become complex, which costs about one such pass each.
         """
         whole, sides = len(self._place), (set(self.legs[first]), set(self.legs[second]))
         makes_whole = max(map(len, sides)) < whole <= len(sides[0] ^ sides[1])
