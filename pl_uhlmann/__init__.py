@@ -62,7 +62,7 @@ from pl_uhlmann.templates.square_root import BlockEncSqrtState, CanonicalPurific
 from pl_uhlmann.templates.uhlmann import UhlmannTransform
 from pl_uhlmann.templates.variant import VariantUhlmannMixedSample
 
-__version__ = "0.3.1"
+__version__ = "0.3.2"
 
 __all__ = [
     "DME",
