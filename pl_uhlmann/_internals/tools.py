@@ -5,7 +5,6 @@ silence. So before the first answer about a tool, a small *probe* runs that tool
 """
 
 import contextlib
-import itertools
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -38,9 +37,13 @@ def asked_by(tool: str) -> bool:
     return _is_on_stack(_TOOLS[tool], sys._getframe(2))
 
 
-def _is_on_stack(tool: _Tool, nearest: FrameType) -> bool:
-    frames = itertools.islice(callers(nearest), tool.depth)
-    return tool.module in [frame.f_globals.get("__name__") for frame in frames]
+def _is_on_stack(tool: _Tool, frame: FrameType | None) -> bool:
+    depth = 0
+    while frame is not None and depth != tool.depth:
+        if frame.f_globals.get("__name__") == tool.module:
+            return True
+        frame, depth = frame.f_back, depth + 1
+    return False
 
 
 def callers(frame: FrameType | None) -> Iterator[FrameType]:

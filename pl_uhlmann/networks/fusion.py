@@ -203,8 +203,8 @@ class Products:
         for rows in self._rounds:
             factors = table.take(rows, 0)
             partial = [factors[0]]  # each factor, times those before it
-            for factor in factors[1:]:
-                partial.append(factor @ partial[-1])
+            for k in range(1, len(rows)):
+                partial.append(factors[k] @ partial[-1])
             kept.append((rows, len(table), factors, partial))
             table = partial[-1]
 
@@ -270,8 +270,8 @@ def _kronecker(table: Array) -> Array:
 
 def _through_kronecker(gradient: np.ndarray, table: np.ndarray) -> np.ndarray:
     """The gradient in the table of `_kronecker`, from that in its result."""
-    side = table.shape[-1]
-    first, second = table.reshape(2, -1, side**2, 1)
+    side, half = table.shape[-1], len(table) // 2
+    first, second = table[:half].reshape(-1, side**2, 1), table[half:].reshape(-1, side**2, 1)
     # As a matrix from the entries of the second factor to those of the first.
     between = gradient.reshape(-1, *(side,) * 4).swapaxes(2, 3).reshape(-1, side**2, side**2)
     return np.concatenate([between @ second, between.swapaxes(1, 2) @ first]).reshape(table.shape)

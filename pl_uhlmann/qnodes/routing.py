@@ -106,21 +106,22 @@ def _needs_circuit(
     if names and measurement.obs.batch_size:
         needy |= workflow.UNBATCHING
     # Without `expand_fidelity` to mark the place, these are meant for what the device will run.
-    unmarked = not expanded and getattr(device, "expands_fidelity", None) == "unasked"
+    expands, is_compiled = getattr(device, "expands_fidelity", None), qml.compiler.active()
+    unmarked = not expanded and expands == "unasked"
     if unmarked and _has_circuit(measurement, queue, qnode):
         needy |= workflow.FOLDING | workflow.DECOMPOSING
     if name := next((name for name in names if name in needy), None):
         return name
     # Its probe differentiates under autograd, which Catalyst would take over.
-    if not qml.compiler.active() and asked_by("qml.fourier.qnode_spectrum"):
+    if not is_compiled and asked_by("qml.fourier.qnode_spectrum"):
         return "qnode_spectrum"
     if unmarked and asked_by("qml.to_openqasm"):
         return "to_openqasm"
     if expanded:
         return None
-    if qml.compiler.active():
+    if is_compiled:
         return "qml.qjit"
-    if not hasattr(device, "expands_fidelity") and not device.measures_fidelity(measurement):
+    if expands is None and not device.measures_fidelity(measurement):
         return f"A target given as copies, on {device.name},"
     return None
 
