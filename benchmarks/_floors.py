@@ -1,6 +1,6 @@
 """For rows of eager.py, only the work that no implementation could leave out.
 
-A target that its floor misses cannot be met by tuning this library.
+A target near its floor leaves little time for the simulation itself.
 """
 
 from dataclasses import replace
