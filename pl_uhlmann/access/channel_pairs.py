@@ -13,7 +13,8 @@ from pl_uhlmann.access.channels import Channel, dimensions
 from pl_uhlmann.access.states import reconcile_subsystem_order
 from pl_uhlmann.access.wire_order import order_matters
 from pl_uhlmann.access.wires import touched_wires, used_wires
-from pl_uhlmann.circuits.record import ANCILLAS, is_circuit, is_noise, listed
+from pl_uhlmann.circuits.listing import is_circuit, listed
+from pl_uhlmann.circuits.record import ANCILLAS, is_noise
 from pl_uhlmann.circuits.routine import batch_entry, batch_sizes
 from pl_uhlmann.readers.classes import library_of
 from pl_uhlmann.readers.foreign import is_foreign_channel, subsystems

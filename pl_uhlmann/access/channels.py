@@ -17,8 +17,9 @@ from pl_uhlmann.access.wires import touched_wires, used_wires
 from pl_uhlmann.circuits.edges import routine_from_inside
 from pl_uhlmann.circuits.kets import factor_of, ket_of
 from pl_uhlmann.circuits.layers import bell_pairs
+from pl_uhlmann.circuits.listing import is_circuit, listed, withdraw
 from pl_uhlmann.circuits.matrices import Isometry
-from pl_uhlmann.circuits.record import is_circuit, listed, record, withdraw
+from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import Block, Call, Routine, split_wires, without_gradient
 from pl_uhlmann.linalg.arrays import (
     DOUBLE,

@@ -11,9 +11,9 @@ from pl_uhlmann.access.channels import Channel, ChannelUses
 from pl_uhlmann.access.states import read_eigenvalue_min
 from pl_uhlmann.access.wire_order import order_matters
 from pl_uhlmann.circuits.kets import rounding_error
+from pl_uhlmann.circuits.listing import is_circuit, listed
 from pl_uhlmann.circuits.matrices import Isometry
 from pl_uhlmann.circuits.noise import Noise
-from pl_uhlmann.circuits.record import is_circuit, listed
 from pl_uhlmann.circuits.routine import Block, Call, Routine, without_gradient
 from pl_uhlmann.readers.kraus import read_kraus, trace_preserving
 from pl_uhlmann.typing import ChannelLike

@@ -10,9 +10,10 @@ from pl_uhlmann._checks import fraction
 from pl_uhlmann.access.models import Oracle, Sampler, Unpurified, widened
 from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.circuits.exponentiation import Copy, Density
+from pl_uhlmann.circuits.listing import is_circuit, listed, withdraw
 from pl_uhlmann.circuits.matrices import Amplitudes, purified, purifying_qubits
 from pl_uhlmann.circuits.matrix_product import GivenMPS, along_chain, require_qubits
-from pl_uhlmann.circuits.record import described, is_circuit, is_noise, listed, record, withdraw
+from pl_uhlmann.circuits.record import described, is_noise, record
 from pl_uhlmann.circuits.routine import Block, Routine, batch_sizes, param_ranks, split_params
 from pl_uhlmann.linalg.arrays import Array, epsilon
 from pl_uhlmann.linalg.padding import needs_padding, padded_ket, padded_state

@@ -19,7 +19,7 @@ from pl_uhlmann.access.states import (
 from pl_uhlmann.access.wires import warn_of_idle_wires
 from pl_uhlmann.analysis.broadcasting import stacked_circuits
 from pl_uhlmann.circuits.batches import batch_of
-from pl_uhlmann.circuits.record import is_circuit, listed
+from pl_uhlmann.circuits.listing import is_circuit, listed
 from pl_uhlmann.circuits.routine import Routine, batch_entry, batch_sizes
 from pl_uhlmann.measurements.targets import other_wires
 from pl_uhlmann.readers.mps import is_mps

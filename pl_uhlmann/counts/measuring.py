@@ -12,9 +12,10 @@ from pl_uhlmann._checks import true_or_false, whole_number
 from pl_uhlmann.access.constant import held_constant
 from pl_uhlmann.access.states import refuse_batches
 from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
+from pl_uhlmann.circuits.listing import is_circuit, listed
 from pl_uhlmann.circuits.matrix_product import GivenMPS
 from pl_uhlmann.circuits.noise import KrausChannel
-from pl_uhlmann.circuits.record import is_circuit, listed, record
+from pl_uhlmann.circuits.record import record
 from pl_uhlmann.counts.paulis import MOST_QUBITS, too_wide
 from pl_uhlmann.counts.plans import Plan, bases_for, every_basis, interleaved, sample_of
 from pl_uhlmann.counts.reading import CountsOnWires

@@ -15,8 +15,8 @@ from pl_uhlmann.access.states import (
     unwrapped,
 )
 from pl_uhlmann.access.wires import used_wires, warn_of_idle_wires
+from pl_uhlmann.circuits.listing import is_circuit
 from pl_uhlmann.circuits.matrix_product import GivenMPS
-from pl_uhlmann.circuits.record import is_circuit
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.counts.inference import Target
 from pl_uhlmann.counts.reading import is_counts

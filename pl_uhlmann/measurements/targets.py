@@ -20,8 +20,8 @@ from pl_uhlmann.access.states import (
 from pl_uhlmann.access.wires import touched_wires, warn_of_idle_wires
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.gates import any_of_kind
+from pl_uhlmann.circuits.listing import is_circuit, withdraw
 from pl_uhlmann.circuits.matrix_product import GivenMPS
-from pl_uhlmann.circuits.record import is_circuit, withdraw
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.measurements.constant_targets import read_once
 from pl_uhlmann.readers.mps import is_mps

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.stats import unitary_group
 
 from pl_uhlmann._checks import COMPLEX_BYTES, one_of, require_memory, whole_number
+from pl_uhlmann.circuits.listing import is_circuit, listed
 from pl_uhlmann.circuits.matrices import Isometry
-from pl_uhlmann.circuits.record import is_circuit, listed, record
+from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import Routine
 from pl_uhlmann.linalg.padding import padded, padded_kraus, qubits_for
 from pl_uhlmann.readers.kraus import read_isometry

@@ -21,7 +21,7 @@ from pl_uhlmann.access.states import (
 )
 from pl_uhlmann.circuits.exponentiation import Copy
 from pl_uhlmann.circuits.layers import bell_pairs
-from pl_uhlmann.circuits.record import is_circuit
+from pl_uhlmann.circuits.listing import is_circuit
 from pl_uhlmann.circuits.routine import Block, Gate, Routine, Step, split_wires
 from pl_uhlmann.linalg.padding import padded_ket
 from pl_uhlmann.protocols.common import (

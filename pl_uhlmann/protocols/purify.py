@@ -9,7 +9,8 @@ import pennylane as qml
 from pl_uhlmann._internals.workflow import queued_wires
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.wires import touched_wires
-from pl_uhlmann.circuits.record import Recorder, is_circuit, is_noise, listed
+from pl_uhlmann.circuits.listing import is_circuit, listed
+from pl_uhlmann.circuits.record import Recorder, is_noise
 from pl_uhlmann.circuits.routine import Block, operations
 from pl_uhlmann.linalg.arrays import epsilon
 from pl_uhlmann.linalg.purifications import warn_of_low_rank

@@ -9,7 +9,8 @@ from pennylane.measurements import MeasurementProcess
 
 from pl_uhlmann._checks import fraction, one_of
 from pl_uhlmann.access.states import reconcile_subsystem_order
-from pl_uhlmann.circuits.record import BODY, withdraw
+from pl_uhlmann.circuits.listing import withdraw
+from pl_uhlmann.circuits.record import BODY
 from pl_uhlmann.measurements.default_delta import DEFAULT_DELTA
 from pl_uhlmann.measurements.process import Comparison, FidelityMP
 from pl_uhlmann.measurements.pure_states import is_overlap

@@ -6,8 +6,9 @@ import pennylane as qml
 
 from pl_uhlmann.access.models import Oracle
 from pl_uhlmann.access.states import refuse_batches
+from pl_uhlmann.circuits.listing import is_circuit, listed
 from pl_uhlmann.circuits.matrices import Isometry
-from pl_uhlmann.circuits.record import is_circuit, listed, record
+from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import Block, Routine
 from pl_uhlmann.linalg.arrays import epsilon
 from pl_uhlmann.readers.kraus import read_unitary

@@ -11,9 +11,10 @@ from pl_uhlmann._internals.operators import inside_wrappers
 from pl_uhlmann._warnings import warn
 from pl_uhlmann.access.states import read_preparation, reconcile_pair
 from pl_uhlmann.circuits.layers import swaps
+from pl_uhlmann.circuits.listing import is_circuit, listed
 from pl_uhlmann.circuits.phase import spare_taken
 from pl_uhlmann.circuits.qsvt import SignSequence
-from pl_uhlmann.circuits.record import is_circuit, listed, record
+from pl_uhlmann.circuits.record import record
 from pl_uhlmann.circuits.routine import Block, split_wires
 from pl_uhlmann.linalg.padding import padded
 from pl_uhlmann.qsp.certificate import Promise
