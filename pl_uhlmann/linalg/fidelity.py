@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pl_uhlmann._warnings import warn
-from pl_uhlmann.linalg.arrays import Array, concrete, namespace, summed_to
+from pl_uhlmann.linalg.arrays import Array, at_most_one, concrete, summed_to
 from pl_uhlmann.linalg.factored_fidelity import DensityPair, PurifiedPair
 from pl_uhlmann.linalg.lost_eigenvalues import watched
 from pl_uhlmann.linalg.primitives import PullBack, as_one_step, suits_numpy
@@ -76,6 +76,5 @@ def _warn_if_no_gradient(pair: PurifiedPair, sides: Sequence[int]) -> None:
 
 def pair_root_fidelity(pair: PurifiedPair) -> Array:
     values = pair.svd.values if pair.traced else pair.values()
-    xp = namespace(values)
-    value = xp.clip(xp.sum(values, axis=-1), 0, 1)
+    value = at_most_one(values.sum(-1))
     return watched(pair, value) + pair.root_fidelity_change() if pair.traced else value

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal, lapack
 
 from pl_uhlmann._threads import one_thread
-from pl_uhlmann.linalg.arrays import Array, dagger, either, matmul, namespace
+from pl_uhlmann.linalg.arrays import Array, at_most_one, dagger, either, matmul, namespace
 from pl_uhlmann.linalg.factors import eigh, eigvalsh
 
 RootAndSlopes: TypeAlias = tuple[Array, list[Array]]
@@ -39,7 +39,7 @@ def gram_root_and_slopes(
 
     def quick() -> RootAndSlopes:
         values = xp.sqrt(squares)
-        root = xp.clip(values.sum(-1), 0, 1)
+        root = at_most_one(values.sum(-1))
         if not with_slope:
             return root, []
         return root, [_product(images * (root[..., None] / values)[..., None, :], dagger(images))]

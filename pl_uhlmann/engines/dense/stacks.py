@@ -135,7 +135,7 @@ class Kind(NamedTuple):
         first = self.steps[0]
         if not self.numbers:
             return None
-        if (key := (type(first), len(wires_of(first)), _settings(first))) not in _ROTATIONS:
+        if (key := (type(first), len(wires_of(first)), settings_of(first))) not in _ROTATIONS:
             fitted = partial(Rotation.fitted, partial(_matrices, first), len(first.data))
             _ROTATIONS[key] = fitted() if _broadcasts(first) else None
         return _ROTATIONS[key]
@@ -148,11 +148,6 @@ def _matrices(gate: Any, *angles: Array) -> Array:
 
 def _broadcasts(op: Any) -> bool:
     return bool(op.data) and is_standard(op) and op.name in supports_broadcasting
-
-
-def _settings(gate: Any) -> Hashable:
-    """What its matrix depends on beside its angles and its number of wires."""
-    return gate.hyperparameters.get("pauli_word"), gate.hyperparameters.get("dimension")
 
 
 def sorted_by_kind(steps: Sequence[Any]) -> tuple[list[tuple[Hashable, ...]], list[Kind]]:
@@ -192,13 +187,10 @@ def _key(op: Any) -> Any:
         return op.name
     if type(op) in ROTATIONS and type(op) is not qml.GlobalPhase:  # the commonest, with no settings
         return type(op), shape_of(op.data[0]), is_traced(op.data[0])
-    if is_named(op):
-        settings = settings_of(op)
-    elif _broadcasts(op):
-        settings = _settings(op)
-    else:
+    if not (is_named(op) or _broadcasts(op)):
         return None
-    return type(op), len(op.wires), settings, *map(shape_of, op.data), *map(is_traced, op.data)
+    numbers = *map(shape_of, op.data), *map(is_traced, op.data)
+    return type(op), len(op.wires), settings_of(op), *numbers
 
 
 @lru_cache(maxsize=64)
