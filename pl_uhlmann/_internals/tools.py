@@ -38,6 +38,7 @@ def asked_by(tool: str) -> bool:
 
 
 def _is_on_stack(tool: _Tool, frame: FrameType | None) -> bool:
+    """Every `pu.fidelity` asks this, so it walks the frames itself, sooner than `callers` does."""
     depth = 0
     while frame is not None and depth != tool.depth:
         if frame.f_globals.get("__name__") == tool.module:

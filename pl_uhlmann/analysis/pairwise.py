@@ -61,7 +61,8 @@ class Pairs:
             # It holds each pair of its own rows twice, and rounding must not tell those apart.
             square, right = block[:, : len(block)], block[:, len(block) :]
             matrix[top:end, top:end] = np.minimum(square, square.T)
-            matrix[top:end, end:], top = right, end
+            matrix[top:end, end:] = right
+            top = end
         return matrix
 
 

@@ -36,7 +36,8 @@ def watched(pair: PurifiedPair, root: Array) -> Array:
         own, rank, other = eigenvalues[side], ranks[side], ranks[1 - side]
         # Against a state of lower rank, a small eigenvalue has no singular value of its own.
         matters = (rank < own.shape[-1]) & (rank <= other)
-        suspect += (matters & (((own > _SURE) & (own < _SMALL)).sum(-1) > 1)).any()
+        small_count = ((own > _SURE) & (own < _SMALL)).sum(-1)
+        suspect += (matters & (small_count > 1)).any()
     return with_rule([root], [suspect, *pair.arrays], _warn_if_suspect)[0]
 
 

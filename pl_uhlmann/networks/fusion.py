@@ -151,7 +151,8 @@ class Fusion:
             by_source: dict[int, Any] = {1: of_runs, 2: of_blocks, 3: [None] * len(wide)}
             for (source, place), gradient in zip(self._sources, gradients, strict=True):
                 by_source[source][place] = gradient
-            of_parts, of_two = parted(to_parts(of_blocks), parts) if self._blocks else [], None
+            of_parts = parted(to_parts(of_blocks), parts) if self._blocks else []
+            of_two = None
             if wants_two:
                 of_two = of_parts[0] + wires_swapped(of_parts[1]) if self._reverses else of_parts[0]
             if self._has_pairs:
